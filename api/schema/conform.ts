@@ -13,8 +13,7 @@ export interface Conformed {
 
 const compiled = new WeakMap<JsonSchema, (value: unknown) => Problem[]>();
 
-/** Throws if the schema cannot be compiled. */
-export function validatorOf(schema: JsonSchema): (value: unknown) => Problem[] {
+function validatorOf(schema: JsonSchema): (value: unknown) => Problem[] {
   const validate = compiled.get(schema) ?? compileKeywords(schema);
   compiled.set(schema, validate);
   return validate;

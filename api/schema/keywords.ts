@@ -1,4 +1,5 @@
-import { Ajv, type ErrorObject, type SchemaObject } from "ajv";
+import { Ajv, type ErrorObject, type SchemaObject, type ValidateFunction } from "ajv";
+import type { DataValidateFunction, DataValidationCxt } from "ajv/dist/types/index.js";
 import { fullFormats } from "ajv-formats/dist/formats.js";
 import { RE2JS } from "re2js";
 import { dig, isList, mapValues } from "../../system/json.ts";
@@ -38,9 +39,8 @@ export function linearPattern(source: string): { test(text: string): boolean; to
   return { test: (text) => compiled.matcher(text).find(), toString: () => source };
 }
 
-/** Compiles a schema's keywords. Each has its own Ajv, which would otherwise keep it for ever. */
-export function compileKeywords(schema: JsonSchema): (value: unknown) => Problem[] {
-  const validate = new Ajv({
+function newAjv(): Ajv {
+  return new Ajv({
     allErrors: true,
     strict: false,
     meta: false,
@@ -52,19 +52,47 @@ export function compileKeywords(schema: JsonSchema): (value: unknown) => Problem
       optimize: false,
       regExp: Object.assign((source: string) => linearPattern(source), { code: "" }),
     },
-  }).compile(forAjv(schema));
-  return (value) => {
-    if (validate(value)) return [];
+  });
+}
+
+/** Throws if any part of a schema cannot be compiled. */
+export function assertCompiles(schema: JsonSchema): void {
+  const whole = (part: JsonSchema): SchemaObject => forAjv(part, whole);
+  newAjv().compile(whole(schema));
+}
+
+/**
+ * Compiles a schema's keywords. Most values use little of their schema, so each mapping in it is
+ * compiled when a value first has it. Each schema has its own Ajv, which would otherwise keep it for ever.
+ */
+export function compileKeywords(schema: JsonSchema): (value: unknown) => Problem[] {
+  const compiled = new Map<JsonSchema, ValidateFunction>();
+  const deferring = (part: JsonSchema): SchemaObject =>
+    part.properties === undefined ? forAjv(part, deferring) : { deferred: () => part };
+
+  function errorsOf(part: JsonSchema, value: unknown, at?: DataValidationCxt): ErrorObject[] {
+    const validate = compiled.get(part) ?? ajv.compile(forAjv(part, deferring));
+    compiled.set(part, validate);
+    if (validate(value, at)) return [];
     // The errors of each failed alternative would only confuse.
-    const errors = (validate.errors ?? []).filter(
-      (error) => !/\/(anyOf|oneOf)\/\d/.test(error.schemaPath),
-    );
-    return errors.slice(0, 100).map((error) => explain(error, value));
-  };
+    return (validate.errors ?? [])
+      .filter((error) => !/\/(anyOf|oneOf)\/\d/.test(error.schemaPath))
+      .slice(0, 100);
+  }
+
+  const ajv = newAjv().addKeyword({
+    keyword: "deferred",
+    compile(part: () => JsonSchema) {
+      const validate: DataValidateFunction = (value, at) =>
+        (validate.errors = errorsOf(part(), value, at)).length === 0;
+      return validate;
+    },
+  });
+  return (value) => errorsOf(schema, value).map((error) => explain(error, value));
 }
 
 /** Ajv turns schemas into code, so it is given known keywords only. */
-function forAjv(schema: JsonSchema): SchemaObject {
+function forAjv(schema: JsonSchema, child: (part: JsonSchema) => SchemaObject): SchemaObject {
   const types = typesOf(schema);
   const { additionalProperties, format } = schema;
   const keywords = {
@@ -74,14 +102,14 @@ function forAjv(schema: JsonSchema): SchemaObject {
     format: format !== undefined && Object.hasOwn(FORMATS, format) ? format : undefined,
     [schema.exclusiveMinimum ? "exclusiveMinimum" : "minimum"]: schema.minimum,
     [schema.exclusiveMaximum ? "exclusiveMaximum" : "maximum"]: schema.maximum,
-    properties: schema.properties && mapValues(schema.properties, forAjv),
+    properties: schema.properties && mapValues(schema.properties, child),
     additionalProperties:
-      typeof additionalProperties === "object" ? forAjv(additionalProperties) : undefined,
-    items: schema.items && forAjv(schema.items),
-    allOf: schema.allOf?.map(forAjv),
-    anyOf: schema.anyOf?.map(forAjv),
-    oneOf: schema.oneOf?.map(forAjv),
-    not: schema.not && forAjv(schema.not),
+      typeof additionalProperties === "object" ? child(additionalProperties) : undefined,
+    items: schema.items && child(schema.items),
+    allOf: schema.allOf?.map(child),
+    anyOf: schema.anyOf?.map(child),
+    oneOf: schema.oneOf?.map(child),
+    not: schema.not && child(schema.not),
   };
   return Object.fromEntries(Object.entries(keywords).filter(([, value]) => value !== undefined));
 }

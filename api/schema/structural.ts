@@ -1,7 +1,7 @@
 import { messageOf } from "../../system/errors.ts";
 import { isObject } from "../../system/json.ts";
-import { conform, validatorOf } from "./conform.ts";
-import { linearPattern } from "./keywords.ts";
+import { conform } from "./conform.ts";
+import { assertCompiles, linearPattern } from "./keywords.ts";
 import { type Path, type Problem, problemIf, under } from "./problem.ts";
 import {
   anyObject,
@@ -121,7 +121,7 @@ export function structuralProblems(root: JsonSchema): Problem[] {
   }
   if (root.type !== "object") return [{ path: ["type"], message: "must be object" }];
   try {
-    validatorOf(root);
+    assertCompiles(root);
   } catch (error) {
     return [{ path: [], message: `cannot be compiled: ${messageOf(error)}` }];
   }
