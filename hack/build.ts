@@ -1,7 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
-import { build, type Metafile, type Plugin } from "esbuild";
+import { join, relative, resolve } from "node:path";
+import { build, type BuildOptions, type Metafile, type Plugin } from "esbuild";
 import manifest from "../package.json" with { type: "json" };
 
 // Bundles the command, the library and the dashboard into dist/. Each command is a chunk that loads on demand.
@@ -20,12 +20,31 @@ const withoutDockerExtras: Plugin = {
   },
 };
 
+/**
+ * esbuild makes a chunk for each set of importers, which leaves what every command needs in dozens
+ * of files that load slowly. If all that loads on demand also imports `get`, those become one.
+ */
+const oneCommonChunk: Plugin = {
+  name: "one-common-chunk",
+  setup(bundler) {
+    bundler.onResolve({ filter: /\.ts$/ }, ({ kind, path, resolveDir }) =>
+      kind === "dynamic-import" || kind === "entry-point"
+        ? { namespace: "on-demand", path: relative(".", resolve(resolveDir, path)) }
+        : undefined,
+    );
+    bundler.onLoad({ filter: /./, namespace: "on-demand" }, ({ path }) => ({
+      contents: `import "./cli/commands/get.ts"; export * from "./${path}";`,
+      resolveDir: ".",
+    }));
+  },
+};
+
 /** The licences of the packages whose code is in the bundle. */
-function notices(inputs: Metafile["inputs"]): string {
+function notices(builds: readonly Metafile[]): string {
   const folders = new Set(
-    Object.keys(inputs).flatMap(
-      (input) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0] ?? [],
-    ),
+    builds
+      .flatMap(({ inputs }) => Object.keys(inputs))
+      .flatMap((input) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0] ?? []),
   );
   return Array.from(folders, (folder) => {
     const file = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name));
@@ -38,8 +57,7 @@ function notices(inputs: Metafile["inputs"]): string {
 }
 
 if (existsSync("dist")) rmSync("dist", { recursive: true });
-const { metafile } = await build({
-  entryPoints: { orchctl: "cli/main.ts", library: "controllers/library.ts" },
+const forNode = {
   outdir: "dist",
   chunkNames: "chunks/[name]-[hash]",
   bundle: true,
@@ -55,9 +73,16 @@ const { metafile } = await build({
   banner: {
     js: 'import { createRequire as __createRequire } from "node:module"; const require = __createRequire(import.meta.url);',
   },
-  plugins: [withoutDockerExtras],
+  // Its build for Node cannot be trimmed, and prints what it parses if LOG_TOKENS is set.
+  alias: { yaml: "./node_modules/yaml/browser/index.js" },
   logLevel: "warning",
+} satisfies BuildOptions;
+const command = await build({
+  ...forNode,
+  entryPoints: { orchctl: "cli/main.ts" },
+  plugins: [withoutDockerExtras, oneCommonChunk],
 });
+const library = await build({ ...forNode, entryPoints: { library: "controllers/library.ts" } });
 const page = await build({
   entryPoints: ["index.html", "icon.svg", "main.tsx", "styles.css"].map(
     (file) => `cli/dashboard/page/${file}`,
@@ -74,7 +99,10 @@ const page = await build({
 });
 writeFileSync("dist/orchctl.js", `#!/usr/bin/env node\n${readFileSync("dist/orchctl.js", "utf8")}`);
 chmodSync("dist/orchctl.js", 0o755);
-writeFileSync("dist/THIRD-PARTY.md", notices({ ...metafile.inputs, ...page.metafile.inputs }));
+writeFileSync(
+  "dist/THIRD-PARTY.md",
+  notices([command, library, page].map(({ metafile }) => metafile)),
+);
 execFileSync(join("node_modules", ".bin", "tsc"), ["--project", "hack/tsconfig.library.json"], {
   stdio: "inherit",
 });

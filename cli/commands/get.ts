@@ -3,6 +3,7 @@ import type { Selection } from "../../api/client/client.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
 import { nameSelector } from "../../api/wire/selectors.ts";
 import { tolerating } from "../../api/wire/status.ts";
+import { aborted, supported } from "../../system/lifetime.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type SelectionFlags, withSelection } from "../flags.ts";
 import { parseTargets, refIn, type Wanted } from "../kinds.ts";
@@ -133,10 +134,7 @@ async function watch(
   sorted: <T extends ApiObject>(objects: T[]) => T[],
   separate: boolean,
 ): Promise<void> {
-  const [{ informerFor }, { supported, aborted }] = await Promise.all([
-    import("../watching.ts"),
-    import("../../system/lifetime.ts"),
-  ]);
+  const { informerFor } = await import("../watching.ts");
   const informer = informerFor<Row>(
     view instanceof Listing ? view.source : client,
     { ...kind, objectType: undefined },

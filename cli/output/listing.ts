@@ -9,6 +9,7 @@ import {
   type WatchEvent,
 } from "../../api/wire/messages.ts";
 import { trusted } from "../../system/json.ts";
+import { byName } from "./order.ts";
 import { Columns } from "./table.ts";
 import { printRaw } from "./terminal.ts";
 
@@ -90,7 +91,7 @@ export class Listing {
       headers: { accept: MediaType.table },
       ...options,
     });
-    return { metadata: table.metadata, items: this.#rows(table) };
+    return { metadata: table.metadata, items: byName(this.#rows(table)) };
   }
 
   /** With `more`, leaves room for the rows that a watch will add. */

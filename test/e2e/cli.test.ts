@@ -229,6 +229,14 @@ describe("objects", () => {
     });
   });
 
+  test("are listed with numbers in their order, whatever the YAML library's debugging variables say", async () => {
+    await cluster.apply(["n-10", "n-9", "n-100"].map((name) => configMap(name, {})));
+    const env = { LOG_TOKENS: "1", LOG_STREAM: "1" };
+    const listed = await cluster.spawn(["get", "configmaps"], { env }).output();
+    expect(listed.match(/^(NAME|n-\d+)/gm)).toEqual(["NAME", "n-9", "n-10", "n-100"]);
+    expect(listed).not.toContain(cluster.access.token);
+  });
+
   test("are created from flags and files, and edited", async () => {
     await cluster.ctl("create", "namespace", "team");
     await cluster.ctl(

@@ -11,10 +11,11 @@ import { isActive } from "../../../api/objects/task/status.ts";
 import { formatBytes } from "../../../api/schema/units.ts";
 import type { Usage } from "../../../api/wire/node-calls.ts";
 import { mapValues } from "../../../system/json.ts";
+import { byName } from "../../output/order.ts";
 import type { Cell, DetailView, ListView } from "../protocol.ts";
 import type { Context } from "./context.ts";
 import { detailOf } from "./detail.ts";
-import { byName, linkTo, tableOf } from "./table.ts";
+import { linkTo, tableOf } from "./table.ts";
 import { tasksTable } from "./tasks.ts";
 
 function statusOfNode(node: Node): string {

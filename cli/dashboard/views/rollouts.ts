@@ -3,10 +3,11 @@ import { isKind } from "../../../api/objects/definition.ts";
 import { type Deployment, Deployments } from "../../../api/objects/deployment.ts";
 import { isCurrent } from "../../../api/objects/task.ts";
 import type { Revision } from "../../../api/objects/template.ts";
+import { byName } from "../../output/order.ts";
 import type { Cell, DetailView, ListView } from "../protocol.ts";
 import { type Context, offer } from "./context.ts";
 import { detailOf } from "./detail.ts";
-import { ago, byName, type Columns, linkTo, tableOf } from "./table.ts";
+import { ago, type Columns, linkTo, tableOf } from "./table.ts";
 import { tasksTable } from "./tasks.ts";
 
 type Workload = Deployment | DaemonSet;

@@ -7,10 +7,11 @@ import { graphOfRun } from "../../graph/sources.ts";
 import { timelineOf } from "../../graph/timeline.ts";
 import type { Scene } from "../../why/scene.ts";
 import { mayRetry } from "../actions.ts";
+import { byName } from "../../output/order.ts";
 import type { Cell, ListView, RunView, Step } from "../protocol.ts";
 import { type Context, offer } from "./context.ts";
 import { detailOf } from "./detail.ts";
-import { ago, byName, type Columns, lasted, linkTo, paged, tableOf } from "./table.ts";
+import { ago, type Columns, lasted, linkTo, paged, tableOf } from "./table.ts";
 import { statusOf } from "./tasks.ts";
 
 /** Beyond these a drawing is slow to lay out, and tells nobody anything. */

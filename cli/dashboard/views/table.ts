@@ -70,10 +70,3 @@ export function lasted(
     return formatAge(startedAt, now) || undefined;
   return formatDuration(Date.parse(finishedAt) - Date.parse(startedAt));
 }
-
-const collator = new Intl.Collator("en", { numeric: true });
-
-/** `web-9` comes before `web-10`. */
-export function byName<T extends ApiObject>(objects: readonly T[]): T[] {
-  return objects.toSorted((a, b) => collator.compare(a.metadata.name, b.metadata.name));
-}

@@ -3,10 +3,11 @@ import { Runs } from "../../../api/objects/run.ts";
 import { hasFinished, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
 import type { EndedAttempt } from "../../../api/objects/task/status.ts";
 import { mayRetry } from "../actions.ts";
+import { byName } from "../../output/order.ts";
 import type { Action, Cell, ListView, Table, TaskView } from "../protocol.ts";
 import { type Context, offer } from "./context.ts";
 import { detailOf } from "./detail.ts";
-import { ago, byName, type Columns, lasted, linkTo, tableOf } from "./table.ts";
+import { ago, type Columns, lasted, linkTo, tableOf } from "./table.ts";
 
 /** Its phase, unless that would hide what is wrong or wanted. */
 export function statusOf(task: Task): string {
