@@ -3,10 +3,12 @@ import { findAccess } from "../../api/client/kubeconfig.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import type { Port } from "../../api/objects/task/container.ts";
 import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
+import { refused } from "../../api/wire/status.ts";
+import { messageOf } from "../../system/errors.ts";
 import { checkManifests } from "../apply/check.ts";
 import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
 import { checkFor } from "../apply/wishes.ts";
-import { badUsage, interruption } from "../exit.ts";
+import { badUsage, failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, pair, pairs, wholeNumber, withNamespace } from "../flags.ts";
 import { localNeedsOf, perform } from "../follow/perform.ts";
 import { built, type Manifest } from "../formats/manifest.ts";
@@ -110,6 +112,11 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
 
   const session = await openSession(flags);
   const wishes = await checkFor(session, manifests, flags);
+  await session.client.request({ method: "GET", path: "/version" }).catch((error: unknown) => {
+    throw refused(error, "ServiceUnavailable")
+      ? failure(`${messageOf(error)}\nTo run it without a cluster, add --local.`)
+      : error;
+  });
   if (filename !== undefined || flags.wait || flags.timeout !== undefined)
     return perform(session.client, wishes, { ...options, local: false }, interruption());
   if (flags.var !== undefined) throw badUsage("--var is for pipelines; give a task --env");

@@ -18,6 +18,7 @@ test("server, apply and get -w work as typed, with nothing set up", async () => 
     code: 1,
     stderr: expect.stringMatching(/^error: no server is listening at .* `orchctl server`[^\n]*\n$/),
   });
+  expect((await host.orchctl(["run", "t", "--", "true"]).done).stderr).toContain("add --local");
 });
 
 test("kill -9 at random points of a pipeline loses no write and runs no step twice", async () => {
