@@ -33,6 +33,8 @@ export const Annotation = {
   order: "orchctl.dev/order",
   parallelism: "orchctl.dev/parallelism",
   displayName: "orchctl.dev/display-name",
+  /** On a Run's Task that follows no other: others follow it. */
+  leads: "orchctl.dev/leads",
   /** On a Run's Task: where each variable came from, as JSON. */
   variableSources: "orchctl.dev/variable-sources",
   /** On a Pipeline: the digest of a spec whose Run the client starts itself. */

@@ -42,6 +42,8 @@ export function tasksOf(run: Run): (Draft<Task> & { metadata: { name: string } }
     combinationsOf(step).map((values, copy) => ({ step, values, copy })),
   );
 
+  const followed = new Set(snapshot.tasks.flatMap(dependenciesOf).map(({ name }) => name));
+
   return copies.map(({ step, values, copy }, order) => {
     const display =
       step.matrix === undefined
@@ -52,6 +54,8 @@ export function tasksOf(run: Run): (Draft<Task> & { metadata: { name: string } }
       [Annotation.order]: String(order),
       [Annotation.parallelism]: snapshot.parallelism?.toString(),
       [Annotation.displayName]: display,
+      [Annotation.leads]:
+        followed.has(step.name) && dependenciesOf(step).length === 0 ? "true" : undefined,
       [Annotation.variableSources]: sourcesOf(run, step, values),
     };
     return {

@@ -1,4 +1,5 @@
 import { beforeAll, describe, expect, test } from "vitest";
+import { ConfigMaps } from "../../api/objects/config-map.ts";
 import {
   Cluster,
   configMap,
@@ -396,6 +397,17 @@ describe("a container", () => {
   });
 });
 
+test("variables that would not fit in a URL reach their container", async () => {
+  const data = Object.fromEntries(["A", "B", "C", "D"].map((name) => [name, "%".repeat(100_000)]));
+  await cluster.client.create(ConfigMaps, {
+    metadata: { namespace: "default", name: "big" },
+    data,
+  });
+  const spec = { envFrom: [{ configMapRef: { name: "big" } }], command: 'echo "$A$B$C$D" | wc -c' };
+  await cluster.apply(box("roomy", spec), "--wait", "--timeout", "20s");
+  expect(await cluster.ctl("logs", "roomy")).toBe("400001");
+});
+
 describe("steps of a Run", () => {
   const networkOf = (name) => cluster.ctl("logs", name);
   const step = (name, dependsOn, more = "") => ({
@@ -414,10 +426,10 @@ describe("steps of a Run", () => {
       step("e", ["c"], "sleep 3"),
     ];
     await cluster.apply([pipeline("one", { tasks }), pipeline("two", { tasks })], "--wait");
-    const [b, c, d, e, other] = await Promise.all(
-      ["one-1.b", "one-1.c", "one-1.d", "one-1.e", "two-1.c"].map(networkOf),
+    const [a, b, c, d, e, other] = await Promise.all(
+      ["one-1.a", "one-1.b", "one-1.c", "one-1.d", "one-1.e", "two-1.c"].map(networkOf),
     );
-    expect(c).toBe(b);
+    expect([b, c]).toEqual([a, a]);
     expect(d).not.toBe(e);
     expect(other).not.toBe(c);
     await expect

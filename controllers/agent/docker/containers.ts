@@ -106,12 +106,7 @@ export class Containers {
       await this.#networkOf(name, launch),
     );
     const create = (extra: Docker.HostConfig): Promise<unknown> =>
-      ignoring(
-        [409],
-        this.#engine.call((docker) =>
-          docker.createContainer(combine(config, { HostConfig: extra })),
-        ),
-      );
+      ignoring([409], this.#engine.createContainer(combine(config, { HostConfig: extra })));
     const disk = container.resources?.limits?.disk;
     // Whether the driver has quotas turned on shows only by trying. Either way the agent measures too.
     if (disk !== undefined && mayLimitDisk)
@@ -144,7 +139,7 @@ export class Containers {
         pauseConfig(await images.ensurePause()),
         own,
       );
-      const container = await this.#engine.call((docker) => docker.createContainer(config));
+      const container = await this.#engine.createContainer(config);
       await this.#engine.call(() => container.start());
       return container.id;
     });

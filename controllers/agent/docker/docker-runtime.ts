@@ -265,13 +265,11 @@ export class DockerRuntime implements Runtime {
     folder: string,
     signal: AbortSignal,
   ): Promise<void> {
-    const { id } = await this.#engine.call((docker) =>
-      docker.createContainer({
-        Image: image,
-        Entrypoint: ["/never-started"],
-        Labels: { [DockerLabel.agent]: this.#options.agentId },
-      }),
-    );
+    const { id } = await this.#engine.createContainer({
+      Image: image,
+      Entrypoint: ["/never-started"],
+      Labels: { [DockerLabel.agent]: this.#options.agentId },
+    });
     try {
       const { unpackOver } = await import("../unpack.ts");
       await ignoring(

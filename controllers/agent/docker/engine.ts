@@ -78,6 +78,12 @@ export class Engine {
     }
   }
 
+  /** Left to itself, dockerode repeats the whole config in the URL: secrets too, and beyond what the engine reads. */
+  createContainer({ name, ...config }: Docker.ContainerCreateOptions): Promise<Docker.Container> {
+    const request = { _query: name === undefined ? {} : { name }, _body: config };
+    return this.call((docker) => docker.createContainer(trusted(request)));
+  }
+
   async ping(): Promise<void> {
     await this.call((docker) => docker.ping(), PING_MS).catch((error: unknown) => {
       throw error instanceof EngineRefusal ? this.#outage(error) : error;

@@ -1,19 +1,21 @@
 import { managerOf } from "../../../api/objects/meta.ts";
 import type { Task } from "../../../api/objects/task.ts";
+import { PROBE_FIELDS } from "../../../api/objects/task/probe.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
 import type { Clock } from "../../../system/clock.ts";
-import { PROBE_FIELDS } from "../../../api/objects/task/probe.ts";
 
 const IDLE_MS = 2000;
 
 /**
- * The Run whose sandbox a task may use: if it follows other steps, and neither needs anything
- * special of its network nor could change it for the next step.
+ * The Run whose sandbox a task may use: if it comes before or after other steps, and neither needs
+ * anything special of its network nor could change it for the next step.
  */
 export function sandboxRunOf({ metadata, spec }: Task): string | undefined {
   const run = managerOf({ metadata });
-  const follows =
-    spec.dependsOn !== undefined || metadata.annotations?.[Annotation.parallelism] !== undefined;
+  const inSequence =
+    (spec.dependsOn ??
+      metadata.annotations?.[Annotation.leads] ??
+      metadata.annotations?.[Annotation.parallelism]) !== undefined;
   const special = [
     spec.ports,
     spec.publishAllPorts,
@@ -28,7 +30,7 @@ export function sandboxRunOf({ metadata, spec }: Task): string | undefined {
   ];
   const plain =
     !special.some(Boolean) && (spec.cleanup ?? true) === true && spec.restartPolicy !== "Always";
-  return run?.kind === "Run" && follows && plain ? run.uid : undefined;
+  return run?.kind === "Run" && inSequence && plain ? run.uid : undefined;
 }
 
 interface Sandbox {
