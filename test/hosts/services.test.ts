@@ -220,7 +220,7 @@ describe("a Service over every node", () => {
       `nft add table ip mine; nft delete table ip ${table}; iptables -F DOCKER-USER; ip link delete orchv${table.slice(8)}`,
     );
     await expect
-      .poll(async () => distinct(await inClient(sixTimes("http://who/"))))
+      .poll(async () => distinct(await inClient(sixTimes("http://who/"))), { timeout: 90_000 })
       .toEqual(everyNode);
     expect(await host.run("nft", "list", "tables")).toContain("table ip mine");
   });

@@ -8,6 +8,9 @@ import { exponential, sleep } from "../../../system/clock.ts";
 import { aborted, scoped } from "../../../system/lifetime.ts";
 import type { Context } from "../../loop/context.ts";
 
+/** Any reason is cheaper than the default one, which captures a stack trace at every heartbeat. */
+const ANSWERED = "answered";
+
 export interface LinkOptions {
   node: string;
   /** `KEY=VALUE` sets a label, and `KEY` alone removes one. */
@@ -96,7 +99,7 @@ export class Link {
     return async (stream) => {
       const beat = async (): Promise<boolean> =>
         scoped(signal, async (answered) => {
-          stream.once("data", () => answered.abort()).write(`${JSON.stringify(usage())}\n`);
+          stream.once("data", () => answered.abort(ANSWERED)).write(`${JSON.stringify(usage())}\n`);
           await sleep(clock, patienceMs, answered.signal);
           // If this process was the one that stalled, the answer is waiting to be read.
           await sleep(clock, 50, answered.signal);

@@ -28,7 +28,7 @@ import { type DialTarget, PortProxies } from "./port-proxies.ts";
 import type { Peer, Route } from "./rules.ts";
 
 /** Verifying starts several programs. Any change to a Service or its endpoints verifies the rules too. */
-const VERIFY_EVERY_MS = 15_000;
+const VERIFY_EVERY_MS = 30_000;
 const NETWORK = "network";
 
 export interface NetworkOptions extends Omit<BridgeWish, "node"> {
