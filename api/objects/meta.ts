@@ -9,6 +9,7 @@ import {
   object,
   text,
 } from "../schema/schema.ts";
+import { Finalizer } from "./well-known.ts";
 
 const ownerReferenceSchema = object(
   "An owner. When all of an object's owners are gone, it is deleted.",
@@ -128,6 +129,15 @@ export function managerOf(child: { metadata: DraftMetadata }): OwnerReference | 
 
 export function isDeleting(candidate: ApiObject): boolean {
   return candidate.metadata.deletionTimestamp !== undefined;
+}
+
+/** Whether it is being deleted in the foreground, which takes what it owns first. */
+export function awaitsDependents(owner: ApiObject | undefined): boolean {
+  return (
+    owner !== undefined &&
+    isDeleting(owner) &&
+    owner.metadata.finalizers?.includes(Finalizer.foreground) === true
+  );
 }
 
 export function conditionOf(

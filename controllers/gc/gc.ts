@@ -1,8 +1,9 @@
 import { CustomResourceDefinitions } from "../../api/objects/crd.ts";
-import { isKind } from "../../api/objects/definition.ts";
+import { isKind, type Kind } from "../../api/objects/definition.ts";
 import { Events, lastSeen } from "../../api/objects/event.ts";
 import {
   type ApiObject,
+  awaitsDependents,
   type DraftMetadata,
   isDeleting,
   type OwnerReference,
@@ -18,6 +19,7 @@ import { Census, type Counted, kindOf } from "./census.ts";
 import { allKinds, deleteAll, listAll } from "./contents.ts";
 
 const EVENT_LIFETIME_MS = 3_600_000;
+const UNSEEN_OWNER_MS = 1000;
 
 export const runGarbageCollector: Loop = (context, signal) =>
   new GarbageCollector(context).run(signal);
@@ -29,8 +31,10 @@ function expiryOf(object: ApiObject): number | undefined {
     : undefined;
 }
 
+type Owner = OwnerReference & { namespace?: string };
+
 /** A Token is in no namespace and so cannot name a namespaced subject as its owner, but it is one. */
-function ownersOf(object: ApiObject): (OwnerReference & { namespace?: string })[] {
+function ownersOf(object: ApiObject): Owner[] {
   const { namespace, ownerReferences = [] } = object.metadata;
   if (!isKind(Tokens, object) || object.spec.subject?.namespace === undefined)
     return ownerReferences.map((owner) => ({ ...owner, namespace }));
@@ -41,14 +45,6 @@ function ownersOf(object: ApiObject): (OwnerReference & { namespace?: string })[
       apiVersion: object.spec.type === "Run" ? object.apiVersion : "v1",
     },
   ];
-}
-
-function awaitsDependents(object: ApiObject | undefined): boolean {
-  return (
-    object !== undefined &&
-    isDeleting(object) &&
-    object.metadata.finalizers?.includes(Finalizer.foreground) === true
-  );
 }
 
 /** Deletes what has lost its owners or expired, and finishes the deletions that wait on others. Keys are UIDs. */
@@ -116,15 +112,24 @@ class GarbageCollector {
       await this.#amend(counted, {
         ownerReferences: object.metadata.ownerReferences?.filter((_, i) => states[i] === "alive"),
       });
-    return leftMs < Infinity ? { againInMs: leftMs } : undefined;
+    // An owner that comes and goes while its watch is down is never seen, so nothing would wake us.
+    const unseen = owners.some(
+      (owner) => this.#kindOf(owner) !== undefined && !this.#census.objects.has(owner.uid),
+    );
+    const againInMs = Math.min(leftMs, unseen ? UNSEEN_OWNER_MS : Infinity);
+    return againInMs < Infinity ? { againInMs } : undefined;
+  }
+
+  /** Undefined for an owner that cannot be looked up, which counts as alive. */
+  #kindOf(owner: Owner): Kind | undefined {
+    const kind = this.#census.kindOfOwner(owner);
+    return kind?.namespaced && owner.namespace === undefined ? undefined : kind;
   }
 
   /** An owner that is missing from the cache may only be new, so the server is asked. */
-  async #stateOf(
-    owner: OwnerReference & { namespace?: string },
-  ): Promise<"alive" | "waiting" | "gone"> {
-    const kind = this.#census.kindOfOwner(owner);
-    if (kind === undefined || (kind.namespaced && owner.namespace === undefined)) return "alive";
+  async #stateOf(owner: Owner): Promise<"alive" | "waiting" | "gone"> {
+    const kind = this.#kindOf(owner);
+    if (kind === undefined) return "alive";
     const object =
       this.#census.objects.get(owner.uid)?.object ?? (await this.#context.client.find(kind, owner));
     if (object?.metadata.uid !== owner.uid) return "gone";

@@ -120,7 +120,10 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
         await tolerating(["NotFound"], client.patch(Tasks, task.metadata, patch));
       }
     }
-    return undefined;
+    // A node that comes and goes while its watch is down is never seen, so nothing would wake us.
+    return node !== undefined && nodes.get(name) === undefined
+      ? { againInMs: lookEveryMs }
+      : undefined;
   }
 
   const needsCare = (name: string | undefined): string | undefined => {

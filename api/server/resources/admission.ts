@@ -1,9 +1,16 @@
 import { sameJson, trusted } from "../../../system/json.ts";
+import { builtIn } from "../../objects/built-ins.ts";
 import { CustomResourceDefinitions } from "../../objects/crd.ts";
 import { describeCycle, findCycle } from "../../objects/cycles.ts";
 import { type Definition, isKind, type Kind, resourceOf } from "../../objects/definition.ts";
 import { Ingresses } from "../../objects/ingress.ts";
-import { type ApiObject, beside, isDeleting, managerOf } from "../../objects/meta.ts";
+import {
+  type ApiObject,
+  awaitsDependents,
+  beside,
+  isDeleting,
+  managerOf,
+} from "../../objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
 import { Nodes } from "../../objects/node.ts";
 import { RBAC_GROUP, type Role, type RoleBinding } from "../../objects/rbac.ts";
@@ -38,6 +45,7 @@ export async function admit(core: Core, admission: Admission): Promise<ApiObject
   const asksForMore = object.metadata.generation !== old?.metadata.generation;
   if (asksForMore) checkHostAccess(core, admission);
   checkGuardedMetadata(core, admission);
+  if (old === undefined) checkManager(core, object);
   if (!asksForMore) return object;
 
   if (definition.apiVersion.startsWith(`${RBAC_GROUP}/`)) checkEscalation(core, trusted(admission));
@@ -81,6 +89,19 @@ export function containersOf(
       );
     return [{ kind, object }];
   });
+}
+
+/** A loop with a stale cache would make such an object as fast as the collector removed it. */
+function checkManager({ cache }: Core, object: ApiObject): void {
+  const manager = managerOf(object);
+  const kind = manager && builtIn(manager.apiVersion, manager.kind);
+  if (manager === undefined || kind === undefined) return;
+  const found = cache.get(kind, beside(object, manager.name));
+  if (found?.metadata.uid === manager.uid && !awaitsDependents(found)) return;
+  throw new ApiError(
+    "Conflict",
+    `${object.kind} "${object.metadata.name}" would belong to ${kind.kind} "${manager.name}", which has been deleted`,
+  );
 }
 
 function checkHostAccess({ cache }: Core, { definition, object }: Admission): void {
