@@ -86,7 +86,7 @@ export const COMMANDS: Record<string, Entry> = {
     uncordon: ["Let new tasks onto a node again", () => import("./commands/cordon.ts")],
     drain: ["Move the tasks off a node", () => import("./commands/drain.ts")],
     backup: ["Save the whole cluster to a file", () => import("./commands/backup.ts")],
-    restore: ["Fill an empty store from a backup", () => import("./commands/restore.ts")],
+    restore: ["Fill a store from a backup", () => import("./commands/restore.ts")],
     doctor: ["Check this machine and its cluster", () => import("./commands/doctor.ts")],
     auth: ["Check a right", () => import("./commands/auth.ts")],
   }),

@@ -10,11 +10,12 @@ import { print } from "../output/terminal.ts";
 export function define(command: Command): void {
   withStoreFlags(command)
     .argument("<file>", "a file from `orchctl backup`")
+    .option("--replace", "let the backup take the place of what the store holds")
     .addHelpText(
       "after",
-      "\nNo server may be running on the store. Afterwards, start one with the same flags.",
+      "\nNo server may be running on the store. On a server's own machine keep its --data-dir, which\nalso holds its node's identity, tasks and Volumes.",
     )
-    .action(async (file: string, flags: StoreFlags) => {
+    .action(async (file: string, flags: StoreFlags & { replace?: boolean }) => {
       const dataDir = dataDirOf(flags);
       const unlock = lockFolder(dataDir);
       const store = await openStore(dataDir, etcdOf(flags));
@@ -22,6 +23,7 @@ export function define(command: Command): void {
         const objects = await restore(file, {
           store,
           dataDir,
+          replace: flags.replace,
           blobs: new Blobs(flags.blobDir ?? join(dataDir, "blobs")),
         });
         print(`Restored ${objects} objects. Start \`orchctl server\` with the same flags.`);

@@ -128,6 +128,21 @@ describe("a backup", () => {
     expect((await cluster.task("going")).status).toMatchObject({ phase: "Running", attempts: 1 });
   });
 
+  test("replaces its own cluster in place when asked to, and never another", async () => {
+    const cluster = await Cluster.start(host);
+    await cluster.ctl("backup", "own.backup");
+    await cluster.apply(configMap("late", {}));
+    await cluster.server.stop();
+    const replaceWith = (file) =>
+      host.orchctl(["restore", file, "--replace", "--data-dir", cluster.server.dataDir]);
+    expect((await replaceWith("cluster.backup").done).stderr).toContain("holds another cluster");
+    await replaceWith("own.backup").output();
+    await cluster.server.start();
+    expect(await cluster.ctl("get", "configmaps", "-o", "name")).toBe("");
+    expect(await cluster.apply(task("t", { command: "true" }), "--wait")).toContain("completed");
+    await cluster.server.stop();
+  });
+
   test.each([
     ["cut short", (bytes) => bytes.subarray(0, -20), /not a whole orchctl backup/],
     [

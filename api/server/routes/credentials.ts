@@ -97,7 +97,7 @@ export async function join({ server, call, user }: Authorized): Promise<Reply> {
   if (node.metadata.annotations?.[Annotation.identity] !== sha256(identity)) {
     throw new ApiError(
       "AlreadyExists",
-      `the node name "${name}" belongs to another machine. Choose another with --name or, if that machine is gone, run \`orchctl delete node ${name}\`.`,
+      `the node name "${name}" belongs to another machine, or to another --data-dir on this one. Choose another with --name or, if that node is gone with its tasks, run \`orchctl delete node ${name}\`.`,
     );
   }
   // The server's own agent needs no credential.

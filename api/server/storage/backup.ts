@@ -93,18 +93,21 @@ async function verify(path: string): Promise<Header> {
   return first;
 }
 
-/** Fills an empty store from a backup, and returns the number of objects. */
+/** Fills a store from a backup, and returns the number of objects. */
 export async function restore(
   path: string,
-  into: { store: Store; blobs: Blobs; dataDir: string },
+  into: { store: Store; blobs: Blobs; dataDir: string; replace?: boolean },
 ): Promise<number> {
-  const { store, blobs, dataDir } = into;
+  const { store, blobs, dataDir, replace } = into;
   const header = await verify(path);
   const existing = await store.get(RECORD_KEY);
-  if (existing !== undefined && dig(JSON.parse(existing.value), ["restoring"]) !== true) {
-    throw new Error(
-      "the store already holds a cluster. Restore into an empty one: a new --data-dir, or an empty etcd.",
-    );
+  if (existing !== undefined) {
+    const held = trusted<ClusterRecord>(JSON.parse(existing.value));
+    checkFormat("the store", held.format, STORE_FORMAT);
+    if (held.keyFingerprint !== header.record.keyFingerprint)
+      throw new Error("the store holds another cluster. Restore into an empty one.");
+    if (!held.restoring && !replace)
+      throw new Error("the store already holds a cluster. To lose what it holds, add --replace.");
   }
   const present = await readClusterKey(dataDir);
   if (present !== undefined && fingerprintOf(present) !== fingerprintOf(header.key)) {
