@@ -7,7 +7,7 @@ import { structuralProblems, subschemas } from "../schema/structural.ts";
 import { formatAge } from "../schema/units.ts";
 import type { CrdVersion, CustomResourceDefinition } from "./crd.ts";
 import { type Cell, type Column, type Definition, envelopeFields } from "./definition.ts";
-import type { ApiObject } from "./meta.ts";
+import { type ApiObject, metadataSchema } from "./meta.ts";
 
 /** The kinds that a valid CustomResourceDefinition serves, with the storage version first. */
 export function definitionsOf({ spec }: CustomResourceDefinition): Definition[] {
@@ -16,7 +16,10 @@ export function definitionsOf({ spec }: CustomResourceDefinition): Definition[] 
     .toSorted((a, b) => Number(b.storage) - Number(a.storage));
   return versions.map((version) => {
     const given = version.schema.openAPIV3Schema;
-    const schema = { ...given, properties: { ...given.properties, ...envelopeFields } };
+    // Its own schema may narrow what names are allowed.
+    const narrowing = given.properties?.["metadata"];
+    const metadata = { ...metadataSchema, allOf: narrowing?.properties && [narrowing] };
+    const schema = { ...given, properties: { ...given.properties, ...envelopeFields, metadata } };
     const hasRules = Array.from(subschemas(given)).some(
       (each) => each.schema["x-kubernetes-validations"],
     );

@@ -85,10 +85,7 @@ function visit(
   if (schema === undefined || value === null) return;
   for (const rule of schema["x-kubernetes-validations"] ?? []) {
     if (old === undefined && /\boldSelf\b/.test(rule.rule)) continue;
-    const message = violation(rule, {
-      self: toCel(schema, value),
-      oldSelf: toCel(schema, old) ?? null,
-    });
+    const message = violation(rule, schema, value, old);
     if (message !== undefined)
       problems.push({
         path: [...path, ...parsePath((rule.fieldPath ?? "").replaceAll("'", ""))],
@@ -115,9 +112,15 @@ function visit(
   }
 }
 
-function violation(rule: Rule, variables: Record<string, unknown>): string | undefined {
+function violation(
+  rule: Rule,
+  schema: JsonSchema,
+  value: unknown,
+  old: unknown,
+): string | undefined {
   const program = programOf(rule);
   try {
+    const variables = { self: toCel(schema, value), oldSelf: toCel(schema, old) ?? null };
     if (program === undefined || program(variables) === true) return undefined;
     if (rule.messageExpression !== undefined)
       return String(compile(rule.messageExpression)(variables));
@@ -127,11 +130,19 @@ function violation(rule: Rule, variables: Record<string, unknown>): string | und
   }
 }
 
+/** By `format`, the texts that CEL has types of its own for. */
+const TYPED_TEXTS: Record<string, (text: string) => unknown> = {
+  "date-time": (text) => new Date(text),
+  date: (text) => new Date(text),
+  byte: (text) => new Uint8Array(Buffer.from(text, "base64")),
+  duration: (text) => environment.evaluate("duration(self)", { self: text }),
+};
+
 /** CEL tells integers from doubles, and spells awkward property names with escapes. */
 function toCel(schema: JsonSchema | undefined, value: unknown): unknown {
   if (typeof value === "number")
     return Number.isInteger(value) && !typesOf(schema).includes("number") ? BigInt(value) : value;
-  if (typeof value === "string" && schema?.format === "date-time") return new Date(value);
+  if (typeof value === "string") return own(TYPED_TEXTS, schema?.format ?? "")?.(value) ?? value;
   if (isList(value)) return value.map((item) => toCel(schema?.items, item));
   if (!isObject(value)) return value;
   return new Map(

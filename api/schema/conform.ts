@@ -57,9 +57,11 @@ export function itemIdentity(schema: JsonSchema, item: unknown): string | undefi
 }
 
 function repeatedItems(schema: JsonSchema, items: unknown[], path: Path): Problem[] {
-  return duplicates(
-    items,
-    (item) => itemIdentity(schema, item)?.replaceAll('"', ""),
-    (i) => [...path, i],
-  ).slice(0, 100);
+  const identityOf = (item: unknown): string | undefined => itemIdentity(schema, item);
+  return duplicates(items, identityOf, (i) => [i])
+    .slice(0, 100)
+    .map(({ path: at }) => ({
+      path: [...path, ...at],
+      message: `"${identityOf(dig(items, at))?.replaceAll('"', "")}" is used twice`,
+    }));
 }

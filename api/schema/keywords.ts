@@ -1,3 +1,4 @@
+import { isIP } from "node:net";
 import { Ajv, type ErrorObject, type SchemaObject, type ValidateFunction } from "ajv";
 import type { DataValidateFunction, DataValidationCxt } from "ajv/dist/types/index.js";
 import { fullFormats } from "ajv-formats/dist/formats.js";
@@ -7,7 +8,6 @@ import { didYouMean, type Path, type Problem } from "./problem.ts";
 import { type JsonSchema, typesOf } from "./schema.ts";
 
 const PLAIN_KEYWORDS = [
-  "required",
   "pattern",
   "multipleOf",
   "minLength",
@@ -30,6 +30,11 @@ const FORMATS = {
   byte: (value: string) =>
     /^[A-Za-z0-9+/\r\n]*={0,2}[\r\n]*$/.test(value) &&
     value.replaceAll(/[\r\n]/g, "").length % 4 === 0,
+  cidr: (value: string) => {
+    const [, address = "", bits] = /^(.*)\/(\d{1,3})$/.exec(value) ?? [];
+    return isIP(address) > 0 && Number(bits) <= (isIP(address) === 4 ? 32 : 128);
+  },
+  duration: /^[-+]?(0|((\d+(\.\d*)?|\.\d+) ?[a-zµ]+ ?)+)$/i,
   int32: { type: "number", validate: (value: number) => value >= -(2 ** 31) && value < 2 ** 31 },
 } as const;
 
@@ -47,6 +52,7 @@ function newAjv(): Ajv {
     validateSchema: false,
     ownProperties: true,
     messages: true,
+    multipleOfPrecision: 9,
     formats: FORMATS,
     code: {
       optimize: false,
@@ -97,6 +103,9 @@ function forAjv(schema: JsonSchema, child: (part: JsonSchema) => SchemaObject): 
   const { additionalProperties, format } = schema;
   const keywords = {
     ...Object.fromEntries(PLAIN_KEYWORDS.map((keyword) => [keyword, schema[keyword]])),
+    required: schema["x-kubernetes-embedded-resource"]
+      ? ["apiVersion", "kind", ...(schema.required ?? [])]
+      : schema.required,
     type: types.length === 0 ? undefined : [...types, ...(schema.nullable ? ["null"] : [])],
     enum: schema.enum && (schema.nullable ? [...schema.enum, null] : schema.enum),
     format: format !== undefined && Object.hasOwn(FORMATS, format) ? format : undefined,
