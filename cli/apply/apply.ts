@@ -15,6 +15,7 @@ import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
 import { titleOf } from "../kinds.ts";
 import type { Wish } from "./check.ts";
 import { merged } from "./merge.ts";
+import { checkSameProject } from "./project.ts";
 
 export interface Applied {
   wish: Wish;
@@ -28,6 +29,7 @@ const MAX_CONFLICTS = 20;
 async function write(client: Client, wish: Wish, dryRun: boolean): Promise<Applied> {
   for (let conflicts = 0; ; conflicts++) {
     const before = await client.find(wish.kind, wish.object.metadata);
+    checkSameProject(wish, before);
     if (before !== undefined && isDeleting(before))
       throw new ApiError(
         "Conflict",

@@ -15,6 +15,10 @@ interface Entry {
 /** Aliases may add this much to a document, in values and in text. */
 const MAX_ALIASED_VALUES = 500_000;
 
+/** Those of YAML's own that mean what they say here, and Compose's two. */
+const KNOWN_TAG =
+  /^(tag:yaml\.org,2002:(str|int|float|bool|null|map|seq|timestamp|merge)|!reset|!override)$/;
+
 const entriesByMap = new WeakMap<ParsedNode, Map<string, Entry>>();
 
 /** One YAML document, or a part of one, that knows which line each of its fields is on. */
@@ -102,6 +106,11 @@ export class Source {
         this.#targets.set(node, target);
         return size;
       }
+      if (node.tag !== undefined && !KNOWN_TAG.test(node.tag))
+        throw this.#refusal(
+          node,
+          `the tag ${node.tag.replace("tag:yaml.org,2002:", "!!")} is not known; quote a value that starts with "!"`,
+        );
       if (node.anchor !== undefined) anchors.set(node.anchor, node);
       const children = isMap(node)
         ? node.items.flatMap(({ key, value }) => [key, value])

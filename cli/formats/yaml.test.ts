@@ -125,6 +125,7 @@ test.each([
   ["an unknown format", "\nfruit: apple", /^f.yaml:2: this is not a format/],
   ["an alias bomb", bomb, /^f.yaml:\d+: .*aliases expand past the limit/],
   ["a circular alias", "a: &a [*a]", /inside its own anchor/],
+  ["an unknown tag", `${TASK}  env: {A: !secret db}`, /^f.yaml:10: the tag !secret is not known/],
   ["an alias with no anchor", "a: *.txt", /no anchor/],
   ["deep flow nesting", "[".repeat(100_000), /limit of 100 levels/],
   ["deep block nesting", `${"- ".repeat(5000)}x`, /limit of 100 levels/],

@@ -224,6 +224,11 @@ describe("storage", () => {
     });
   });
 
+  test("volumes whose own names would come to the same are refused", async () => {
+    const file = web("volumes: [a:/a, b:/b]", "volumes: {a: {name: my_db}, b: {name: my-db}}");
+    expect(await refusal(file)).toMatch(/"my-db" and "my_db" would both be the Volume my-db/);
+  });
+
   test("each replica has an anonymous volume to itself", async () => {
     const { spec } = (await convert(web("scale: 2\nvolumes: [/cache]"))).find("Deployment");
     expect(spec.slotVolumes).toEqual([

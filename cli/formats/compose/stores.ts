@@ -24,6 +24,8 @@ export class Stores {
   readonly #volumes: Map<string, Declaration<"volumes">>;
   readonly #data: Record<"secrets" | "configs", Map<string, Declaration<"secrets">>>;
   readonly #nameOf: (key: string) => string;
+  /** By `KIND/NAME`, the `name` that it was written as. Projects may share these. */
+  readonly #exact = new Map<string, string>();
 
   constructor(project: Project) {
     const { top } = project;
@@ -50,7 +52,7 @@ export class Stores {
       const instead = `is not honoured: it would be a plain folder on one node${type ? `, not ${type}` : ""}`;
       spot.at("driver_opts").alarm(instead);
     }
-    const name = this.#objectName(use.value, declared);
+    const name = this.#objectName(Volumes, use.value, declared, spot);
     if (!declared?.external) return this.newVolume(name, copyFromImage, spot);
     spot
       .at("external")
@@ -70,15 +72,15 @@ export class Stores {
     defaultMode: number,
   ): { backing: Backing; key: string } | undefined {
     const { value: declared, spot, scope } = declarationOf(section, this.#data[section], use);
-    const name = this.#objectName(use.value, declared);
+    const kind = section === "secrets" ? Secrets : ConfigMaps;
+    const name = this.#objectName(kind, use.value, declared, spot);
     const key = declared?.external ? name : "value";
     if (!declared?.external) {
       const bytes = this.#valueOf(declared ?? {}, spot, scope);
       if (bytes === undefined) return undefined;
       const encoded = { [key]: bytes.toString("base64") };
       const plain = isUtf8(bytes) ? { data: { [key]: bytes.toString() } } : { binaryData: encoded };
-      if (section === "secrets") this.#make(Secrets, name, { data: encoded }, spot);
-      else this.#make(ConfigMaps, name, plain, spot);
+      this.#make(kind, name, section === "secrets" ? { data: encoded } : plain, spot);
     }
     const backing =
       section === "secrets"
@@ -106,15 +108,23 @@ export class Stores {
     return bytes;
   }
 
-  #objectName(key: string, declared: Naming | null): string {
+  #objectName({ kind }: Identity, key: string, declared: Naming | null, spot: Spot): string {
     const { name, external } = declared ?? {};
     const exact = name ?? (typeof external === "object" ? external.name : undefined);
-    return exact === undefined && !external ? this.#nameOf(key) : slug(exact ?? key, 63);
+    if (exact === undefined && !external) return this.#nameOf(key);
+    const written = exact ?? key;
+    const chosen = slug(written, 63);
+    const earlier = this.#exact.get(`${kind}/${chosen}`) ?? written;
+    if (earlier !== written)
+      throw spot.refusal(`"${written}" and "${earlier}" would both be the ${kind} ${chosen}`);
+    this.#exact.set(`${kind}/${chosen}`, written);
+    return chosen;
   }
 
   #make(kind: Identity, name: string, body: object, spot: Spot): void {
-    const fields = { metadata: { name, labels: this.#project.labels }, ...body };
     const id = `${kind.kind}/${name}`;
+    const labels = this.#exact.has(id) ? undefined : this.#project.labels;
+    const fields = { metadata: { name, labels }, ...body };
     if (!this.#made.has(id))
       this.#made.set(
         id,

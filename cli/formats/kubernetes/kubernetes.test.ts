@@ -314,6 +314,7 @@ test.each([
     ),
     "11: spec.containers[1].livenessProbe",
   ],
+  [service({ selector: { "job-name": "a" } }), "9: spec.selector.job-name"],
   [service({ externalTrafficPolicy: "Local" }), "8: spec.externalTrafficPolicy"],
   [object("autoscaling/v2", "HorizontalPodAutoscaler")({}), "2: kind"],
 ])("a field that is not honoured gets one warning: %#", async (text, place) => {

@@ -1,4 +1,5 @@
 import { builtIn } from "../../../api/objects/built-ins.ts";
+import { Label } from "../../../api/objects/well-known.ts";
 import { type Fields, type JsonSchema, object } from "../../../api/schema/schema.ts";
 import { dig, isList, isObject, omit, own } from "../../../system/json.ts";
 import { alike, ignored, type Lost, sift, unsafe } from "../losses.ts";
@@ -8,6 +9,9 @@ import type { Spot } from "../spot.ts";
 import { isExported, isKubernetesFinalizer } from "./exported.ts";
 
 const NO_BALANCER = "every node is the load balancer";
+
+const ADDED_LABEL =
+  /^((statefulset|apps|batch)\.kubernetes\.io\/.*|job-name|controller-(uid|revision-hash)|pod-template-hash)$/;
 
 const CONTROLLER_SETTING =
   /(^|\.)(ingress\.kubernetes\.io|nginx\.org|haproxy\.org|cert-manager\.io)\//;
@@ -58,6 +62,15 @@ export function passThrough(identity: Identity, source: Source, spot: Spot): Man
   if (served === undefined) return { ...identity, read: (schema) => source.read(schema), locate };
   const losses: JsonSchema = { properties: own(LOSSES, identity.kind) };
   const value = unallocated(sift(losses, source.read(served.schema), spot));
+  const selector = dig(value, ["spec", "selector"]);
+  for (const key of isObject(selector) ? Object.keys(selector) : []) {
+    if (ADDED_LABEL.test(key))
+      spot
+        .at("spec", "selector", key)
+        .warn(
+          `is a label that only Kubernetes adds; select by the template's own, and by ${Label.slot}`,
+        );
+  }
   return { ...identity, read: () => value, locate };
 }
 
