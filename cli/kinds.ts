@@ -92,8 +92,33 @@ export interface Wanted {
   name?: string;
 }
 
+type Selecting = SelectionFlags & { fieldSelector?: string };
+
+/** Flags that select objects would be passed over where `instead` has named them. */
+export function refuseSelection(flags: Selecting, instead: string): void {
+  const given = {
+    "-l": flags.selector,
+    "--field-selector": flags.fieldSelector,
+    "-A": flags.allNamespaces,
+  };
+  const [flag] = Object.entries(given).find(([, value]) => value !== undefined) ?? [];
+  if (flag !== undefined)
+    throw badUsage(`${flag} selects from a whole kind, and does not go with ${instead}`);
+}
+
 /** Reads `KIND`, `KIND NAME...` or `KIND/NAME...`. With a `usual` kind, bare names are of that kind. */
 export async function parseTargets(
+  client: Client,
+  args: readonly string[],
+  flags: Selecting = {},
+  usual?: NamedKind,
+): Promise<Wanted[]> {
+  const wanted = await targetsIn(client, args, usual);
+  if (wanted.some(({ name }) => name !== undefined)) refuseSelection(flags, "a name");
+  return wanted;
+}
+
+async function targetsIn(
   client: Client,
   args: readonly string[],
   usual?: NamedKind,
@@ -136,6 +161,7 @@ export async function findTargets(
   for (const { kind, name } of await parseTargets(
     client,
     args,
+    flags,
     flags.selector === undefined && !flags.all ? usual : undefined,
   )) {
     if (name !== undefined)

@@ -91,6 +91,11 @@ export const Deployments = define(
         ({ name }) => name,
         (i) => ["spec", "slotVolumes", i, "name"],
       ),
+      ...problemIf(
+        spec.stableHostnames === true && spec.template.spec.image === undefined,
+        ["spec", "stableHostnames"],
+        "needs an image: a task without one is a process on the host",
+      ),
       ...templateProblems(withSlotVolumes(spec.template, spec.slotVolumes, `${metadata.name}-0`)),
     ],
     hostAccess: ({ spec }) => under(["spec", "template", "spec"], hostAccessOf(spec.template.spec)),

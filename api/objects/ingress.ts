@@ -11,6 +11,7 @@ import {
   text,
 } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
+import type { Service, ServicePort } from "./service.ts";
 
 const hostSchema = checked(text('A host name. "*.example.com" matches one more label.'), (host) =>
   problemIf(
@@ -113,6 +114,18 @@ export const Ingresses = define(
 
 export type Ingress = TypeOf<typeof Ingresses>;
 export type Backend = Infer<typeof backendSchema>;
+
+/** The port of its Service that a backend means. */
+export function portOf(
+  { service: { port: wanted } }: Backend,
+  service: Service,
+): ServicePort | undefined {
+  return service.spec.ports?.find(
+    (each) =>
+      each.protocol !== "UDP" &&
+      (wanted.name === undefined ? each.port === wanted.number : each.name === wanted.name),
+  );
+}
 
 /** The hosts that it names. */
 export function hostsOf({ spec }: Ingress): string[] {

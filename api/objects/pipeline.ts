@@ -3,6 +3,7 @@ import { problemIf, under } from "../schema/problem.ts";
 import { dnsLabel, time } from "../schema/scalars.ts";
 import { count, type Infer, integer, list, object, text } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
+import { managerOf } from "./meta.ts";
 import { scheduleProblems } from "./pipeline/schedule.ts";
 import { type PipelineSpec, pipelineSpecSchema } from "./pipeline/spec.ts";
 import { specOfStep, stepProblems, stepsHostAccess } from "./pipeline/steps.ts";
@@ -81,6 +82,12 @@ export function runName(pipeline: Pipeline, number: number): string {
   return `${pipeline.metadata.name}-${number}`;
 }
 
+/** A Pipeline's Runs are those that it owns, and those that an earlier one of its name left as orphans. */
+export function isRunOf(pipeline: Pipeline, run: Run): boolean {
+  const { name, uid } = pipeline.metadata;
+  return run.spec.pipeline === name && (managerOf(run)?.uid ?? uid) === uid;
+}
+
 /**
  * Asks for a Run by recording it in the status, so that its number is taken in the same write as
  * whatever triggered it. Returns undefined if `concurrencyPolicy: Skip` turns it down.
@@ -94,7 +101,7 @@ export function withRequest(
   const requests = status.requests ?? [];
   if (spec.concurrencyPolicy === "Skip" && (requests.length > 0 || !runs.every(hasEnded)))
     return undefined;
-  const number = (status.runs ?? 0) + 1;
+  const number = runs.reduce((most, run) => Math.max(most, run.spec.number), status.runs ?? 0) + 1;
   return {
     ...pipeline,
     status: { ...status, runs: number, requests: [...requests, { number, ...request }] },

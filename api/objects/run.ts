@@ -77,7 +77,7 @@ export const Runs = define(
     ],
     validate: ({ spec }, old) =>
       old === undefined
-        ? under(["spec", "snapshot"], stepProblems(spec.snapshot))
+        ? under(["spec", "snapshot"], stepProblems(spec.snapshot, spec.variables))
         : problemIf(!sameJson(spec, old.spec), ["spec"], "cannot be changed"),
     hostAccess: ({ spec }) => under(["spec", "snapshot"], stepsHostAccess(spec.snapshot)),
   },

@@ -5,7 +5,7 @@ import { type Deployment, Deployments } from "../../api/objects/deployment.ts";
 import { type ApiObject, beside, keyOf } from "../../api/objects/meta.ts";
 import { type Pipeline, Pipelines, runName, startsOnApply } from "../../api/objects/pipeline.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
-import { hasFinished, isCurrent, isReady, Tasks } from "../../api/objects/task.ts";
+import { hasFinished, isCurrent, isReady, type Task, Tasks } from "../../api/objects/task.ts";
 import { dataOf } from "../../api/objects/task/reading.ts";
 import { configVersion } from "../../api/objects/template.ts";
 import { Secrets } from "../../api/objects/secret.ts";
@@ -13,9 +13,11 @@ import { ConfigMaps } from "../../api/objects/config-map.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatDuration } from "../../api/schema/units.ts";
 import { tolerating } from "../../api/wire/status.ts";
+import { sleep, systemClock } from "../../system/clock.ts";
 import { own } from "../../system/json.ts";
 import { titleOf } from "../kinds.ts";
 import { awaitObject } from "../watching.ts";
+import { isSkipOutdated } from "./outdated-skip.ts";
 
 /** How something that was waited for turned out. */
 export interface Outcome {
@@ -97,21 +99,7 @@ export async function outcomeOf(
   waiting: Waiting,
   written: ApiObject,
 ): Promise<Outcome | undefined> {
-  if (isKind(Tasks, written)) {
-    return settle(waiting, Tasks, written, (task) => {
-      const { phase, message } = task.status;
-      const mayServe = !waiting.toTheEnd && task.metadata.annotations?.[Annotation.mayServe];
-      if ((task.spec.restartPolicy === "Always" || mayServe) && isReady(task))
-        return { subject: task, ok: true, says: "is ready" };
-      const ok =
-        phase === "Completed" ||
-        phase === "Skipped" ||
-        (phase === "Failed" && task.spec.allowFailure === true);
-      return hasFinished(task)
-        ? { subject: task, ok, says: withMessage(phase.toLowerCase(), message) }
-        : undefined;
-    });
-  }
+  if (isKind(Tasks, written)) return awaitTask(waiting, written);
   if (isKind(Runs, written)) {
     return settle(waiting, Runs, written, (run) => {
       const { phase, message, startedAt = "", finishedAt = "" } = run.status;
@@ -143,6 +131,29 @@ export async function outcomeOf(
   }
   if (isKind(Deployments, written)) return awaitRollout(waiting, Deployments, written);
   return isKind(DaemonSets, written) ? awaitRollout(waiting, DaemonSets, written) : undefined;
+}
+
+async function awaitTask(waiting: Waiting, written: Task): Promise<Outcome> {
+  const { client, signal, toTheEnd } = waiting;
+  for (; ; await sleep(systemClock, 50, signal)) {
+    const outcome = await settle(waiting, Tasks, written, (task) => {
+      const { phase, message } = task.status;
+      const isService = task.spec.restartPolicy === "Always";
+      const mayServe = !toTheEnd && task.metadata.annotations?.[Annotation.mayServe];
+      if ((isService || mayServe) && isReady(task))
+        return { subject: task, ok: true, says: "is ready" };
+      const ok =
+        phase === "Completed" ||
+        (phase === "Skipped" && !isService) ||
+        (phase === "Failed" && task.spec.allowFailure === true);
+      return hasFinished(task)
+        ? { subject: task, ok, says: withMessage(phase.toLowerCase(), message) }
+        : undefined;
+    });
+    const { subject } = outcome;
+    if (subject === written || !isKind(Tasks, subject) || !(await isSkipOutdated(client, subject)))
+      return outcome;
+  }
 }
 
 type Rolling = ApiObject &
@@ -186,7 +197,7 @@ async function awaitRollout(
       return undefined;
     const says =
       phase === "Ready"
-        ? `is ready: ${readyReplicas} of ${desiredReplicas}`
+        ? `is ready: ${readyReplicas} of ${desiredReplicas}${message ? `, but ${message}` : ""}`
         : withMessage(phase === "Stalled" ? "has stalled" : "failed", message);
     return { subject: workload, ok: phase === "Ready", says };
   });

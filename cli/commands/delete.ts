@@ -10,10 +10,11 @@ import { notFound, tolerating } from "../../api/wire/status.ts";
 import { resourceOf } from "../../api/objects/definition.ts";
 import { systemClock } from "../../system/clock.ts";
 import { type FileFlags, withFiles } from "../apply/files.ts";
+import { checkSameProject } from "../apply/project.ts";
 import { wishesFor } from "../apply/wishes.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, spelling, withSelection } from "../flags.ts";
-import { findTargets, parseTargets, refIn, titleOf } from "../kinds.ts";
+import { findTargets, parseTargets, refIn, refuseSelection, titleOf } from "../kinds.ts";
 import { deletionHoldOf } from "../output/description.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
@@ -71,12 +72,13 @@ async function targetsOf(
   const { filename } = flags;
   if ((args.length === 0) === (filename === undefined))
     throw badUsage("give either KIND/NAME or -f FILE");
+  if (filename !== undefined) refuseSelection(flags, "-f");
   const { session, wishes } =
     filename === undefined
       ? { session: await openSession(flags), wishes: [] }
       : await wishesFor({ ...flags, filename, acceptLoss: true });
   const { client } = session;
-  const wanted = filename === undefined ? await parseTargets(client, args) : [];
+  const wanted = filename === undefined ? await parseTargets(client, args, flags) : [];
   if (wanted.some(({ name }) => name === undefined))
     return { client, doomed: await findTargets(session, args, flags), missing: [] };
 
@@ -84,14 +86,22 @@ async function targetsOf(
   for (const { object } of spared)
     note(`${titleOf(object)} is kept, with its data; --volumes deletes it too`);
   const named = [
-    ...wanted.map(({ kind, name = "" }) => ({ kind, ref: refIn(session, kind, name) })),
+    ...wanted.map(({ kind, name = "" }) => ({
+      kind,
+      ref: refIn(session, kind, name),
+      wish: undefined,
+    })),
     ...wishes
       .filter((wish) => !spared.includes(wish))
       .toReversed()
-      .map(({ kind, object }) => ({ kind, ref: object.metadata })),
+      .map((wish) => ({ kind: wish.kind, ref: wish.object.metadata, wish })),
   ];
   const found = await Promise.all(
-    named.map(async ({ kind, ref }) => ({ kind, ref, object: await client.find(kind, ref) })),
+    named.map(async ({ kind, ref, wish }) => {
+      const object = await client.find(kind, ref);
+      if (wish !== undefined) checkSameProject(wish, object);
+      return { kind, ref, object };
+    }),
   );
   return {
     client,
@@ -158,8 +168,12 @@ async function awaitGone(
 ): Promise<void> {
   let latest = object;
   let holder = object;
-  const hold = (): string =>
-    `${titleOf(holder === object ? latest : holder)} waits for ${deletionHoldOf(holder === object ? latest : holder)}. --force deletes it without waiting.`;
+  const hold = (): string => {
+    const held = holder === object ? latest : holder;
+    const hasContents = held.metadata.finalizers?.includes(CONTENTS_FINALIZER);
+    const cure = hasContents ? "" : " --force deletes it without waiting.";
+    return `${titleOf(held)} waits for ${deletionHoldOf(held)}.${cure}`;
+  };
   const cancel = systemClock.after(EXPLAIN_AFTER_MS, () => {
     tasksUnder(client, object)
       .then(([task]) => (holder = task ?? object))
@@ -171,7 +185,8 @@ async function awaitGone(
     latest = now ?? latest;
     return now?.metadata.uid !== object.metadata.uid || undefined;
   };
-  await awaitObject(client, kind, object.metadata, gone, signal)
+  // Its very kind may have gone.
+  await tolerating(["NotFound"], awaitObject(client, kind, object.metadata, gone, signal))
     .catch(ifTimedOut(hold))
     .finally(cancel);
 }

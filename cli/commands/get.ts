@@ -39,7 +39,7 @@ export function define(command: Command): void {
     .option("--ignore-not-found", "what is not there is no error")
     .action(async (args: string[], flags: GetFlags) => {
       const session = await openSession(flags);
-      await get(session, await parseTargets(session.client, args), flags);
+      await get(session, await parseTargets(session.client, args, flags), flags);
     });
 }
 

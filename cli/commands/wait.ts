@@ -83,7 +83,7 @@ async function wait(args: string[], flags: Flags): Promise<void> {
   const goal = flags.for === undefined ? undefined : goalOf(flags.for);
   const session = await openSession(flags);
   const { client } = session;
-  const wanted = await parseTargets(client, args);
+  const wanted = await parseTargets(client, args, flags);
   const targets = wanted.every(({ name }) => name !== undefined)
     ? wanted.map(({ kind, name = "" }) => ({ kind, ref: refIn(session, kind, name) }))
     : (await findTargets(session, args, flags)).map(({ kind, object }) => ({
@@ -100,7 +100,9 @@ async function wait(args: string[], flags: Flags): Promise<void> {
           async (waiting) =>
             outcomeOf(
               waiting,
-              await awaitObject(client, kind, ref, (object) => object, waiting.signal),
+              await awaitObject(client, kind, ref, (object) => object, waiting.signal).catch(
+                ifTimedOut(() => `${titleOf({ kind: kind.kind, metadata: ref })} does not exist`),
+              ),
             ),
       ),
       flags.timeout,

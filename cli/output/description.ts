@@ -2,6 +2,7 @@ import type { Client } from "../../api/client/client.ts";
 import { type Cell, isKind } from "../../api/objects/definition.ts";
 import { Events, lastSeen } from "../../api/objects/event.ts";
 import { type ApiObject, isDeleting, managerOf } from "../../api/objects/meta.ts";
+import { CONTENTS_FINALIZER } from "../../api/objects/namespace.ts";
 import { type Node, Nodes } from "../../api/objects/node.ts";
 import { builtIn } from "../../api/objects/built-ins.ts";
 import { Secrets } from "../../api/objects/secret.ts";
@@ -12,7 +13,7 @@ import { Annotation } from "../../api/objects/well-known.ts";
 import { formatAge, formatBytes, formatCpu } from "../../api/schema/units.ts";
 import { type Heartbeat, HEARTBEATS_PATH } from "../../api/wire/node-calls.ts";
 import { tolerating } from "../../api/wire/status.ts";
-import { byText, isObject, mapValues, omit, own, trusted } from "../../system/json.ts";
+import { byText, isObject, mapValues, omit, own, textAt, trusted } from "../../system/json.ts";
 import { tasksSelector } from "../tasks-of.ts";
 import { toYaml } from "./objects.ts";
 import { Columns } from "./table.ts";
@@ -34,8 +35,13 @@ function yamlLines(value: unknown): string[] {
 
 /** What a deletion that has begun is waiting for. */
 export function deletionHoldOf(object: ApiObject): string {
-  const { finalizers = [] } = object.metadata;
+  const { finalizers: all = [] } = object.metadata;
+  const finalizers = all.filter((finalizer) => finalizer !== CONTENTS_FINALIZER);
+  const contents = /^waits for (.*)/.exec(
+    textAt(object, "status", "conditions", 0, "message") ?? "",
+  );
   const waits = [
+    all.includes(CONTENTS_FINALIZER) ? (contents?.[1] ?? "its objects to be deleted") : undefined,
     builtIn(object.apiVersion, object.kind)?.deletionWaitsFor?.(object),
     finalizers.length > 0 ? `the finalizer ${finalizers.join(", ")}` : undefined,
   ];

@@ -65,6 +65,14 @@ test("with nothing wrong, it names the work that is being waited for", () => {
   });
 });
 
+test("waiting for a service to complete is trouble, not progress", () => {
+  const db = running("db", { ready: true }, { restartPolicy: "Always" });
+  expect(first(waiting("app", "db"), db)).toMatchObject({
+    state: "Unhealthy",
+    cause: "DependencyEndless",
+  });
+});
+
 test("a chain of 5,000 is followed to its end, abridged, and listed once", () => {
   const tasks = [
     ...Array.from({ length: 4999 }, (_, i) => waiting(`t${i}`, `t${i + 1}`)),

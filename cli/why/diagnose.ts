@@ -1,6 +1,7 @@
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind } from "../../api/objects/definition.ts";
 import { Deployments } from "../../api/objects/deployment.ts";
+import { Ingresses } from "../../api/objects/ingress.ts";
 import { type ApiObject, isDeleting } from "../../api/objects/meta.ts";
 import { Nodes } from "../../api/objects/node.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
@@ -8,7 +9,9 @@ import { Runs } from "../../api/objects/run.ts";
 import { Services } from "../../api/objects/service.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import { Volumes } from "../../api/objects/volume.ts";
+import { Multimap } from "../../system/multimap.ts";
 import { examineDeletion } from "./causes/deletion.ts";
+import { examineIngress } from "./causes/ingress.ts";
 import { examineNode, examineVolume } from "./causes/node.ts";
 import { examineRollout } from "./causes/rollout.ts";
 import { examinePipeline, examineRun } from "./causes/run.ts";
@@ -26,6 +29,7 @@ export function examine(object: ApiObject, scene: Scene): Finding {
   if (isKind(Runs, object)) return examineRun(object, scene);
   if (isKind(Pipelines, object)) return examinePipeline(object, scene);
   if (isKind(Services, object)) return examineService(object, scene);
+  if (isKind(Ingresses, object)) return examineIngress(object, scene);
   if (isKind(Deployments, object) || isKind(DaemonSets, object))
     return examineRollout(object, scene);
   if (isKind(Nodes, object)) return examineNode(object);
@@ -60,14 +64,18 @@ function rankOf({ finding }: Visit): number {
   return STATES.indexOf(finding.state);
 }
 
-/** The worst findings that no lead of theirs accounts for, nearest first. */
+/** The worst findings that lead to none as bad, nearest first. */
 function rootsAmong(visits: readonly Visit[]): Visit[] {
   const worst = visits.reduce<number>((rank, visit) => Math.min(rank, rankOf(visit)), Infinity);
   const suspects = visits.filter((visit) => rankOf(visit) === worst);
-  const uids = new Set(suspects.map(({ object }) => object.metadata.uid));
-  return suspects.filter(
-    ({ finding }) => !finding.leads?.some(({ to }) => uids.has(to.metadata.uid)),
-  );
+  const ledFrom = new Multimap<string, string>();
+  for (const { object, finding } of visits)
+    for (const { to } of finding.leads ?? []) ledFrom.add(to.metadata.uid, object.metadata.uid);
+  const upstream = new Set(suspects.flatMap(({ object }) => [...ledFrom.get(object.metadata.uid)]));
+  for (const uid of upstream) for (const other of ledFrom.get(uid)) upstream.add(other);
+  const roots = suspects.filter(({ object }) => !upstream.has(object.metadata.uid));
+  // In a cycle, each leads to another.
+  return roots.length > 0 ? roots : suspects.slice(0, 1);
 }
 
 function linkOf({ object, finding }: Visit, message: string = finding.message): Link {

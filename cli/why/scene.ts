@@ -1,6 +1,7 @@
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import type { Kind } from "../../api/objects/definition.ts";
 import { Deployments } from "../../api/objects/deployment.ts";
+import { Ingresses } from "../../api/objects/ingress.ts";
 import { type ApiObject, managerOf } from "../../api/objects/meta.ts";
 import { Nodes } from "../../api/objects/node.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
@@ -20,6 +21,7 @@ export const SCENE_KINDS: readonly Kind[] = [
   DaemonSets,
   Tasks,
   Services,
+  Ingresses,
   Volumes,
 ];
 

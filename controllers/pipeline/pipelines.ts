@@ -1,6 +1,6 @@
-import { isDeleting, managerOf, ownedBy } from "../../api/objects/meta.ts";
-import { type Pipeline, Pipelines, runName } from "../../api/objects/pipeline.ts";
-import { hasEnded, Runs } from "../../api/objects/run.ts";
+import { beside, isDeleting, keyOf, managerOf, ownedBy } from "../../api/objects/meta.ts";
+import { isRunOf, type Pipeline, Pipelines, runName } from "../../api/objects/pipeline.ts";
+import { hasEnded, type Run, Runs } from "../../api/objects/run.ts";
 import { Label } from "../../api/objects/well-known.ts";
 import { refused, tolerating } from "../../api/wire/status.ts";
 import { sameJson } from "../../system/json.ts";
@@ -10,6 +10,8 @@ import { managerKey, type Outcome, Reconciler } from "../loop/reconciler.ts";
 import { trigger } from "./triggers.ts";
 
 const DEFAULT_KEEP_RUNS = 20;
+/** A Run that ends after later ones stays this long, for whoever waits on it to read how it went. */
+const LINGER_MS = 5000;
 /** Timers stand still while a machine sleeps, so the wall clock is checked at least this often. */
 const LONGEST_WAIT_MS = 60_000;
 
@@ -18,7 +20,7 @@ export const runPipelines: Loop = (context, signal) => {
   const { client, clock } = context;
   const pipelines = informerOf(context, Pipelines);
   const runs = informerOf(context, Runs);
-  const runsOf = runs.index((run) => managerOf(run)?.uid);
+  const runsOf = runs.index((run) => keyOf(beside(run, run.spec.pipeline)));
 
   /** In order, so that whoever sees a Run has seen those before it. */
   async function makeRuns(pipeline: Pipeline): Promise<void> {
@@ -50,10 +52,11 @@ export const runPipelines: Loop = (context, signal) => {
   }
 
   async function reconcile(key: string): Promise<Outcome> {
-    let pipeline = pipelines.get(key);
-    if (pipeline === undefined || isDeleting(pipeline)) return undefined;
-    const own = Array.from(runsOf(pipeline.metadata.uid));
-    const { status, passedOver } = trigger(pipeline, own, clock.date());
+    const found = pipelines.get(key);
+    if (found === undefined || isDeleting(found)) return undefined;
+    const own = Array.from(runsOf(key)).filter((run) => isRunOf(found, run));
+    const { status, passedOver } = trigger(found, own, clock.date());
+    let pipeline = found;
     if (!sameJson(status, pipeline.status)) {
       pipeline = await client.updateStatus(Pipelines, pipeline, status);
       for (const message of passedOver)
@@ -67,14 +70,27 @@ export const runPipelines: Loop = (context, signal) => {
     }
     await makeRuns(pipeline);
 
-    const finished = own
-      .filter((run) => hasEnded(run) && !isDeleting(run))
-      .toSorted((a, b) => b.spec.number - a.spec.number);
-    for (const run of finished.slice(pipeline.spec.keepRuns ?? DEFAULT_KEEP_RUNS))
-      await tolerating(["NotFound"], client.delete(Runs, run.metadata));
-    return status.nextRunAt === undefined
-      ? undefined
-      : { againInMs: Math.min(Date.parse(status.nextRunAt) - clock.date(), LONGEST_WAIT_MS) };
+    const wakeAt = [
+      await removeOldRuns(pipeline, own),
+      Date.parse(status.nextRunAt ?? "") || Infinity,
+    ];
+    const waitMs = Math.min(...wakeAt) - clock.date();
+    return waitMs < Infinity ? { againInMs: Math.min(waitMs, LONGEST_WAIT_MS) } : undefined;
+  }
+
+  /** Returns when the next is due to go. */
+  async function removeOldRuns(pipeline: Pipeline, own: readonly Run[]): Promise<number> {
+    const surplus = own
+      .filter((run) => hasEnded(run) && !isDeleting(run) && managerOf(run) !== undefined)
+      .toSorted((a, b) => b.spec.number - a.spec.number)
+      .slice(pipeline.spec.keepRuns ?? DEFAULT_KEEP_RUNS);
+    let next = Infinity;
+    for (const { metadata, status } of surplus) {
+      const due = Date.parse(status.finishedAt ?? "") + LINGER_MS;
+      if (due > clock.date()) next = Math.min(next, due);
+      else await tolerating(["NotFound"], client.delete(Runs, metadata));
+    }
+    return next;
   }
 
   return new Reconciler({ ...context, reconcile })

@@ -50,9 +50,12 @@ export function tasksOf(run: Run): (Draft<Task> & { metadata: { name: string } }
         ? step.displayName
         : `${step.displayName ?? step.name} (${Object.values(values).join(", ")})`;
     const variables = { ...snapshot.variables, ...run.spec.variables, ...values };
+    const spec = specOfStep(snapshot, step);
     const annotations = {
       [Annotation.order]: String(order),
-      [Annotation.parallelism]: snapshot.parallelism?.toString(),
+      // A service would never give its turn back.
+      [Annotation.parallelism]:
+        spec.restartPolicy === "Always" ? undefined : snapshot.parallelism?.toString(),
       [Annotation.displayName]: display,
       [Annotation.leads]:
         followed.has(step.name) && dependenciesOf(step).length === 0 ? "true" : undefined,
@@ -71,7 +74,7 @@ export function tasksOf(run: Run): (Draft<Task> & { metadata: { name: string } }
         ownerReferences: [ownedBy(run)],
       },
       spec: {
-        ...specOfStep(snapshot, step),
+        ...spec,
         ...wiring(run, step, steps),
         variables: Object.keys(variables).length > 0 ? variables : undefined,
       },

@@ -106,7 +106,7 @@ class RunController {
   async #start(run: Run, signal: AbortSignal): Promise<void> {
     const { client, clock } = this.#context;
     const observedGeneration = run.metadata.generation;
-    if (isStopRequested(run) && this.#tasksOf(run.metadata.uid).size === 0) {
+    if (isStopRequested(run) && this.#mayWait(run)) {
       return this.#setStatus(
         run,
         {
@@ -148,13 +148,16 @@ class RunController {
         signal,
       );
     } catch (error) {
-      if (refused(error, "Forbidden", "Invalid", "RequestEntityTooLarge")) {
-        await this.#setStatus(
+      if (!refused(error, "Forbidden", "Invalid", "RequestEntityTooLarge")) throw error;
+      const refusal = { reason: "TaskRefused", message: error.message, observedGeneration };
+      // A right may yet be granted, but a Run's spec never changes.
+      if (error.reason !== "Forbidden")
+        return this.#setStatus(
           run,
-          { phase: "Pending", reason: "TaskRefused", message: error.message, observedGeneration },
+          { ...refusal, phase: "Failed", startedAt, finishedAt: startedAt },
           signal,
         );
-      }
+      await this.#setStatus(run, { ...refusal, phase: "Pending" }, signal);
       throw error;
     }
   }

@@ -3,6 +3,9 @@ import { hasStarted, type Task } from "../../api/objects/task.ts";
 import type { Plan } from "./plan.ts";
 import { type History, type RolloutStatus, targetOf } from "./revisions.ts";
 
+const UNDONE =
+  "it runs the earlier config that `rollout undo` returned to; `rollout restart` takes up the present one";
+
 export interface Standing {
   history: History;
   plan: Plan;
@@ -28,8 +31,10 @@ export function isComplete({
 /** What the slowest new task has to say for itself. */
 export function holdUp({ laggard }: Plan): string {
   if (laggard === undefined) return "old tasks have not gone yet";
-  const { phase, reason, message } = laggard.status;
-  return `task ${laggard.metadata.name} is not ready: ${message ?? reason ?? phase}`;
+  const { phase, reason, message, history } = laggard.status;
+  // One that keeps dying has nothing to say between its deaths.
+  const why = message ?? reason ?? history?.at(-1)?.message ?? phase;
+  return `task ${laggard.metadata.name} is not ready: ${why}`;
 }
 
 export function rolloutStatus(
@@ -70,7 +75,7 @@ function phaseOf(standing: Standing): Pick<RolloutStatus, "phase" | "message"> {
   if (history.override?.failure !== undefined)
     return { phase: "RolledBack", message: history.override.failure };
   if (obstacle !== undefined) return { phase: "Stalled", message: obstacle };
-  if (isComplete(standing)) return { phase: "Ready", message: undefined };
+  if (isComplete(standing)) return { phase: "Ready", message: history.override && UNDONE };
   if (overdue)
     return {
       phase: "Stalled",

@@ -11,7 +11,7 @@ import {
   type Task,
   Tasks,
 } from "../../api/objects/task.ts";
-import { edgesOf, type Lookup } from "../../api/objects/task/gate.ts";
+import { edgesOf, isSkippedForNow, type Lookup } from "../../api/objects/task/gate.ts";
 import { volumesOf } from "../../api/objects/task/reading.ts";
 import type { TaskStatus } from "../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../api/objects/volume.ts";
@@ -60,7 +60,9 @@ class Scheduler {
     };
 
     const waitersOn = this.#tasks.index((task) =>
-      task.status.phase === "Pending" ? edgesOf(task).flatMap(({ keys }) => keys) : undefined,
+      task.status.phase === "Pending" || isSkippedForNow(task)
+        ? edgesOf(task).flatMap(({ keys }) => keys)
+        : undefined,
     );
     const wake = (key: string): void => {
       for (const waiter of waitersOn(key)) this.#changed.add(keyOf(waiter.metadata));

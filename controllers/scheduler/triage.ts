@@ -1,6 +1,6 @@
 import { isDeleting, withCondition } from "../../api/objects/meta.ts";
 import { approverOf, isCurrent, isStopRequested, type Task } from "../../api/objects/task.ts";
-import { gateOf, type Lookup } from "../../api/objects/task/gate.ts";
+import { gateOf, hasSecondChance, type Lookup } from "../../api/objects/task/gate.ts";
 import { dependenciesOf, hostPortsOf, isGate, requestsOf } from "../../api/objects/task/reading.ts";
 import { isActive, type TaskStatus, unbound } from "../../api/objects/task/status.ts";
 
@@ -21,7 +21,9 @@ export function triage(task: Task, lookup: Lookup, now: () => string): Triage {
   // While a task is on a node, even an outdated one, its agent has the say.
   if (isActive(phase) || isDeleting(task)) return { next: "nothing" };
   if (phase !== "Pending")
-    return isCurrent(task) ? { next: "nothing" } : { next: "move", status: fresh(task) };
+    return isCurrent(task) && !hasSecondChance(task, lookup)
+      ? { next: "nothing" }
+      : { next: "move", status: fresh(task) };
 
   const finish = (ending: TaskStatus["phase"], reason: string, message: string): Triage => ({
     next: "move",

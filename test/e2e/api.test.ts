@@ -217,6 +217,17 @@ describe("deletion", () => {
     }
   });
 
+  test("of a manager, once begun in the foreground or done, refuses it new dependents", async () => {
+    const [parent, child] = await family("manager");
+    const ownerReferences = [{ ...owning(await read(parent)), controller: true }];
+    const refusal = async () => (await make("too-late", { ownerReferences })).message;
+    await call("DELETE", parent, { propagationPolicy: "Foreground" });
+    expect(await refusal()).toContain('ConfigMap "manager", which has been deleted');
+    await release(child);
+    await expect.poll(() => exists(parent)).toBe(false);
+    expect(await refusal()).toContain("which has been deleted");
+  });
+
   test("as an orphan, or with another owner left, spares the dependent", async () => {
     const [parent, child] = await family("orphan");
     await call("DELETE", `${parent}?propagationPolicy=Orphan`);
@@ -242,6 +253,9 @@ describe("deletion", () => {
     await expect
       .poll(async () => (await read(path)).status.conditions?.[0].message)
       .toContain("configmap/held");
+    expect((await cluster.json("why", "namespace/brief")).chain[0].message).toContain(
+      "configmap/held",
+    );
     await release(`${path}/configmaps/held`);
     await expect.poll(() => exists(path)).toBe(false);
     expect((await call("DELETE", "/api/v1/namespaces/default")).status).toBe(403);
@@ -299,6 +313,19 @@ describe("a custom kind", () => {
     port: { "x-kubernetes-int-or-string": true },
     extra: { type: "object", "x-kubernetes-preserve-unknown-fields": true },
     code: { type: "string", pattern: "(?i)^(a+)+$" },
+    price: { type: "number", multipleOf: 0.01 },
+    range: { type: "string", format: "cidr" },
+    every: {
+      type: "string",
+      format: "duration",
+      "x-kubernetes-validations": [{ rule: "self >= duration('1m')", message: "is too short" }],
+    },
+    inner: { type: "object", "x-kubernetes-embedded-resource": true, properties: {} },
+    tags: {
+      type: "array",
+      items: { "x-kubernetes-int-or-string": true },
+      "x-kubernetes-list-type": "set",
+    },
     word: {
       type: "string",
       "x-kubernetes-validations": [
@@ -361,7 +388,17 @@ describe("a custom kind", () => {
     );
   });
 
+  test("takes values that only look wrong", async () => {
+    const spec = { price: 19.99, range: "10.0.0.0/8", every: "1h30m", tags: [1, "1"] };
+    expect((await merge(`${WIDGETS}/w`, { spec })).json()).toMatchObject({ spec });
+  });
+
   test.each([
+    [{ price: 0.015 }, "spec.price", "multiple of"],
+    [{ range: "10.0.0.0/33" }, "spec.range", "cidr"],
+    [{ every: "30s" }, "spec.every", "is too short"],
+    [{ inner: { apiVersion: "v1" } }, "spec.inner.kind", "is required"],
+    [{ tags: ["a", "a"] }, "spec.tags[1]", "is used twice"],
     [{ count: "3" }, "spec.count", "must be a whole number"],
     [{ port: true }, "spec.port", "must be a whole number or a string"],
     [{ count: 6 }, "spec", "more than 5"],
@@ -399,6 +436,15 @@ describe("a custom kind", () => {
         )
       ).json().message,
     ).toContain(message);
+  });
+
+  test("may narrow the names of its objects", async () => {
+    const metadata = { type: "object", properties: { name: { type: "string", maxLength: 3 } } };
+    const schema = { openAPIV3Schema: { type: "object", properties: { metadata } } };
+    await cluster.apply(crd("tags", {}, { scope: "Cluster" }, { schema }));
+    const create = async (name) =>
+      (await call("POST", "/apis/example.com/v1/tags", { metadata: { name } })).status;
+    expect([await create("abc"), await create("abcd")]).toEqual([201, 422]);
   });
 
   test("stops a rule that would run for too long", async () => {

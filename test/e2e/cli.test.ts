@@ -7,6 +7,7 @@ import { isRunning } from "../../controllers/agent/process/table.ts";
 import {
   Cluster,
   configMap,
+  deployment,
   IDLE,
   pipeline,
   secret,
@@ -51,6 +52,19 @@ describe("a bad file is refused at its line, and nothing of it is written", () =
     [
       steps("name: a", 'name: b, env: {X: "${{ tasks.a.outputs.k }}"}'),
       '11: spec.tasks[1].env.X: ${{ tasks.a.outputs.k }}: "b" does not depend on "a"',
+    ],
+    [
+      steps("name: db, restartPolicy: Always", "name: b, dependsOn: [db]"),
+      '11: spec.tasks[1].dependsOn[0]: "db" is a service, and never ends',
+    ],
+    [
+      steps("name: a, matrix: {N: [x]}, env: {N: y}"),
+      "10: spec.tasks[0].matrix.N: is also set by env",
+    ],
+    [steps("name: a, matrix: {a.b: [x]}"), "10: spec.tasks[0].env[a.b]: "],
+    [
+      JSON.stringify(deployment("d", { command: "x" }, { stableHostnames: true })),
+      "5: spec.stableHostnames: needs an image",
     ],
     [
       JSON.stringify(service("s", { clusterIP: "10.1.1.1", ports: [{ port: 1 }] })),
@@ -220,7 +234,7 @@ describe("objects", () => {
         'jsonpath={range .items[*]}{.metadata.name}{"="}{.status.conditions[?(@.type=="Scheduled")].status}{end}',
       ),
     ).toBe("solo=True");
-    expect(await cluster.ctl("-n", "default", "get", "task/solo", "-A", "-o", "wide")).toMatch(
+    expect(await cluster.ctl("-n", "default", "get", "tasks", "-A", "-o", "wide")).toMatch(
       /^NAMESPACE +NAME +PHASE .* EXIT[^]*default +solo +Completed/,
     );
     expect(await cluster.try("get", "taks")).toMatchObject({
@@ -287,6 +301,27 @@ describe("objects", () => {
       );
     for (const [flag, name] of names)
       expect(await cluster.ctl("delete", flag, "cm", name)).toBe(`configmap/${name} deleted`);
+  });
+
+  test("that are named are not also selected, since the selector would be passed over", async () => {
+    const file = host.file("named.json", JSON.stringify(configMap("named", {})));
+    await cluster.ctl("apply", "-f", file);
+    for (const args of [
+      ["delete", "cm/named", "-l", "a=b"],
+      ["delete", "-f", file, "-l", "a=b"],
+      ["get", "cm", "named", "-A"],
+    ])
+      expect(await cluster.try(...args)).toMatchObject({
+        code: 2,
+        stderr: expect.stringContaining("selects from a whole kind"),
+      });
+    expect(await cluster.ctl("delete", "cm/named")).toBe("configmap/named deleted");
+  });
+
+  test("that never appear are named as missing by wait", async () => {
+    expect((await cluster.try("wait", "task/absent", "--timeout", "300ms")).stderr).toContain(
+      "task/absent does not exist",
+    );
   });
 
   test("whose deletion hangs say what it waits for, and --force ends it", async () => {

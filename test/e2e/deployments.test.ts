@@ -56,7 +56,9 @@ test("a changed Secret rolls it, undo restores the old value, and restart replac
     /1 .*created\n2 +\* .*secrets\/key changed/,
   );
 
-  expect(await cluster.ctl("rollout", "undo", "web", "--wait")).toContain("is ready: 1 of 1");
+  expect(await cluster.ctl("rollout", "undo", "web", "--wait")).toContain(
+    "is ready: 1 of 1, but it runs the earlier config",
+  );
   await expect.poll(key).toBe("first");
   const [before] = await until("the old one has gone", () =>
     cluster.tasks("app=web").then((tasks) => tasks.length === 1 && tasks),
@@ -67,6 +69,7 @@ test("a changed Secret rolls it, undo restores the old value, and restart replac
       .filter(({ metadata }) => !metadata.deletionTimestamp)
       .map(({ metadata }) => metadata.uid),
   ).not.toContain(before.metadata.uid);
+  await expect.poll(key).toBe("second");
 });
 
 test("replicas have numbered slots, and a file without replicas leaves a scale alone", async () => {
@@ -103,6 +106,17 @@ test("a Deployment waits for a Task, a step waits for the Deployment, and --wait
     "--wait",
   );
   expect(story("chain")).toBe("migrated +app checked");
+});
+
+test("a service that was skipped fails --wait, and starts once what it needs is mended", async () => {
+  const stack = (command) => [
+    task("schema", { command }),
+    task("seed", { command: "true", dependsOn: ["schema"] }),
+    task("shop", { command: IDLE, restartPolicy: "Always", dependsOn: ["seed"] }),
+  ];
+  await cluster.tryApply(stack("false"), "--wait");
+  expect((await cluster.try("wait", "task/shop")).code).toBe(1);
+  expect(await cluster.apply(stack("true"), "--wait")).toContain("task/shop is ready");
 });
 
 test("a revision without a probe that keeps crashing is rolled back, and the old task is untouched", async () => {

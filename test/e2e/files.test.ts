@@ -149,6 +149,22 @@ volumes: {data: }
     expect(await services()).toBe("service/a-web\nservice/b-old");
   });
 
+  test("projects whose names would collide leave each other alone, but may share a named volume", async () => {
+    const file = (name) =>
+      host.file(
+        `${name}.yaml`,
+        `{services: {${name}: {image: busybox, volumes: ["v:/v"]}}, volumes: {v: {name: common}}}`,
+      );
+    await cluster.ctl("apply", "-f", file("y-z"), "--project", "x");
+    for (const verb of ["apply", "delete"])
+      expect((await cluster.try(verb, "-f", file("z"), "--project", "x-y")).stderr).toContain(
+        "x-y-z belongs to the project x, not x-y",
+      );
+    expect(await cluster.ctl("apply", "-f", file("z"), "--project", "w")).toContain(
+      "volume/common unchanged",
+    );
+  });
+
   test("a Service that get printed applies again unchanged", async () => {
     await cluster.apply(
       "{apiVersion: v1, kind: Service, metadata: {name: again}, spec: {ports: [{port: 80}]}}",

@@ -1,11 +1,11 @@
 import { once } from "node:events";
-
 import { createServer, request } from "node:http";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { WebSocket, WebSocketServer } from "ws";
 import { issueCertificate, makeAuthority } from "../../api/server/https/issue.ts";
 import { send } from "../support/http.ts";
 import { Cluster, until, useLab } from "../support/lab.ts";
+import { causeOf } from "../support/why.ts";
 
 const lab = useLab();
 const host = lab.local;
@@ -145,6 +145,25 @@ test("bodies stream both ways, and WebSockets pass", async () => {
   socket.send("hello");
   expect(String((await once(socket, "message"))[0])).toBe("api heard hello");
   socket.close();
+});
+
+test.each(["h2c", "websocket"])(
+  "a body arrives although %s is offered with it",
+  async (upgrade) => {
+    const reply = await send(`http://127.0.0.1:${http}/echo`, {
+      method: "POST",
+      body: "all of it",
+      headers: { host: "shop.example.com", connection: "Upgrade", upgrade },
+    });
+    expect(reply.text).toBe("all of it");
+  },
+);
+
+test("why names a route that leads nowhere, and a certificate that cannot be had", async () => {
+  const why = await causeOf(cluster, "ingress/site", "BackendMissing");
+  expect(why.chain[0].message).toContain("service nobody, which does not exist");
+  await cluster.apply(ingress({ rules: RULES.slice(1), tls: [{ secretName: "absent" }] }));
+  await causeOf(cluster, "ingress/site", "CertificateUnusable");
 });
 
 test("each host gets its own certificate, and a new one without a restart", async () => {

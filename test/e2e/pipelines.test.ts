@@ -129,6 +129,12 @@ describe("shape", () => {
     expect((await cluster.task("gated-1.sign-off")).status.message).toBe("approved by admin");
   });
 
+  test("a default image does not turn a gate into a container", async () => {
+    const tasks = [{ name: "sign-off", approval: true }];
+    await cluster.apply(pipeline("bare", { defaults: { image: "busybox" }, tasks }));
+    expect((await cluster.task("bare-1.sign-off")).spec).toEqual({ approval: true });
+  });
+
   test("a deadline fails the Run and stops its tasks", async () => {
     await cluster.apply(
       pipeline("late", {
@@ -143,9 +149,10 @@ describe("shape", () => {
     expect(await phases("late-1")).toEqual({ a: "Stopped", b: "Stopped" });
   });
 
-  test("a service that steps depend on is stopped when they are done", async () => {
+  test("a service that steps depend on takes no turn of theirs, and is stopped when they are done", async () => {
     await cluster.apply(
       pipeline("helped", {
+        parallelism: 1,
         tasks: [
           { name: "db", command: IDLE, restartPolicy: "Always" },
           { name: "test", command: "true", dependsOn: [{ name: "db", when: "Ready" }] },
@@ -235,6 +242,41 @@ describe("configuration", () => {
       `cd ${cluster.server.dataDir}; grep -rlE 'hunter2|${btoa("hunter2-hunter2")}' store.db* blobs audit.log`,
     ]).done;
     expect(found).toMatchObject({ code: 1, stdout: "" });
+  });
+
+  test("a secret of several lines is not cut into outputs that give it away", async () => {
+    await cluster.apply([
+      secret("pem", { key: "first-line\nsecond=line" }),
+      pipeline("cut", {
+        tasks: [
+          { name: "a", env: { K: "${{ secrets.pem.key }}" }, command: 'echo "k=$K" >$ORCH_OUTPUT' },
+        ],
+      }),
+    ]);
+    await ended("cut-1");
+    expect((await cluster.task("cut-1.a")).status.outputs).toEqual({ k: "***" });
+  });
+
+  test("a variable that no step could be given is refused before a Run is made", async () => {
+    const tasks = [{ name: "a", command: "true" }];
+    await cluster.apply(pipeline("picky", { trigger: "Manual", tasks }));
+    expect((await cluster.try("start", "picky", "--var", "a.b=1")).stderr).toContain("a.b");
+    expect(await runsOf("picky")).toEqual({});
+  });
+
+  test("artifacts may come from defaults, and a file may be fetched into a folder", async () => {
+    const fetch = [".", "in/"].map((path) => ({ from: "a", name: "out", path }));
+    await cluster.apply(
+      pipeline("handed", {
+        defaults: { artifacts: [{ name: "out", path: "out.txt" }] },
+        tasks: [
+          { name: "a", command: "printf x >out.txt" },
+          { name: "b", dependsOn: ["a"], fetch, command: "cat out.txt in/out.txt" },
+        ],
+      }),
+      "--wait",
+    );
+    expect(await cluster.ctl("logs", "handed-1.b")).toBe("xx");
   });
 
   test("an output reaches the next step unchanged, and runs nothing", async () => {
@@ -411,6 +453,24 @@ describe("triggers", () => {
 });
 
 describe("history", () => {
+  test("Runs are numbered on from those that an earlier Pipeline of the name left", async () => {
+    const manifest = pipeline("heir", { tasks: [{ name: "a", command: "true" }] });
+    await cluster.apply(manifest, "--wait");
+    await cluster.ctl("delete", "pipeline/heir", "--cascade", "orphan");
+    expect(await cluster.apply(manifest, "--wait")).toContain("run/heir-2 completed");
+  });
+
+  test("a retried Run that waits its turn can be stopped", async () => {
+    const tasks = [{ name: "a", command: `[ $ORCH_RUN_ID != turn-1 ] || exit 1; ${IDLE}` }];
+    await cluster.tryApply(pipeline("turn", { concurrencyPolicy: "Queue", tasks }), "--wait");
+    await cluster.ctl("start", "turn");
+    await cluster.task("turn-2.a", "Running");
+    await cluster.ctl("retry", "run/turn-1");
+    await cluster.ctl("stop", "run/turn-1");
+    expect(await runsOf("turn")).toEqual({ "turn-1": "Stopped", "turn-2": "Running" });
+    await cluster.ctl("delete", "pipeline/turn");
+  });
+
   test("a step that appears only after its Run has ended is stopped, and one that is restarted runs", async () => {
     await cluster.apply(
       pipeline("straggling", { tasks: [{ name: "a", command: "true" }] }),

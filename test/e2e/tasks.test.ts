@@ -161,6 +161,12 @@ describe("a process", () => {
     expect(await logOf("plain")).toBe("unset C.UTF-8 arg");
   });
 
+  test("finds its shell whatever PATH it sets", async () => {
+    const spec = { command: "echo $PATH", env: { PATH: "/nowhere" } };
+    await cluster.apply(task("pathless", spec), "--wait");
+    expect(await logOf("pathless")).toBe("/nowhere");
+  });
+
   test.each(["stop", "exit"])(
     "leaves no child behind after a %s, however the child hides",
     async (how) => {

@@ -143,6 +143,10 @@ describe("names the cause", () => {
     const why = await causeOf(cluster, "service/shop", "NothingSelected");
     expect(why.chain[0].message).toBe("selects nothing: no task has tier=shopp");
     expect(why.details).toEqual(["Tasks here have tier=shop."]);
+
+    const ports = [{ port: 80, targetPort: "http" }];
+    await cluster.apply(service("shop", { selector: { tier: "shop" }, ports }));
+    await causeOf(cluster, "service/shop", "PortMissing");
   });
 
   test("a pending approval, whose advice opens it", async () => {

@@ -18,6 +18,10 @@ test("a time that the clocks skip is due once, shifted by the gap", () => {
   ]);
 });
 
+test("a step may start from a single number, as in Kubernetes", () => {
+  expect(dueTimes("5/30 * * * *", "2027-01-01T00:00Z", 2)).toEqual(["01-01T00:05", "01-01T00:35"]);
+});
+
 test("a time that the clocks repeat is due once", () => {
   expect(dueTimes("30 2 * * *", "2027-10-30T00:00Z", 3)).toEqual([
     "10-30T00:30",

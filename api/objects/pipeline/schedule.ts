@@ -59,7 +59,7 @@ export function nextDue(
   if (interval !== undefined) return (Math.floor(after / interval) + 1) * interval;
 
   // The library matches wall-clock times, written as if they were UTC. Zones are handled here.
-  const cron = new Cron(schedule.trim(), { utcOffset: 0 });
+  const cron = new Cron(schedule.trim(), { utcOffset: 0, sloppyRanges: true });
   const everyHour = /^(@hourly|\S+\s+\*\s)/.test(schedule.trim());
   let wall = after + Math.min(offsetAt(after - DAY, timeZone), offsetAt(after + DAY, timeZone));
   let best: number | undefined;

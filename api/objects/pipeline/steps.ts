@@ -1,3 +1,4 @@
+import { mapValues, own } from "../../../system/json.ts";
 import {
   didYouMean,
   duplicates,
@@ -16,6 +17,14 @@ import { copiesOf, type PipelineSpec, type Step } from "./spec.ts";
 /** A step with the pipeline's `defaults` and `env` applied. Only `env` is merged key by key. */
 export function specOfStep(pipeline: PipelineSpec, step: Step): TaskSpec {
   const { name: _name, displayName: _displayName, matrix: _matrix, ...fields } = step;
+  // A default image does not turn a bare approval into a container.
+  const runs =
+    step.image ??
+    step.command ??
+    step.args ??
+    pipeline.defaults?.command ??
+    pipeline.defaults?.args;
+  if (step.approval === true && runs === undefined) return fields;
   const env = { ...pipeline.env, ...pipeline.defaults?.env, ...step.env };
   return { ...pipeline.defaults, ...fields, env: Object.keys(env).length > 0 ? env : undefined };
 }
@@ -42,13 +51,49 @@ export function stepsHostAccess(pipeline: PipelineSpec): Problem[] {
   );
 }
 
-export function stepProblems(pipeline: PipelineSpec): Problem[] {
+/** What is wrong with the steps, given a Run's own variables. */
+export function stepProblems(
+  pipeline: PipelineSpec,
+  ofRun: Record<string, string> = {},
+): Problem[] {
   const steps = new Map(pipeline.tasks.map((step) => [step.name, step]));
   const graph = graphProblems(pipeline, steps);
   if (graph.length > 0) return graph;
+  const variables = { ...pipeline.variables, ...pipeline.webhook?.variables, ...ofRun };
   return pipeline.tasks.flatMap((step, i) => {
     const spec = specOfStep(pipeline, step);
-    return under(["tasks", i], [...specProblems(spec), ...dataProblems(step, spec, steps)]);
+    const matrix = mapValues(step.matrix ?? {}, () => "");
+    return under(
+      ["tasks", i],
+      [
+        ...specProblems({ ...spec, variables: { ...variables, ...matrix } }),
+        ...Object.keys(matrix).flatMap((name) =>
+          problemIf(
+            own(spec.env, name) !== undefined,
+            ["matrix", name],
+            "is also set by env, so every copy would get that value",
+          ),
+        ),
+        ...endlessWaits(pipeline, step, steps),
+        ...dataProblems(pipeline, step, steps),
+      ],
+    );
+  });
+}
+
+function endlessWaits(
+  pipeline: PipelineSpec,
+  step: Step,
+  steps: ReadonlyMap<string, Step>,
+): Problem[] {
+  return dependenciesOf(step).flatMap(({ kind, name, when }, i) => {
+    const other = kind === undefined ? steps.get(name) : undefined;
+    const isService = other !== undefined && specOfStep(pipeline, other).restartPolicy === "Always";
+    return problemIf(
+      isService && when !== "Ready" && when !== "Started",
+      ["dependsOn", i],
+      `"${name}" is a service, and never ends; use {name: ${name}, when: Ready}`,
+    );
   });
 }
 
@@ -77,7 +122,12 @@ function graphProblems({ tasks }: PipelineSpec, steps: ReadonlyMap<string, Step>
 }
 
 /** Outputs and artifacts exist in time only if they come from a step that this one waits for. */
-function dataProblems(step: Step, spec: TaskSpec, steps: ReadonlyMap<string, Step>): Problem[] {
+function dataProblems(
+  pipeline: PipelineSpec,
+  step: Step,
+  steps: ReadonlyMap<string, Step>,
+): Problem[] {
+  const spec = specOfStep(pipeline, step);
   const sourceProblems = (written: string, path: Path, what: string): Problem[] => {
     const [name = "", copy] = written.split(".");
     const source = steps.get(name);
@@ -114,9 +164,9 @@ function dataProblems(step: Step, spec: TaskSpec, steps: ReadonlyMap<string, Ste
     );
   const artifacts = (spec.fetch ?? []).flatMap(({ from, name }, i) => {
     const problems = sourceProblems(from, ["fetch", i, "from"], `artifact "${name}"`);
-    const saved = steps
-      .get(from.split(".")[0] ?? "")
-      ?.artifacts?.some((artifact) => artifact.name === name);
+    const source = steps.get(from.split(".")[0] ?? "");
+    const saved =
+      source && specOfStep(pipeline, source).artifacts?.some((each) => each.name === name);
     return problems.length > 0
       ? problems
       : problemIf(saved !== true, ["fetch", i, "name"], `"${from}" saves no artifact "${name}"`);

@@ -1,6 +1,6 @@
 import { type Deployment, isServing, isUnderWay } from "../deployment.ts";
-import { beside, keyOf } from "../meta.ts";
-import { approverOf, hasStarted, isReady, phaseOf, type Task } from "../task.ts";
+import { beside, keyOf, managerOf } from "../meta.ts";
+import { approverOf, displayNameOf, hasStarted, isReady, phaseOf, type Task } from "../task.ts";
 import { dependenciesOf, namesIn } from "./reading.ts";
 import type { Dependency, TaskSpec } from "./spec.ts";
 import { isFinished } from "./status.ts";
@@ -50,6 +50,21 @@ export function gateOf(task: Task, lookup: Lookup): Gate {
   );
 }
 
+/** A Run's skipped tasks stay so until it is retried. Any other follows what it depends on. */
+export function isSkippedForNow(task: Task): boolean {
+  return phaseOf(task) === "Skipped" && managerOf(task)?.kind !== "Run";
+}
+
+/** Whether a task was skipped because of one that has since been started afresh. */
+export function hasSecondChance(task: Task, lookup: Lookup): boolean {
+  if (!isSkippedForNow(task)) return false;
+  const allThere = edgesOf(task).every(
+    ({ dependency, keys }) =>
+      dependency.kind === "Deployment" || keys.every((key) => lookup.task(key) !== undefined),
+  );
+  return allThere && gateOf(task, lookup).state !== "never";
+}
+
 const OPEN: Gate = { state: "open" };
 
 function edgeGate({ dependency, keys }: Edge, lookup: Lookup): Gate {
@@ -76,7 +91,7 @@ function edgeGate({ dependency, keys }: Edge, lookup: Lookup): Gate {
       if (!passed)
         return {
           state: "never",
-          message: `${other.metadata.name} ${phase === "Failed" ? "failed" : `was ${phase.toLowerCase()}`}`,
+          message: `${displayNameOf(other)} ${phase === "Failed" ? "failed" : `was ${phase.toLowerCase()}`}`,
         };
     }
   }

@@ -141,7 +141,7 @@ function processProblems(spec: TaskSpec): Problem[] {
       ["resources", "limits", "cpu"],
       message,
     ),
-    ...Object.keys({ ...spec.variables, ...spec.env }).flatMap((name) =>
+    ...Object.keys(isGate(spec) ? {} : { ...spec.variables, ...spec.env }).flatMap((name) =>
       problemIf(
         !/^[A-Za-z_]\w*$/.test(name),
         ["env", name],

@@ -1,27 +1,29 @@
 import { createHmac } from "node:crypto";
 import { capped, collect } from "../../../system/bytes.ts";
 import { sameSecret } from "../../../system/digest.ts";
-import { dig, mapValues } from "../../../system/json.ts";
-import { beside, isDeleting, managerOf, type Ref } from "../../objects/meta.ts";
+import { beside, isDeleting, type Ref } from "../../objects/meta.ts";
 import {
+  isRunOf,
   overriddenVariables,
   Pipelines,
   runName,
   type RunRequest,
   withRequest,
 } from "../../objects/pipeline.ts";
+import { stepProblems } from "../../objects/pipeline/steps.ts";
 import { Runs } from "../../objects/run.ts";
 import { Secrets, secretValue } from "../../objects/secret.ts";
 import { phaseOf, Tasks } from "../../objects/task.ts";
 import { variablesSchema } from "../../objects/task/env.ts";
 import { Annotation } from "../../objects/well-known.ts";
-import { MAX_OBJECT_BYTES, MAX_OUTPUT_BYTES, nestsTooDeeply } from "../../schema/limits.ts";
+import { MAX_OBJECT_BYTES, MAX_OUTPUT_BYTES } from "../../schema/limits.ts";
 import { object } from "../../schema/schema.ts";
 import { mergePatch } from "../../wire/merge-patch.ts";
-import { ApiError } from "../../wire/status.ts";
+import { ApiError, invalid } from "../../wire/status.ts";
 import { SYSTEM_USER } from "../access/user.ts";
 import { bodyOf, type Call, json, type Reply } from "../call.ts";
 import type { Handler, Server } from "../request.ts";
+import { variablesFrom } from "./webhook-body.ts";
 
 async function requestRun(
   server: Server,
@@ -36,9 +38,9 @@ async function requestRun(
     { user: SYSTEM_USER },
     (old) => {
       if (isDeleting(old)) throw new ApiError("Conflict", `pipeline ${ref.name} is being deleted`);
-      const runs = server.cache
-        .list(Runs, ref.namespace)
-        .filter((run) => managerOf(run)?.uid === old.metadata.uid);
+      const problems = stepProblems(old.spec, request.variables);
+      if (problems.length > 0) throw invalid(Runs.kind, ref.name, problems);
+      const runs = server.cache.list(Runs, ref.namespace).filter((run) => isRunOf(old, run));
       const next = withRequest(old, runs, request);
       if (next === undefined)
         throw new ApiError(
@@ -116,24 +118,4 @@ export async function webhook(server: Server, call: Call, ref: Ref): Promise<Rep
     trigger: "Webhook",
     variables: hook.variables && variablesFrom(body, hook.variables),
   });
-}
-
-function variablesFrom(body: Buffer, fields: Record<string, string>): Record<string, string> {
-  let payload: unknown;
-  try {
-    payload = JSON.parse(body.toString() || "{}");
-  } catch (error) {
-    if (!(error instanceof SyntaxError)) throw error;
-    throw new ApiError("BadRequest", "the webhook's body is not JSON");
-  }
-  if (nestsTooDeeply(payload))
-    throw new ApiError("BadRequest", "the body nests deeper than the limit of 100 levels");
-  const found = mapValues(fields, (field) => dig(payload, field.split(".").filter(Boolean)));
-  return Object.fromEntries(
-    Object.entries(found).flatMap(([name, value]) =>
-      value === undefined || value === null
-        ? []
-        : [[name, typeof value === "string" ? value : JSON.stringify(value)]],
-    ),
-  );
 }

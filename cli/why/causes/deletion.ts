@@ -1,4 +1,5 @@
 import type { ApiObject } from "../../../api/objects/meta.ts";
+import { CONTENTS_FINALIZER, Namespaces } from "../../../api/objects/namespace.ts";
 import { isNodeReady, Nodes } from "../../../api/objects/node.ts";
 import { hasFinished, Tasks } from "../../../api/objects/task.ts";
 import { volumesOf } from "../../../api/objects/task/reading.ts";
@@ -11,7 +12,7 @@ import { command, type Finding, progressing, unhealthy } from "../finding.ts";
 import type { Scene } from "../scene.ts";
 
 /** The cluster removes these itself. */
-const OURS: readonly string[] = Object.values(Finalizer);
+const OURS: readonly string[] = [...Object.values(Finalizer), CONTENTS_FINALIZER];
 
 export function examineDeletion(object: ApiObject, scene: Scene): Finding {
   const { name, finalizers = [] } = object.metadata;
@@ -24,6 +25,12 @@ export function examineDeletion(object: ApiObject, scene: Scene): Finding {
       { text: "Start the controller that the finalizer belongs to." },
       command("Or skip its clean-up", object, `delete ${title} --force`),
     );
+
+  if (object.kind === Namespaces.kind)
+    return {
+      ...progressing("Deleting", message),
+      next: [{ text: "See what holds them", command: `orchctl why -n ${name}` }],
+    };
 
   const node = scene.find(Nodes, textAt(object, "status", "nodeName"));
   if (node !== undefined && !isNodeReady(node))

@@ -25,12 +25,25 @@ export function examineWaiting(task: Task, scene: Scene): Finding {
         if (!isServing(deployment))
           leads.push({ to: deployment, message: `waits for deployment ${name}` });
       } else if (other !== undefined) {
+        if (isEndless(other, dependency)) return endless(other);
         const met = hasFinished(other) || (dependency.when === "Ready" && isReady(other));
         if (!met) leads.push({ to: other, message: waitFor(other, dependency) });
       } else if (!isStepToCome(task, name)) return missing(dependency, name, scene);
     }
   }
   return progressing("WaitingForDependency", task.status.message ?? "waits", leads);
+}
+
+function isEndless(other: Task, { when = "Success" }: Dependency): boolean {
+  return when === "Success" && other.spec.restartPolicy === "Always" && !hasFinished(other);
+}
+
+function endless(other: Task): Finding {
+  return unhealthy(
+    "DependencyEndless",
+    `waits for ${displayNameOf(other)} to complete, which a service never does`,
+    { text: "Give that dependency `when: Ready`." },
+  );
 }
 
 function waitFor(other: Task, { when }: Dependency): string {

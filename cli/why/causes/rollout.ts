@@ -1,8 +1,9 @@
 import type { DaemonSet } from "../../../api/objects/daemon-set.ts";
 import type { Deployment } from "../../../api/objects/deployment.ts";
 import { isCurrent } from "../../../api/objects/task.ts";
+import { Label } from "../../../api/objects/well-known.ts";
 import { titleOf } from "../../kinds.ts";
-import { command, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
+import { command, type Finding, healthy, type Lead, progressing, unhealthy } from "../finding.ts";
 import type { Scene } from "../scene.ts";
 import { configCures } from "./cures.ts";
 
@@ -17,7 +18,7 @@ export function examineRollout(workload: Deployment | DaemonSet, scene: Scene): 
   const current = revisions.find(({ hash }) => hash === workload.status.revision);
   const title = titleOf(workload);
   const ready = `${readyReplicas} of ${desiredReplicas} ready`;
-  const leads = (words: string): Finding["leads"] =>
+  const leads = (words: string): Lead[] =>
     scene.tasksOf(workload).map((to) => ({ to, message: words }));
   if (!isCurrent(workload) || phase === undefined)
     return progressing("Progressing", "has changed, and its rollout has not begun yet");
@@ -25,20 +26,28 @@ export function examineRollout(workload: Deployment | DaemonSet, scene: Scene): 
   switch (phase) {
     case "Ready":
       // A task that keeps dying is ready between its deaths.
-      return { ...healthy(phase, `has ${ready}`), leads: leads(`has ${ready} just now`) };
+      return {
+        ...healthy(phase, `has ${ready}${message && `, but ${message}`}`),
+        leads: leads(`has ${ready} just now`),
+      };
     case "Progressing":
       return progressing(phase, `is rolling out: ${message}`, leads(`has ${ready}`));
     case "RolledBack":
-      return unhealthy(
-        "RolledBack",
-        `runs an earlier revision, with ${ready}: ${message}`,
-        { text: "Mend the change and apply it again." },
-        command(
-          "Or keep the revision that runs",
-          workload,
-          `rollout undo ${title} --to-revision ${current?.number}`,
+      return {
+        ...unhealthy(
+          "RolledBack",
+          `runs an earlier revision, with ${ready}: ${message}`,
+          { text: "Mend the change and apply it again." },
+          command(
+            "Or keep the revision that runs",
+            workload,
+            `rollout undo ${title} --to-revision ${current?.number}`,
+          ),
         ),
-      );
+        leads: leads(`runs an earlier revision, with ${ready}`).filter(
+          ({ to }) => to.metadata.labels?.[Label.revision] === current?.hash,
+        ),
+      };
     case "Stalled": {
       const cures = configCures(workload, message);
       if (cures.length > 0)

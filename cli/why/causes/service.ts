@@ -1,5 +1,6 @@
 import { selects, type Service } from "../../../api/objects/service.ts";
 import { hasFinished, isReady, type Task, Tasks } from "../../../api/objects/task.ts";
+import { portNumber } from "../../../api/objects/task/reading.ts";
 import { own } from "../../../system/json.ts";
 import { counted, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
 import type { Scene } from "../scene.ts";
@@ -11,6 +12,15 @@ export function examineService(service: Service, scene: Scene): Finding {
   if (selector.length === 0) return healthy("NoSelector", "has no selector, so it needs no tasks");
   const tasks = scene.all(Tasks);
   const selected = tasks.filter((task) => selects(service, task));
+  const unnamed = service.spec.ports?.find(({ port, targetPort = port }) =>
+    selected.every(({ spec }) => portNumber(spec, targetPort) === undefined),
+  );
+  if (selected.length > 0 && unnamed !== undefined)
+    return unhealthy(
+      "PortMissing",
+      `leads nowhere on port ${unnamed.port}: its tasks have no port named ${unnamed.targetPort}`,
+      { text: "Make its targetPort and the names of the tasks' ports agree." },
+    );
   const ready = selected.filter(isReady).length;
   const share = `${ready} of ${counted(selected.length, "task")} ready`;
   if (ready > 0) return healthy("Ready", `has ${share}`);

@@ -1,8 +1,6 @@
 import { constants } from "node:os";
-import { mapValues } from "../../../system/json.ts";
 import type { Assignment, Cause, Ending, Placed } from "../../ledger/assignment.ts";
 import { saveArtifacts } from "../output/artifacts.ts";
-import { maskText } from "../output/masking.ts";
 import { readOutputs } from "../output/outputs.ts";
 import { type Exit, Obstacle } from "../runtime.ts";
 import { unitOf, type Workshop } from "../workshop.ts";
@@ -56,11 +54,9 @@ export async function withResults(
 ): Promise<Ending> {
   if (assignment.task.spec.restartPolicy === "Always" || ending.stopped) return ending;
   try {
-    const written = await readOutputs(workshop.folders.exchange(unitOf(assignment)));
-    const outputs =
-      Object.keys(written).length === 0
-        ? undefined
-        : mapValues(written, (value) => maskText(value, assignment.inputs?.masks));
+    const exchange = workshop.folders.exchange(unitOf(assignment));
+    const written = await readOutputs(exchange, assignment.inputs?.masks);
+    const outputs = Object.keys(written).length === 0 ? undefined : written;
     const artifacts =
       ending.succeeded && assignment.wish === "run"
         ? await saveArtifacts(workshop, assignment, signal)

@@ -16,6 +16,7 @@ import type { Directory } from "../network/directory.ts";
 import type { DialTarget } from "../network/port-proxies.ts";
 import { Proxy } from "./proxy.ts";
 import { RoutingTable } from "./routing.ts";
+import { headWithoutUpgrade, mayUpgrade } from "./upgrades.ts";
 
 const INGRESS = "ingress";
 
@@ -105,10 +106,11 @@ export class IngressServer {
         ? createHttpServer(options)
         : createHttpsServer({ ...options, SNICallback: pick });
     server.on("request", (request, response) => void this.#proxy.request(request, response));
-    server.on(
-      "upgrade",
-      (request, socket, head) => void this.#proxy.upgrade(request, socket, head),
-    );
+    server.on("upgrade", (request, socket, head) => {
+      if (mayUpgrade(request)) return void this.#proxy.upgrade(request, socket, head);
+      socket.unshift(Buffer.concat([headWithoutUpgrade(request), head]));
+      server.emit(scheme === "http" ? "connection" : "secureConnection", socket);
+    });
     await listen(server, this.#options[scheme], `--ingress-${scheme}`);
     this.#servers.set(scheme, server);
   }

@@ -8,6 +8,7 @@ import {
 } from "node:http";
 import { type Duplex, pipeline } from "node:stream";
 import { TLSSocket } from "node:tls";
+import { portOf } from "../../../api/objects/ingress.ts";
 import { trusted } from "../../../system/json.ts";
 import { splice } from "../../../system/streams.ts";
 import type { Directory, Target } from "../network/directory.ts";
@@ -183,15 +184,9 @@ export class Proxy {
       throw new Unroutable(400, "the path must be absolute, and without ..");
     const destination = this.#table().route(host.toLowerCase().replace(/\.?(:\d+)?$/, ""), path);
     if (destination === undefined) throw new Unroutable(404, "no Ingress has this host and path");
-    const { name, port: wanted } = destination.backend.service;
-    const ref = { namespace: destination.namespace, name };
-    const port = this.#directory.services
-      .get(ref)
-      ?.spec.ports?.find(
-        (each) =>
-          each.protocol !== "UDP" &&
-          (wanted.name === undefined ? each.port === wanted.number : each.name === wanted.name),
-      );
+    const ref = { namespace: destination.namespace, name: destination.backend.service.name };
+    const service = this.#directory.services.get(ref);
+    const port = service && portOf(destination.backend, service);
     const targets = port === undefined ? [] : this.#directory.targetsOf(ref, port);
     if (targets.length === 0) throw new Unroutable(503, "the service has no ready task");
     return targets;

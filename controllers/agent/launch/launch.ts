@@ -1,12 +1,12 @@
-import { cp, mkdir, rename, writeFile } from "node:fs/promises";
-import { dirname, join } from "node:path";
+import { cp, mkdir, rename, stat, writeFile } from "node:fs/promises";
+import { basename, dirname, join } from "node:path";
 import type { Container } from "../../../api/objects/task/container.ts";
 import { runtimeOf } from "../../../api/objects/task/reading.ts";
-import { codeOf } from "../../../system/errors.ts";
+import { codeOf, messageOf } from "../../../system/errors.ts";
 import type { Assignment, Inputs } from "../../ledger/assignment.ts";
 import { fetchArtifact } from "../output/artifacts.ts";
 import { OUTPUT_FILE } from "../output/outputs.ts";
-import type { Launch, Mount } from "../runtime.ts";
+import { type Launch, type Mount, Obstacle } from "../runtime.ts";
 import {
   type ApiAddress,
   needsNetworkUnit,
@@ -99,9 +99,18 @@ export async function furnish(
   }
   for (const [i, { name, path = name }] of (spec.fetch ?? []).entries()) {
     const source = await fetchArtifact(workshop, assignment, i, signal);
-    const target = await runtimeFor(workshop, assignment).resolve(unit, path);
+    const intoFolder = /(^|\/)\.?$/.test(path) && (await stat(source)).isFile();
+    const target = await runtimeFor(workshop, assignment).resolve(
+      unit,
+      intoFolder ? join(path, basename(source)) : path,
+    );
     if (spec.image !== undefined) mounts.push({ source, target, readOnly: false });
-    else await moveOver(source, target);
+    else
+      await moveOver(source, target).catch((error: unknown) => {
+        const clash = /^(EEXIST|EISDIR|ENOTDIR|ERR_FS_CP_)/.test(codeOf(error) ?? "");
+        const message = `artifact ${name} cannot be put at ${path}: ${messageOf(error)}`;
+        throw clash ? new Obstacle("attempt", "ArtifactUnavailable", message) : error;
+      });
   }
   return mounts;
 }

@@ -5,6 +5,7 @@ import { MAX_OUTPUT_BYTES } from "../../../api/schema/limits.ts";
 import { DATA_KEY } from "../../../api/schema/scalars.ts";
 import { codeOf } from "../../../system/errors.ts";
 import { Obstacle } from "../runtime.ts";
+import { maskText } from "./masking.ts";
 
 export const OUTPUT_FILE = "output";
 
@@ -21,6 +22,7 @@ function parseOutputs(text: string): Record<string, string> {
     const line = lines[i] ?? "";
     if (line.trim() === "") continue;
     const [, key = "", sign, rest = ""] = /^([^=<]*)(=|<<)(.*)$/s.exec(line) ?? [];
+    if (key.includes("***")) throw invalid(`line ${i + 1} has a secret in its key`);
     if (!DATA_KEY.allows(key)) throw invalid(`line ${i + 1} is neither KEY=VALUE nor KEY<<END`);
     const end = sign === "=" ? i : lines.indexOf(rest, i + 1);
     if (end < 0 || (sign === "<<" && rest === ""))
@@ -31,8 +33,14 @@ function parseOutputs(text: string): Record<string, string> {
   return Object.fromEntries(outputs);
 }
 
-/** The task controls this file, so it must not be able to make us read another, or block. */
-export async function readOutputs(exchangeFolder: string): Promise<Record<string, string>> {
+/**
+ * The task controls this file, so it must not be able to make us read another, or block. Secrets
+ * are masked before it is parsed, which would cut one into keys and values that no longer match it.
+ */
+export async function readOutputs(
+  exchangeFolder: string,
+  masks: readonly string[] | undefined,
+): Promise<Record<string, string>> {
   const file = await open(
     join(exchangeFolder, OUTPUT_FILE),
     constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK,
@@ -48,11 +56,8 @@ export async function readOutputs(exchangeFolder: string): Promise<Record<string
       throw invalid(
         `is ${stats.size} bytes, over the limit of 64 KiB; pass large data as an artifact`,
       );
-    return stats.size === 0
-      ? {}
-      : parseOutputs(
-          (await file.read(Buffer.alloc(stats.size), 0, stats.size, 0)).buffer.toString(),
-        );
+    const { buffer, bytesRead } = await file.read(Buffer.alloc(stats.size), 0, stats.size, 0);
+    return parseOutputs(maskText(buffer.toString("utf8", 0, bytesRead), masks));
   } finally {
     await file.close();
   }

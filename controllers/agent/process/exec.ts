@@ -4,15 +4,16 @@ import { constants } from "node:os";
 import { PassThrough } from "node:stream";
 import { onAbort } from "../../../system/lifetime.ts";
 import type { ExecRequest, Execution } from "../runtime.ts";
-import { quoted, which } from "./shim.ts";
+import { quoted, which, withSystemShell } from "./shim.ts";
 import { signalProcess } from "./table.ts";
 
 /** Runs a further command on the host. Node cannot open a terminal itself, so `script` does that. */
 export async function execOnHost(
-  { argv, stdin, tty, env }: ExecRequest,
+  { argv: given, stdin, tty, env }: ExecRequest,
   cwd: string,
   signal: AbortSignal,
 ): Promise<Execution> {
+  const argv = withSystemShell(given);
   const script = tty ? which("script", process.env["PATH"]) : undefined;
   if (tty && script === undefined)
     throw new Error("a terminal for a process task needs the `script` program on its node");

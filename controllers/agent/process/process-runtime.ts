@@ -27,7 +27,7 @@ import {
 } from "../runtime.ts";
 import { execOnHost } from "./exec.ts";
 import { dropOldSegments, readSegments } from "./segments.ts";
-import { SHIM, which } from "./shim.ts";
+import { SHIM, which, withSystemShell } from "./shim.ts";
 import {
   isRunning,
   MARKER,
@@ -80,7 +80,7 @@ export class ProcessRuntime implements Runtime {
     const cwd = await this.resolve(unit, ".");
     const env = this.#environment(unit, given);
     const argv = [
-      ...argvOf(command),
+      ...withSystemShell(argvOf(command)),
       ...(args === undefined ? [] : typeof command === "string" ? ["sh", ...args] : args),
     ];
     mkdirSync(join(folder, "scratch"), { recursive: true });

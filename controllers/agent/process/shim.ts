@@ -45,6 +45,11 @@ export function which(
   });
 }
 
+/** A string command needs its shell, whatever PATH the task sets. */
+export function withSystemShell(argv: readonly string[]): string[] {
+  return argv.map((word, i) => (i === 0 && word === "sh" ? "/bin/sh" : word));
+}
+
 /** Quotes a word for `sh`. */
 export function quoted(word: string): string {
   return `'${word.replaceAll("'", `'\\''`)}'`;
