@@ -27,7 +27,7 @@ import {
 } from "../runtime.ts";
 import { execOnHost } from "./exec.ts";
 import { dropOldSegments, readSegments } from "./segments.ts";
-import { SHIM, which, withSystemShell } from "./shim.ts";
+import { reserveExitFile, SHIM, which, withSystemShell } from "./shim.ts";
 import {
   isRunning,
   MARKER,
@@ -105,6 +105,7 @@ export class ProcessRuntime implements Runtime {
       );
     }
     await this.#forks(() => nextTurn());
+    reserveExitFile(folder);
     const startedAt = timestamp(this.#options.clock);
     try {
       const child = spawn("/bin/sh", ["-c", SHIM, "orchctl-task", folder, this.#split, ...argv], {
@@ -148,7 +149,7 @@ export class ProcessRuntime implements Runtime {
       signal.throwIfAborted();
     }
     const exitCode = this.#exitCodeOf(unit);
-    const written = statSync(join(folder, "exit"), { throwIfNoEntry: false })?.mtimeMs ?? Infinity;
+    const written = exitCode === undefined ? Infinity : statSync(join(folder, "exit")).mtimeMs;
     // File times are coarse, so they are used only for an exit that we were not there to see.
     return {
       exitCode,

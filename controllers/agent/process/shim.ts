@@ -1,5 +1,5 @@
-import { accessSync, constants, statSync } from "node:fs";
-import { delimiter, resolve } from "node:path";
+import { accessSync, appendFileSync, constants, statSync } from "node:fs";
+import { delimiter, join, resolve } from "node:path";
 import { LOG_KEPT_BYTES } from "../runtime.ts";
 
 export const SEGMENT_BYTES = LOG_KEPT_BYTES / 4;
@@ -20,9 +20,15 @@ trap '' TERM INT HUP
 {
   trap : TERM INT HUP
   (shift 2; exec "$@" 2>&1)
-  echo $? >"$1/exit"
+  echo $? 1<>"$1/exit"
   kill -TERM 0
 } | exec "$2" -a 6 -b ${SEGMENT_BYTES} - "$1/${SEGMENT_PREFIX}"`;
+
+/** Takes the disk block that the shim will write the exit code over, in case none is left by then. */
+export function reserveExitFile(folder: string): void {
+  const path = join(folder, "exit");
+  if (!statSync(path, { throwIfNoEntry: false })?.size) appendFileSync(path, " ");
+}
 
 /** Where a shell would find a program, if it would. */
 export function which(
