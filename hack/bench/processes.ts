@@ -81,8 +81,11 @@ export const command: Bench = {
       ["a", "b", "c"].map((name) => task(name, NO_OP)),
       "--wait",
     );
+    const ca = JSON.stringify(cluster.access.ca);
+    const request = `https.get("${cluster.url}/healthz", { ca: ${ca} }, () => process.exit())`;
     const median = await compare(rounds * 7, "s", {
       "node -e 0": () => seconds(() => local.run(process.execPath, "-e", "0")),
+      "one bare HTTPS request": () => seconds(() => local.run(process.execPath, "-e", request)),
       "orchctl get tasks": () => seconds(() => cluster.ctl("get", "tasks")),
     });
     verdict("times Node's own start", median("orchctl get tasks") / median("node -e 0"), {

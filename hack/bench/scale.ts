@@ -12,7 +12,8 @@ import { Needs } from "../needs.ts";
 import { type Bench, compare, memoryOf, report, seconds, verdict } from "./measure.ts";
 import { atOnce, simulateNodes } from "./simulated-nodes.ts";
 
-const IDLE_SECONDS = 10;
+/** Leases are renewed in bursts, which a short window would over- or undercount. */
+const IDLE_SECONDS = 40;
 
 interface Idling {
   writes: number[];
