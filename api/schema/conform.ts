@@ -57,11 +57,10 @@ export function itemIdentity(schema: JsonSchema, item: unknown): string | undefi
 }
 
 function repeatedItems(schema: JsonSchema, items: unknown[], path: Path): Problem[] {
-  const identityOf = (item: unknown): string | undefined => itemIdentity(schema, item);
-  return duplicates(items, identityOf, (i) => [i])
-    .slice(0, 100)
-    .map(({ path: at }) => ({
-      path: [...path, ...at],
-      message: `"${identityOf(dig(items, at))?.replaceAll('"', "")}" is used twice`,
-    }));
+  return duplicates(
+    items,
+    (item) => itemIdentity(schema, item),
+    (i) => [...path, i],
+    (identity) => identity.replaceAll('"', ""),
+  ).slice(0, 100);
 }

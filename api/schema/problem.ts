@@ -23,6 +23,7 @@ export function duplicates<T>(
   items: readonly T[] | undefined,
   keyOf: (item: T) => string | undefined,
   pathOf: (index: number) => Path,
+  shown: (key: string) => string = (key) => key,
 ): Problem[] {
   const seen = new Set<string>();
   return (items ?? []).flatMap((item, index) => {
@@ -30,7 +31,7 @@ export function duplicates<T>(
     if (key === undefined) return [];
     const repeated = seen.has(key);
     seen.add(key);
-    return problemIf(repeated, pathOf(index), `"${key}" is used twice`);
+    return problemIf(repeated, pathOf(index), `"${shown(key)}" is used twice`);
   });
 }
 

@@ -60,8 +60,9 @@ export function stepProblems(
   const graph = graphProblems(pipeline, steps);
   if (graph.length > 0) return graph;
   const variables = { ...pipeline.variables, ...pipeline.webhook?.variables, ...ofRun };
+  const specs = new Map(pipeline.tasks.map((step) => [step.name, specOfStep(pipeline, step)]));
   return pipeline.tasks.flatMap((step, i) => {
-    const spec = specOfStep(pipeline, step);
+    const spec = specs.get(step.name) ?? {};
     const matrix = mapValues(step.matrix ?? {}, () => "");
     return under(
       ["tasks", i],
@@ -74,21 +75,16 @@ export function stepProblems(
             "is also set by env, so every copy would get that value",
           ),
         ),
-        ...endlessWaits(pipeline, step, steps),
-        ...dataProblems(pipeline, step, steps),
+        ...endlessWaits(step, specs),
+        ...dataProblems(step, steps, specs),
       ],
     );
   });
 }
 
-function endlessWaits(
-  pipeline: PipelineSpec,
-  step: Step,
-  steps: ReadonlyMap<string, Step>,
-): Problem[] {
+function endlessWaits(step: Step, specs: ReadonlyMap<string, TaskSpec>): Problem[] {
   return dependenciesOf(step).flatMap(({ kind, name, when }, i) => {
-    const other = kind === undefined ? steps.get(name) : undefined;
-    const isService = other !== undefined && specOfStep(pipeline, other).restartPolicy === "Always";
+    const isService = kind === undefined && specs.get(name)?.restartPolicy === "Always";
     return problemIf(
       isService && when !== "Ready" && when !== "Started",
       ["dependsOn", i],
@@ -123,11 +119,11 @@ function graphProblems({ tasks }: PipelineSpec, steps: ReadonlyMap<string, Step>
 
 /** Outputs and artifacts exist in time only if they come from a step that this one waits for. */
 function dataProblems(
-  pipeline: PipelineSpec,
   step: Step,
   steps: ReadonlyMap<string, Step>,
+  specs: ReadonlyMap<string, TaskSpec>,
 ): Problem[] {
-  const spec = specOfStep(pipeline, step);
+  const spec = specs.get(step.name) ?? {};
   const sourceProblems = (written: string, path: Path, what: string): Problem[] => {
     const [name = "", copy] = written.split(".");
     const source = steps.get(name);
@@ -164,9 +160,9 @@ function dataProblems(
     );
   const artifacts = (spec.fetch ?? []).flatMap(({ from, name }, i) => {
     const problems = sourceProblems(from, ["fetch", i, "from"], `artifact "${name}"`);
-    const source = steps.get(from.split(".")[0] ?? "");
-    const saved =
-      source && specOfStep(pipeline, source).artifacts?.some((each) => each.name === name);
+    const saved = specs
+      .get(from.split(".")[0] ?? "")
+      ?.artifacts?.some((each) => each.name === name);
     return problems.length > 0
       ? problems
       : problemIf(saved !== true, ["fetch", i, "name"], `"${from}" saves no artifact "${name}"`);
