@@ -105,11 +105,11 @@ export class Docker {
   }
 }
 
-/** Serves a registry on a host's loopback, and returns its address. With a login, it wants that. */
+/** Serves a registry on a host's loopback. With a login, it wants that. */
 export async function startRegistry(
   host: Host,
   login?: { user: string; password: string },
-): Promise<string> {
+): Promise<{ address: string; child: Child }> {
   const address = `127.0.0.1:${await host.freePort()}`;
   const auth = login && {
     htpasswd: {
@@ -125,12 +125,11 @@ export async function startRegistry(
     http: { addr: address },
     auth,
   };
-  await host
-    .start([
-      "docker-registry",
-      "serve",
-      host.file(`registry-${address.split(":")[1]}.json`, JSON.stringify(config)),
-    ])
-    .printed(/listening on/);
-  return address;
+  const child = host.start([
+    "docker-registry",
+    "serve",
+    host.file(`registry-${address.split(":")[1]}.json`, JSON.stringify(config)),
+  ]);
+  await child.printed(/listening on/);
+  return { address, child };
 }

@@ -16,7 +16,7 @@ import {
 } from "../support/lab.ts";
 
 const lab = useLab();
-let host, docker, cluster, registry;
+let host, docker, cluster, registry, registryProcess;
 const login = { user: "ci", password: "registry-password" };
 
 const box = (name, spec) => task(name, { image: "busybox", ...spec });
@@ -26,7 +26,10 @@ const inspect = async (id) => JSON.parse(await docker.run("inspect", id))[0];
 
 beforeAll(async () => {
   host = await lab.host("h1");
-  [docker, registry] = await Promise.all([Docker.on(host), startRegistry(host, login)]);
+  [docker, { address: registry, child: registryProcess }] = await Promise.all([
+    Docker.on(host),
+    startRegistry(host, login),
+  ]);
   await docker.run("login", "-u", login.user, "-p", login.password, registry);
   for (const name of ["sqlite", "etcd", "collected"]) {
     await docker.run("tag", "busybox", `${registry}/team/${name}:1`);
@@ -57,7 +60,9 @@ describe.each(["sqlite", "etcd"])("on %s", (store) => {
     await pullSecret(own);
     const watch = own.spawn(["get", "tasks", "-w"]);
     await watch.printed(/NAME/);
-    await own.apply(
+    // A pull that ends within an agent's first 50 ms is never reported.
+    registryProcess.signal("SIGSTOP");
+    const applied = own.apply(
       pipeline("release", {
         defaults: { image: `${registry}/team/${store}:1`, imagePullSecrets: ["login"] },
         tasks: [
@@ -72,6 +77,10 @@ describe.each(["sqlite", "etcd"])("on %s", (store) => {
       }),
       "--wait",
     );
+    await Promise.all([
+      applied,
+      watch.printed(/Pulling/).finally(() => registryProcess.signal("SIGCONT")),
+    ]);
     expect(await own.ctl("logs", "release-1.ship")).toBe("shipping 1.4.2");
     await watch.printed(/release-1\.ship +Completed/);
     expect(watch.stdout).toMatch(/release-1\.version +Scheduled .* Pulling/);

@@ -7,7 +7,7 @@ let docker, registry, cluster;
 
 beforeAll(async () => {
   const host = await lab.host("h1");
-  [docker, registry] = await Promise.all([Docker.on(host), startRegistry(host)]);
+  [docker, { address: registry }] = await Promise.all([Docker.on(host), startRegistry(host)]);
   cluster = await Cluster.start(host);
 });
 
