@@ -2,6 +2,7 @@ import { Command, CommanderError } from "commander";
 import { ApiError } from "../api/wire/status.ts";
 import { codeOf, messageOf } from "../system/errors.ts";
 import { own } from "../system/json.ts";
+import { redactUrls } from "../system/redact.ts";
 import { VERSION } from "../system/version.ts";
 import { COMMANDS } from "./commands.ts";
 import { Exit, ExitCode } from "./exit.ts";
@@ -23,6 +24,7 @@ async function programFor(wanted: string | undefined): Promise<Command> {
     .description("Pipelines and services from YAML, on one machine or many.")
     .version(VERSION)
     .enablePositionalOptions()
+    .configureOutput({ outputError: (text, write) => write(redactUrls(text)) })
     .exitOverride();
   for (const [name, { summary, group }] of Object.entries(COMMANDS)) {
     const command = program.command(name).description(summary).helpGroup(group);

@@ -83,6 +83,16 @@ const command = await build({
   plugins: [withoutDockerExtras, oneCommonChunk],
 });
 const library = await build({ ...forNode, entryPoints: { library: "controllers/library.ts" } });
+// CommonJS, because Node starts that sooner.
+await build({
+  entryPoints: ["controllers/agent/process/shim/main.ts"],
+  outfile: "dist/shim.cjs",
+  bundle: true,
+  format: "cjs",
+  platform: "node",
+  target: "node20",
+  logLevel: "warning",
+});
 const page = await build({
   entryPoints: ["index.html", "icon.svg", "main.tsx", "styles.css"].map(
     (file) => `cli/dashboard/page/${file}`,

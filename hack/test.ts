@@ -8,8 +8,17 @@ const SUITES: Record<string, Need[]> = {
   "test/etcd": [Needs.etcd, Needs.etcdctl],
   "test/kubectl": [Needs.kubectl],
   "test/package": [Needs.git],
-  "test/docker": [...DOCKER_HOST_NEEDS, Needs.etcd, Needs.registry, Needs.htpasswd],
-  "test/hosts": [...DOCKER_HOST_NEEDS, Needs.etcd, Needs.openssl, Needs.systemd],
+  "test/docker": [...DOCKER_HOST_NEEDS, Needs.etcd, Needs.registry, Needs.htpasswd, Needs.setpriv],
+  "test/hosts": [
+    ...DOCKER_HOST_NEEDS,
+    Needs.etcd,
+    Needs.openssl,
+    Needs.systemd,
+    Needs.python,
+    Needs.rustCoreutils,
+  ],
+  "test/real": [...DOCKER_HOST_NEEDS, Needs.mmdebstrap],
+  "test/upgrade": [...DOCKER_HOST_NEEDS, Needs.etcd, Needs.git],
   "test/browser": [Needs.chromium],
 };
 

@@ -9,6 +9,11 @@ export function codeOf(error: unknown): string | undefined {
   return hasCode && typeof error.code === "string" ? error.code : undefined;
 }
 
+/** Whether a system call failed, as opposed to our own code. */
+export function isSystemError(error: unknown): error is Error {
+  return error instanceof Error && "syscall" in error;
+}
+
 /** Resolves to undefined where `work` fails because a file is not there. */
 export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
   try {
@@ -19,10 +24,12 @@ export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined>
   }
 }
 
+export class NewerFormatError extends Error {}
+
 /** Refuses data that a later release wrote, which this one might misread or damage. */
 export function checkFormat(what: string, found: number, supported: number): void {
   if (found > supported) {
-    throw new Error(
+    throw new NewerFormatError(
       `${what} has format version ${found}, and this orchctl reads up to ${supported}. Upgrade orchctl.`,
     );
   }

@@ -1,7 +1,7 @@
-import { randomBytes } from "node:crypto";
-import { lstat, mkdir, open, readdir, readFile, rename, rm, writeFile } from "node:fs/promises";
-import { dirname, join } from "node:path";
+import { mkdir, open, readFile, rename, rm, writeFile } from "node:fs/promises";
+import { dirname } from "node:path";
 import { unlessMissing } from "./errors.ts";
+import { partialPathOf } from "./partial-files.ts";
 
 export function readText(path: string): Promise<string | undefined> {
   return unlessMissing(readFile(path, "utf8"));
@@ -14,7 +14,7 @@ export async function writeDurably(
   mode: number = 0o600,
 ): Promise<void> {
   await mkdir(dirname(path), { recursive: true, mode: 0o700 });
-  const partial = `${path}.${randomBytes(4).toString("hex")}${PARTIAL_SUFFIX}`;
+  const partial = partialPathOf(path);
   const file = await open(partial, "wx", mode);
   try {
     await writeFile(file, content);
@@ -28,20 +28,4 @@ export async function writeDurably(
   }
   const folder = await open(dirname(path), "r");
   await folder.sync().finally(() => folder.close());
-}
-
-/** Ends the name of a file that `writeDurably` has not finished. */
-export const PARTIAL_SUFFIX = ".partial";
-
-export function removeTree(path: string): Promise<void> {
-  return rm(path, { recursive: true, force: true });
-}
-
-/** The disk that a folder takes up. Links are not followed, and what vanishes meanwhile counts as nothing. */
-export async function sizeOfTree(path: string): Promise<number> {
-  const stats = await unlessMissing(lstat(path));
-  let size = (stats?.blocks ?? 0) * 512;
-  for (const name of (stats?.isDirectory() ? await unlessMissing(readdir(path)) : undefined) ?? [])
-    size += await sizeOfTree(join(path, name));
-  return size;
 }

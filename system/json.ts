@@ -8,6 +8,16 @@ export function isList(value: unknown): value is unknown[] {
   return Array.isArray(value);
 }
 
+/** The value that `text` spells, or undefined if it is not JSON. */
+export function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    if (error instanceof SyntaxError) return undefined;
+    throw error;
+  }
+}
+
 /** Reads a key as plain data: `constructor` or `__proto__` finds nothing inherited. */
 export function own<T>(
   record: Readonly<Record<string, T>> | undefined,

@@ -28,6 +28,8 @@ export async function listen(server: Server, address: Address, setting: string):
       { cause: error },
     );
   }
+  // Only accepting can fail from here on, as when files run out, and that costs one connection.
+  server.on("error", () => {});
   const bound = server.address();
   return typeof bound === "object" && bound !== null ? bound.port : address.port;
 }

@@ -1,7 +1,11 @@
-/** A path that returns to its start, among the nodes reachable from `starts`, if there is one. */
+/**
+ * A path that returns to its start, among the nodes reachable from `starts`, if there is one.
+ * `onCleared` is called for each node after all that it leads to.
+ */
 export function findCycle(
   starts: Iterable<string>,
   edgesOf: (node: string) => readonly string[],
+  onCleared?: (node: string) => void,
 ): string[] | undefined {
   const cleared = new Set<string>();
   // An explicit stack, since a chain of thousands would overflow the call stack.
@@ -17,6 +21,7 @@ export function findCycle(
       const next = top.untried.pop();
       if (next === undefined) {
         cleared.add(top.node);
+        onCleared?.(top.node);
         onTrail.delete(top.node);
         trail.pop();
       } else if (onTrail.has(next)) {

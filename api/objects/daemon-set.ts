@@ -2,6 +2,7 @@ import { under } from "../schema/problem.ts";
 import { dnsLabel } from "../schema/scalars.ts";
 import { object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
+import { expansionOfReplicas, expansionProblems } from "./expansion.ts";
 import { hostAccessOf } from "./task/rules.ts";
 import {
   amountSchema,
@@ -44,7 +45,16 @@ export const DaemonSets = define(
       { name: "Image", wide: true, cell: ({ spec }) => spec.template.spec.image },
       { name: "Message", wide: true, cell: ({ status }) => status.message },
     ],
-    validate: ({ spec }) => templateProblems(spec.template),
+    validate: ({ spec }, old) => [
+      ...under(
+        ["spec"],
+        expansionProblems(
+          expansionOfReplicas(spec.template, 1),
+          old && expansionOfReplicas(old.spec.template, 1),
+        ),
+      ),
+      ...templateProblems(spec.template),
+    ],
     hostAccess: ({ spec }) => under(["spec", "template", "spec"], hostAccessOf(spec.template.spec)),
   },
 );

@@ -2,6 +2,7 @@ import { duplicates, problemIf, under } from "../schema/problem.ts";
 import { DNS_LABEL, dnsLabel, named } from "../schema/scalars.ts";
 import { checked, choice, flag, integer, list, object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
+import { type Expansion, expansionOfReplicas, expansionProblems } from "./expansion.ts";
 import { isCurrent } from "./task.ts";
 import { hostAccessOf } from "./task/rules.ts";
 import {
@@ -85,7 +86,11 @@ export const Deployments = define(
       { name: "Image", wide: true, cell: ({ spec }) => spec.template.spec.image },
       { name: "Message", wide: true, cell: ({ status }) => status.message },
     ],
-    validate: ({ metadata, spec }) => [
+    validate: ({ metadata, spec }, old) => [
+      ...under(
+        ["spec"],
+        expansionProblems(expansionOfSlots(spec), old && expansionOfSlots(old.spec)),
+      ),
       ...duplicates(
         spec.slotVolumes,
         ({ name }) => name,
@@ -103,6 +108,17 @@ export const Deployments = define(
 );
 
 export type Deployment = TypeOf<typeof Deployments>;
+
+export function expansionOfSlots(spec: {
+  template: Template;
+  replicas?: number;
+  slotVolumes?: readonly { name: string }[];
+}): Expansion {
+  const { template, replicas = 1, slotVolumes = [] } = spec;
+  const size = expansionOfReplicas(withSlotVolumes(template, slotVolumes, ""), replicas);
+  // Each slot's Volume is an object of its own, with metadata and a status.
+  return { ...size, values: size.values + 20 * slotVolumes.length * replicas };
+}
 
 /** The template of the slot called `slotName`, with that slot's Volumes among its volumes. */
 export function withSlotVolumes(

@@ -134,3 +134,8 @@ export function hostsOf({ spec }: Ingress): string[] {
     ...(spec.tls ?? []).flatMap(({ hosts }) => hosts ?? []),
   ];
 }
+
+/** Whether it asks for requests whatever their host. A default backend beside named hosts does not. */
+export function servesAnyHost({ spec: { rules = [] } }: Ingress): boolean {
+  return rules.length === 0 || rules.some(({ host }) => host === undefined);
+}

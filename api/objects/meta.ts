@@ -127,6 +127,17 @@ export function managerOf(child: { metadata: DraftMetadata }): OwnerReference | 
   return child.metadata.ownerReferences?.find((owner) => owner.controller);
 }
 
+/** Names an object as an owner. The namespace is part of it, since anyone can write any UID into a reference. */
+export function ownerId({ metadata: { namespace = "", uid } }: ApiObject): string {
+  return `${namespace}/${uid}`;
+}
+
+/** The `ownerId` of an object's manager, for one in the object's own namespace. */
+export function managerId(child: { metadata: DraftMetadata }): string | undefined {
+  const manager = managerOf(child);
+  return manager && `${child.metadata.namespace ?? ""}/${manager.uid}`;
+}
+
 export function isDeleting(candidate: ApiObject): boolean {
   return candidate.metadata.deletionTimestamp !== undefined;
 }

@@ -1,9 +1,10 @@
 import { problemIf } from "../schema/problem.ts";
-import { dnsName, LABEL_KEY, LABEL_VALUE, named, quantity, time } from "../schema/scalars.ts";
+import { dnsName, LABEL_KEY, LABEL_VALUE, named, port, quantity, time } from "../schema/scalars.ts";
 import { choice, flag, type Infer, list, map, object, text, texts } from "../schema/schema.ts";
 import { bytes, formatBytes, millicores } from "../schema/units.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { conditionOf, conditionSchema } from "./meta.ts";
+import { protocolSchema } from "./task/container.ts";
 import type { Amounts } from "./task/reading.ts";
 import { taintEffectSchema } from "./task/spec.ts";
 
@@ -16,6 +17,20 @@ const taintSchema = object(
     timeAdded: time("When it was added."),
   },
   ["key", "effect"],
+);
+
+const reservedPortSchema = object(
+  "",
+  {
+    port: port("Its number."),
+    protocol: protocolSchema,
+    use: choice(
+      "What it is for. Host is another program of the machine, whose port a Service asks for.",
+      ["API", "IngressHTTP", "IngressHTTPS", "Metrics", "Tunnel", "Host"],
+    ),
+    idle: flag("Nothing listens there yet, as no Ingress needs it."),
+  },
+  ["port", "protocol", "use"],
 );
 
 export const Nodes = define(
@@ -52,6 +67,7 @@ export const Nodes = define(
           "Images that it has.",
           object("", { names: texts("One image's names.") }, ["names"]),
         ),
+        reservedPorts: list("Its ports that Services and tasks cannot have.", reservedPortSchema),
         nodeInfo: map("Its system and versions.", text("")),
       }),
     },
@@ -83,6 +99,7 @@ export const Nodes = define(
 );
 
 export type Node = TypeOf<typeof Nodes>;
+export type ReservedPort = Infer<typeof reservedPortSchema>;
 export type Taint = Infer<typeof taintSchema>;
 
 export function isNodeReady(node: Node): boolean {
@@ -106,3 +123,12 @@ export function allocatableOf({ status: { allocatable = {} } }: Node): Amounts &
     tasks: bytes(allocatable.tasks),
   };
 }
+
+export const PORT_USERS: Record<ReservedPort["use"], string> = {
+  API: "orchctl's API",
+  IngressHTTP: "orchctl's Ingress",
+  IngressHTTPS: "orchctl's Ingress",
+  Metrics: "orchctl's metrics",
+  Tunnel: "orchctl's network",
+  Host: "another program",
+};

@@ -1,12 +1,21 @@
 import { own } from "../../system/json.ts";
+import { Multimap } from "../../system/multimap.ts";
+import { MAX_UNFINISHED_RUNS, sizeOfJson } from "../schema/limits.ts";
 import { problemIf, under } from "../schema/problem.ts";
 import { dnsLabel, time } from "../schema/scalars.ts";
 import { count, type Infer, integer, list, object, text } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
+import {
+  expansionOfPipeline,
+  expansionProblems,
+  MAX_EXPANSION,
+  STORED_ALLOWANCE,
+} from "./expansion.ts";
 import { managerOf } from "./meta.ts";
+import { stepProblems } from "./pipeline/rules.ts";
 import { scheduleProblems } from "./pipeline/schedule.ts";
 import { type PipelineSpec, pipelineSpecSchema } from "./pipeline/spec.ts";
-import { specOfStep, stepProblems, stepsHostAccess } from "./pipeline/steps.ts";
+import { stepsHostAccess } from "./pipeline/steps.ts";
 import { hasEnded, type Run } from "./run.ts";
 import { variablesSchema } from "./task/env.ts";
 
@@ -54,11 +63,15 @@ export const Pipelines = define(
       { name: "Phase", cell: ({ status }) => status.lastPhase },
       { name: "Next run", wide: true, cell: ({ status }) => status.nextRunAt },
     ],
-    validate: ({ spec }) =>
-      under(
+    validate: ({ spec }, old) => {
+      const tooLarge = expansionProblems(
+        expansionOfPipeline(spec),
+        old && expansionOfPipeline(old.spec),
+      );
+      return under(
         ["spec"],
         [
-          ...stepProblems(spec),
+          ...(tooLarge.length > 0 ? tooLarge : stepProblems(spec)),
           ...scheduleProblems(spec),
           ...problemIf(
             spec.catchUp !== undefined && spec.schedule === undefined,
@@ -66,7 +79,8 @@ export const Pipelines = define(
             "has no meaning without a schedule",
           ),
         ],
-      ),
+      );
+    },
     hostAccess: ({ spec }) => under(["spec"], stepsHostAccess(spec)),
   },
 );
@@ -90,17 +104,21 @@ export function isRunOf(pipeline: Pipeline, run: Run): boolean {
 
 /**
  * Asks for a Run by recording it in the status, so that its number is taken in the same write as
- * whatever triggered it. Returns undefined if `concurrencyPolicy: Skip` turns it down.
+ * whatever triggered it. `concurrencyPolicy: Skip` or a full queue can turn it down.
  */
 export function withRequest(
   pipeline: Pipeline,
   runs: readonly Run[],
   request: Omit<RunRequest, "number">,
-): Pipeline | undefined {
+): Pipeline | "skip" | "full" {
   const { spec, status } = pipeline;
   const requests = status.requests ?? [];
   if (spec.concurrencyPolicy === "Skip" && (requests.length > 0 || !runs.every(hasEnded)))
-    return undefined;
+    return "skip";
+  const unfinished = requests.length + runs.filter((run) => !hasEnded(run)).length;
+  // A change to the spec always gets its Run, since nobody is there to ask again.
+  if (unfinished > 0 && request.trigger !== "Apply" && unfinished >= mostUnfinishedRuns(spec))
+    return "full";
   const number = runs.reduce((most, run) => Math.max(most, run.spec.number), status.runs ?? 0) + 1;
   return {
     ...pipeline,
@@ -108,24 +126,35 @@ export function withRequest(
   };
 }
 
+/** A Run that is queued holds only its snapshot. One that has started holds its tasks. */
+function mostUnfinishedRuns(spec: PipelineSpec): number {
+  const { bytes, values } =
+    spec.concurrencyPolicy === "Queue" ? sizeOfJson(spec) : expansionOfPipeline(spec);
+  const fitting =
+    STORED_ALLOWANCE * Math.min(MAX_EXPANSION.bytes / bytes, MAX_EXPANSION.values / values);
+  return Math.max(2, Math.min(MAX_UNFINISHED_RUNS, Math.floor(fitting)));
+}
+
+export function describeFullQueue({ metadata, spec }: Pipeline): string {
+  return `pipeline ${metadata.name} is at its limit of ${mostUnfinishedRuns(spec)} unfinished Runs; wait for one to end, or stop some`;
+}
+
 /** A warning for each of a Run's variables that some step will not see. */
 export function overriddenVariables(
   spec: PipelineSpec,
   variables: Record<string, string>,
 ): string[] {
+  const overriders = new Multimap<string, string>();
+  for (const step of spec.tasks) {
+    for (const name of Object.keys({ ...step.env, ...step.matrix }))
+      overriders.add(name, step.name);
+  }
   return Object.keys(variables).flatMap((name) => {
     if (own(spec.env, name) !== undefined)
       return [`variable ${name} is overridden by the pipeline's env`];
-    const steps = spec.tasks.filter(
-      (step) => (own(specOfStep(spec, step).env, name) ?? own(step.matrix, name)) !== undefined,
-    );
-    return steps.length === 0
-      ? []
-      : [
-          `variable ${name} is overridden in ${steps
-            .slice(0, 5)
-            .map((step) => step.name)
-            .join(", ")}`,
-        ];
+    if (own(spec.defaults?.env, name) !== undefined)
+      return [`variable ${name} is overridden by the pipeline's defaults`];
+    const steps = Array.from(overriders.get(name)).slice(0, 5);
+    return steps.length === 0 ? [] : [`variable ${name} is overridden in ${steps.join(", ")}`];
   });
 }

@@ -4,8 +4,9 @@ import { dnsLabel, named, time } from "../schema/scalars.ts";
 import { choice, count, described, integer, object, text } from "../schema/schema.ts";
 import { formatDuration } from "../schema/units.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
+import { runProblems } from "./pipeline/rules.ts";
 import { pipelineSpecSchema } from "./pipeline/spec.ts";
-import { stepProblems, stepsHostAccess } from "./pipeline/steps.ts";
+import { stepsHostAccess } from "./pipeline/steps.ts";
 import { isCurrent } from "./task.ts";
 import { variablesSchema } from "./task/env.ts";
 
@@ -77,7 +78,7 @@ export const Runs = define(
     ],
     validate: ({ spec }, old) =>
       old === undefined
-        ? under(["spec", "snapshot"], stepProblems(spec.snapshot, spec.variables))
+        ? under(["spec", "snapshot"], runProblems(spec.snapshot, spec.variables))
         : problemIf(!sameJson(spec, old.spec), ["spec"], "cannot be changed"),
     hostAccess: ({ spec }) => under(["spec", "snapshot"], stepsHostAccess(spec.snapshot)),
   },

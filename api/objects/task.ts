@@ -2,6 +2,7 @@ import { own } from "../../system/json.ts";
 import { problemIf, under } from "../schema/problem.ts";
 import { object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
+import { expansionOfTask, expansionProblems } from "./expansion.ts";
 import { type ApiObject, isDeleting, managerOf } from "./meta.ts";
 import { hostAccessOf, specProblems, stepOnlyProblems } from "./task/rules.ts";
 import { taskFields } from "./task/spec.ts";
@@ -48,10 +49,11 @@ export const Tasks = define(
       },
       { name: "Message", wide: true, cell: ({ status }) => status.message },
     ],
-    validate: (task) =>
+    validate: (task, old) =>
       under(
         ["spec"],
         [
+          ...expansionProblems(expansionOfTask(task.spec), old && expansionOfTask(old.spec)),
           ...specProblems(task.spec),
           ...(managerOf(task)?.kind === "Run" ? [] : stepOnlyProblems(task.spec)),
         ],

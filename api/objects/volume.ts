@@ -21,6 +21,8 @@ export const Volumes = define(
       spec: object("What it needs.", volumeFields),
       status: object("Where it is.", {
         nodeName: text("The node that holds it, from its first use."),
+        reason: text("EraseFailed, if its node cannot erase it."),
+        message: text("Why, for people."),
       }),
     },
   },

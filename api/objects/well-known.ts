@@ -60,3 +60,6 @@ export const SYSTEM_NAMESPACE = "orchctl-system";
 
 /** Every server's certificate has this name, whatever address it is reached at. */
 export const SERVER_NAME = "orchctl.internal";
+
+/** The UDP port of the tunnels between nodes. */
+export const VXLAN_PORT = 8473;

@@ -1,5 +1,6 @@
 import { canonicalJson, dig, isList, isObject, mapValues } from "../../system/json.ts";
 import { compileKeywords } from "./keywords.ts";
+import { MAX_OBJECT_BYTES } from "./limits.ts";
 import { duplicates, type Path, type Problem, under } from "./problem.ts";
 import { prune } from "./prune.ts";
 import { fieldSchema, type JsonSchema } from "./schema.ts";
@@ -11,6 +12,8 @@ export interface Conformed {
   unknown: Problem[];
 }
 
+const TOO_LARGE = "would take the object over the limit of 1 MiB";
+
 const compiled = new WeakMap<JsonSchema, (value: unknown) => Problem[]>();
 
 function validatorOf(schema: JsonSchema): (value: unknown) => Problem[] {
@@ -21,10 +24,12 @@ function validatorOf(schema: JsonSchema): (value: unknown) => Problem[] {
 
 /** Takes input from outside to a value of the schema's type, or says why it is not one. */
 export function conform(schema: JsonSchema, input: unknown): Conformed {
-  const { value, unknown } = prune(schema, input);
-  const problems = validatorOf(schema)(value);
+  const { value, unknown, defaultsFit } = prune(schema, input);
+  const problems = defaultsFit
+    ? validatorOf(schema)(value)
+    : [{ path: [], message: `its defaults ${TOO_LARGE}` }];
   if (problems.length > 0) return { value, problems, unknown };
-  return { value: refine(schema, value, [], problems), problems, unknown };
+  return { value: refine(schema, value, [], { problems, growth: 0 }), problems, unknown };
 }
 
 /** Runs the hooks from the leaves up, so that each sees valid, normalized children. */
@@ -32,21 +37,27 @@ function refine(
   schema: JsonSchema | undefined,
   value: unknown,
   path: Path,
-  problems: Problem[],
+  found: { problems: Problem[]; growth: number },
 ): unknown {
+  const { problems } = found;
   if (schema === undefined) return value;
   const before = problems.length;
   let here = value;
   if (isList(value)) {
-    here = value.map((item, i) => refine(schema.items, item, [...path, i], problems));
+    here = value.map((item, i) => refine(schema.items, item, [...path, i], found));
     problems.push(...repeatedItems(schema, value, path));
   } else if (isObject(value)) {
     here = mapValues(value, (item, key) =>
-      refine(fieldSchema(schema, key), item, [...path, key], problems),
+      refine(fieldSchema(schema, key), item, [...path, key], found),
     );
   }
   if (problems.length === before && schema.check)
     problems.push(...under(path, schema.check(here).slice(0, 100)));
+  if (problems.length === before && schema.growth) {
+    found.growth += schema.growth(here);
+    if (found.growth > MAX_OBJECT_BYTES)
+      problems.push({ path, message: `expanding it ${TOO_LARGE}` });
+  }
   return problems.length === before && schema.normalize ? schema.normalize(here) : here;
 }
 

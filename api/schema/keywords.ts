@@ -1,9 +1,8 @@
 import { isIP } from "node:net";
 import { Ajv, type ErrorObject, type SchemaObject, type ValidateFunction } from "ajv";
-import type { DataValidateFunction, DataValidationCxt } from "ajv/dist/types/index.js";
 import { fullFormats } from "ajv-formats/dist/formats.js";
 import { RE2JS } from "re2js";
-import { dig, isList, mapValues } from "../../system/json.ts";
+import { dig, isList, mapValues, trusted } from "../../system/json.ts";
 import { didYouMean, type Path, type Problem } from "./problem.ts";
 import { type JsonSchema, typesOf } from "./schema.ts";
 
@@ -17,6 +16,8 @@ const PLAIN_KEYWORDS = [
   "minProperties",
   "maxProperties",
 ] as const;
+
+const MAX_PROBLEMS = 100;
 
 const FORMATS = {
   "date-time": fullFormats["date-time"],
@@ -47,6 +48,7 @@ export function linearPattern(source: string): { test(text: string): boolean; to
 function newAjv(): Ajv {
   return new Ajv({
     allErrors: true,
+    verbose: true,
     strict: false,
     meta: false,
     validateSchema: false,
@@ -76,25 +78,37 @@ export function compileKeywords(schema: JsonSchema): (value: unknown) => Problem
   const deferring = (part: JsonSchema): SchemaObject =>
     part.properties === undefined ? forAjv(part, deferring) : { deferred: () => part };
 
-  function errorsOf(part: JsonSchema, value: unknown, at?: DataValidationCxt): ErrorObject[] {
+  function validatorOf(part: JsonSchema): ValidateFunction {
     const validate = compiled.get(part) ?? ajv.compile(forAjv(part, deferring));
     compiled.set(part, validate);
-    if (validate(value, at)) return [];
-    // The errors of each failed alternative would only confuse.
-    return (validate.errors ?? [])
-      .filter((error) => !/\/(anyOf|oneOf)\/\d/.test(error.schemaPath))
-      .slice(0, 100);
+    return validate;
   }
 
+  // It reports only that a mapping is wrong, since Ajv copies all its errors for each that a keyword adds.
   const ajv = newAjv().addKeyword({
     keyword: "deferred",
-    compile(part: () => JsonSchema) {
-      const validate: DataValidateFunction = (value, at) =>
-        (validate.errors = errorsOf(part(), value, at)).length === 0;
-      return validate;
-    },
+    errors: false,
+    compile: (part: () => JsonSchema) => (value: unknown) => validatorOf(part())(value),
   });
-  return (value) => errorsOf(schema, value).map((error) => explain(error, value));
+
+  function* errorsOf(part: JsonSchema, value: unknown, at: string): Iterable<ErrorObject> {
+    const validate = validatorOf(part);
+    for (const error of validate(value) ? [] : (validate.errors ?? [])) {
+      // The errors of each failed alternative would only confuse.
+      if (/\/(anyOf|oneOf)\/\d/.test(error.schemaPath)) continue;
+      const instancePath = at + error.instancePath;
+      if (error.keyword !== "deferred") yield { ...error, instancePath };
+      else yield* errorsOf(trusted<() => JsonSchema>(error.schema)(), error.data, instancePath);
+    }
+  }
+
+  return (value) => {
+    const problems: Problem[] = [];
+    for (const error of errorsOf(schema, value, "")) {
+      if (problems.push(explain(error, value)) === MAX_PROBLEMS) break;
+    }
+    return problems;
+  };
 }
 
 /** Ajv turns schemas into code, so it is given known keywords only. */

@@ -1,4 +1,5 @@
 import { isList, isObject, type JsonObject } from "../../system/json.ts";
+import { MAX_OBJECT_BYTES, sizeOfJson } from "./limits.ts";
 import { didYouMean, type Path, type Problem } from "./problem.ts";
 import { fieldSchema, type JsonSchema } from "./schema.ts";
 
@@ -7,9 +8,36 @@ const EMBEDDED_FIELDS = new Set(["apiVersion", "kind", "metadata"]);
 /** Suggestions cost time, and nobody reads past the first few. */
 const MAX_UNKNOWN = 100;
 
+export interface Pruned {
+  value: unknown;
+  unknown: Problem[];
+  /** False if some were left out, because they would make it larger than any object may be. */
+  defaultsFit: boolean;
+}
+
+interface Default {
+  key: string;
+  field: JsonSchema;
+  bytes: number;
+}
+
+const defaults = new WeakMap<JsonSchema, Default[]>();
+
+function defaultsOf(schema: JsonSchema): Default[] {
+  const known =
+    defaults.get(schema) ??
+    Object.entries(schema.properties ?? {})
+      .filter(([, field]) => field.default !== undefined)
+      .map(([key, field]) => ({ key, field, bytes: key.length + sizeOfJson(field.default).bytes }));
+  defaults.set(schema, known);
+  return known;
+}
+
 /** A copy of `value` with defaults added and unknown fields and nulls dropped, as Kubernetes does. */
-export function prune(root: JsonSchema, value: unknown): { value: unknown; unknown: Problem[] } {
+export function prune(root: JsonSchema, value: unknown): Pruned {
   const unknown: Problem[] = [];
+  // Every item of a long list can get a large default.
+  let room = MAX_OBJECT_BYTES;
 
   function visit(schema: JsonSchema, here: unknown, path: Path): unknown {
     const { items, type } = schema;
@@ -40,13 +68,13 @@ export function prune(root: JsonSchema, value: unknown): { value: unknown; unkno
         });
       }
     }
-    for (const key in schema.properties) {
-      const field = schema.properties[key];
-      if (field?.default !== undefined && !kept.has(key))
-        kept.set(key, visit(field, field.default, [...path, key]));
+    for (const { key, field, bytes } of room < 0 ? [] : defaultsOf(schema)) {
+      if (kept.has(key)) continue;
+      room -= bytes;
+      if (room >= 0) kept.set(key, visit(field, field.default, [...path, key]));
     }
     return Object.fromEntries(kept);
   }
 
-  return { value: visit(root, value, []), unknown };
+  return { value: visit(root, value, []), unknown, defaultsFit: room >= 0 };
 }

@@ -4,6 +4,7 @@ import { type JsonSchema, typesOf } from "./schema.ts";
 function withChildren(schema: JsonSchema, convert: (child: JsonSchema) => JsonObject): JsonObject {
   const {
     check: _check,
+    growth: _growth,
     normalize: _normalize,
     properties,
     additionalProperties,

@@ -11,7 +11,7 @@ export interface Rule {
   optionalOldSelf?: boolean;
 }
 
-/** A Kubernetes structural schema, which may also allow several types and carry two hooks. */
+/** A Kubernetes structural schema, which may also allow several types and carry hooks. */
 export interface JsonSchema {
   type?: JsonType | JsonType[];
   description?: string;
@@ -49,6 +49,8 @@ export interface JsonSchema {
   "x-kubernetes-validations"?: Rule[];
   /** Finds what keywords cannot express, in a value that has the right shape. */
   check?: (value: unknown) => Problem[];
+  /** How many characters `normalize` would add to a valid value, if that can be many. */
+  growth?: (value: unknown) => number;
   /** Rewrites a valid value into the one form that is stored. */
   normalize?: (value: unknown) => unknown;
 }

@@ -19,6 +19,8 @@ export interface Call {
   json(): Promise<unknown>;
   bytes(): Bytes;
   warn(warning: string): void;
+  /** Called once the caller has shown a credential. */
+  onAuthenticated?(): void;
   /** Aborts when the caller has gone or lost its right to an answer, and once the reply is done. */
   scope: AbortController;
 }

@@ -5,6 +5,7 @@ import type { Blobs } from "./storage/blobs.ts";
 import type { ClusterKey } from "./storage/cluster-key.ts";
 import type { ClusterRecord } from "./storage/cluster-record.ts";
 import type { Codec } from "./storage/codec.ts";
+import { StoreMark } from "./storage/store-mark.ts";
 import type { WatchCache } from "./storage/watch-cache.ts";
 import type { Watchers } from "./storage/watchers.ts";
 
@@ -17,7 +18,11 @@ export interface Core {
   blobs: Blobs;
   key: ClusterKey;
   record: ClusterRecord;
+  /** Absent in a throwaway cluster. */
+  mark: StoreMark | undefined;
   clock: Clock;
   log: Logger;
   newUid(): string;
+  /** The ports on which this cluster's servers listen. */
+  apiPorts(): number[];
 }

@@ -4,12 +4,13 @@ import { messageOf } from "../../system/errors.ts";
 import { dig, own } from "../../system/json.ts";
 import { OUR_API } from "../objects/definition.ts";
 import { CompactedError, FullError, UnavailableError } from "../store/store.ts";
+import { LEADER_HEADER } from "../wire/messages.ts";
 import { JOIN_PATH } from "../wire/node-calls.ts";
 import { ApiError } from "../wire/status.ts";
 import type { AuditLog } from "./access/audit.ts";
 import { allows } from "./access/authorize.ts";
 import { OpenCalls } from "./access/open-calls.ts";
-import { identify } from "./access/tokens.ts";
+import { assertCredentialIntact, identify } from "./access/tokens.ts";
 import type { User } from "./access/user.ts";
 import { type Call, json, type Reply } from "./call.ts";
 import { PEER_PATH } from "./nodes/peers.ts";
@@ -18,6 +19,7 @@ import { issueJoinToken, join, reviewAccess } from "./routes/credentials.ts";
 import { discover, VERSION_INFO } from "./routes/discovery.ts";
 import { routesOf } from "./routes/table.ts";
 import { webhook } from "./routes/triggers.ts";
+import { lostWritesError } from "./storage/lost-writes.ts";
 import { type Action, describeAction, segmentsOf, type Target, targetOf } from "./target.ts";
 
 type Plain = (request: Authorized) => Promise<Reply>;
@@ -46,6 +48,7 @@ const PLAIN: Record<string, Plain> = {
   "POST /apis/authorization.k8s.io/v1/selfsubjectaccessreviews": reviewAccess,
 };
 
+const HEALTH_PATHS = /^\/(healthz|livez|readyz)\/?$/;
 const READS = new Set(["get", "list", "watch"]);
 const WRITES = new Set(["create", "update", "patch", "delete", "deletecollection", "post", "put"]);
 
@@ -98,7 +101,7 @@ export class Dispatcher {
   async #answer(call: Call, seen: { user?: User; action: Action }): Promise<Reply> {
     const server = this.#server;
     const path = call.path.replace(/(?<=.)\/$/, "");
-    if (["/healthz", "/livez", "/readyz"].includes(path)) {
+    if (HEALTH_PATHS.test(path)) {
       if (path === "/readyz") await server.cache.sync();
       return { kind: "bytes", type: "text/plain", content: bytesOf("ok") };
     }
@@ -109,6 +112,8 @@ export class Dispatcher {
 
     const user = seen.user ?? (await this.#authenticate(call));
     seen.user = user;
+    call.onAuthenticated?.();
+    this.#checkStore(call, user);
     const target = targetOf(call);
     const action = target ?? { ...seen.action, path };
     seen.action = action;
@@ -119,6 +124,8 @@ export class Dispatcher {
     const plain = own(PLAIN, `${call.method} ${path}`);
     const reply = await (plain?.({ server, call, user }) ??
       (target ? route({ server, call, user }, target) : describe(server, call, path)));
+    // The loss may have come to light while the request caught up with the store.
+    this.#checkStore(call, user);
     if (reply.kind !== "json" && user.token !== undefined)
       this.#open.track({ token: user.token, action, scope: call.scope });
     return reply;
@@ -129,12 +136,21 @@ export class Dispatcher {
     if (credential === undefined)
       throw new ApiError("Unauthorized", "this server needs a credential");
     const user = await this.#evenAfterSync(() => identify(this.#server, credential));
-    if (user === undefined)
-      throw new ApiError(
-        "Unauthorized",
-        "the credential is unknown to this cluster, has expired, or has been revoked",
-      );
-    return user;
+    if (user !== undefined) return user;
+    // An agent that is told that it is unknown stops its tasks, so that is said only when certain.
+    if (this.#server.cache.lostWrites) throw lostWritesError(this.#server);
+    assertCredentialIntact(this.#server, credential);
+    throw new ApiError(
+      "Unauthorized",
+      "the credential is unknown to this cluster, has expired, or has been revoked",
+    );
+  }
+
+  #checkStore(call: Call, user: User): void {
+    if (!this.#server.cache.lostWrites) return;
+    const error = lostWritesError(this.#server);
+    if (user.node !== undefined || call.header(LEADER_HEADER) !== undefined) throw error;
+    call.warn(error.message);
   }
 
   /** A no counts only from a current cache: another server may have just granted the right. */
@@ -160,7 +176,7 @@ export class Dispatcher {
       clock.now() - started,
     );
     const notable =
-      (writes && action.resource !== "leases") ||
+      (writes && action.resource !== "leases" && !HEALTH_PATHS.test(call.path)) ||
       call.path === "/backup" ||
       code === 401 ||
       code === 403;

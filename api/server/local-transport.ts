@@ -68,7 +68,10 @@ export function localTransport(dispatcher: Dispatcher, user: User): Transport {
       const { reply, done } = await send(request);
       if (reply.kind !== "tunnel") return mismatch(done);
       const [ours, theirs] = duplexPair();
-      void reply.use(theirs).finally(done);
+      reply
+        .use(theirs)
+        .finally(done)
+        .catch(() => theirs.destroy());
       return ours;
     },
   };

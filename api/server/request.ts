@@ -1,5 +1,6 @@
 import type { Definition } from "../objects/definition.ts";
 import type { Ref } from "../objects/meta.ts";
+import { AnonymousBodies } from "./access/anonymous-bodies.ts";
 import type { User } from "./access/user.ts";
 import type { Call, Reply } from "./call.ts";
 import type { Core } from "./core.ts";
@@ -15,6 +16,7 @@ export interface Server extends Core {
   registry: Registry;
   hub: NodeHub;
   metrics: Metrics;
+  anonymousBodies: AnonymousBodies;
   /** How long a node's credential lasts. Its agent renews it well before then. */
   credentialLifetimeMs: number;
 }

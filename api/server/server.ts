@@ -12,6 +12,7 @@ import { DEFAULT_NAMESPACE, Label, SYSTEM_NAMESPACE } from "../objects/well-know
 import type { Store } from "../store/store.ts";
 import type { Transport } from "../wire/messages.ts";
 import { tolerating } from "../wire/status.ts";
+import { AnonymousBodies } from "./access/anonymous-bodies.ts";
 import { AuditLog } from "./access/audit.ts";
 import { BUILT_IN_ROLES } from "./access/built-in-roles.ts";
 import { identify, issueToken, peerCredential } from "./access/tokens.ts";
@@ -30,6 +31,8 @@ import { Blobs } from "./storage/blobs.ts";
 import { derive } from "./storage/cluster-key.ts";
 import { openCluster, type Ranges } from "./storage/cluster-record.ts";
 import { Codec } from "./storage/codec.ts";
+import { guardAgainstLostWrites } from "./storage/lost-writes.ts";
+import { StoreMark } from "./storage/store-mark.ts";
 import { keepUp } from "./storage/upkeep.ts";
 import { WatchCache } from "./storage/watch-cache.ts";
 import { Watchers } from "./storage/watchers.ts";
@@ -60,11 +63,14 @@ export class ApiServer {
   readonly #peers: Peers;
   readonly #audit: AuditLog | undefined;
   readonly #dispatcher: Dispatcher;
+  #port: number | undefined;
 
   static async open(options: ServerOptions): Promise<ApiServer> {
     const { store, dataDir, clock, log } = options;
+    const mark = options.private ? undefined : new StoreMark(dataDir);
     const { key, record } = await openCluster(store, {
       dataDir,
+      mark,
       ranges: options.ranges ?? {},
       makeAuthority: async () =>
         options.private
@@ -84,13 +90,19 @@ export class ApiServer {
       blobs,
       key,
       record,
+      mark,
       clock,
       log,
       newUid,
     });
   }
 
-  private constructor(options: ServerOptions, core: Core) {
+  private constructor(options: ServerOptions, parts: Omit<Core, "apiPorts">) {
+    const apiPorts = (): number[] => [
+      ...(this.#port === undefined ? [] : [this.#port]),
+      ...this.#peers.urls().map((url) => Number(URL.parse(url)?.port || 443)),
+    ];
+    const core = { ...parts, apiPorts };
     this.#options = options;
     this.#peers = new Peers(core, async (url) => {
       if (options.dial === undefined) throw new Error("this server does not talk to others");
@@ -102,11 +114,13 @@ export class ApiServer {
       registry: new Registry(core),
       hub: new NodeHub(core, this.#peers, options.heartbeatMs ?? 2000),
       metrics: new Metrics(core),
+      anonymousBodies: new AnonymousBodies(core.clock),
       credentialLifetimeMs: options.credentialLifetimeMs ?? YEAR_MS,
     };
     this.#audit = options.private
       ? undefined
-      : new AuditLog(join(options.dataDir, "audit.log"), core.log);
+      : new AuditLog(join(options.dataDir, "audit.log"), core.clock, core.log);
+    guardAgainstLostWrites(core);
     this.#dispatcher = new Dispatcher(this.#server, this.#audit);
   }
 
@@ -119,7 +133,10 @@ export class ApiServer {
     together(signal, [
       (stop) => this.#server.cache.run(stop),
       (stop) => keepUp(this.#server, this.#options.compactEveryMs ?? 5 * 60_000, stop),
-    ]).finally(() => this.#audit?.close());
+    ]).finally(() => {
+      this.#audit?.close();
+      this.#server.mark?.close();
+    });
 
   /** Makes the objects that every cluster has. */
   async seed(): Promise<void> {
@@ -150,11 +167,13 @@ export class ApiServer {
     return (await issueToken(this.#server, this.#server.registry, { type: "Admin" })).token;
   }
 
-  listen(options: Omit<HttpsOptions, "dataDir">): Promise<{ port: number; run: Service }> {
-    return serveHttps(this.#server, this.#dispatcher, {
+  async listen(options: Omit<HttpsOptions, "dataDir">): Promise<{ port: number; run: Service }> {
+    const https = await serveHttps(this.#server, this.#dispatcher, {
       ...options,
       dataDir: this.#options.dataDir,
     });
+    this.#port = https.port;
+    return https;
   }
 
   /** Tells the other servers on this store that this one is at `url`. */

@@ -5,6 +5,7 @@ import { CompactedError, FullError, UnavailableError } from "./store.ts";
 
 export interface EtcdOptions {
   urls: readonly string[];
+  auth?: { username: string; password: string };
   tls?: { ca?: Buffer; cert?: Buffer; key?: Buffer };
 }
 
@@ -17,8 +18,8 @@ type Policy = NonNullable<NonNullable<IOptions["faultHandling"]>["global"]>;
 const NO_RETRIES = trusted<Policy>({ execute: async (call: () => unknown) => call() });
 
 const FULL =
-  "etcd is over its quota and takes no writes. Run `etcdctl defrag` and then " +
-  "`etcdctl alarm disarm`; if it is still full, raise etcd's --quota-backend-bytes.";
+  "etcd is over its quota, and takes only deletions. Delete what you no longer need, then run " +
+  "`etcdctl defrag --cluster` and `etcdctl alarm disarm`. If it fills again, raise etcd's --quota-backend-bytes.";
 
 /** One client per member of an etcd cluster. Calls stay with a member until it fails. */
 export class EtcdMembers {
@@ -75,11 +76,12 @@ export class EtcdMembers {
 
   #client(): Etcd3 {
     const index = this.#turn % this.#options.urls.length;
-    const { tls } = this.#options;
+    const { tls, auth } = this.#options;
     const client =
       this.#clients.get(index) ??
       new Etcd3({
         hosts: this.#url(index),
+        auth,
         // etcd3 uses the system's authorities where `rootCertificate` is undefined.
         credentials: tls && {
           rootCertificate: trusted(tls.ca),

@@ -6,7 +6,7 @@ import {
   type Change,
   CompactedError,
   type Entry,
-  type Guard,
+  FullError,
   type Page,
   type PageRequest,
   type Store,
@@ -25,6 +25,8 @@ export class EtcdStore implements Store {
    * programs' writes, which our watch never reaches; this key's revision counts only ours.
    */
   readonly #headKey: Buffer;
+  /** The revision of our last deletion that could not touch the head key. */
+  #lastBareDeletion = 0;
 
   constructor(options: EtcdOptions & { prefix: string }) {
     this.#members = new EtcdMembers(options);
@@ -56,23 +58,21 @@ export class EtcdStore implements Store {
   }
 
   async write(write: Write): Promise<number | undefined> {
-    const key = this.#key(write.key);
-    const change: IRequestOp =
-      write.value === undefined
-        ? { request_delete_range: { key } }
-        : { request_put: { key, value: Buffer.from(write.value) } };
-    const { succeeded, header } = await this.#members.call((etcd) =>
-      etcd.kv.txn({
-        compare: [write, ...(write.fences ?? [])].map((guard) => this.#compare(guard)),
-        success: [change, { request_put: { key: this.#headKey, value: EMPTY } }],
-      }),
-    );
-    return succeeded ? Number(header.revision) : undefined;
+    try {
+      return await this.#transact(write);
+    } catch (error) {
+      if (!(error instanceof FullError)) throw error;
+      const deletes = write.value === undefined;
+      const revision = deletes ? await this.#deleteWhileFull(write) : undefined;
+      await this.#dropHistory();
+      if (deletes) return revision;
+      throw error;
+    }
   }
 
   async head(): Promise<number> {
     const { kvs } = await this.#members.read((etcd) => etcd.kv.range({ key: this.#headKey }));
-    return Number(kvs[0]?.mod_revision ?? 0);
+    return Math.max(Number(kvs[0]?.mod_revision ?? 0), this.#lastBareDeletion);
   }
 
   /** Uses the raw stream, because etcd3's own watcher can skip events when it resumes. */
@@ -138,6 +138,43 @@ export class EtcdStore implements Store {
     this.#members.close();
   }
 
+  async #transact(write: Write): Promise<number | undefined> {
+    const key = this.#key(write.key);
+    const change: IRequestOp =
+      write.value === undefined
+        ? { request_delete_range: { key } }
+        : { request_put: { key, value: Buffer.from(write.value) } };
+    const { succeeded, header } = await this.#members.call((etcd) =>
+      etcd.kv.txn({
+        compare: this.#guardsOf(write),
+        success: [change, { request_put: { key: this.#headKey, value: EMPTY } }],
+      }),
+    );
+    return succeeded ? Number(header.revision) : undefined;
+  }
+
+  /**
+   * A full etcd refuses the head key's put, and before 3.5 every transaction. So the guards are read
+   * first. Nothing can be put between that and the deletion, unless the alarm is lifted just then.
+   */
+  async #deleteWhileFull(write: Write): Promise<number | undefined> {
+    for (const guard of [write, ...(write.fences ?? [])]) {
+      if (((await this.get(guard.key))?.revision ?? 0) !== guard.revision) return undefined;
+    }
+    const { deleted, header } = await this.#members.call((etcd) =>
+      etcd.kv.deleteRange({ key: this.#key(write.key) }),
+    );
+    if (Number(deleted) === 0) return undefined;
+    this.#lastBareDeletion = Number(header.revision);
+    return this.#lastBareDeletion;
+  }
+
+  /** Defragmenting gives back only what has been compacted. */
+  async #dropHistory(): Promise<void> {
+    const head = await this.head();
+    if (head > 0) await this.compact(head);
+  }
+
   #key(key: string): Buffer {
     return Buffer.from(this.#root + key);
   }
@@ -147,8 +184,13 @@ export class EtcdStore implements Store {
     return Buffer.concat([this.#key(prefix), Buffer.of(0xff)]);
   }
 
-  #compare({ key, revision }: Guard): ICompare {
-    return { key: this.#key(key), target: "Mod", result: "Equal", mod_revision: revision };
+  #guardsOf(write: Write): ICompare[] {
+    return [write, ...(write.fences ?? [])].map(({ key, revision }) => ({
+      key: this.#key(key),
+      target: "Mod",
+      result: "Equal",
+      mod_revision: revision,
+    }));
   }
 
   #entry(kv: IKeyValue): Entry {

@@ -1,7 +1,14 @@
 import { codeOf, messageOf } from "../../system/errors.ts";
 import { trusted } from "../../system/json.ts";
-import { openDatabase, type Sqlite, transact } from "../../system/sqlite.ts";
+import {
+  closeDatabase,
+  openDatabase,
+  type Sqlite,
+  textOfBlob,
+  transact,
+} from "../../system/sqlite.ts";
 import { Wakeup } from "../../system/wakeup.ts";
+import { DiskReserve } from "./disk-reserve.ts";
 import {
   type Change,
   CompactedError,
@@ -24,8 +31,10 @@ const MIGRATIONS = [
 ];
 
 const QUERIES = {
-  get: "SELECT key, value, revision FROM log WHERE key = ? ORDER BY revision DESC LIMIT 1",
-  list: `SELECT key, value, max(revision) AS revision FROM log
+  get: "SELECT CAST(value AS BLOB) AS value, revision FROM log WHERE key = ? ORDER BY revision DESC LIMIT 1",
+  guard:
+    "SELECT iif(value IS NULL, 0, revision) AS revision FROM log WHERE key = ? ORDER BY log.revision DESC LIMIT 1",
+  list: `SELECT CAST(key AS BLOB) AS name, CAST(value AS BLOB) AS value, max(revision) AS revision FROM log
          WHERE key > ? AND key >= ? AND key < ? AND revision <= ?
          GROUP BY key HAVING value IS NOT NULL ORDER BY key LIMIT ?`,
   since: "SELECT key, value, revision FROM log WHERE revision > ? ORDER BY revision LIMIT 100",
@@ -39,14 +48,18 @@ const QUERIES = {
   dropDeletions: "DELETE FROM log WHERE revision > ? AND revision <= ? AND value IS NULL",
 };
 
+const REMEDY =
+  "Move it and its -wal file aside, and run `orchctl restore BACKUP` with the same --data-dir.";
+const FULL =
+  "the disk that holds the server's data folder is full. Free some space on it, or delete Runs that you no longer need.";
+
 /** Compaction blocks the process, so it goes this many revisions at a time. */
 const COMPACTION_STEP = 1000;
 
 type Statement = ReturnType<Sqlite["prepare"]>;
 
 interface Row {
-  key: string;
-  value: string | null;
+  value: ArrayBuffer | null;
   revision: number;
 }
 
@@ -61,13 +74,15 @@ export class SqliteStore implements Store {
   readonly #db: Sqlite;
   /** Prepared once each: libsql frees a statement only when it is collected. */
   readonly #statements = new Map<string, Statement>();
+  readonly #reserve: DiskReserve;
   readonly #committed = new Wakeup();
   #queue: Queued[] = [];
   #head: number;
   #compacted: number;
 
   constructor(path: string) {
-    this.#db = openDatabase(path, MIGRATIONS);
+    this.#db = openDatabase(path, MIGRATIONS, REMEDY);
+    this.#reserve = new DiskReserve(`${path}-reserve`);
     this.#head = this.#row("head", [])?.revision ?? 0;
     this.#compacted = this.#row("compacted", [])?.revision ?? 0;
   }
@@ -75,7 +90,7 @@ export class SqliteStore implements Store {
   async get(key: string): Promise<Entry | undefined> {
     const row = this.#row("get", [key]);
     if (row === undefined || row.value === null) return undefined;
-    return { key, value: row.value, revision: row.revision };
+    return { key, value: textOfBlob(row.value), revision: row.revision };
   }
 
   async list(
@@ -84,10 +99,15 @@ export class SqliteStore implements Store {
   ): Promise<Page> {
     if (revision < this.#compacted) throw new CompactedError(revision);
     const from = after > prefix ? after : prefix;
-    const rows = trusted<Entry[]>(
+    const rows = trusted<{ name: ArrayBuffer; value: ArrayBuffer; revision: number }[]>(
       this.#statement("list").all([after, from, `${prefix}\u{10ffff}`, revision, limit + 1]),
     );
-    return { entries: rows.slice(0, limit), revision, more: rows.length > limit };
+    const entries = rows.slice(0, limit).map((row) => ({
+      key: textOfBlob(row.name),
+      value: textOfBlob(row.value),
+      revision: row.revision,
+    }));
+    return { entries, revision, more: rows.length > limit };
   }
 
   /** Writes that arrive in one turn of the event loop share a commit, and so one disk flush. */
@@ -109,7 +129,9 @@ export class SqliteStore implements Store {
         await this.#committed.next(signal);
         continue;
       }
-      const rows = trusted<Row[]>(this.#statement("since").all([seen]));
+      const rows = trusted<{ key: string; value: string | null; revision: number }[]>(
+        this.#statement("since").all([seen]),
+      );
       seen = rows.at(-1)?.revision ?? this.#head;
       yield rows.map((row) => ({
         key: row.key,
@@ -135,27 +157,37 @@ export class SqliteStore implements Store {
   close(): void {
     this.#commit();
     this.#statements.clear();
-    this.#db.close();
+    closeDatabase(this.#db);
   }
 
   #commit(): void {
     const batch = this.#queue;
     this.#queue = [];
     if (batch.length === 0) return;
+    if (this.#reserve.refill() && this.#tryCommit(batch)) return;
+    // The disk is full. A deletion is a row too, and the reserve is kept for those.
+    const deletions = batch.filter(({ write }) => write.value === undefined);
+    if (deletions.length > 0) {
+      this.#reserve.release();
+      this.#tryCommit(deletions);
+    }
+    // This changes nothing for those that have just been settled.
+    for (const queued of batch) queued.reject(new FullError(FULL));
+  }
+
+  /** Settles each write, unless the disk is full, for which it returns false. */
+  #tryCommit(batch: readonly Queued[]): boolean {
     try {
       const revisions = transact(this.#db, () => batch.map(({ write }) => this.#append(write)));
       this.#head = revisions.findLast((revision) => revision !== undefined) ?? this.#head;
       this.#committed.notify();
       for (const [i, queued] of batch.entries()) queued.resolve(revisions[i]);
     } catch (error) {
-      const failure =
-        codeOf(error) === "SQLITE_FULL"
-          ? new FullError(
-              "the disk that holds the server's data folder is full. Free some space on it.",
-            )
-          : new UnavailableError(`SQLite could not write: ${messageOf(error)}`);
+      if (codeOf(error) === "SQLITE_FULL") return false;
+      const failure = new UnavailableError(`SQLite could not write: ${messageOf(error)}`);
       for (const queued of batch) queued.reject(failure);
     }
+    return true;
   }
 
   #append(write: Write): number | undefined {
@@ -164,8 +196,7 @@ export class SqliteStore implements Store {
   }
 
   #holds(guard: Guard): boolean {
-    const row = this.#row("get", [guard.key]);
-    return guard.revision === (row === undefined || row.value === null ? 0 : row.revision);
+    return guard.revision === (this.#row("guard", [guard.key])?.revision ?? 0);
   }
 
   #row(query: keyof typeof QUERIES, parameters: unknown[]): Row | undefined {

@@ -70,7 +70,8 @@ function applyDirectives(
     const [name, field = ""] = directive.split("/");
     const items = merged.get(field);
     if (name === "$retainKeys") {
-      for (const key of merged.keys()) if (!argument.includes(key)) merged.delete(key);
+      const retained = new Set(argument);
+      for (const key of merged.keys()) if (!retained.has(key)) merged.delete(key);
     } else if (name === "$deleteFromPrimitiveList" && isList(items)) {
       const unwanted = new Set(argument);
       merged.set(

@@ -1,6 +1,6 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
-import { holds } from "../../test/support/property.ts";
+import { holds, soupOf, succeedsOrRefuses } from "../../test/support/property.ts";
 import {
   matchesFields,
   matchesLabels,
@@ -8,6 +8,7 @@ import {
   parseFieldSelector,
   parseLabelSelector,
 } from "./selectors.ts";
+import { ApiError } from "./status.ts";
 
 const key = fc.constantFrom("app", "example.com/tier", "constructor", "in");
 const value = fc.constantFrom("a", "b.c", "notin");
@@ -52,6 +53,36 @@ test("a name stays text in a field selector", () =>
         expect(
           [name, `${name}a`].map((each) => matchesFields(selector, { metadata: { name: each } })),
         ).toEqual([true, false]);
+      },
+    ),
+  ));
+
+test("any selector is parsed or refused", () =>
+  holds(
+    fc.property(
+      soupOf(
+        "a",
+        "a/b",
+        ",",
+        "(",
+        ")",
+        " in ",
+        " notin ",
+        "!",
+        "=",
+        "!=",
+        ">",
+        "\\",
+        " ",
+        "__proto__",
+      ),
+      (text) => {
+        expect(
+          succeedsOrRefuses(() => matchesLabels(parseLabelSelector(text), { a: "a" }), ApiError),
+        ).toBe(true);
+        expect(
+          succeedsOrRefuses(() => matchesFields(parseFieldSelector(text), { a: {} }), ApiError),
+        ).toBe(true);
       },
     ),
   ));

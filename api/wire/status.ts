@@ -8,13 +8,17 @@ const CODES = {
   NotFound: 404,
   MethodNotAllowed: 405,
   NotAcceptable: 406,
+  Timeout: 408,
   AlreadyExists: 409,
   Conflict: 409,
   Expired: 410,
   RequestEntityTooLarge: 413,
   UnsupportedMediaType: 415,
   Invalid: 422,
+  TooManyRequests: 429,
   InternalError: 500,
+  /** The object's row in the store is damaged. */
+  StorageReadError: 500,
   ServiceUnavailable: 503,
   InsufficientStorage: 507,
 };

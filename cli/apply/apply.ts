@@ -1,14 +1,16 @@
 import pLimit from "p-limit";
 import type { Client } from "../../api/client/client.ts";
 import { builtIn } from "../../api/objects/built-ins.ts";
+import { Claims, claimsOf, ingressPortClaims } from "../../api/objects/claims.ts";
 import { CustomResourceDefinitions } from "../../api/objects/crd.ts";
 import { isKind, resourceOf } from "../../api/objects/definition.ts";
+import { Ingresses } from "../../api/objects/ingress.ts";
 import { type ApiObject, isDeleting } from "../../api/objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../api/objects/namespace.ts";
-import { nodePortsOf, Services } from "../../api/objects/service.ts";
+import { Nodes } from "../../api/objects/node.ts";
 import { Label } from "../../api/objects/well-known.ts";
-import { duplicates, type Problem } from "../../api/schema/problem.ts";
-import { ApiError, refused } from "../../api/wire/status.ts";
+import type { Problem } from "../../api/schema/problem.ts";
+import { ApiError, refused, tolerating } from "../../api/wire/status.ts";
 import { dig, sameJson, trusted } from "../../system/json.ts";
 import { Exit, ExitCode } from "../exit.ts";
 import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
@@ -16,6 +18,7 @@ import { titleOf } from "../kinds.ts";
 import type { Wish } from "./check.ts";
 import { merged } from "./merge.ts";
 import { checkSameProject } from "./project.ts";
+import { assertKeepsData, deleteWithTasks, findSuperseded, type Stored } from "./superseded.ts";
 
 export interface Applied {
   wish: Wish;
@@ -28,7 +31,10 @@ const MAX_CONFLICTS = 20;
 
 async function write(client: Client, wish: Wish, dryRun: boolean): Promise<Applied> {
   for (let conflicts = 0; ; conflicts++) {
-    const before = await client.find(wish.kind, wish.object.metadata);
+    const before = await tolerating(
+      ["StorageReadError"],
+      client.find(wish.kind, wish.object.metadata),
+    );
     checkSameProject(wish, before);
     if (before !== undefined && isDeleting(before))
       throw new ApiError(
@@ -54,9 +60,9 @@ async function write(client: Client, wish: Wish, dryRun: boolean): Promise<Appli
 }
 
 /** Asks the server what each write would do, and writes nothing. Throws with every refusal, each at its line. */
-export async function rehearse(client: Client, wishes: readonly Wish[]): Promise<Applied[]> {
+async function rehearse(client: Client, wishes: readonly Wish[]): Promise<Applied[]> {
   const outcomes = new Map<Wish, Applied>();
-  const refusals: { wish: Wish; error: ApiError }[] = portClashes(wishes);
+  const refusals: { wish: Wish; error: ApiError }[] = await clashesAmong(client, wishes);
   const grounds = (wish: Wish): boolean =>
     wish.kind === Namespaces ||
     wish.kind === CustomResourceDefinitions ||
@@ -118,35 +124,22 @@ async function rehearseOnPaper(
 }
 
 /** Each is fine alone, so the server would notice only half way through. */
-function portClashes(wishes: readonly Wish[]): { wish: Wish; error: ApiError }[] {
-  const claims = wishes.flatMap((wish) => {
-    const { object } = wish;
-    return isKind(Services, object)
-      ? (object.spec.ports ?? []).flatMap((port, i) =>
-          nodePortsOf(object, port).map((number) => ({
-            wish,
-            i,
-            id: `${number}/${port.protocol}`,
-          })),
-        )
-      : [];
-  });
-  return duplicates(
-    claims,
-    ({ id }) => id,
-    (index) => [index],
-  ).flatMap(({ path: [index], message }) => {
-    const claim = claims[Number(index)];
-    return claim === undefined
+async function clashesAmong(
+  client: Client,
+  wishes: readonly Wish[],
+): Promise<{ wish: Wish; error: ApiError }[]> {
+  const claims = new Claims();
+  const ingresses = wishes.flatMap(({ object }) => (isKind(Ingresses, object) ? [object] : []));
+  const nodes =
+    ingresses.length === 0 ? undefined : await tolerating(["Forbidden"], client.list(Nodes));
+  claims.add(ingressPortClaims(ingresses, nodes?.items ?? []));
+  return wishes.flatMap((wish) => {
+    const wanted = claimsOf(trusted(wish.object));
+    const problems = claims.clashesWith(wanted);
+    claims.add(wanted);
+    return problems.length === 0
       ? []
-      : [
-          {
-            wish: claim.wish,
-            error: new ApiError("Invalid", "", {
-              problems: [{ path: ["spec", "ports", claim.i], message: `the node port ${message}` }],
-            }),
-          },
-        ];
+      : [{ wish, error: new ApiError("Invalid", "", { problems }) }];
   });
 }
 
@@ -162,13 +155,44 @@ function refusalOf(refusals: readonly { wish: Wish; error: ApiError }[]): Exit {
   return new Exit(invalid ? ExitCode.usage : ExitCode.failed, message);
 }
 
+export interface ApplyOptions {
+  applied(applied: Applied): void;
+  /** Hears of each object that is deleted to make way. */
+  removed(found: Stored): void;
+  /** These go before anything is written, along with any workload that a change of kind leaves behind. */
+  removeFirst?: readonly Stored[];
+  acceptLoss?: boolean;
+  dryRun?: boolean;
+}
+
 /** Writes them in order, once the server has said that it would take them all. */
 export async function applyAll(
   client: Client,
   wishes: readonly Wish[],
-  told: (applied: Applied) => void,
+  { applied: told, removed, removeFirst = [], acceptLoss, dryRun }: ApplyOptions,
 ): Promise<Applied[]> {
-  if (wishes.length > 1) await rehearse(client, wishes);
+  const superseded = (await findSuperseded(client, wishes)).filter(
+    ({ object }) => !isDeleting(object),
+  );
+  if (acceptLoss !== true) assertKeepsData(superseded);
+  const removals = Array.from(
+    new Map(
+      [...removeFirst, ...superseded].map((found) => [found.object.metadata.uid, found]),
+    ).values(),
+  );
+  const rehearsed =
+    dryRun || wishes.length + removals.length > 1 ? await rehearse(client, wishes) : [];
+  for (const { kind, object } of removals)
+    await tolerating(["NotFound"], client.delete(kind, object.metadata, { dryRun: true }));
+
+  for (const found of removals) {
+    if (dryRun !== true) await deleteWithTasks(client, found);
+    removed(found);
+  }
+  if (dryRun === true) {
+    for (const each of rehearsed) told(each);
+    return rehearsed;
+  }
   const done: Applied[] = [];
   for (const wish of wishes) {
     try {

@@ -1,11 +1,12 @@
 import { type Command, Option } from "commander";
 import { tolerating } from "../../api/wire/status.ts";
-import { type Applied, applyAll, rehearse } from "../apply/apply.ts";
+import { type Applied, applyAll } from "../apply/apply.ts";
 import { checkManifests } from "../apply/check.ts";
 import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
 import { outcomeOf } from "../apply/outcome.ts";
 import { inSet, leftOver } from "../apply/prune.ts";
 import { awaitAndReport } from "../apply/report.ts";
+import { isTakenOver, type Stored } from "../apply/superseded.ts";
 import { wishesFor } from "../apply/wishes.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, type WaitFlags, withNamespace, withWait } from "../flags.ts";
@@ -52,19 +53,26 @@ async function apply(flags: Flags): Promise<void> {
   const suffix = flags.dryRun === undefined ? "" : " (dry run)";
   const tell = ({ after, verb }: Applied): void => print(`${titleOf(after)} ${verb}${suffix}`);
 
-  const applied =
-    flags.dryRun === undefined
-      ? await applyAll(client, wishes, tell)
-      : await rehearse(client, wishes);
-  if (flags.dryRun !== undefined) for (const each of applied) tell(each);
-  for (const { kind, object } of flags.prune
-    ? await leftOver(client, wishes, flags.set ?? "", namespace)
-    : []) {
-    await tolerating(
-      ["NotFound"],
-      client.delete(kind, object.metadata, { dryRun: flags.dryRun !== undefined }),
-    );
-    print(`${titleOf(object)} pruned${suffix}`);
+  const dryRun = flags.dryRun !== undefined;
+  const pruned = flags.prune ? await leftOver(client, wishes, flags.set ?? "", namespace) : [];
+  const isPruned = ({ object }: Stored): boolean =>
+    pruned.some((each) => each.object.metadata.uid === object.metadata.uid);
+  const gone = new Set<string>();
+  const tellRemoved = (found: Stored): void => {
+    gone.add(found.object.metadata.uid);
+    print(`${titleOf(found.object)} ${isPruned(found) ? "pruned" : "deleted"}${suffix}`);
+  };
+
+  const applied = await applyAll(client, wishes, {
+    applied: tell,
+    removed: tellRemoved,
+    removeFirst: pruned.filter((found) => isTakenOver(found, wishes)),
+    acceptLoss: flags.acceptLoss,
+    dryRun,
+  });
+  for (const found of pruned.filter(({ object }) => !gone.has(object.metadata.uid))) {
+    await tolerating(["NotFound"], client.delete(found.kind, found.object.metadata, { dryRun }));
+    tellRemoved(found);
   }
   if (flags.wait)
     await awaitAndReport(

@@ -1,6 +1,9 @@
+import { dirname } from "node:path";
 import type { Command } from "commander";
 import { writeDurably } from "../../system/files.ts";
+import { removeAbandonedFiles } from "../../system/partial-files.ts";
 import { deliver } from "../../system/streams.ts";
+import { interruption } from "../exit.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
@@ -20,9 +23,11 @@ export function define(command: Command): void {
         given ?? `orchctl-${new Date().toISOString().replaceAll(/[-:]|\.\d+/g, "")}.backup`;
       const content = await (
         await openSession(flags)
-      ).client.transport.bytes({ method: "GET", path: "/backup" });
+      ).client.transport.bytes({ method: "GET", path: "/backup", signal: interruption() });
       if (file === "-") for await (const chunk of content) await deliver(process.stdout, chunk);
       else {
+        // One that was killed holds the cluster's keys too.
+        await removeAbandonedFiles(dirname(file));
         await writeDurably(file, content);
         print(`The cluster is backed up in ${file}.`);
       }

@@ -1,16 +1,18 @@
 import { type Command, Option } from "commander";
 import type { Client, DeleteOptions } from "../../api/client/client.ts";
-import type { Kind } from "../../api/objects/definition.ts";
-import { type ApiObject, managerOf } from "../../api/objects/meta.ts";
-import { CONTENTS_FINALIZER } from "../../api/objects/namespace.ts";
+import { type Kind, resourceOf } from "../../api/objects/definition.ts";
+import { type ApiObject, managerOf, type Ref } from "../../api/objects/meta.ts";
+import { CONTENTS_FINALIZER, Namespaces } from "../../api/objects/namespace.ts";
 import { Tasks } from "../../api/objects/task.ts";
-import { Volumes } from "../../api/objects/volume.ts";
 import { Label } from "../../api/objects/well-known.ts";
-import { notFound, tolerating } from "../../api/wire/status.ts";
-import { resourceOf } from "../../api/objects/definition.ts";
+import { notFound, refused, tolerating } from "../../api/wire/status.ts";
 import { systemClock } from "../../system/clock.ts";
+import { trusted } from "../../system/json.ts";
+import type { Wish } from "../apply/check.ts";
 import { type FileFlags, withFiles } from "../apply/files.ts";
 import { checkSameProject } from "../apply/project.ts";
+import { nameErasedVolumes, sparedAmong } from "../apply/spared.ts";
+import { findSuperseded, type Stored } from "../apply/superseded.ts";
 import { wishesFor } from "../apply/wishes.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, spelling, withSelection } from "../flags.ts";
@@ -30,11 +32,6 @@ interface Flags extends SelectionFlags, Partial<FileFlags> {
   ignoreNotFound?: boolean;
   dryRun?: boolean;
   volumes?: boolean;
-}
-
-interface Doomed {
-  kind: Kind;
-  object: ApiObject;
 }
 
 const POLICIES = { background: "Background", foreground: "Foreground", orphan: "Orphan" } as const;
@@ -68,7 +65,7 @@ export function define(command: Command): void {
 async function targetsOf(
   args: string[],
   flags: Flags,
-): Promise<{ client: Client; doomed: Doomed[]; missing: Error[] }> {
+): Promise<{ client: Client; doomed: Stored[]; missing: Error[] }> {
   const { filename } = flags;
   if ((args.length === 0) === (filename === undefined))
     throw badUsage("give either KIND/NAME or -f FILE");
@@ -82,9 +79,8 @@ async function targetsOf(
   if (wanted.some(({ name }) => name === undefined))
     return { client, doomed: await findTargets(session, args, flags), missing: [] };
 
-  const spared = wishes.filter(({ kind }) => kind === Volumes && !flags.volumes);
-  for (const { object } of spared)
-    note(`${titleOf(object)} is kept, with its data; --volumes deletes it too`);
+  const spared = flags.volumes ? new Set<Wish>() : await sparedAmong(client, wishes);
+  const superseded = await findSuperseded(client, wishes);
   const named = [
     ...wanted.map(({ kind, name = "" }) => ({
       kind,
@@ -92,23 +88,42 @@ async function targetsOf(
       wish: undefined,
     })),
     ...wishes
-      .filter((wish) => !spared.includes(wish))
+      .filter((wish) => !spared.has(wish))
       .toReversed()
       .map((wish) => ({ kind: wish.kind, ref: wish.object.metadata, wish })),
   ];
   const found = await Promise.all(
     named.map(async ({ kind, ref, wish }) => {
-      const object = await client.find(kind, ref);
+      const object = await client.find(kind, ref).catch(orDamaged(kind, ref));
       if (wish !== undefined) checkSameProject(wish, object);
-      return { kind, ref, object };
+      return {
+        kind,
+        ref,
+        object,
+        isMissing: object === undefined && !superseded.some(({ by }) => by === wish),
+      };
     }),
   );
   return {
     client,
-    doomed: found.flatMap(({ kind, object }) => (object === undefined ? [] : [{ kind, object }])),
-    missing: found.flatMap(({ kind, ref, object }) =>
-      object === undefined && !flags.ignoreNotFound ? [notFound(resourceOf(kind), ref.name)] : [],
+    doomed: [
+      ...superseded,
+      ...found.flatMap(({ kind, object }) => (object === undefined ? [] : [{ kind, object }])),
+    ],
+    missing: found.flatMap(({ kind, ref, isMissing }) =>
+      isMissing && !flags.ignoreNotFound ? [notFound(resourceOf(kind), ref.name)] : [],
     ),
+  };
+}
+
+/** An object whose row cannot be read can still be deleted, by its name. */
+function orDamaged(
+  { apiVersion, kind }: Kind,
+  { name, namespace }: Ref,
+): (error: unknown) => ApiObject {
+  return (error) => {
+    if (!refused(error, "StorageReadError")) throw error;
+    return trusted<ApiObject>({ apiVersion, kind, metadata: { name, namespace, uid: "" } });
   };
 }
 
@@ -116,14 +131,24 @@ async function remove(args: string[], flags: Flags): Promise<void> {
   const { client, doomed, missing } = await targetsOf(args, flags);
   const waits = flags.wait && !flags.dryRun;
   for (const { kind, object } of doomed) {
-    // So that when the command returns, the containers have gone too.
-    const usual = OWNERS.test(kind.kind) && waits && !flags.force ? "Foreground" : undefined;
-    const options: DeleteOptions = {
-      propagationPolicy: flags.cascade === undefined ? usual : POLICIES[flags.cascade],
-      force: flags.force,
-      dryRun: flags.dryRun,
-    };
-    await tolerating(["NotFound"], client.delete(kind, object.metadata, options));
+    if (kind.kind === Namespaces.kind) await nameErasedVolumes(client, object);
+    const deleteAs = (propagationPolicy: DeleteOptions["propagationPolicy"]): Promise<void> =>
+      tolerating(
+        ["NotFound"],
+        client.delete(kind, object.metadata, {
+          propagationPolicy,
+          force: flags.force,
+          dryRun: flags.dryRun,
+        }),
+      );
+    if (flags.cascade !== undefined) await deleteAs(POLICIES[flags.cascade]);
+    else if (!OWNERS.test(kind.kind) || !waits || flags.force) await deleteAs(undefined);
+    else {
+      // So that when the command returns, the containers have gone too. A full store cannot record that.
+      await deleteAs("Foreground").catch((error: unknown) =>
+        refused(error, "InsufficientStorage") ? deleteAs("Background") : Promise.reject(error),
+      );
+    }
     if (flags.force && !flags.dryRun && flags.cascade !== "orphan")
       await force(client, kind, object);
   }
@@ -163,7 +188,7 @@ async function force(client: Client, kind: Kind, object: ApiObject): Promise<voi
 
 async function awaitGone(
   client: Client,
-  { kind, object }: Doomed,
+  { kind, object }: Stored,
   signal: AbortSignal,
 ): Promise<void> {
   let latest = object;

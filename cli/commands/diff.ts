@@ -5,7 +5,7 @@ import type { ApiObject } from "../../api/objects/meta.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { canonicalJson, mapValues, omit, own } from "../../system/json.ts";
-import { rehearse } from "../apply/apply.ts";
+import { applyAll } from "../apply/apply.ts";
 import { type FileFlags, withFiles } from "../apply/files.ts";
 import { inSet, leftOver } from "../apply/prune.ts";
 import { wishesFor } from "../apply/wishes.ts";
@@ -31,10 +31,14 @@ export function define(command: Command): void {
       } = await wishesFor(flags);
       const wishes = inSet(given, flags.set, namespace);
       const pruned = flags.prune ? await leftOver(client, wishes, flags.set ?? "", namespace) : [];
-      const patches = [
-        ...(await rehearse(client, wishes)).map(({ before, after }) => patchOf(before, after)),
-        ...pruned.map(({ object }) => patchOf(object, undefined)),
-      ].flat();
+      const patches: string[] = [];
+      await applyAll(client, wishes, {
+        applied: ({ before, after }) => patches.push(...patchOf(before, after)),
+        removed: ({ object }) => patches.push(...patchOf(object, undefined)),
+        removeFirst: pruned,
+        acceptLoss: flags.acceptLoss,
+        dryRun: true,
+      });
       for (const line of patches)
         printRaw(
           paint(

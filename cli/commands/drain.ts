@@ -1,14 +1,15 @@
 import type { Command } from "commander";
 import { managerOf } from "../../api/objects/meta.ts";
 import { evictionPatch, stopPatch, type Task, Tasks } from "../../api/objects/task.ts";
-import { onNodeLossOf, volumesOf } from "../../api/objects/task/reading.ts";
+import { volumesOf } from "../../api/objects/task/reading.ts";
 import { isActive } from "../../api/objects/task/status.ts";
+import { onNodeLossOf, writesHostPath } from "../../api/objects/task/writers.ts";
 import { tolerating } from "../../api/wire/status.ts";
 import { supported } from "../../system/lifetime.ts";
 import { failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, withCluster } from "../flags.ts";
 import { titleOf } from "../kinds.ts";
-import { note, print } from "../output/terminal.ts";
+import { note, print, warn } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { ifTimedOut, informerFor, withDeadline } from "../watching.ts";
 import { setCordon } from "./cordon.ts";
@@ -67,6 +68,8 @@ async function drain(node: string, flags: Flags): Promise<void> {
           note(
             `${titleOf(task)} ${moves ? "is being moved" : flags.force ? "is being stopped" : "is left to finish"}`,
           );
+          if (moves && writesHostPath(task.spec))
+            warn(`${titleOf(task)} writes a hostPath, whose files stay on ${name}`);
           const patch =
             moves || (managerOf(task)?.kind === "Deployment" && volumesOf(task.spec).length > 0)
               ? evictionPatch(task, "drain")

@@ -6,6 +6,7 @@ import { SYSTEM_DATA_DIR } from "../../api/client/kubeconfig.ts";
 import { parseJoinToken } from "../../api/wire/node-calls.ts";
 import { command as run, tryCommand } from "../../system/command.ts";
 import { readText, writeDurably } from "../../system/files.ts";
+import { redactUrls } from "../../system/redact.ts";
 import { badUsage, failure } from "../exit.ts";
 import { type AgentFlags, withAgentFlags, withServerFlags } from "../hosting/flags.ts";
 import { formatUnit, type Role, unitName, unitPath } from "../hosting/unit.ts";
@@ -77,7 +78,8 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
       "to join, an agent needs --token or --token-file. Make a token with `orchctl token create`.",
     );
   if (token !== undefined) await writeDurably(tokenFile, token);
-  await writeDurably(unitPath(role), unit, 0o644);
+  const holdsPassword = redactUrls(unit) !== unit;
+  await writeDurably(unitPath(role), unit, holdsPassword ? 0o600 : 0o644);
   await run("systemctl", ["daemon-reload"]);
   await run("systemctl", ["enable", unitName(role)]);
   if ((await tryCommand("systemctl", ["restart", unitName(role)])) === undefined) {

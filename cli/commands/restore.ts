@@ -1,11 +1,12 @@
 import { join } from "node:path";
 import type { Command } from "commander";
-import { restore } from "../../api/server/storage/backup.ts";
 import { Blobs } from "../../api/server/storage/blobs.ts";
+import { restore } from "../../api/server/storage/restore.ts";
 import { openStore } from "../../api/store/open.ts";
+import { systemClock } from "../../system/clock.ts";
 import { lockFolder } from "../../system/sqlite.ts";
 import { dataDirOf, etcdOf, type StoreFlags, withStoreFlags } from "../hosting/flags.ts";
-import { print } from "../output/terminal.ts";
+import { note, print } from "../output/terminal.ts";
 
 export function define(command: Command): void {
   withStoreFlags(command)
@@ -23,7 +24,9 @@ export function define(command: Command): void {
         const objects = await restore(file, {
           store,
           dataDir,
+          clock: systemClock,
           replace: flags.replace,
+          onWait: () => note("Checking that no server is running on this store..."),
           blobs: new Blobs(flags.blobDir ?? join(dataDir, "blobs")),
         });
         print(`Restored ${objects} objects. Start \`orchctl server\` with the same flags.`);

@@ -118,7 +118,12 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
       : error;
   });
   if (filename !== undefined || flags.wait || flags.timeout !== undefined)
-    return perform(session.client, wishes, { ...options, local: false }, interruption());
+    return perform(
+      session.client,
+      wishes,
+      { ...options, acceptLoss: flags.acceptLoss, local: false },
+      interruption(),
+    );
   if (flags.var !== undefined) throw badUsage("--var is for pipelines; give a task --env");
   for (const { kind, object } of wishes)
     print(`${titleOf(await session.client.create(kind, object))} created`);

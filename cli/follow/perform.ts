@@ -73,7 +73,12 @@ function withoutTrigger(wish: Wish): Wish {
 export async function perform(
   client: Client,
   wishes: readonly Wish[],
-  options: { variables?: Record<string, string>; timeoutMs?: number; local: boolean },
+  options: {
+    variables?: Record<string, string>;
+    timeoutMs?: number;
+    acceptLoss?: boolean;
+    local: boolean;
+  },
   signal: AbortSignal,
 ): Promise<void> {
   const working = wishes.filter((wish) => specsOf(wish).length > 0);
@@ -87,11 +92,11 @@ export async function perform(
       ["AlreadyExists"],
       client.create(Namespaces, { metadata: { name, labels: { [Label.hostAccess]: "true" } } }),
     );
-  const applied = await applyAll(
-    client,
-    wishes.map(withoutTrigger),
-    ({ after, verb }) => options.local || note(`${titleOf(after)} ${verb}`),
-  );
+  const applied = await applyAll(client, wishes.map(withoutTrigger), {
+    applied: ({ after, verb }) => options.local || note(`${titleOf(after)} ${verb}`),
+    removed: ({ object }) => note(`${titleOf(object)} deleted`),
+    acceptLoss: options.acceptLoss,
+  });
 
   const waits: Wait[] = [];
   const runs = new Set<string>();

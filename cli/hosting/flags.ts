@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { isIP, isIPv4 } from "node:net";
+import { unescape } from "node:querystring";
 import { resolve } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { defaultDataDir } from "../../api/client/kubeconfig.ts";
@@ -168,7 +169,7 @@ export interface StoreFlags {
 export function withStoreFlags(command: Command): Command {
   const endpoints = checked(
     (value) => value.split(","),
-    (all) => all.every((url) => /^https?:\/\/[^/]+\/?$/.test(url)),
+    (all) => all.every((url) => /^https?:\/\/[^/]+\/?$/.test(url) && URL.canParse(url)),
     "one or more URLs such as http://127.0.0.1:2379",
   );
   return withDataDir(command)
@@ -199,9 +200,11 @@ export function etcdOf({
     throw badUsage("--etcd-ca, --etcd-cert and --etcd-key need --etcd with https URLs");
   if ((cert === undefined) !== (key === undefined))
     throw badUsage("--etcd-cert and --etcd-key go together");
+  const login = etcd?.map((url) => new URL(url)).find(({ username }) => username !== "");
   return (
     etcd && {
-      urls: etcd.map((url) => url.replace(/\/$/, "")),
+      urls: etcd.map((url) => url.replace(/\/\/.*@/, "//").replace(/\/$/, "")),
+      auth: login && { username: unescape(login.username), password: unescape(login.password) },
       prefix: etcdPrefix,
       tls: secure ? { ca, cert, key } : undefined,
     }

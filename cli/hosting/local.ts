@@ -5,7 +5,10 @@ import { Client } from "../../api/client/client.ts";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
 import { ApiServer, YEAR_MS } from "../../api/server/server.ts";
 import { SqliteStore } from "../../api/store/sqlite-store.ts";
+import { dockerForCleanup } from "../../controllers/agent/dismantle.ts";
 import { Engine } from "../../controllers/agent/docker/engine.ts";
+import { erase } from "../../controllers/agent/erase.ts";
+import { Folders } from "../../controllers/agent/folders.ts";
 import { removeBridge } from "../../controllers/agent/network/bridge.ts";
 import { AgentState } from "../../controllers/agent/state.ts";
 import { clusterLoops } from "../../controllers/cluster-loops.ts";
@@ -14,10 +17,10 @@ import { LOOP_NAMES } from "../../controllers/loop/names.ts";
 import { defaultNodeName } from "../../controllers/node-loops.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
-import { removeTree } from "../../system/files.ts";
 import { dig } from "../../system/json.ts";
 import { type Service, supported } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
+import { removeTree } from "../../system/trees.ts";
 import { note, warn } from "../output/terminal.ts";
 import { clientOver } from "../session.ts";
 import { awaitObject } from "../watching.ts";
@@ -108,6 +111,12 @@ export async function withLocalCluster<T>(
       await removeBridge(new Engine(clock), state.id).catch((error: unknown) =>
         error instanceof RuntimeDown ? undefined : Promise.reject(error),
       );
+    const docker = needs.docker
+      ? dockerForCleanup(new Engine(clock), state, { clock, log })
+      : undefined;
+    const { tasks, volumes } = new Folders(state.folder);
+    // What stays is reported below.
+    for (const folder of [tasks, volumes]) await erase(folder, docker).catch(() => undefined);
     state.close();
     store.close();
     await removeTree(dataDir).catch((error: unknown) =>

@@ -2,6 +2,7 @@ import { type Command, Option } from "commander";
 import { pino } from "pino";
 import { trusted } from "../../system/json.ts";
 import type { Logger } from "../../system/log.ts";
+import { redactUrls } from "../../system/redact.ts";
 import { oneLine } from "../output/terminal.ts";
 
 export interface LogFlags {
@@ -30,7 +31,7 @@ export function createLogger({
   logFormat = process.stderr.isTTY ? "text" : "json",
 }: LogFlags): Logger {
   const write = (line: string): void =>
-    void process.stderr.write(logFormat === "json" ? line : asText(line));
+    void process.stderr.write(redactUrls(logFormat === "json" ? line : asText(line)));
   return pino(
     {
       level: logLevel,

@@ -21,12 +21,13 @@ import { AgentState } from "../../controllers/agent/state.ts";
 import { clusterLoops } from "../../controllers/cluster-loops.ts";
 import { sleep, systemClock as clock } from "../../system/clock.ts";
 import { randomHex, sha256 } from "../../system/digest.ts";
+import { messageOf } from "../../system/errors.ts";
 import { readText, writeDurably } from "../../system/files.ts";
 import { overlap } from "../../system/ipv4.ts";
-import { type Service, supported, together } from "../../system/lifetime.ts";
+import { aborted, type Service, supported, together } from "../../system/lifetime.ts";
 import { formatHostPort } from "../../system/listen.ts";
 import type { Logger } from "../../system/log.ts";
-
+import { removeAbandonedFiles } from "../../system/partial-files.ts";
 import { badUsage } from "../exit.ts";
 import { etcdOf, type ServerFlags } from "./flags.ts";
 import { createLogger } from "./logging.ts";
@@ -53,6 +54,7 @@ export async function runServer(
     )
   )
     throw badUsage("--cluster-cidr and --service-cidr must not overlap");
+  await removeAbandonedFiles(dataDir);
   const state = flags.agent ? new AgentState(dataDir) : undefined;
   const store = await openStore(dataDir, etcd);
   try {
@@ -137,10 +139,7 @@ async function serve(
 
   await supported([https.run], signal, async (stop) => {
     const path = join(dataDir, ADMIN_KUBECONFIG);
-    const earlier =
-      existsSync(path) && (await readText(path))?.includes("server:")
-        ? readKubeconfig(path)
-        : undefined;
+    const earlier = earlierAccess(path, log);
     const access = {
       servers: [url, ...(everywhere ? [advertised] : [])],
       ca: server.ca,
@@ -169,6 +168,7 @@ async function serve(
               state,
               name,
               address,
+              apiPort: https.port,
               api: { server: () => url, ca: server.ca },
             },
             own,
@@ -184,9 +184,21 @@ async function serve(
       clusterLoops(context, settings),
       node,
       notifySystemd(log),
+      // The API is served even if nothing else runs here.
+      aborted,
       ...(flags.etcd === undefined ? [] : [server.announce(advertised), kubeconfig]),
     ]);
   });
+}
+
+/** What the last start wrote, if it can still be read. Otherwise a new credential takes its place. */
+function earlierAccess(path: string, log: Logger): Access | undefined {
+  try {
+    return existsSync(path) ? readKubeconfig(path) : undefined;
+  } catch (error) {
+    log.warn({ error: messageOf(error) }, "writing a new kubeconfig");
+    return undefined;
+  }
 }
 
 /** The same after a restart, so that its leases are taken over at once. A copied folder differs by its URL. */
@@ -205,8 +217,11 @@ async function keepKubeconfig(
   earlier: readonly string[],
 ): Promise<Service> {
   const known = new Set([...access.servers, ...earlier, ...peers()]);
-  const write = (): Promise<void> =>
-    writeDurably(path, formatKubeconfig({ ...access, servers: Array.from(known) }, "admin"));
+  // Writing only a change lets the server start on a full disk.
+  const write = async (): Promise<void> => {
+    const text = formatKubeconfig({ ...access, servers: Array.from(known) }, "admin");
+    if (text !== (await readText(path))) await writeDurably(path, text);
+  };
   await write();
   return async (signal) => {
     for (; !signal.aborted; await sleep(clock, 1000, signal)) {

@@ -1,4 +1,5 @@
 import { styleText } from "node:util";
+import { redactUrls } from "../../system/redact.ts";
 
 type Style = Parameters<typeof styleText>[0];
 
@@ -68,5 +69,8 @@ export function warn(text: string): void {
 }
 
 export function complain(text: string): void {
-  writeLine(process.stderr, `${paint(process.stderr, "red", "error:")} ${harmless(text)}`);
+  writeLine(
+    process.stderr,
+    `${paint(process.stderr, "red", "error:")} ${harmless(redactUrls(text))}`,
+  );
 }

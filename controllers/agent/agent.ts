@@ -1,7 +1,8 @@
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
-import { Nodes } from "../../api/objects/node.ts";
+import { Nodes, type ReservedPort } from "../../api/objects/node.ts";
 import type { RuntimeName } from "../../api/objects/task/reading.ts";
+import { VXLAN_PORT } from "../../api/objects/well-known.ts";
 import { nameSelector } from "../../api/wire/selectors.ts";
 import { dial } from "../../system/dial.ts";
 import { type Service, within } from "../../system/lifetime.ts";
@@ -26,6 +27,7 @@ import { DockerRuntime } from "./docker/docker-runtime.ts";
 import { Engine } from "./docker/engine.ts";
 import { Images } from "./docker/images.ts";
 import { dockerUpkeep } from "./docker/upkeep.ts";
+import { erase } from "./erase.ts";
 import { Folders, SOCKET_FILE } from "./folders.ts";
 import { IngressServer } from "./ingress/ingress.ts";
 import { volumeFolder } from "./launch/mounts.ts";
@@ -46,6 +48,8 @@ export interface AgentOptions extends Pick<LinkOptions, "labels" | "failOver" | 
   network: BridgeWish["mode"];
   ingress: { http: Address; https: Address };
   metrics?: Address;
+  /** Set if the agent is part of a server, which listens there. */
+  apiPort?: number;
   imageTtlMs: number;
   api: ApiRoute;
   /** Called each time a server has taken the tunnel, and with it the labels. */
@@ -116,6 +120,7 @@ export class Agent {
       runtimes: { docker, process: options.runtimes.includes("process") ? host : undefined },
       connected: () => this.link.connected,
       apiAddress: (runtime) => relay.addressFor(runtime),
+      erase: (folder) => erase(folder, docker),
       hasServed: (uid) => directory.hasServed(uid),
     };
     this.#workshop = workshop;
@@ -134,10 +139,11 @@ export class Agent {
       engine,
       directory,
       dial: dialTarget,
+      ownPorts: () => ownPorts(options, ingress),
       onChange,
       rename: () => this.#rename(docker),
     });
-    const ingress = new IngressServer(context, {
+    const ingress: IngressServer = new IngressServer(context, {
       ...options.ingress,
       directory,
       dial: dialTarget,
@@ -147,6 +153,7 @@ export class Agent {
       machine,
       capacity: options.capacity,
       images: async () => (await images?.names()) ?? [],
+      reservedPorts: () => [...ownPorts(options, ingress), ...network.portsInUse],
       conditions: () => [...network.conditions, ...ingress.conditions],
     });
 
@@ -210,6 +217,16 @@ export class Agent {
         this.ledger.amendRunning(assignment.key, assignment.attempt.number, { placed });
     }
   }
+}
+
+function ownPorts({ apiPort = 0, metrics }: AgentOptions, ingress: IngressServer): ReservedPort[] {
+  const ports: ReservedPort[] = [
+    { port: apiPort, protocol: "TCP", use: "API" },
+    { port: metrics?.port ?? 0, protocol: "TCP", use: "Metrics" },
+    { port: VXLAN_PORT, protocol: "UDP", use: "Tunnel" },
+    ...ingress.ports,
+  ];
+  return ports.filter(({ port }) => port > 0);
 }
 
 /** The metrics library is loaded only if it is wanted. */

@@ -21,17 +21,7 @@ export async function dismantle(
 ): Promise<void> {
   const folders = new Folders(state.folder);
   const engine = new Engine(clock, dockerHost);
-  const attach = (): never => {
-    throw new Error("nothing is started here");
-  };
-  const docker = new DockerRuntime({
-    engine,
-    images: new Images(engine, clock, state),
-    clock,
-    log,
-    agentId: state.id,
-    attach,
-  });
+  const docker = dockerForCleanup(engine, state, { clock, log });
   const host = new ProcessRuntime({
     clock,
     folderOf: (unit) => folders.attempt(unit),
@@ -59,4 +49,17 @@ export async function dismantle(
       log.warn({ error: error.message }, "this agent's containers could not be removed");
   }
   await clearKernel(state.id);
+}
+
+/** A runtime that stops and removes things, and starts none. */
+export function dockerForCleanup(
+  engine: Engine,
+  state: AgentState,
+  { clock, log }: { clock: Clock; log: Logger },
+): DockerRuntime {
+  const attach = (): never => {
+    throw new Error("nothing is started here");
+  };
+  const images = new Images(engine, clock, state);
+  return new DockerRuntime({ engine, images, clock, log, agentId: state.id, attach });
 }

@@ -37,6 +37,8 @@ export interface Exit {
   /** Absent if the unit vanished without leaving one. */
   exitCode: number | undefined;
   outOfMemory: boolean;
+  /** Set if the runtime knows more than the code says. */
+  cause?: Cause;
   finishedAt: string;
 }
 
@@ -81,8 +83,9 @@ export interface Runtime {
   start(launch: Launch): Promise<Placed>;
   /** Undefined if the unit was never started, or has been removed. */
   find(unit: Unit): Promise<Placed | undefined>;
+  /** Resolves once its command has exited, its output has drained and nothing of it runs. */
   wait(unit: Unit, signal: AbortSignal): Promise<Exit>;
-  /** Asks it to stop, kills it after `graceMs`, and resolves once nothing of it runs. */
+  /** Signals it once, kills what is left of it after `graceMs`, and resolves once nothing of it runs. */
   stop(unit: Unit, graceMs: number, signal: AbortSignal): Promise<void>;
   /** Starts a sidecar again that has exited. */
   revive(unit: Unit): Promise<void>;
@@ -93,7 +96,7 @@ export interface Runtime {
   /** CPU time so far in milliseconds, and resident bytes. */
   usage(unit: Unit): Promise<{ cpuMs: number; memory: number }>;
   /** The first of its limits that it has passed, of those that the runtime cannot enforce itself. */
-  excess(unit: Unit): Promise<Cause | undefined>;
+  excess(unit: Unit, signal: AbortSignal): Promise<Cause | undefined>;
   /** A tar archive with one entry at its root: the file or folder at `path`. */
   archive(unit: Unit, path: string, signal: AbortSignal): Bytes;
   /** Where the unit would find `path`, which may be relative. */

@@ -1,11 +1,21 @@
 import { join } from "node:path";
 import { randomHex, sha256 } from "../../system/digest.ts";
-import { trusted } from "../../system/json.ts";
-import { lockFolder, openDatabase, type Sqlite, transact } from "../../system/sqlite.ts";
+import { parseJson, trusted } from "../../system/json.ts";
+import {
+  closeDatabase,
+  lockFolder,
+  openDatabase,
+  type Sqlite,
+  textOfBlob,
+  transact,
+} from "../../system/sqlite.ts";
 import type { Assignment } from "../ledger/assignment.ts";
 import type { Journal } from "../ledger/ledger.ts";
 
 const MIGRATIONS = ["CREATE TABLE facts (name TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID"];
+
+const REMEDY =
+  "Move it aside, run `orchctl delete node` for this node, and join again. Its Volumes' files stay in the folder beside it.";
 
 /** What an agent remembers besides its assignments. */
 interface Facts {
@@ -24,6 +34,10 @@ interface Facts {
 /** An assignment's large and steady parts are rows of their own, so a small change writes little. */
 const PARTS = ["task", "inputs"] as const;
 
+interface Row {
+  json: ArrayBuffer;
+}
+
 type Statement = ReturnType<Sqlite["prepare"]>;
 
 /** The agent's data folder, which it has to itself while this is open. */
@@ -40,13 +54,15 @@ export class AgentState implements Journal {
   constructor(dataDir: string) {
     this.folder = join(dataDir, "agent");
     this.#unlock = lockFolder(this.folder);
-    this.#db = openDatabase(join(this.folder, "state.db"), MIGRATIONS);
+    this.#db = openDatabase(join(this.folder, "state.db"), MIGRATIONS, REMEDY);
     this.#db.exec("PRAGMA secure_delete = FAST");
     this.#statements = {
-      get: this.#db.prepare("SELECT json FROM facts WHERE name = ?"),
+      get: this.#db.prepare("SELECT CAST(json AS BLOB) AS json FROM facts WHERE name = ?"),
       put: this.#db.prepare("INSERT OR REPLACE INTO facts VALUES (?, ?)"),
       remove: this.#db.prepare("DELETE FROM facts WHERE name = ?"),
-      range: this.#db.prepare("SELECT json FROM facts WHERE name GLOB 'assignment/*'"),
+      range: this.#db.prepare(
+        "SELECT CAST(json AS BLOB) AS json FROM facts WHERE name GLOB 'assignment/*'",
+      ),
     };
     this.identity = this.get("identity") ?? this.set("identity", randomHex(32));
     this.id = sha256(`id ${this.identity}`).slice(0, 8);
@@ -62,8 +78,8 @@ export class AgentState implements Journal {
   }
 
   load(): Assignment[] {
-    return trusted<{ json: string }[]>(this.#statements.range.all([])).map(({ json }) => {
-      const rest = trusted<Assignment>(JSON.parse(json));
+    return trusted<Row[]>(this.#statements.range.all([])).map((row) => {
+      const rest = trusted<Assignment>(this.#parse(row));
       return {
         ...rest,
         ...Object.fromEntries(PARTS.map((part) => [part, this.#read(`${part}/${rest.key}`)])),
@@ -91,13 +107,20 @@ export class AgentState implements Journal {
   }
 
   close(): void {
-    this.#db.close();
+    closeDatabase(this.#db);
     this.#unlock();
   }
 
   #read(name: string): unknown {
-    const row = trusted<{ json: string } | undefined>(this.#statements.get.get([name]));
-    return row && JSON.parse(row.json);
+    const row = trusted<Row | undefined>(this.#statements.get.get([name]));
+    return row && this.#parse(row);
+  }
+
+  #parse({ json }: Row): unknown {
+    const value = parseJson(textOfBlob(json));
+    if (value === undefined)
+      throw new Error(`${join(this.folder, "state.db")} has a damaged row. ${REMEDY}`);
+    return value;
   }
 
   #write(name: string, value: unknown): void {

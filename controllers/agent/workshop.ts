@@ -24,6 +24,8 @@ export interface Workshop extends Context {
   /** Whether the tunnel to a server is up. */
   connected(): boolean;
   apiAddress(runtime: RuntimeName): Promise<ApiAddress>;
+  /** Removes a folder that tasks have written, whoever owns its files. */
+  erase(folder: string): Promise<void>;
   /** Whether Services have lately sent traffic to this task. */
   hasServed(taskUid: string): boolean;
 }

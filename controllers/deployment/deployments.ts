@@ -1,6 +1,7 @@
 import { type Deployment, Deployments, withSlotVolumes } from "../../api/objects/deployment.ts";
 import { beside } from "../../api/objects/meta.ts";
-import { hostPortsOf, volumesOf } from "../../api/objects/task/reading.ts";
+import { hostPortsOf } from "../../api/objects/task/reading.ts";
+import { writableStorageOf } from "../../api/objects/task/writers.ts";
 import { amountOf, specOfTemplate, type Template } from "../../api/objects/template.ts";
 import { Volumes } from "../../api/objects/volume.ts";
 import { Label } from "../../api/objects/well-known.ts";
@@ -11,16 +12,19 @@ import type { Pace } from "../rollout/plan.ts";
 
 function paceOf({ spec }: Deployment, template: Template, slots: number): Pace {
   const { maxSurge = "25%", maxUnavailable = 0 } = spec.strategy?.rollingUpdate ?? {};
-  // Old and new tasks must never write one Volume together, and all slots share those of the template.
-  const sharesVolume = volumesOf(template.spec).length > 0;
-  const exclusive = sharesVolume || spec.slotVolumes !== undefined || spec.stableHostnames === true;
+  // All slots share the template's storage, so no new task may start while any old one writes it.
+  const recreate =
+    writableStorageOf(template.spec).length > 0 || spec.strategy?.type === "Recreate";
+  const stopsFirst = amountOf(maxSurge, Math.max(slots, 1), Math.ceil) === 0;
+  const exclusive =
+    recreate || stopsFirst || spec.slotVolumes !== undefined || spec.stableHostnames === true;
   // A new task could not take a port from the old one on the same node.
   const surge =
     exclusive || hostPortsOf(template.spec).length > 0 ? 0 : amountOf(maxSurge, slots, Math.ceil);
   return {
     maxSurge: surge,
     maxUnavailable: Math.max(amountOf(maxUnavailable, slots, Math.floor), surge === 0 ? 1 : 0),
-    recreate: sharesVolume || spec.strategy?.type === "Recreate",
+    recreate,
     exclusive,
     ordered: spec.ordered === true,
   };

@@ -1,3 +1,4 @@
+import { builtIn } from "../../api/objects/built-ins.ts";
 import { CustomResourceDefinitions } from "../../api/objects/crd.ts";
 import { isKind, type Kind } from "../../api/objects/definition.ts";
 import { Events, lastSeen } from "../../api/objects/event.ts";
@@ -45,6 +46,17 @@ function ownersOf(object: ApiObject): Owner[] {
       apiVersion: object.spec.type === "Run" ? object.apiVersion : "v1",
     },
   ];
+}
+
+/** A namespace's members cannot hold up what is outside it, except an object of a custom kind that has no namespace. */
+function blocksDeletion({ metadata }: ApiObject, owner: ApiObject): boolean {
+  const { namespace, uid } = owner.metadata;
+  const isAboveNamespaces =
+    namespace === undefined && builtIn(owner.apiVersion, owner.kind) === undefined;
+  return (
+    (metadata.namespace === namespace || isAboveNamespaces) &&
+    (metadata.ownerReferences ?? []).some((each) => each.uid === uid && each.blockOwnerDeletion)
+  );
 }
 
 /** Deletes what has lost its owners or expired, and finishes the deletions that wait on others. Keys are UIDs. */
@@ -154,13 +166,9 @@ class GarbageCollector {
       return release(Finalizer.orphan);
     }
     if (finalizers.includes(Finalizer.foreground)) {
-      for (const dependent of this.#census.dependents.get(uid)) {
-        if (
-          references(this.#census.objects.get(dependent)?.object).some(
-            (owner) => owner.uid === uid && owner.blockOwnerDeletion,
-          )
-        )
-          return undefined;
+      for (const each of this.#census.dependents.get(uid)) {
+        const dependent = this.#census.objects.get(each)?.object;
+        if (dependent !== undefined && blocksDeletion(dependent, counted.object)) return undefined;
       }
       return release(Finalizer.foreground);
     }

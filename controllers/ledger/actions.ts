@@ -29,11 +29,14 @@ export interface Reach {
 
 export type Result = { passed: true } | { passed: false; answer: string };
 
-/** Carries out a probe or a hook. Throws RuntimeDown if its failure may not be the task's. */
+/**
+ * Carries out a probe or a hook. Throws RuntimeDown if its failure may not be the task's. With
+ * `asClient`, a port that does not answer has failed whoever is to blame, as it has for any client.
+ */
 export async function perform(
   action: Action,
   assignment: Assignment,
-  how: { reach: Reach; clock: Clock; timeoutMs: number; signal: AbortSignal },
+  how: { reach: Reach; clock: Clock; timeoutMs: number; signal: AbortSignal; asClient?: boolean },
 ): Promise<Result> {
   const { reach, clock, timeoutMs, signal } = how;
   let answer: string | undefined;
@@ -44,7 +47,7 @@ export async function perform(
     );
   } catch (error) {
     signal.throwIfAborted();
-    await reach.confirm(assignment);
+    if (how.asClient !== true || action.exec !== undefined) await reach.confirm(assignment);
     answer = messageOf(error);
   }
   return answer === undefined

@@ -47,6 +47,8 @@ export interface Ending extends Cause {
   finishedAt: string;
   containerID?: string;
   outputs?: Record<string, string>;
+  /** The keys of the outputs that held a secret. */
+  maskedOutputs?: string[];
   artifacts?: SavedArtifact[];
 }
 

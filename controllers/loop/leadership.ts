@@ -3,7 +3,7 @@ import { type Lease, Leases } from "../../api/objects/lease.ts";
 import { SYSTEM_NAMESPACE } from "../../api/objects/well-known.ts";
 import { LEADER_HEADER } from "../../api/wire/messages.ts";
 import { ApiError } from "../../api/wire/status.ts";
-import { sleep, timestamp } from "../../system/clock.ts";
+import { exponential, sleep, timestamp } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
 import { scoped, TimeoutError, together, within } from "../../system/lifetime.ts";
 import type { Context, Loop } from "./context.ts";
@@ -36,12 +36,25 @@ export async function whileLeading(
         headers: { ...request.headers, [LEADER_HEADER]: leader },
       }));
       return together(term.signal, [
-        (stop) => loop({ ...context, client: new Client(transport) }, stop),
+        (stop) => keepRunning(loop, { ...context, client: new Client(transport) }, stop),
         (stop) => election.hold(lease, stop).finally(() => term.abort()),
       ]);
     });
     if (signal.aborted) await election.resign(lease);
     else context.log.warn({}, "lost the lead");
+  }
+}
+
+/** An object that a loop cannot digest must not take the API down, through which it can be deleted. */
+async function keepRunning(loop: Loop, context: Context, signal: AbortSignal): Promise<void> {
+  for (let failures = 1; !signal.aborted; failures++) {
+    try {
+      return await loop(context, signal);
+    } catch (error) {
+      if (signal.aborted) return;
+      context.log.error({ err: error }, "the loop failed, and will be started again");
+      await sleep(context.clock, exponential(failures, 1000, 10_000), signal);
+    }
   }
 }
 

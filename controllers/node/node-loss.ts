@@ -1,12 +1,14 @@
 import { isDeleting, withCondition } from "../../api/objects/meta.ts";
 import { isCurrent, isStopRequested, type Task } from "../../api/objects/task.ts";
-import { onNodeLossOf, volumesOf } from "../../api/objects/task/reading.ts";
+import { volumesOf } from "../../api/objects/task/reading.ts";
+import type { TaskSpec } from "../../api/objects/task/spec.ts";
 import {
   HISTORY_LENGTH,
   isActive,
   type TaskStatus,
   unbound,
 } from "../../api/objects/task/status.ts";
+import { onNodeLossOf, writesHostPath } from "../../api/objects/task/writers.ts";
 
 /** What becomes of a task whose node is silent, or has been deleted. */
 export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: string): TaskStatus {
@@ -37,13 +39,6 @@ export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: strin
   }
   if (node === "deleted") return { ...released, phase: "Failed", finishedAt: now };
 
-  const [volume] = volumesOf(spec);
-  const why =
-    volume === undefined
-      ? spec.nodeName === undefined
-        ? "onNodeLoss is Wait"
-        : "it is pinned there"
-      : `volume ${volume} is there`;
   const conditions = withCondition(
     status.conditions,
     { type: "Ready", status: "Unknown", reason },
@@ -53,7 +48,16 @@ export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: strin
     ...status,
     ready: false,
     reason,
-    message: `${message}; the task waits for it, because ${why}`,
+    message: `${message}; the task waits for it, because ${whyItWaits(spec)}`,
     conditions,
   };
+}
+
+function whyItWaits(spec: TaskSpec): string {
+  const [volume] = volumesOf(spec);
+  if (volume !== undefined) return `volume ${volume} is there`;
+  if (spec.nodeName !== undefined) return "it is pinned there";
+  return spec.onNodeLoss === undefined && writesHostPath(spec)
+    ? "it writes a hostPath there"
+    : "onNodeLoss is Wait";
 }

@@ -8,9 +8,9 @@ import {
   type Task,
   Tasks,
 } from "../../api/objects/task.ts";
-import { onNodeLossOf } from "../../api/objects/task/reading.ts";
 import { isActive } from "../../api/objects/task/status.ts";
 import { untolerated } from "../../api/objects/task/suitability.ts";
+import { onNodeLossOf } from "../../api/objects/task/writers.ts";
 import { Volumes } from "../../api/objects/volume.ts";
 import { formatDuration } from "../../api/schema/units.ts";
 import { type Heartbeat, HEARTBEATS_PATH } from "../../api/wire/node-calls.ts";

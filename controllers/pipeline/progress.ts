@@ -8,7 +8,7 @@ import {
   type Task,
 } from "../../api/objects/task.ts";
 import { edgesOf } from "../../api/objects/task/gate.ts";
-import type { Phase } from "../../api/objects/task/status.ts";
+import { describeMasking, type Phase } from "../../api/objects/task/status.ts";
 import { millis } from "../../api/schema/units.ts";
 
 export interface Progress {
@@ -102,5 +102,8 @@ function endingOf(tasks: readonly Task[]): Ending {
   );
   if (stopped.length > 0)
     return { phase: "Stopped", reason: "TaskStopped", message: `${names(stopped)} was stopped` };
-  return { phase: "Completed", reason: undefined, message: undefined };
+  const masked = tasks.flatMap((task) =>
+    (task.status.maskedOutputs ?? []).map((key) => `${displayNameOf(task)}.${key}`),
+  );
+  return { phase: "Completed", reason: undefined, message: describeMasking(masked) };
 }

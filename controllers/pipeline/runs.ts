@@ -1,6 +1,7 @@
 import pLimit from "p-limit";
 import type { Informer } from "../../api/client/informer.ts";
-import { isDeleting, keyOf, managerOf } from "../../api/objects/meta.ts";
+import { expansionOfPipeline, storedExpansionProblems } from "../../api/objects/expansion.ts";
+import { isDeleting, keyOf, managerId, managerOf, ownerId } from "../../api/objects/meta.ts";
 import { hasEnded, type Run, Runs } from "../../api/objects/run.ts";
 import {
   hasFinished,
@@ -11,14 +12,14 @@ import {
   type Task,
   Tasks,
 } from "../../api/objects/task.ts";
+import { inDependencyOrder } from "../../api/objects/task/order.ts";
 import { Volumes } from "../../api/objects/volume.ts";
-import { refused, tolerating } from "../../api/wire/status.ts";
+import { invalid, refused, tolerating } from "../../api/wire/status.ts";
 import { timestamp } from "../../system/clock.ts";
 import { sameJson } from "../../system/json.ts";
 import { type Context, informerOf, type Loop } from "../loop/context.ts";
 import { recordEvent } from "../loop/events.ts";
 import { managerKey, type Outcome, Reconciler } from "../loop/reconciler.ts";
-import { inDependencyOrder } from "../../api/objects/task/order.ts";
 import { deadlineOf, isService, progressOf, stragglersIn } from "./progress.ts";
 import { tasksOf, workspaceOf } from "./run-tasks.ts";
 
@@ -32,17 +33,17 @@ class RunController {
   readonly #reconciler: Reconciler;
   readonly #runs: Informer<Run>;
   readonly #tasks: Informer<Task>;
-  readonly #tasksOf: (runUid: string) => ReadonlySet<Task>;
-  readonly #goingIn: (pipelineUid: string) => ReadonlySet<Run>;
+  readonly #tasksOf: (runId: string) => ReadonlySet<Task>;
+  readonly #goingIn: (pipelineId: string) => ReadonlySet<Run>;
 
   constructor(context: Context) {
     this.#context = context;
     this.#runs = informerOf(context, Runs);
     this.#tasks = informerOf(context, Tasks);
-    this.#tasksOf = this.#tasks.index((task) => managerOf(task)?.uid);
-    this.#goingIn = this.#runs.index((run) => (hasEnded(run) ? undefined : managerOf(run)?.uid));
+    this.#tasksOf = this.#tasks.index((task) => managerId(task));
+    this.#goingIn = this.#runs.index((run) => (hasEnded(run) ? undefined : managerId(run)));
     const awaitedIn = this.#tasks.index((task) =>
-      hasFinished(task) || isService(task) ? undefined : managerOf(task)?.uid,
+      hasFinished(task) || isService(task) ? undefined : managerId(task),
     );
 
     this.#reconciler = new Reconciler({
@@ -50,20 +51,18 @@ class RunController {
       reconcile: (key, signal) => this.#reconcile(key, signal),
     })
       .watch(this.#runs, (run) =>
-        [run, ...this.#goingIn(managerOf(run)?.uid ?? "")]
-          .filter((each) => each === run || each.status.phase === "Pending")
-          .map(({ metadata }) => keyOf(metadata)),
+        [run, ...this.#queuedBehind(run)].map(({ metadata }) => keyOf(metadata)),
       )
       .watch(this.#tasks, () => undefined);
     // The end of a Run is acted on at once. Its counts, which mean rewriting it, only now and then.
     this.#tasks.onChange((after, before) => {
       const task = after ?? before;
       const key = task && managerKey(Runs)(task);
-      const uid = (task && managerOf(task)?.uid) ?? "";
+      const id = (task && managerId(task)) ?? "";
       if (key !== undefined)
         this.#reconciler.enqueue(
           key,
-          awaitedIn(uid).size === 0 ? 0 : Math.max(250, this.#tasksOf(uid).size),
+          awaitedIn(id).size === 0 ? 0 : Math.max(250, this.#tasksOf(id).size),
         );
     });
   }
@@ -72,18 +71,24 @@ class RunController {
     return this.#reconciler.run(signal);
   }
 
+  /** The queued Runs that a change to `run` can concern: the first, and the one that is next after it. */
+  #queuedBehind(run: Run): Run[] {
+    const queued = Array.from(this.#goingIn(managerId(run) ?? ""))
+      .filter(({ status }) => status.phase === "Pending")
+      .toSorted(byNumber);
+    return [queued[0], queued.find(({ spec }) => spec.number > run.spec.number)].filter(
+      (each) => each !== undefined,
+    );
+  }
+
   async #reconcile(key: string, signal: AbortSignal): Promise<Outcome> {
     const run = this.#runs.get(key);
     if (run === undefined || isDeleting(run)) return undefined;
-    if (hasEnded(run)) return this.#stop(stragglersIn(this.#tasksOf(run.metadata.uid)));
+    if (hasEnded(run)) return this.#stop(stragglersIn(this.#tasksOf(ownerId(run))));
     if (!isCurrent(run) || run.status.phase === "Pending") return this.#start(run, signal);
 
     const { clock } = this.#context;
-    const { status, stop } = progressOf(
-      run,
-      Array.from(this.#tasksOf(run.metadata.uid)),
-      clock.date(),
-    );
+    const { status, stop } = progressOf(run, Array.from(this.#tasksOf(ownerId(run))), clock.date());
     await this.#setStatus(run, status, signal);
     await this.#stop(stop);
     const left = deadlineOf(run) - clock.date();
@@ -120,20 +125,23 @@ class RunController {
       );
     }
     const { concurrencyPolicy = "Allow" } = run.spec.snapshot;
-    const ahead = Array.from(this.#goingIn(managerOf(run)?.uid ?? "")).filter(
+    const ahead = Array.from(this.#goingIn(managerId(run) ?? "")).filter(
       (other) =>
         other !== run && (other.spec.number < run.spec.number || other.status.phase === "Running"),
     );
-    if (concurrencyPolicy !== "Allow" && ahead[0] !== undefined && this.#mayWait(run)) {
+    // Naming the nearest means that an ending changes the message of only one other Run.
+    const nearest =
+      ahead.toSorted(byNumber).findLast(({ spec }) => spec.number < run.spec.number) ?? ahead[0];
+    if (concurrencyPolicy !== "Allow" && nearest !== undefined && this.#mayWait(run)) {
       if (concurrencyPolicy === "Replace")
-        for (const other of ahead)
+        for (const other of ahead.filter((each) => !isStopRequested(each)))
           await tolerating(["NotFound"], client.patch(Runs, other.metadata, stopPatch(other)));
       return this.#setStatus(
         run,
         {
           phase: "Pending",
           reason: "Queued",
-          message: `waits for ${ahead[0].metadata.name} to end`,
+          message: `waits for ${nearest.metadata.name} to end`,
           observedGeneration,
         },
         signal,
@@ -164,12 +172,16 @@ class RunController {
 
   /** A Run whose start was interrupted already has tasks going, and must finish starting. */
   #mayWait(run: Run): boolean {
-    return Array.from(this.#tasksOf(run.metadata.uid)).every(hasFinished);
+    return Array.from(this.#tasksOf(ownerId(run))).every(hasFinished);
   }
 
   async #makeTasks(run: Run, signal: AbortSignal): Promise<number> {
     const { client } = this.#context;
-    const { uid, generation } = run.metadata;
+    const { name, uid, generation } = run.metadata;
+    const tooLarge = storedExpansionProblems(
+      expansionOfPipeline(run.spec.snapshot, run.spec.variables),
+    );
+    if (tooLarge.length > 0) throw invalid(Runs.kind, name, tooLarge);
     const workspace = workspaceOf(run);
     if (
       workspace !== undefined &&
@@ -182,7 +194,7 @@ class RunController {
       if (managerOf(existing)?.uid !== uid)
         throw new Error(`volume ${existing.metadata.name} belongs to something else`);
     }
-    const existing = Array.from(this.#tasksOf(uid));
+    const existing = Array.from(this.#tasksOf(ownerId(run)));
     const token = restartPatch(`retry ${generation - 1}`);
     for (const task of generation > 1
       ? inDependencyOrder(
@@ -200,7 +212,7 @@ class RunController {
     await limit
       .map(missing, (draft) => client.create(Tasks, draft))
       .finally(() => limit.clearQueue());
-    await this.#tasks.caughtUp(() => this.#tasksOf(uid).size >= drafts.length, signal);
+    await this.#tasks.caughtUp(() => this.#tasksOf(ownerId(run)).size >= drafts.length, signal);
     return drafts.length;
   }
 
@@ -215,4 +227,8 @@ class RunController {
       message,
     });
   }
+}
+
+function byNumber(a: Run, b: Run): number {
+  return a.spec.number - b.spec.number;
 }

@@ -1,4 +1,10 @@
-import { type Pipeline, runName, startsOnApply, withRequest } from "../../api/objects/pipeline.ts";
+import {
+  describeFullQueue,
+  type Pipeline,
+  runName,
+  startsOnApply,
+  withRequest,
+} from "../../api/objects/pipeline.ts";
 import { latestDue, nextDue } from "../../api/objects/pipeline/schedule.ts";
 import type { Run } from "../../api/objects/run.ts";
 import { isCurrent } from "../../api/objects/task.ts";
@@ -27,9 +33,11 @@ export function trigger(original: Pipeline, runs: readonly Run[], now: number): 
   const passedOver: string[] = [];
   const request = (by: string): void => {
     const next = withRequest(pipeline, runs, { trigger: by });
-    if (next === undefined)
+    if (next === "skip")
       passedOver.push("a Run was skipped, because another is going and concurrencyPolicy is Skip");
-    pipeline = next ?? pipeline;
+    else if (next === "full")
+      passedOver.push(`a Run was skipped, because ${describeFullQueue(pipeline)}`);
+    else pipeline = next;
   };
 
   if (

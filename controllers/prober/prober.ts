@@ -55,6 +55,7 @@ export function prober(parts: {
           reach,
           clock,
           timeoutMs: timeoutSeconds * 1000,
+          asClient: probe === assignment.task.spec.readinessProbe,
           signal,
         });
         run = { passed: result.passed, length: result.passed === run.passed ? run.length + 1 : 1 };

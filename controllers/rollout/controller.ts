@@ -1,13 +1,15 @@
 import pLimit from "p-limit";
 import type { Informer } from "../../api/client/informer.ts";
 import type { Kind } from "../../api/objects/definition.ts";
+import { expansionOfReplicas, storedExpansionProblems } from "../../api/objects/expansion.ts";
 import {
   type ApiObject,
   beside,
   isDeleting,
   keyOf,
-  managerOf,
+  managerId,
   ownedBy,
+  ownerId,
 } from "../../api/objects/meta.ts";
 import { isCurrent, type Task, Tasks } from "../../api/objects/task.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
@@ -66,7 +68,7 @@ export class RolloutController<W extends Workload> {
   readonly #shape: Shape<W>;
   readonly #config: FrozenConfig;
   readonly #tasks: Informer<Task>;
-  readonly #tasksOf: (ownerUid: string) => ReadonlySet<Task>;
+  readonly #tasksOf: (owner: string) => ReadonlySet<Task>;
   /** By key: the best that the current rollout has done, and when. A new leader starts afresh. */
   readonly #progress = new Map<string, { rollout: string; ready: number; at: number }>();
 
@@ -78,7 +80,7 @@ export class RolloutController<W extends Workload> {
     this.#config = new FrozenConfig(context);
     this.workloads = informerOf(context, shape.kind);
     this.#tasks = informerOf(context, Tasks, { labelSelector: shape.label });
-    this.#tasksOf = this.#tasks.index((task) => managerOf(task)?.uid);
+    this.#tasksOf = this.#tasks.index((task) => managerId(task));
     const usersOf = this.workloads.index((workload) =>
       FrozenConfig.keysIn(workload, workload.spec.template),
     );
@@ -109,7 +111,7 @@ export class RolloutController<W extends Workload> {
     const target = targetOf(aimed);
     if (target === undefined) return undefined;
 
-    const owned = Array.from(this.#tasksOf(workload.metadata.uid));
+    const owned = Array.from(this.#tasksOf(ownerId(workload)));
     const allSlots = this.#shape.slots(workload, target.template);
     const dormant = new Set(
       allSlots.filter((slot) => this.#shape.dormant?.(workload, target.template, slot)),
@@ -145,6 +147,9 @@ export class RolloutController<W extends Workload> {
     // A revision is on record before any task is made from it.
     if (history.revision !== workload.status.revision)
       return this.#setStatus(workload, report(obstacle), signal);
+    const [tooLarge] = storedExpansionProblems(expansionOfReplicas(target.template, slots.length));
+    if (tooLarge !== undefined)
+      return this.#setStatus(workload, report(`it ${tooLarge.message}`), signal);
     try {
       await this.#carryOut(workload, target, plan, signal);
     } catch (error) {

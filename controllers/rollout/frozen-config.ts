@@ -1,6 +1,13 @@
 import type { Informer } from "../../api/client/informer.ts";
 import { type ConfigMap, ConfigMaps } from "../../api/objects/config-map.ts";
-import { type ApiObject, beside, keyOf, managerOf, ownedBy } from "../../api/objects/meta.ts";
+import {
+  type ApiObject,
+  beside,
+  keyOf,
+  managerId,
+  ownedBy,
+  ownerId,
+} from "../../api/objects/meta.ts";
 import { type Secret, Secrets } from "../../api/objects/secret.ts";
 import { dataOf } from "../../api/objects/task/reading.ts";
 import { configVersion, type Revision, type Template } from "../../api/objects/template.ts";
@@ -23,15 +30,15 @@ export class FrozenConfig {
   readonly secrets: Informer<Secret>;
   readonly configMaps: Informer<ConfigMap>;
   readonly #context: Context;
-  readonly #secretsOf: (ownerUid: string) => ReadonlySet<Secret>;
-  readonly #configMapsOf: (ownerUid: string) => ReadonlySet<ConfigMap>;
+  readonly #secretsOf: (owner: string) => ReadonlySet<Secret>;
+  readonly #configMapsOf: (owner: string) => ReadonlySet<ConfigMap>;
 
   constructor(context: Context) {
     this.#context = context;
     this.secrets = informerOf(context, Secrets);
     this.configMaps = informerOf(context, ConfigMaps);
-    this.#secretsOf = this.secrets.index((secret) => managerOf(secret)?.uid);
-    this.#configMapsOf = this.configMaps.index((configMap) => managerOf(configMap)?.uid);
+    this.#secretsOf = this.secrets.index((secret) => managerId(secret));
+    this.#configMapsOf = this.configMaps.index((configMap) => managerId(configMap));
   }
 
   /** Keys, as `SOURCE/NAMESPACE/NAME`, of what a template uses. */
@@ -83,7 +90,7 @@ export class FrozenConfig {
       [Secrets, this.#secretsOf],
       [ConfigMaps, this.#configMapsOf],
     ] as const) {
-      for (const { metadata } of Array.from<ApiObject>(copies(owner.metadata.uid))) {
+      for (const { metadata } of Array.from<ApiObject>(copies(ownerId(owner)))) {
         if (!used.has(metadata.name))
           await tolerating(["NotFound"], this.#context.client.delete(kind, metadata));
       }

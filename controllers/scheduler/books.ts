@@ -1,4 +1,4 @@
-import { keyOf, managerOf } from "../../api/objects/meta.ts";
+import { keyOf, managerId } from "../../api/objects/meta.ts";
 import { allocatableOf, isNodeReady, type Node } from "../../api/objects/node.ts";
 import type { Task } from "../../api/objects/task.ts";
 import type { Amounts } from "../../api/objects/task/reading.ts";
@@ -47,13 +47,13 @@ export interface Candidate {
 /** Replicas of one revision, which are spread over nodes. */
 export function familyOf({ metadata }: Task): string | undefined {
   const revision = metadata.labels?.[Label.revision];
-  return revision && `${managerOf({ metadata })?.uid}/${revision}`;
+  return revision && `${managerId({ metadata })}/${revision}`;
 }
 
 /** Tasks of a Run that has a `parallelism`. */
 export function groupOf(task: Task): { id: string; limit: number } | undefined {
   const limit = Number(task.metadata.annotations?.[Annotation.parallelism]);
-  return limit > 0 ? { id: managerOf(task)?.uid ?? "", limit } : undefined;
+  return limit > 0 ? { id: managerId(task) ?? "", limit } : undefined;
 }
 
 interface Holding {

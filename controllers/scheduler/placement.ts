@@ -1,4 +1,5 @@
 import { isDeleting, managerOf } from "../../api/objects/meta.ts";
+import { PORT_USERS } from "../../api/objects/node.ts";
 import type { Task } from "../../api/objects/task.ts";
 import {
   type Amounts,
@@ -105,6 +106,17 @@ const FILTERS: readonly Filter[] = [
           )
           ?.split("/") ?? [];
       return port && `with port ${port}/${protocol} taken by another task`;
+    },
+  },
+  {
+    refuse: ({ hostPorts }, { node }) => {
+      const own = node.status.reservedPorts?.find(
+        ({ port, protocol, use, idle }) =>
+          use !== "Host" &&
+          idle !== true &&
+          hostPorts.some((wanted) => wanted.startsWith(`${protocol}/${port}/`)),
+      );
+      return own && `with port ${own.port}/${own.protocol} taken by ${PORT_USERS[own.use]}`;
     },
   },
   {

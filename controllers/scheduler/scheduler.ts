@@ -1,6 +1,7 @@
 import type { Informer } from "../../api/client/informer.ts";
 import { Deployments, isServing, isUnderWay } from "../../api/objects/deployment.ts";
 import { beside, isDeleting, keyOf } from "../../api/objects/meta.ts";
+import { hasHostAccess, Namespaces } from "../../api/objects/namespace.ts";
 import { Nodes } from "../../api/objects/node.ts";
 import {
   hasFinished,
@@ -11,16 +12,17 @@ import {
   type Task,
   Tasks,
 } from "../../api/objects/task.ts";
-import { edgesOf, isSkippedForNow, type Lookup } from "../../api/objects/task/gate.ts";
+import { edgesOf, isSkippedForNow } from "../../api/objects/task/gate.ts";
 import { volumesOf } from "../../api/objects/task/reading.ts";
 import type { TaskStatus } from "../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../api/objects/volume.ts";
 import { timestamp } from "../../system/clock.ts";
 import { type Context, informerOf, type Loop } from "../loop/context.ts";
 import { type Outcome, Reconciler } from "../loop/reconciler.ts";
+import { ActiveTasks } from "./active-tasks.ts";
 import { Books, groupOf } from "./books.ts";
 import { needOf, place } from "./placement.ts";
-import { boundStatus, heldStatus, type Hold, triage } from "./triage.ts";
+import { boundStatus, type ClusterLookup, heldStatus, type Hold, triage } from "./triage.ts";
 import { compareTickets, type Line, WaitingRoom } from "./waiting-room.ts";
 import { Writes } from "./writes.ts";
 
@@ -38,12 +40,14 @@ class Scheduler {
   readonly #reconciler: Reconciler;
   readonly #tasks: Informer<Task>;
   readonly #volumes: Informer<Volume>;
-  readonly #lookup: Lookup;
+  readonly #lookup: ClusterLookup;
   readonly #books = new Books();
   readonly #room = new WaitingRoom();
   readonly #writes: Writes;
   /** Tasks that have to be looked at again. */
   readonly #changed = new Set<string>();
+  /** Tasks that wait for a predecessor to stop. */
+  readonly #successors = new Set<string>();
   /** Tasks whose status may not say why they wait. A hold that is not given is their line's. */
   readonly #unexplained = new Map<string, { since: number; hold?: Hold }>();
 
@@ -54,7 +58,11 @@ class Scheduler {
     this.#volumes = informerOf(context, Volumes);
     const nodes = informerOf(context, Nodes);
     const deployments = informerOf(context, Deployments);
+    const namespaces = informerOf(context, Namespaces);
+    const active = new ActiveTasks();
     this.#lookup = {
+      predecessorsOf: (task) => active.predecessorsOf(task),
+      hasHostAccess: (name) => hasHostAccess(namespaces.get(name)),
       task: (key) => this.#tasks.get(key),
       deployment: (key) => deployments.get(key),
     };
@@ -75,6 +83,13 @@ class Scheduler {
       this.#changed.add(key);
       if (this.#books.setTask(task, after?.status)) this.#room.reopen();
       if (outcomeOf(after) !== outcomeOf(before)) wake(key);
+      if (active.change(after, before))
+        for (const successor of this.#successors) this.#changed.add(successor);
+    });
+    namespaces.onChange((after, before) => {
+      if (hasHostAccess(after) === hasHostAccess(before)) return;
+      for (const { metadata } of this.#tasks.list())
+        if (metadata.namespace === after?.metadata.name) this.#changed.add(keyOf(metadata));
     });
     deployments.onChange(
       (after) => after && (isServing(after) || isUnderWay(after)) && wake(keyOf(after.metadata)),
@@ -92,6 +107,7 @@ class Scheduler {
       .watch(this.#tasks, always)
       .watch(nodes, always)
       .watch(deployments, always)
+      .watch(namespaces, always)
       .watch(this.#volumes, always);
   }
 
@@ -121,6 +137,9 @@ class Scheduler {
   #triage(key: string, signal: AbortSignal): void {
     const task = this.#tasks.get(key);
     const verdict = task && triage(task, this.#lookup, () => timestamp(this.#context.clock));
+    if (verdict?.next === "hold" && verdict.hold.reason === "WaitingForPredecessor")
+      this.#successors.add(key);
+    else this.#successors.delete(key);
     const waitsForNode =
       task !== undefined && verdict?.next === "place" && !this.#writes.binds(key);
     if (waitsForNode) this.#room.enter(task);

@@ -2,7 +2,10 @@ import { isDeleting, withCondition } from "../../api/objects/meta.ts";
 import { approverOf, isCurrent, isStopRequested, type Task } from "../../api/objects/task.ts";
 import { gateOf, hasSecondChance, type Lookup } from "../../api/objects/task/gate.ts";
 import { dependenciesOf, hostPortsOf, isGate, requestsOf } from "../../api/objects/task/reading.ts";
+import { hostAccessOf } from "../../api/objects/task/rules.ts";
 import { isActive, type TaskStatus, unbound } from "../../api/objects/task/status.ts";
+import { writerConflict } from "../../api/objects/task/writers.ts";
+import { describeProblem } from "../../api/schema/problem.ts";
 
 export interface Hold {
   reason: string;
@@ -16,7 +19,13 @@ export type Triage =
   | { next: "hold"; hold: Hold }
   | { next: "place" };
 
-export function triage(task: Task, lookup: Lookup, now: () => string): Triage {
+export interface ClusterLookup extends Lookup {
+  /** The tasks of a workload that are on a node and come from another object than `task` does. */
+  predecessorsOf(task: Task): Iterable<Task>;
+  hasHostAccess(namespace: string): boolean;
+}
+
+export function triage(task: Task, lookup: ClusterLookup, now: () => string): Triage {
   const { phase } = task.status;
   // While a task is on a node, even an outdated one, its agent has the say.
   if (isActive(phase) || isDeleting(task)) return { next: "nothing" };
@@ -45,9 +54,35 @@ export function triage(task: Task, lookup: Lookup, now: () => string): Triage {
       next: "hold",
       hold: { reason: "WaitingForDependency", message: `waits for ${listDependencies(task)}` },
     };
-  return isGate(task.spec)
-    ? finish("Completed", "Approved", `approved by ${approverOf(task)}`)
-    : { next: "place" };
+  if (isGate(task.spec)) return finish("Completed", "Approved", `approved by ${approverOf(task)}`);
+  const hold = hostAccessHold(task, lookup) ?? predecessorHold(task, lookup);
+  return hold === undefined ? { next: "place" } : { next: "hold", hold };
+}
+
+/** It was admitted while its namespace had host access, which may have been withdrawn since. */
+function hostAccessHold(
+  { metadata: { namespace = "" }, spec }: Task,
+  lookup: ClusterLookup,
+): Hold | undefined {
+  const [need] = lookup.hasHostAccess(namespace) ? [] : hostAccessOf(spec);
+  return (
+    need && {
+      reason: "HostAccessWithdrawn",
+      message: `${describeProblem(need)}, and namespace ${namespace} no longer has host access`,
+    }
+  );
+}
+
+/** A rollout keeps its own tasks apart, but knows nothing of those of an earlier object of its name. */
+function predecessorHold(task: Task, lookup: ClusterLookup): Hold | undefined {
+  for (const other of lookup.predecessorsOf(task)) {
+    const isPinnedElsewhere =
+      (task.spec.nodeName ?? other.status.nodeName) !== other.status.nodeName;
+    if (isPinnedElsewhere) continue;
+    const message = writerConflict(task, other, false);
+    if (message !== undefined) return { reason: "WaitingForPredecessor", message };
+  }
+  return undefined;
 }
 
 /** All of them, and not just the unmet ones, so that the status is written once. */

@@ -2,25 +2,33 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync } from "node:fs";
 import { join } from "node:path";
-import { SHIM } from "../../controllers/agent/process/shim.ts";
+import { ShimClient } from "../../controllers/agent/process/shim-client.ts";
+import { readStatus } from "../../controllers/agent/process/status-file.ts";
+import { systemClock } from "../../system/clock.ts";
 import { Cluster } from "../lab/cluster.ts";
 import { chain, pipeline, task } from "../lab/manifests.ts";
 import { type Bench, compare, seconds, verdict } from "./measure.ts";
 
 const NO_OP = { command: ["/bin/true"] };
 
-/** What it takes to start processes that can outlive their agent, with nothing else of orchctl. */
-async function shimsAlone(steps: number, folder: string): Promise<void> {
+/** The first release's way to start a process that outlives its agent: a shell, and `split` for its output. */
+const SHELL_SHIM = `echo $$ >"$1/pid"; { /bin/true 2>&1; echo $? >"$1/exit"; } | exec split - "$1/out."`;
+
+async function shellShims(steps: number, folder: string): Promise<void> {
   for (let i = 0; i < steps; i++) {
-    const args = [
-      "-c",
-      SHIM,
-      "shim",
-      mkdtempSync(join(folder, "shim-")),
-      "split",
-      ...NO_OP.command,
-    ];
+    const args = ["-c", SHELL_SHIM, "shim", mkdtempSync(join(folder, "shim-"))];
     await once(spawn("/bin/sh", args, { detached: true, stdio: "ignore" }), "exit");
+  }
+}
+
+/** What it takes to start processes and keep their output and exit codes, with nothing else of orchctl. */
+async function shimAlone(steps: number, parent: string): Promise<void> {
+  const shim = new ShimClient(systemClock);
+  const { signal } = new AbortController();
+  for (let i = 0; i < steps; i++) {
+    const folder = mkdtempSync(join(parent, "shim-"));
+    await shim.start({ folder, argv: NO_OP.command, cwd: folder, env: {}, maxDrainMs: 0 });
+    while (readStatus(folder)?.closed !== true) await shim.nextChange(folder, 100, signal);
   }
 }
 
@@ -33,12 +41,18 @@ export const processes: Bench = {
     const median = await compare(rounds, "s", {
       "shell loop": () =>
         seconds(() => local.run("sh", "-ec", `for i in $(seq ${steps}); do /bin/true; done`)),
-      "the shim alone": () => seconds(() => shimsAlone(steps, local.folder)),
+      "a shell and split for each": () => seconds(() => shellShims(steps, local.folder)),
+      "the shim alone": () => seconds(() => shimAlone(steps, local.folder)),
       orchctl: (round) =>
         seconds(() =>
           cluster.apply(pipeline(`chain${round}`, { tasks: chain(steps, () => NO_OP) }), "--wait"),
         ),
     });
+    verdict(
+      "the shim, against a shell and split",
+      median("the shim alone") / median("a shell and split for each"),
+      { atMost: 1 },
+    );
     verdict("ms added per step", ((median("orchctl") - median("shell loop")) * 1000) / steps, {
       atMost: 15,
     });

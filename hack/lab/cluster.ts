@@ -13,7 +13,8 @@ const KILLED = 137;
 
 /** An `orchctl server` or `orchctl agent`, which can be killed and started again. */
 export class Daemon {
-  readonly host: Host;
+  /** Where and how it next starts. */
+  host: Host;
   readonly dataDir: string;
   /** Its flags at the next start. */
   flags: string[];

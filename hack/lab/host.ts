@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { chmodSync, cpSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { dirname, join } from "node:path";
 import { listen } from "../../system/listen.ts";
@@ -31,6 +31,8 @@ export class Host {
   readonly namespace: string | undefined;
   /** Whatever runs here is kept from the user's own Docker, clusters and data. */
   readonly env: NodeJS.ProcessEnv;
+  /** What `orchctl` runs. */
+  #orchctl: readonly string[] = [process.execPath, ORCHCTL];
 
   constructor(lab: Lab, name: string, address: string, namespace?: string) {
     this.lab = lab;
@@ -38,7 +40,7 @@ export class Host {
     this.address = address;
     this.namespace = namespace;
     this.folder = join(lab.folder, name);
-    mkdirSync(this.folder);
+    mkdirSync(this.folder, { recursive: true });
     const home = this.folder;
     this.env = {
       PATH: `${process.env["PATH"]}:/usr/sbin:/sbin`,
@@ -65,7 +67,36 @@ export class Host {
   }
 
   orchctl(args: readonly string[], options?: RunOptions): Child {
-    return this.start([process.execPath, ORCHCTL, ...args], options);
+    return this.start([...this.#orchctl, ...args], options);
+  }
+
+  /** The same host, where `orchctl` is started in another way: another build, or with a smaller heap. */
+  withOrchctl(...argv: string[]): Host {
+    const host = new Host(this.lab, this.name, this.address, this.namespace);
+    host.#orchctl = argv;
+    return host;
+  }
+
+  /** The same host, where `orchctl` runs as an ordinary user who may use Docker. Needs root. */
+  async withoutRoot(): Promise<Host> {
+    // The checkout may be where only root can read.
+    const copy = join(this.lab.folder, "package");
+    const root = join(dirname(ORCHCTL), "..");
+    const native = ["libsql", "@libsql", "@neon-rs", "detect-libc"].map(
+      (name) => `node_modules/${name}`,
+    );
+    if (!existsSync(copy)) {
+      for (const path of ["dist", "package.json", ...native])
+        cpSync(join(root, path), join(copy, path), { recursive: true });
+      cpSync(process.execPath, join(copy, "node"));
+      await this.run("chmod", "-R", "a+rX", copy);
+    }
+    chmodSync(this.lab.folder, 0o711);
+    chmodSync(this.folder, 0o777);
+    const socket = join(this.folder, "docker.sock");
+    if (existsSync(socket)) chmodSync(socket, 0o666);
+    const user = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
+    return this.withOrchctl(...user, join(copy, "node"), join(copy, "dist/orchctl.js"));
   }
 
   /** Writes a file in the host's folder, and returns its path. */

@@ -1,9 +1,12 @@
-import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { existsSync, mkdtempSync, readdirSync } from "node:fs";
 import { join } from "node:path";
-import { isRunning, signalProcess } from "../../controllers/agent/process/table.ts";
+import { readStatus } from "../../controllers/agent/process/status-file.ts";
+import { isRunning } from "../../controllers/agent/process/table.ts";
 import { command } from "../../system/command.ts";
 import { randomHex } from "../../system/digest.ts";
-import type { Child } from "./child.ts";
+import { signalProcess } from "../../system/signals.ts";
+import { removeTree } from "../../system/trees.ts";
+import { type Child, until } from "./child.ts";
 import { Host } from "./host.ts";
 
 /** Reserved for documentation, so it can belong to no real machine. */
@@ -90,7 +93,11 @@ export class Lab {
   async close(): Promise<void> {
     await Promise.all(Array.from(this.#children, (child) => child.stop("SIGKILL")));
     for (const action of this.#deferred.splice(0).toReversed()) await action();
-    rmSync(this.folder, { recursive: true, force: true, maxRetries: 5 });
+    await until(
+      "the lab's folder is removed",
+      () => removeTree(this.folder).then(() => true),
+      10_000,
+    );
   }
 
   /** Process tasks outlive their agent by design, so those of each data folder are ended by their recorded ids. */
@@ -102,11 +109,10 @@ export class Lab {
             .map(({ name }) => join(folder, name))
         : [];
     this.defer(() => {
-      for (const attempt of inside(join(dataDir, "agent/tasks"))
-        .flatMap(inside)
-        .filter((folder) => existsSync(join(folder, "pid")))) {
-        const pid = Number(readFileSync(join(attempt, "pid"), "utf8"));
-        if (pid > 0 && isRunning(pid, attempt)) signalProcess(-pid, "SIGKILL");
+      for (const attempt of inside(join(dataDir, "agent/tasks")).flatMap(inside)) {
+        const { shim, group, closed } = readStatus(attempt) ?? {};
+        if (shim !== undefined && group !== undefined && !closed && isRunning(shim.pid, shim.word))
+          signalProcess(-group, "SIGKILL");
       }
     });
   }

@@ -26,6 +26,18 @@ export const BUGS: Record<string, Bug> = {
     with: "",
     shows: /started twice|containers are not exactly/,
   },
+  "unguarded-writer": {
+    file: "controllers/agent/attempt/runner.ts",
+    replace: "this.#predecessors.holdOf(assignment)",
+    with: "undefined",
+    shows: /write one folder/,
+  },
+  "trusting-prober": {
+    file: "controllers/prober/prober.ts",
+    replace: "probe === assignment.task.spec.readinessProbe",
+    with: "false",
+    shows: /stays ready/,
+  },
   "eager-gate": {
     file: "api/objects/task/gate.ts",
     replace: 'when !== "Ready" || other === undefined || !isReady(other)',

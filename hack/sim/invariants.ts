@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
-import { Deployments } from "../../api/objects/deployment.ts";
 import { isKind, type Kind } from "../../api/objects/definition.ts";
+import { Deployments } from "../../api/objects/deployment.ts";
 import { type ApiObject, isDeleting } from "../../api/objects/meta.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
@@ -8,9 +8,13 @@ import { hasFinished, isCurrent, Tasks } from "../../api/objects/task.ts";
 import { dependenciesOf } from "../../api/objects/task/reading.ts";
 import { isActive, isFinished } from "../../api/objects/task/status.ts";
 import type { Change } from "../../api/store/store.ts";
+import { Ledger } from "../../controllers/ledger/ledger.ts";
 import { trusted } from "../../system/json.ts";
 import { NODE_MILLICORES, type SimulatedNode } from "./node.ts";
 import type { Container } from "./runtime.ts";
+
+/** Three failed probes, a second apart, and some room. */
+const STALE_READY_MS = 4500;
 
 /** Watches the store and the machines, through none of the product's own reasoning, and notes each broken promise. */
 export class Invariants {
@@ -24,6 +28,8 @@ export class Invariants {
   readonly #reached = new Set<string>();
   readonly #attempts = new Set<string>();
   readonly #startsOf = new Map<string, number>();
+  /** For each life of an agent, since when it could have known that a container does not answer. */
+  readonly #silentSince = new WeakMap<Ledger, Map<Container, number>>();
   readonly #nodes: () => readonly SimulatedNode[];
 
   constructor(nodes: () => readonly SimulatedNode[]) {
@@ -64,7 +70,8 @@ export class Invariants {
     );
   }
 
-  started({ unit: { key, attempt, task } }: Container): void {
+  started(container: Container): void {
+    const { key, attempt, task } = container.unit;
     const {
       metadata: { name, uid, generation },
       spec,
@@ -98,6 +105,42 @@ export class Invariants {
       copies === 1 || !(once || spec.onNodeLoss === "Wait"),
       `${name}, which waits on node loss, has two copies`,
     );
+
+    // Every task that mounts anything is a database with one replica, and writes the one folder of its node.
+    const neighbours = this.#nodes()
+      .find(({ engine }) => Array.from(engine.containers.values()).includes(container))
+      ?.engine.containers.values();
+    const writers = Array.from(neighbours ?? []).filter(
+      ({ unit, exit }) => exit === undefined && unit.task.spec.volumes !== undefined,
+    );
+    this.#require(
+      writers.length <= 1,
+      `${writers.map(({ unit }) => unit.task.metadata.name).join(" and ")} write one folder`,
+    );
+  }
+
+  /** An agent does not go on calling a probed task ready once it has stopped answering. */
+  checkReadiness(now: number): void {
+    for (const { agent, engine, ledger } of this.#nodes()) {
+      if (!agent.alive || ledger === undefined) continue;
+      const since = this.#silentSince.get(ledger) ?? new Map<Container, number>();
+      this.#silentSince.set(ledger, since);
+      for (const container of engine.containers.values()) {
+        if (container.exit === undefined && !container.hung) continue;
+        since.set(container, since.get(container) ?? now);
+        const { attempt, wish } = ledger.get(container.unit.key) ?? {};
+        const isCalledReady =
+          wish === "run" &&
+          attempt?.state === "running" &&
+          attempt.number === container.unit.attempt &&
+          attempt.kill === undefined &&
+          attempt.health?.ready === true;
+        this.#require(
+          !isCalledReady || now - (since.get(container) ?? now) < STALE_READY_MS,
+          `${container.unit.task.metadata.name} stays ready though it does not answer`,
+        );
+      }
+    }
   }
 
   /** What is not yet as it must be once faults and changes have stopped. */
@@ -152,6 +195,9 @@ export class Invariants {
             ),
         ),
       ),
+      ...containers
+        .filter(({ hung }) => hung)
+        .map(({ unit }) => `${unit.task.metadata.name} hangs and is not restarted`),
       ...(containers
         .map(({ unit }) => unit.key)
         .toSorted()

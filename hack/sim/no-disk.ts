@@ -1,4 +1,4 @@
-import { promises } from "node:fs";
+import { promises, statSync } from "node:fs";
 import { syncBuiltinESMExports } from "node:module";
 
 const missing = (): Promise<never> =>
@@ -15,7 +15,7 @@ export function removeDisk(): { wipe(): void } {
     mkdir: done,
     chmod: done,
     rm: done,
-    stat: missing,
+    stat: async (path: string) => (path === "/" ? statSync(path) : missing()),
     lstat: missing,
     readdir: missing,
     open: async (path: string, flags: unknown) =>

@@ -13,6 +13,7 @@ import type { Workshop } from "../../controllers/agent/workshop.ts";
 import type { Assignment } from "../../controllers/ledger/assignment.ts";
 import { type Journal, Ledger } from "../../controllers/ledger/ledger.ts";
 import { informerOf } from "../../controllers/loop/context.ts";
+import { prober } from "../../controllers/prober/prober.ts";
 import { restartController } from "../../controllers/restart/restart.ts";
 import { together } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
@@ -36,6 +37,8 @@ export class SimulatedNode {
   readonly agent: SimulatedProcess;
   readonly saved = new Map<string, Assignment>();
   cutOff = false;
+  /** The ledger of the agent's latest life. */
+  ledger: Ledger | undefined;
 
   constructor(name: string, engine: SimulatedEngine, surroundings: Surroundings) {
     this.name = name;
@@ -72,8 +75,10 @@ export class SimulatedNode {
       folders: new Folders("/simulated"),
       runtimes: { docker: this.engine.runtimeFor(life) },
       apiAddress: () => Promise.reject(new Error("this is not simulated")),
+      erase: async () => {},
       hasServed: () => false,
     };
+    this.ledger = workshop.ledger;
     const sync = new TaskSync(workshop);
     const janitor = new Janitor(workshop, new Readers(), sync);
     sync.onSeen.add((key) => janitor.loop.enqueue(key));
@@ -83,11 +88,18 @@ export class SimulatedNode {
     const reporter = nodeReporter(
       workshop,
       informerOf(workshop, Nodes, { fieldSelector: nameSelector(name) }),
-      { machine, capacity: {}, images: async () => [], conditions: () => [] },
+      {
+        machine,
+        capacity: {},
+        images: async () => [],
+        reservedPorts: () => [],
+        conditions: () => [],
+      },
     );
     const loops = [sync, janitor.loop, reporter, new Runner(workshop, reachOf(workshop)).loop];
     return together(signal, [
       ...loops.map((loop) => (stop: AbortSignal) => loop.run(stop)),
+      prober({ ...workshop, reach: reachOf(workshop) }),
       restartController(workshop),
     ]);
   }

@@ -1,8 +1,10 @@
+import { PassThrough } from "node:stream";
 import type { Exit, Launch, Runtime, Unit } from "../../controllers/agent/runtime.ts";
 import { RuntimeDown } from "../../controllers/ledger/actions.ts";
 import type { Placed } from "../../controllers/ledger/assignment.ts";
 import { bytesOf } from "../../system/bytes.ts";
 import { sleep, timestamp } from "../../system/clock.ts";
+import { Refused } from "../../system/dial.ts";
 import { Wakeup } from "../../system/wakeup.ts";
 import type { Endpoint, Weather } from "./weather.ts";
 
@@ -10,6 +12,8 @@ export interface Container {
   unit: Unit;
   placed: Placed;
   exit: Exit | undefined;
+  /** It runs, but has stopped answering for good. */
+  hung: boolean;
 }
 
 const nameOf = ({ key, attempt }: Unit): string => `${key}/${attempt}`;
@@ -17,6 +21,8 @@ const nameOf = ({ key, attempt }: Unit): string => `${key}/${attempt}`;
 /** One machine's containers, which outlive its agent. A task's command is its lifetime in ms and its exit code. */
 export class SimulatedEngine {
   readonly containers = new Map<string, Container>();
+  /** While the engine is down its API does not answer, though containers that still run can be reached. */
+  down = false;
   readonly #weather: Weather;
   readonly #onStart: (container: Container) => void;
   readonly #exited = new Wakeup();
@@ -38,7 +44,7 @@ export class SimulatedEngine {
       const down = (): Error => new RuntimeDown("simulated: the engine did not answer");
       // An engine finishes a request long before a restarted agent could make its first.
       return weather.carry(agent, acts, down, async () =>
-        agent.up() ? work() : Promise.reject(down()),
+        agent.up() && !this.down ? work() : Promise.reject(down()),
       );
     };
     const unused = (): never => {
@@ -61,7 +67,12 @@ export class SimulatedEngine {
       logs: () => bytesOf(""),
       revive: unused,
       exec: unused,
-      connect: unused,
+      connect: async (unit) => {
+        const container = this.containers.get(nameOf(unit));
+        if (container === undefined || container.exit !== undefined || container.hung)
+          throw new Refused();
+        return new PassThrough();
+      },
       usage: unused,
       archive: unused,
       resolve: unused,
@@ -73,7 +84,12 @@ export class SimulatedEngine {
     const { clock } = this.#weather;
     const known = this.containers.get(nameOf(unit));
     if (known !== undefined) return known.placed;
-    const container: Container = { unit, placed: { startedAt: timestamp(clock) }, exit: undefined };
+    const container: Container = {
+      unit,
+      placed: { startedAt: timestamp(clock) },
+      exit: undefined,
+      hung: false,
+    };
     const [lifetimeMs, exitCode = 0] = args.map(Number);
     this.containers.set(nameOf(unit), container);
     if (lifetimeMs !== undefined) clock.after(lifetimeMs, () => this.#end(container, exitCode));
@@ -84,6 +100,7 @@ export class SimulatedEngine {
   async #wait(unit: Unit, signal: AbortSignal): Promise<Exit> {
     const container = this.containers.get(nameOf(unit));
     await this.#exited.until(() => container === undefined || container.exit !== undefined, signal);
+    if (this.down) throw new RuntimeDown("simulated: the engine has stopped");
     return (
       container?.exit ?? {
         exitCode: undefined,

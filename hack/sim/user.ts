@@ -8,6 +8,7 @@ import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { evictionPatch, restartPatch, stopPatch, Tasks } from "../../api/objects/task.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
 import { pathOf } from "../../api/wire/messages.ts";
+import { tolerating } from "../../api/wire/status.ts";
 import type { Invariants } from "./invariants.ts";
 import type { Weather } from "./weather.ts";
 
@@ -16,7 +17,17 @@ const SERVICE = {
   image: "simulated",
   restartPolicy: "Always",
   resources: { requests: { cpu: "100m" } },
+  readinessProbe: { tcpSocket: { port: 80 }, periodSeconds: 1 },
+  livenessProbe: { tcpSocket: { port: 80 }, periodSeconds: 2 },
 } as const;
+
+/** It is called `db` whatever its kind. */
+const DATABASE: TaskSpec = {
+  ...SERVICE,
+  volumes: [{ name: "data", hostPath: { path: "/" } }],
+  volumeMounts: [{ name: "data", mountPath: "/data" }],
+};
+const DB = { name: "db", namespace: "default" };
 
 /** Someone who keeps changing their mind. Each call makes one change, which the server may refuse. */
 export function user(
@@ -91,6 +102,17 @@ export function user(
     (kind: Kind, most: number, make: () => Promise<unknown>) => async (): Promise<unknown> =>
       world.all(kind).filter(standalone).length < most && make();
 
+  /** Deletes it, by force or not, and at once makes it again, as either kind. */
+  const changeDatabase = async (): Promise<unknown> => {
+    const force = number(2) === 0;
+    for (const kind of [Tasks, Deployments])
+      await tolerating(["NotFound"], client.delete(kind, DB, { force }));
+    const spec = number(2) === 0 ? DATABASE : { ...DATABASE, nodeName: "n1" };
+    return number(2) === 0
+      ? client.create(Tasks, { metadata: DB, spec })
+      : client.create(Deployments, { metadata: DB, spec: { replicas: 1, template: { spec } } });
+  };
+
   const actions = [
     newPipeline,
     newPipeline,
@@ -109,14 +131,17 @@ export function user(
     patching(Tasks, () => ({ spec: { env: { V: String(++made) } } }), standalone),
     patching(Tasks, stopPatch, standalone),
     deleting(Tasks),
-    few(Deployments, 1, () =>
+    few(Deployments, 2, () =>
       client.create(Deployments, {
         metadata: fresh("d"),
         spec: { replicas: 2, template: { spec: SERVICE }, stableHostnames: number(2) === 0 },
       }),
     ),
-    patching(Deployments, () => ({
-      spec: { replicas: number(4), template: { spec: { env: { V: String(number(3)) } } } },
+    patching(Deployments, ({ metadata }) => ({
+      spec: {
+        replicas: metadata.name === DB.name ? 1 : number(4),
+        template: { spec: { env: { V: String(number(3)) } } },
+      },
     })),
     patching(
       Tasks,
@@ -124,6 +149,8 @@ export function user(
       ({ metadata }) => metadata.name.startsWith("d"),
     ),
     deleting(Deployments),
+    changeDatabase,
+    changeDatabase,
   ];
   return () => weather.pick(actions)();
 }

@@ -79,7 +79,8 @@ export class World {
       await weather.clock.advance(weather.random() * 1200, broken)
     ) {
       change().catch((error: unknown) => error instanceof ApiError || this.#fail(error));
-      if (weather.strikes(0.12)) this.#strike();
+      if (weather.strikes(0.15)) this.#strike();
+      invariants.checkReadiness(weather.clock.now());
     }
     weather.stormy = false;
 
@@ -198,6 +199,13 @@ export class World {
       "a process crashes": () => weather.pick(this.#processes).crash(forMs),
       [`${node.name}'s agent crashes`]: () => node.agent.crash(forMs),
       [`${node.name} loses power`]: () => [node.agent.crash(forMs), node.engine.killAll()],
+      [`${node.name}'s engine stops`]: () => this.#stopEngine(node, forMs),
+      [`a probed container on ${node.name} hangs`]: () => {
+        const probed = Array.from(node.engine.containers.values()).filter(
+          ({ unit }) => unit.task.spec.livenessProbe,
+        );
+        if (probed.length > 0) weather.pick(probed).hung = true;
+      },
       [`${node.name} is cut off`]: () => [
         (node.cutOff = true),
         weather.clock.after(forMs, () => (node.cutOff = false)),
@@ -206,6 +214,12 @@ export class World {
     const [name, fault] = weather.pick(Object.entries(faults));
     this.#log.info({ forMs }, name);
     fault();
+  }
+
+  #stopEngine({ engine }: SimulatedNode, forMs: number): void {
+    engine.down = true;
+    engine.killAll();
+    this.#weather.clock.after(forMs, () => (engine.down = false));
   }
 
   #fail(error: unknown): void {

@@ -499,3 +499,21 @@ tasks:
     expect(await containersOf("held", "--all")).toEqual([]);
   });
 });
+
+test("a stop reaches a container's script, which does not go on", async () => {
+  await cluster.apply(
+    pipeline("deploy", {
+      tasks: [
+        {
+          name: "a",
+          image: "busybox",
+          command: "echo waiting; sleep 8\necho deploying\necho done",
+        },
+      ],
+    }),
+  );
+  await until("it has started", () => cluster.ctl("logs", "deploy-1.a"));
+  await cluster.ctl("stop", "run/deploy-1");
+  expect((await cluster.task("deploy-1.a", "Stopped")).status.exitCode).toBe(143);
+  expect(await cluster.ctl("logs", "deploy-1.a")).toBe("waiting");
+});

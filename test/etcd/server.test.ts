@@ -1,6 +1,8 @@
-import { cpSync, rmSync } from "node:fs";
+import { cpSync, existsSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import { ConfigMaps } from "../../api/objects/config-map.ts";
+import { isRunning } from "../../controllers/agent/process/table.ts";
+import { IDLE, pipeline } from "../../hack/lab/manifests.ts";
 import { crashThroughPipeline, UNHARMED } from "../support/durability.ts";
 import {
   Cluster,
@@ -101,8 +103,90 @@ test("when etcd is put back to an earlier state, the server and its watchers not
   await stop();
 });
 
-test("when etcd is full, reads work, writes name the cure, and the server lives", async () => {
+test.each([
+  [
+    "is put back to an earlier state",
+    async (etcd) => {
+      await etcd.stop();
+      rmSync(etcd.dataDir, { recursive: true });
+      cpSync(`${etcd.dataDir}.copy`, etcd.dataDir, { recursive: true });
+      await etcd.start();
+    },
+  ],
+  ["has our keys deleted", (etcd) => etcdctl(etcd, "del", "--prefix", "/orchctl")],
+])(
+  "when etcd %s, no task is stopped and no log removed, and the next start is refused",
+  async (_, lose) => {
+    const { etcd, cluster, stop } = await onEtcd();
+    await etcd.stop("SIGTERM");
+    cpSync(etcd.dataDir, `${etcd.dataDir}.copy`, { recursive: true });
+    await etcd.start();
+    const agent = await until("a node joins", () => cluster.addNode(host, { name: "worker" }));
+    const serviceOn = (nodeName) =>
+      task(nodeName, { nodeName, command: `echo $$; ${IDLE}`, restartPolicy: "Always" });
+    await cluster.apply(
+      [serviceOn("local"), serviceOn("worker"), task("done", { command: "echo kept" })],
+      "--wait",
+    );
+    const pids = await Promise.all(
+      ["local", "worker"].map((name) => until("it has started", () => cluster.ctl("logs", name))),
+    );
+    const log = await until("the log is saved", () =>
+      host.run("sh", "-c", `ls ${cluster.server.dataDir}/blobs/*/logs/1`),
+    );
+
+    await lose(etcd);
+    await agent.child.printed(/the store has lost writes/);
+    await cluster.server.child.printed(/a watch is broken.*|"error":"the store has lost writes/);
+    expect((await cluster.try("get", "tasks")).stderr).toMatch(/lost writes.*orchctl restore/);
+    await agent.stop();
+    await cluster.server.stop();
+    expect([...pids.map((pid) => isRunning(Number(pid), "sleep 600")), existsSync(log)]).toEqual([
+      true,
+      true,
+      true,
+    ]);
+    const { server } = cluster;
+    expect(
+      (await host.orchctl(["server", "--data-dir", server.dataDir, ...server.flags]).done).stderr,
+    ).toMatch(/the store (lost writes|is empty)/);
+    await stop();
+  },
+);
+
+test("a restore is refused, before any write, while a server lives", async () => {
+  const { etcd, cluster, stop } = await onEtcd(["--no-agent"]);
+  await cluster.ctl("backup", "live.backup");
+  await cluster.apply(configMap("late", {}));
+  const restore = () =>
+    host.orchctl([
+      "restore",
+      "live.backup",
+      "--replace",
+      "--data-dir",
+      "elsewhere",
+      "--etcd",
+      etcd.url,
+    ]).done;
+  expect(await restore()).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("a server is running"),
+  });
+  expect(await cluster.try("get", "configmaps", "-o", "name")).toMatchObject({
+    stdout: "configmap/late\n",
+    stderr: "",
+  });
+
+  await cluster.server.stop("SIGKILL");
+  expect((await restore()).code).toBe(0);
+  await cluster.server.start();
+  expect(await cluster.ctl("get", "configmaps", "-o", "name")).toBe("");
+  await stop();
+});
+
+test("when etcd is full, reads and deletions work, and the cure that writes name works too", async () => {
   const { etcd, cluster, stop } = await onEtcd([], ["--quota-backend-bytes", "4000000"]);
+  await cluster.apply(pipeline("p", { tasks: [{ name: "a", command: "true" }] }), "--wait");
   const write = (i) =>
     cluster.client.create(ConfigMaps, {
       metadata: { name: `fill-${i}`, namespace: "default" },
@@ -111,11 +195,36 @@ test("when etcd is full, reads work, writes name the cure, and the server lives"
   const filling = async () => {
     for (let i = 0; i < 100; i++) await write(i);
   };
-  await expect(filling()).rejects.toThrow(/etcdctl defrag.*alarm disarm/);
+  const { message } = await filling().catch((error) => error);
   await cluster.server.restart();
   expect(await cluster.ctl("get", "configmaps")).toContain("fill-0");
-  expect(await etcdctl(etcd, "alarm", "list")).toContain("NOSPACE");
+
+  await cluster.ctl("delete", "configmaps", "--all");
+  await cluster.ctl("delete", "pipeline", "p");
+  await cluster.server.restart();
+  expect(await cluster.ctl("get", "configmaps,pipelines", "-o", "name")).toBe("");
+  const cure = Array.from(message.matchAll(/`etcdctl (.*?)`/g), ([, command]) => command);
+  expect(cure).toEqual(["defrag --cluster", "alarm disarm"]);
+  for (const command of cure) await etcdctl(etcd, ...command.split(" "));
+  await until("it writes again", () => write(0));
+  await expect.poll(() => cluster.ctl("get", "runs,tasks", "-o", "name")).toBe("");
   await stop();
+});
+
+test("a password in the URL logs in to etcd, and is never shown", async () => {
+  const [etcd] = await startEtcd([host]);
+  for (const command of ["user add root:p@ss-word", "user grant-role root root", "auth enable"])
+    await etcdctl(etcd, ...command.split(" "));
+  const urlWith = (password) => etcd.url.replace("//", `//root:${password}@`);
+  const cluster = await Cluster.start(host, {
+    flags: ["--etcd", urlWith("p%40ss-word"), "--log-level", "debug"],
+  });
+  await cluster.apply(task("t", { command: "true" }), "--wait");
+  const { stderr } = await cluster.server.stop();
+  const refused = await host.orchctl(["server", "--etcd", `${urlWith("p%40ss-word")}/path`]).done;
+  expect(stderr).toContain("root:***@");
+  expect(stderr + refused.stderr).not.toContain("ss-word");
+  await etcd.stop();
 });
 
 test("history is compacted by itself, and another program's keys do not hold reads up", async () => {

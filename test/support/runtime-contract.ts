@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { text } from "node:stream/consumers";
-import { afterEach, expect, test } from "vitest";
+import { afterEach, describe, expect, test } from "vitest";
 import { LOG_CUT_NOTICE, LOG_KEPT_BYTES } from "../../controllers/agent/runtime.ts";
 import { collect } from "../../system/bytes.ts";
 import { until } from "./lab.ts";
@@ -63,13 +63,82 @@ export function runtimeContract(make, base = {}) {
     expect(await output(runtime, launch.unit)).toBe("up\nbye\n");
   });
 
-  test("kills what outlasts its grace", async () => {
+  describe.each([
+    ["a string", (script) => script],
+    ["a list", (script) => ["sh", "-c", script]],
+  ])("a script given as %s", (_, commandOf) => {
+    async function stopped(script, graceMs = 60_000) {
+      const runtime = make();
+      const launch = launchOf(commandOf(script));
+      await runtime.start(launch);
+      await says(runtime, launch.unit, "up");
+      await runtime.stop(launch.unit, graceMs, signal);
+      const { exitCode } = await runtime.wait(launch.unit, signal);
+      // Shells differ in how they report a child that was signalled.
+      return {
+        exitCode,
+        output: (await output(runtime, launch.unit)).replaceAll("Terminated\n", ""),
+      };
+    }
+
+    test("does not go on to its next line after a stop", async () => {
+      expect(await stopped("sh -c 'echo up; exec sleep 600'\necho deploying\necho done")).toEqual({
+        exitCode: 143,
+        output: "up\n",
+      });
+    });
+
+    test("has its children signalled once, and they get their grace after it has died", async () => {
+      const child = `trap "echo term; stop=1" TERM; echo up; until [ "$stop" ]; do sleep 0.1; done; sleep 1.5; echo released`;
+      expect((await stopped(`sh -c '${child}'; echo next`)).output).toBe("up\nterm\nreleased\n");
+    });
+
+    test("has a child in another session signalled too", async () => {
+      const child = `trap "echo bye; exit" TERM; echo up; while :; do sleep 0.1; done`;
+      expect((await stopped(`setsid sh -c '${child}' & wait`)).output).toBe("up\nbye\n");
+    });
+
+    test("is killed if it outlasts its grace", async () => {
+      expect((await stopped("trap '' TERM; echo up; sleep 600", 200)).exitCode).toBe(137);
+    });
+
+    test("keeps what a slow filter prints after it has exited", async () => {
+      const runtime = make();
+      const filter = 'while read -r line; do sleep 0.4; echo "> $line"; done';
+      const launch = launchOf(
+        commandOf(`{ seq 3; echo the real error; } | { ${filter}; } & exit 1`),
+      );
+      await runtime.start(launch);
+      expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(1);
+      expect(await output(runtime, launch.unit)).toBe("> 1\n> 2\n> 3\n> the real error\n");
+    });
+
+    test("ends although it leaves a daemon behind", async () => {
+      const runtime = make();
+      const launch = launchOf(commandOf("sleep 600 & echo left"));
+      await runtime.start(launch);
+      expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(0);
+      expect(await output(runtime, launch.unit)).toBe("left\n");
+    });
+
+    test("ignores no signal from the start, and can open its own outputs by name", async () => {
+      const runtime = make();
+      const launch = launchOf(
+        commandOf("echo one >/dev/stderr; grep SigIgn /proc/self/status >/dev/stderr; exit"),
+      );
+      await runtime.start(launch);
+      await runtime.wait(launch.unit, signal);
+      expect(await output(runtime, launch.unit)).toMatch(/^one\nSigIgn:\s+0+\n$/);
+    });
+  });
+
+  test("a program with no handler for the signal is ended by it", async () => {
     const runtime = make();
-    const launch = launchOf("trap '' TERM; echo up; sleep 600");
+    const launch = launchOf(["awk", 'BEGIN { print "up"; fflush(); while (1); }']);
     await runtime.start(launch);
     await says(runtime, launch.unit, "up");
-    await runtime.stop(launch.unit, 200, signal);
-    expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(137);
+    await runtime.stop(launch.unit, 60_000, signal);
+    expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(143);
   });
 
   test("follows output until the end", async () => {
@@ -108,9 +177,15 @@ export function runtimeContract(make, base = {}) {
   });
 
   test("names an executable that is not there", async () => {
-    await expect(make().start(launchOf(["no-such-program"]))).rejects.toMatchObject({
+    const runtime = make();
+    const launch = launchOf(["no-such-program"]);
+    const cause = await runtime.start(launch).then(
+      async () => (await runtime.wait(launch.unit, signal)).cause,
+      (error) => error,
+    );
+    expect(cause).toMatchObject({
       reason: "ExecutableNotFound",
-      exitCode: 127,
+      message: expect.stringContaining("no-such-program"),
     });
   });
 
@@ -121,7 +196,7 @@ export function runtimeContract(make, base = {}) {
     await says(runtime, launch.unit, "up");
     await runtime.remove(launch.unit);
     await runtime.remove(launch.unit);
-    expect((await runtime.wait(launch.unit, signal)).exitCode).toBeUndefined();
+    expect([undefined, 137]).toContain((await runtime.wait(launch.unit, signal)).exitCode);
   });
 
   test("a wait ends when it is no longer wanted", async () => {

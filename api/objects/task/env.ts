@@ -1,5 +1,5 @@
-import { own } from "../../../system/json.ts";
-import { MAX_OBJECT_BYTES } from "../../schema/limits.ts";
+import { own, trusted } from "../../../system/json.ts";
+import { MAX_OBJECT_BYTES, sizeOfJson } from "../../schema/limits.ts";
 import { problemIf } from "../../schema/problem.ts";
 import {
   argument,
@@ -146,10 +146,26 @@ export function envFromList(
 
 /** Variables whose values may hold references. Kubernetes' list form is stored as a map. */
 export function envSchema(description: string): Schema<Record<string, string>> {
-  return normalized(
-    either(description, keyedBy("", VARIABLE_NAME, template), list("", envEntry)),
-    (env) => (Array.isArray(env) ? envFromList(env) : env),
-  );
+  const written = either(description, keyedBy("", VARIABLE_NAME, template), list("", envEntry));
+  return {
+    ...normalized(written, (env) => (Array.isArray(env) ? envFromList(env) : env)),
+    growth: (env) => (Array.isArray(env) ? growthOfList(trusted(env)) : 0),
+  };
+}
+
+/** How many characters `$(NAME)` adds to a list's values, worked out from their lengths alone. */
+function growthOfList(entries: readonly EnvEntry[]): number {
+  const lengths = new Map<string, number>();
+  let growth = 0;
+  for (const { name, value = "", valueFrom } of entries) {
+    const added = expandVariables(value, (other) => [lengths.get(other) ?? 0]).reduce<number>(
+      (sum, piece) => sum + (typeof piece === "number" ? piece : 0),
+      0,
+    );
+    lengths.set(name, valueFrom === undefined ? value.length + added : sizeOfJson(valueFrom).bytes);
+    growth += added;
+  }
+  return growth;
 }
 
 /** Variables whose values are taken as they are. */

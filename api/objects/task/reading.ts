@@ -99,12 +99,6 @@ export function storedNameOf(spec: TaskSpec, source: DataSource, name: string): 
   return own(spec.frozenConfig, `${source}/${name}`) ?? name;
 }
 
-export function onNodeLossOf(spec: TaskSpec): "Replace" | "Wait" {
-  if (volumesOf(spec).length > 0) return "Wait";
-  const mayRunAgain = (spec.restartPolicy ?? "Never") !== "Never" || (spec.retries ?? 0) > 0;
-  return spec.onNodeLoss ?? (mayRunAgain ? "Replace" : "Wait");
-}
-
 export function graceMsOf(spec: TaskSpec): number {
   return (spec.terminationGracePeriodSeconds ?? 10) * 1000;
 }

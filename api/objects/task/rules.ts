@@ -31,6 +31,8 @@ const CONTAINER_ONLY = [
 
 /** What is wrong with a whole spec. In a pipeline, that is a step with its defaults applied. */
 export function specProblems(spec: TaskSpec): Problem[] {
+  const containers = located(spec);
+  const volumes = new Set(spec.volumes?.map(({ name }) => name));
   return [
     ...problemIf(isGate(spec) && spec.approval !== true, [], "needs an image, a command, or both"),
     ...(spec.image === undefined ? processProblems(spec) : []),
@@ -73,12 +75,12 @@ export function specProblems(spec: TaskSpec): Problem[] {
       (i) => ["ports", i, "name"],
     ),
     ...duplicates(
-      located(spec),
+      containers,
       ({ container }) => container.name,
-      (i) => [...(located(spec)[i]?.path ?? []), "name"],
+      (i) => [...(containers[i]?.path ?? []), "name"],
     ),
-    ...located(spec).flatMap(({ container, path }) =>
-      under(path, containerProblems(container, spec)),
+    ...containers.flatMap(({ container, path }) =>
+      under(path, containerProblems(container, spec, volumes)),
     ),
   ];
 }
@@ -132,6 +134,10 @@ function located(spec: TaskSpec): { container: Container & { name?: string }; pa
   return [{ container: spec, path: [] }, ...companions];
 }
 
+export function isProcessVariable(name: string): boolean {
+  return /^[A-Za-z_]\w*$/.test(name);
+}
+
 function processProblems(spec: TaskSpec): Problem[] {
   const message = "needs an image: a task without one is a process on the host";
   return [
@@ -143,7 +149,7 @@ function processProblems(spec: TaskSpec): Problem[] {
     ),
     ...Object.keys(isGate(spec) ? {} : { ...spec.variables, ...spec.env }).flatMap((name) =>
       problemIf(
-        !/^[A-Za-z_]\w*$/.test(name),
+        !isProcessVariable(name),
         ["env", name],
         "a process's variables are named with letters, digits and _",
       ),
@@ -171,7 +177,11 @@ function probeProblems(spec: TaskSpec): Problem[] {
   });
 }
 
-function containerProblems(container: Container, spec: TaskSpec): Problem[] {
+function containerProblems(
+  container: Container,
+  spec: TaskSpec,
+  volumes: ReadonlySet<string>,
+): Problem[] {
   return [
     ...duplicates(
       container.volumeMounts,
@@ -180,7 +190,7 @@ function containerProblems(container: Container, spec: TaskSpec): Problem[] {
     ),
     ...(container.volumeMounts ?? []).flatMap(({ name }, i) =>
       problemIf(
-        !spec.volumes?.some((volume) => volume.name === name),
+        !volumes.has(name),
         ["volumeMounts", i, "name"],
         `the task has no volume named "${name}"`,
       ),

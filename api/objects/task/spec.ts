@@ -200,7 +200,7 @@ export const taskFields = {
     ["Spread", "BinPack"],
   ),
   onNodeLoss: choice(
-    "Replace runs it elsewhere; Wait never risks two copies. Defaults to Replace if it may restart.",
+    "Replace runs it elsewhere; Wait never risks two copies. Defaults to Replace if it may restart and writes no hostPath.",
     ["Replace", "Wait"],
   ),
 

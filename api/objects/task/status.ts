@@ -118,6 +118,7 @@ export const taskStatusSchema = object(
     address: text("The IP address that it listens on."),
     ports: list("Its published ports.", publishedPortSchema),
     outputs: map("What it wrote to $ORCH_OUTPUT.", text("")),
+    maskedOutputs: texts("The outputs that held a secret, and have *** in its place."),
     artifacts: list("The artifacts that it saved.", artifactSchema),
     conditions: list("Scheduled and Ready.", conditionSchema),
     observedGeneration: integer("The generation that this status is about."),
@@ -145,4 +146,11 @@ export function unbound(status: TaskStatus, observedGeneration: number | undefin
     history,
     observedGeneration,
   };
+}
+
+/** The warning for outputs that masking has changed, if there are any. */
+export function describeMasking(keys: readonly string[] = []): string | undefined {
+  if (keys.length === 0) return undefined;
+  const shown = keys.slice(0, 5).join(", ") + (keys.length > 5 ? " and more" : "");
+  return `a secret was masked as *** in output ${shown}`;
 }

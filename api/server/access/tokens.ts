@@ -61,6 +61,14 @@ export function identify(core: Core, credential: string): User | undefined {
     : undefined;
 }
 
+/** Throws if a credential cannot be judged, because the row of its Token or its Node is damaged. */
+export function assertCredentialIntact({ cache }: Core, credential: string): void {
+  const [name = ""] = credential.split(".");
+  cache.assertIntact(Tokens, { name });
+  const spec = cache.get(Tokens, { name })?.spec;
+  if (spec?.type === "Node" && spec.subject !== undefined) cache.assertIntact(Nodes, spec.subject);
+}
+
 /** Who a Token speaks for, or undefined if it has been revoked, expired or outlived its subject. */
 export function holderOf({ cache, clock }: Core, name: string): User | undefined {
   const token = cache.get(Tokens, { name });

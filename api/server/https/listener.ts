@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import { createServer, type Server } from "node:https";
+import { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { onAbort } from "../../../system/lifetime.ts";
@@ -9,6 +10,7 @@ import type { WatchEvent } from "../../wire/messages.ts";
 import { ApiError, toStatus } from "../../wire/status.ts";
 import type { Call, Reply } from "../call.ts";
 import type { Dispatcher } from "../dispatch.ts";
+import { AnonymousConnections } from "./anonymous-connections.ts";
 import { callOf } from "./call.ts";
 
 /** Clients refuse a response whose headers are too large. */
@@ -31,22 +33,44 @@ export function createListener(
     keepAliveInitialDelay: 30_000,
     maxHeaderSize: 2 ** 15,
   });
-  server.on("request", (request, response) => void answer(dispatcher, request, response));
-  server.on("upgrade", (request, socket, head) => void upgrade(dispatcher, request, socket, head));
+  const anonymous = new AnonymousConnections();
+  const callFor = (request: IncomingMessage, warnings: string[]): Call => ({
+    ...callOf(request, warnings),
+    onAuthenticated: () => anonymous.trust(request.socket),
+  });
+  server.on("connection", (socket: Socket) => anonymous.add(socket));
+  server.on("request", (request, response) => {
+    const warnings: string[] = [];
+    const call = callFor(request, warnings);
+    // An anonymous connection is closed after a while, so it is not offered for another request.
+    const beforeReply = (): void => {
+      if (anonymous.has(request.socket)) response.setHeader("connection", "close");
+      if (warnings.length > 0) response.setHeader("warning", warningHeaders(warnings));
+    };
+    void answer(dispatcher, { call, request, response, beforeReply });
+  });
+  server.on(
+    "upgrade",
+    (request, socket, head) =>
+      void upgrade(dispatcher, callFor(request, []), request, socket, head),
+  );
   return server;
+}
+
+interface Exchange {
+  call: Call;
+  request: IncomingMessage;
+  response: ServerResponse;
+  beforeReply(): void;
 }
 
 async function answer(
   dispatcher: Dispatcher,
-  request: IncomingMessage,
-  response: ServerResponse,
+  { call, request, response, beforeReply }: Exchange,
 ): Promise<void> {
-  const warnings: string[] = [];
-  const call = callOf(request, warnings);
   response.once("close", () => call.scope.abort(null));
   try {
-    const reply = await dispatcher.handle(call);
-    if (warnings.length > 0) response.setHeader("warning", warningHeaders(warnings));
+    const reply = await dispatcher.handle(call).finally(beforeReply);
     await send(reply, call, response);
   } catch (error) {
     if (response.headersSent) {
@@ -129,11 +153,11 @@ function warningHeaders(warnings: readonly string[]): string[] {
 
 async function upgrade(
   dispatcher: Dispatcher,
+  call: Call,
   request: IncomingMessage,
   socket: Duplex,
   head: Buffer,
 ): Promise<void> {
-  const call = callOf(request, []);
   socket.on("error", () => socket.destroy()).once("close", () => call.scope.abort(null));
   if (head.length > 0) socket.unshift(head);
   try {

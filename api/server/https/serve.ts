@@ -1,6 +1,5 @@
 import { X509Certificate } from "node:crypto";
-import type { Socket } from "node:net";
-import { isIP } from "node:net";
+import { isIP, type Socket } from "node:net";
 import { hostname, networkInterfaces } from "node:os";
 import { join } from "node:path";
 import { sleep } from "../../../system/clock.ts";
@@ -11,6 +10,7 @@ import { type Address, listen } from "../../../system/listen.ts";
 import { SERVER_NAME } from "../../objects/well-known.ts";
 import type { Core } from "../core.ts";
 import type { Dispatcher } from "../dispatch.ts";
+import { parseKeyPair } from "../storage/cluster-key.ts";
 import type { KeyPair } from "./issue.ts";
 import { createListener } from "./listener.ts";
 
@@ -78,8 +78,8 @@ async function currentCertificate(
   const path = join(options.dataDir, "server.pem");
 
   const saved = await readText(path);
-  if (saved !== undefined) {
-    const cert = new X509Certificate(saved);
+  const cert = saved === undefined ? undefined : parseKeyPair(saved, saved);
+  if (saved !== undefined && cert !== undefined) {
     const left = Date.parse(cert.validTo) - clock.date();
     const fresh =
       left > options.certificateLifetimeMs / 2 &&

@@ -2,6 +2,7 @@ import type { Duplex } from "node:stream";
 import { sleep, timestamp } from "../../../system/clock.ts";
 import { sha256 } from "../../../system/digest.ts";
 import { messageOf } from "../../../system/errors.ts";
+import { resourceOf } from "../../objects/definition.ts";
 import { Leases } from "../../objects/lease.ts";
 import { SYSTEM_NAMESPACE } from "../../objects/well-known.ts";
 import type { NodeCall } from "../../wire/node-calls.ts";
@@ -10,13 +11,16 @@ import { Caller } from "../../wire/tunnel.ts";
 import { SYSTEM_USER } from "../access/user.ts";
 import type { Core } from "../core.ts";
 import type { Registry } from "../resources/registry.ts";
+import { storeKey } from "../storage/codec.ts";
 
 export type PeerCall = { call: "heartbeats" } | { call: "node"; node: string; forward: NodeCall };
 
 export const PEER_PATH = "/peer";
 
 const PREFIX = "server-";
-const RENEW_MS = 10_000;
+/** What the store keys of the servers' Leases begin with. */
+export const SERVER_LEASES = storeKey(resourceOf(Leases), `${SYSTEM_NAMESPACE}/${PREFIX}`);
+export const RENEW_MS = 10_000;
 /** A server that has not renewed for this long is struck off. It signs on again if it returns. */
 const FORGET_MS = 60_000;
 
@@ -81,6 +85,9 @@ export class Peers {
       await sleep(clock, RENEW_MS, signal);
     }
     for (const peer of this.#callers.keys()) this.#hangUp(peer);
+    await registry
+      .delete(Leases, metadata, writer, {})
+      .catch((error: unknown) => log.debug({ error: messageOf(error) }, "could not sign off"));
   }
 
   #hangUp(url: string): void {

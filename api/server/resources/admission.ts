@@ -3,7 +3,6 @@ import { builtIn } from "../../objects/built-ins.ts";
 import { CustomResourceDefinitions } from "../../objects/crd.ts";
 import { describeCycle, findCycle } from "../../objects/cycles.ts";
 import { type Definition, isKind, type Kind, resourceOf } from "../../objects/definition.ts";
-import { Ingresses } from "../../objects/ingress.ts";
 import {
   type ApiObject,
   awaitsDependents,
@@ -17,6 +16,7 @@ import { RBAC_GROUP, type Role, type RoleBinding } from "../../objects/rbac.ts";
 import { Services } from "../../objects/service.ts";
 import { type Task, Tasks } from "../../objects/task.ts";
 import { dependenciesOf, namesIn } from "../../objects/task/reading.ts";
+import type { TaskSpec } from "../../objects/task/spec.ts";
 import { Annotation, Label } from "../../objects/well-known.ts";
 import { describeProblem, type Problem } from "../../schema/problem.ts";
 import { ApiError, notFound } from "../../wire/status.ts";
@@ -26,7 +26,8 @@ import { isMaster } from "../access/user.ts";
 import type { Core } from "../core.ts";
 import { nodeOf } from "../storage/watch-cache.ts";
 import { describeAction } from "../target.ts";
-import { hostProblems, withAddresses, withSubnet } from "./allocation.ts";
+import { withAddress, withNodePorts, withSubnet } from "./allocation.ts";
+import { claimProblems } from "./claiming.ts";
 import { establish } from "./establish.ts";
 import type { Writer } from "./registry.ts";
 import { refuseIf } from "./shaping.ts";
@@ -43,18 +44,21 @@ export interface Admission<T extends ApiObject = ApiObject> {
 export async function admit(core: Core, admission: Admission): Promise<ApiObject> {
   const { definition, object, old } = admission;
   const asksForMore = object.metadata.generation !== old?.metadata.generation;
-  if (asksForMore) checkHostAccess(core, admission);
+  if (asksForMore) checkHostAccess(core, definition, object);
   checkGuardedMetadata(core, admission);
   if (old === undefined) checkManager(core, object);
   if (!asksForMore) return object;
 
   if (definition.apiVersion.startsWith(`${RBAC_GROUP}/`)) checkEscalation(core, trusted(admission));
   else if (isKind(Tasks, object)) refuseIf(definition, object, cycleProblems(core, object));
-  else if (isKind(Ingresses, object)) refuseIf(definition, object, hostProblems(core, object));
-  else if (isKind(Services, object)) return withAddresses(core, object, trusted(old));
   else if (isKind(Nodes, object)) return withSubnet(core, object, trusted(old));
   else if (isKind(CustomResourceDefinitions, object)) return establish(core, trusted(admission));
-  return object;
+
+  const admitted = isKind(Services, object)
+    ? withAddress(core, withNodePorts(core, object, trusted(old)), trusted(old))
+    : object;
+  refuseIf(definition, admitted, claimProblems(core, { ...admission, object: admitted }));
+  return admitted;
 }
 
 /** An agent may report on its own work and give it up, but not hand it to another node. */
@@ -104,7 +108,8 @@ function checkManager({ cache }: Core, object: ApiObject): void {
   );
 }
 
-function checkHostAccess({ cache }: Core, { definition, object }: Admission): void {
+/** Refuses an object that reaches into its node from a namespace that may not. */
+export function checkHostAccess({ cache }: Core, definition: Definition, object: ApiObject): void {
   const { namespace = "", name } = object.metadata;
   if (
     definition.hostAccess === undefined ||
@@ -173,12 +178,13 @@ function checkEscalation(
 function cycleProblems({ cache }: Core, task: Task): Problem[] {
   // A Run's steps were checked together, and walking each one's ancestors would be quadratic.
   if (managerOf(task)?.kind === "Run" && task.metadata.generation === 1) return [];
+  const specOf = (name: string): TaskSpec | undefined =>
+    name === task.metadata.name ? task.spec : cache.get(Tasks, beside(task, name))?.spec;
   const cycle = findCycle([task.metadata.name], (name) => {
-    const spec =
-      name === task.metadata.name ? task.spec : cache.get(Tasks, beside(task, name))?.spec;
-    return dependenciesOf(spec ?? {})
+    return dependenciesOf(specOf(name) ?? {})
       .filter(({ kind }) => kind !== "Deployment")
-      .flatMap(namesIn);
+      .flatMap(namesIn)
+      .filter((each) => specOf(each) !== undefined);
   });
   return cycle === undefined
     ? []

@@ -1,107 +1,120 @@
 import { addressIn, overlap, parseRange } from "../../../system/ipv4.ts";
-import type { Kind } from "../../objects/definition.ts";
-import { hostsOf, type Ingress, Ingresses } from "../../objects/ingress.ts";
-import { type ApiObject, keyOf } from "../../objects/meta.ts";
+import { claimsOf, portName } from "../../objects/claims.ts";
+import { isKind, type Kind, resourceOf } from "../../objects/definition.ts";
+import { Ingresses } from "../../objects/ingress.ts";
+import type { ApiObject } from "../../objects/meta.ts";
 import { type Node, Nodes } from "../../objects/node.ts";
-import { DNS_OFFSET, nodePortsOf, type Service, Services } from "../../objects/service.ts";
-import { type Problem, problemIf } from "../../schema/problem.ts";
+import { DNS_OFFSET, type Service, Services } from "../../objects/service.ts";
+import { duplicates, type Problem, problemIf } from "../../schema/problem.ts";
 import { ApiError } from "../../wire/status.ts";
 import type { Core } from "../core.ts";
+import { CLAIMING_KINDS, claimsAround, heldBy } from "./claiming.ts";
 import { refuseIf } from "./shaping.ts";
 
 const NODE_PORTS = { first: 30_000, size: 2768 };
 const SUBNET_SIZE = 256;
 
-/** Kinds whose objects claim something that only one may have. */
-export function isContested(kind: Kind): boolean {
-  return kind === Services || kind === Nodes || kind === Ingresses;
+/** Whether it claims something that only one may have. */
+export function isContested(object: ApiObject): boolean {
+  return (
+    [Services, Nodes, Ingresses].some((kind) => isKind<ApiObject>(kind, { ...object })) ||
+    heldBy(object).length > 0
+  );
 }
+
+/** The resources among which claims can collide. */
+export const CONTESTED_RESOURCES: readonly string[] = [Nodes, ...CLAIMING_KINDS].map(resourceOf);
 
 function others<T extends ApiObject>({ cache }: Core, kind: Kind<T>, self: T): T[] {
   return cache.list(kind).filter(({ metadata }) => metadata.uid !== self.metadata.uid);
 }
 
-/** Tries each of `size` choices once, starting from one that depends on the object. */
+/** Each number below `size` once, starting from one that depends on the object. */
+function* indexesFor(self: ApiObject, size: number): Iterable<number> {
+  const start = Number.parseInt(self.metadata.uid.slice(0, 8), 16);
+  for (let i = 0; i < size; i++) yield (start + i) % size;
+}
+
 function firstFree<T>(
   self: ApiObject,
   size: number,
   choice: (index: number) => T,
   taken: (candidate: T) => boolean,
 ): T | undefined {
-  const start = Number.parseInt(self.metadata.uid.slice(0, 8), 16);
-  for (let i = 0; i < size; i++) {
-    const candidate = choice((start + i) % size);
+  for (const index of indexesFor(self, size)) {
+    const candidate = choice(index);
     if (!taken(candidate)) return candidate;
   }
   return undefined;
 }
 
-/** Gives a Service its address and node ports, keeping those that it already has. */
-export function withAddresses(core: Core, service: Service, old: Service | undefined): Service {
+/** Gives a Service its node ports, keeping those that it already has. */
+export function withNodePorts(core: Core, service: Service, old: Service | undefined): Service {
+  const { type, ports: given = [] } = service.spec;
+  const exposed = type === "NodePort" || type === "LoadBalancer";
+  const earlier = new Map(
+    old?.spec.ports?.map(({ port, protocol, nodePort }) => [portName(port, protocol), nodePort]),
+  );
+  const kept = given.map(
+    ({ port, protocol, nodePort }) => nodePort ?? earlier.get(portName(port, protocol)),
+  );
+  const free = freeNodePorts(core, service, new Set(kept));
+
+  const problems: Problem[] = [];
+  const ports = service.spec.ports?.map((port, i) => {
+    const nodePort = type === "NodePort" ? (kept[i] ?? free.next().value) : kept[i];
+    if (!exposed && port.nodePort !== undefined && (old === undefined || old.spec.type === type))
+      problems.push({
+        path: ["spec", "ports", i, "nodePort"],
+        message: "needs type NodePort or LoadBalancer",
+      });
+    if (type === "NodePort" && nodePort === undefined)
+      problems.push({ path: ["spec", "ports", i], message: "no node port is free" });
+    return { ...port, nodePort: exposed ? nodePort : undefined };
+  });
+  const allocated = { ...service, spec: { ...service.spec, ports } };
+  const claims = claimsOf(allocated);
+  const repeats = duplicates(
+    claims,
+    ({ what }) => what,
+    (i) => claims[i]?.path ?? [],
+  );
+  refuseIf(Services, service, [...problems, ...repeats]);
+  return allocated;
+}
+
+function* freeNodePorts(
+  core: Core,
+  service: Service,
+  own: ReadonlySet<number | undefined>,
+): Generator<number, undefined> {
+  const taken = claimsAround(core, service);
+  for (const index of indexesFor(service, NODE_PORTS.size)) {
+    const port = NODE_PORTS.first + index;
+    if (!own.has(port) && !taken.has(portName(port, "TCP")) && !taken.has(portName(port, "UDP")))
+      yield port;
+  }
+}
+
+/** Gives a Service its address, keeping the one that it already has. */
+export function withAddress(core: Core, service: Service, old: Service | undefined): Service {
   const { serviceCidr } = core.record;
-  const rest = others(core, Services, service);
-  const addresses = new Set(rest.map(({ spec }) => spec.clusterIP)).add(
+  const addresses = new Set(others(core, Services, service).map(({ spec }) => spec.clusterIP)).add(
     addressIn(serviceCidr, DNS_OFFSET),
   );
-  const holders = new Map<string, Service>(
-    rest.flatMap((other) =>
-      (other.spec.ports ?? []).flatMap((each) =>
-        nodePortsOf(other, each).map((port) => [`${port}/${each.protocol}`, other] as const),
-      ),
-    ),
-  );
   const { type, clusterIP: asked } = service.spec;
-  const problems = problemIf(
+  const isUnusable =
     asked !== undefined &&
-      asked !== "None" &&
-      (addresses.has(asked) || !overlap(serviceCidr, asked)),
-    ["spec", "clusterIP"],
-    `must be a free address in ${serviceCidr}`,
+    asked !== "None" &&
+    (addresses.has(asked) || !overlap(serviceCidr, asked));
+  refuseIf(
+    Services,
+    service,
+    problemIf(isUnusable, ["spec", "clusterIP"], `must be a free address in ${serviceCidr}`),
   );
 
-  const ports = service.spec.ports?.map((given, i) => {
-    const kept =
-      given.nodePort ??
-      old?.spec.ports?.find(
-        ({ port, protocol }) => port === given.port && protocol === given.protocol,
-      )?.nodePort;
-    const reserved = (port: number): boolean =>
-      holders.has(`${port}/${given.protocol}`) ||
-      service.spec.ports?.some((each) => each.nodePort === port) === true;
-    const picked =
-      type === "NodePort"
-        ? (kept ?? firstFree(service, NODE_PORTS.size, (n) => NODE_PORTS.first + n, reserved))
-        : kept;
-    const exposed = type === "NodePort" || type === "LoadBalancer";
-    const chosen = { ...given, nodePort: exposed ? picked : undefined };
-    problems.push(
-      ...problemIf(
-        !exposed && given.nodePort !== undefined && old?.spec.type === (old && type),
-        ["spec", "ports", i, "nodePort"],
-        "needs type NodePort or LoadBalancer",
-      ),
-    );
-    problems.push(
-      ...problemIf(
-        type === "NodePort" && picked === undefined,
-        ["spec", "ports", i],
-        "no node port is free",
-      ),
-    );
-    for (const port of nodePortsOf(service, chosen)) {
-      const holder = holders.get(`${port}/${given.protocol}`);
-      if (holder !== undefined)
-        problems.push({
-          path: ["spec", "ports", i],
-          message: `port ${port} of the nodes is taken by Service ${keyOf(holder.metadata)}`,
-        });
-      holders.set(`${port}/${given.protocol}`, service);
-    }
-    return chosen;
-  });
-  refuseIf(Services, service, problems);
   if (type === "ExternalName")
-    return { ...service, spec: { ...service.spec, ports, clusterIP: undefined } };
+    return { ...service, spec: { ...service.spec, clusterIP: undefined } };
 
   const clusterIP =
     asked ??
@@ -114,7 +127,7 @@ export function withAddresses(core: Core, service: Service, old: Service | undef
     );
   if (clusterIP === undefined)
     throw new ApiError("Conflict", `every address in the service range ${serviceCidr} is taken`);
-  return { ...service, spec: { ...service.spec, ports, clusterIP } };
+  return { ...service, spec: { ...service.spec, clusterIP } };
 }
 
 /** Gives a Node its /24. With none left it has no subnet, and its agent says so. */
@@ -133,19 +146,4 @@ export function withSubnet(core: Core, node: Node, old: Node | undefined): Node 
     ...node,
     spec: { ...node.spec, podCIDR, clusterCIDR: clusterCidr, serviceCIDR: serviceCidr },
   };
-}
-
-/** A host name belongs to one namespace, so that one team cannot take another's traffic. */
-export function hostProblems(core: Core, ingress: Ingress): Problem[] {
-  const mine = new Set(hostsOf(ingress));
-  return others(core, Ingresses, ingress)
-    .filter(({ metadata }) => metadata.namespace !== ingress.metadata.namespace)
-    .flatMap((other) =>
-      hostsOf(other)
-        .filter((host) => mine.has(host))
-        .map((host) => ({
-          path: ["spec"],
-          message: `the host ${host} is taken by Ingress ${keyOf(other.metadata)}`,
-        })),
-    );
 }

@@ -7,6 +7,8 @@ import { matchesFields, matchesLabels, pinnedValue } from "../../wire/selectors.
 import { ApiError, notFound } from "../../wire/status.ts";
 import { type Call, countOf, flagOf, json, type Reply } from "../call.ts";
 import type { Core } from "../core.ts";
+import { parseStoreKey, storeKey } from "../storage/codec.ts";
+import { describeDamage } from "../storage/watch-cache.ts";
 import { expired } from "../storage/watchers.ts";
 import type { Target } from "../target.ts";
 import { viewFor } from "./views.ts";
@@ -19,8 +21,9 @@ export async function latest<T extends ApiObject>(
 ): Promise<T> {
   await cache.sync();
   const object = cache.get(kind, { namespace, name });
-  if (object === undefined) throw notFound(resourceOf(kind), name);
-  return object;
+  if (object !== undefined) return object;
+  cache.assertIntact(kind, { namespace, name });
+  throw notFound(resourceOf(kind), name);
 }
 
 function filterOf(
@@ -92,6 +95,7 @@ export async function list(
   const revision = at ?? exact ?? core.cache.revision;
   checkHeld(core, revision, epoch);
 
+  warnOfDamage(core, call, definition, target);
   const rest = selected(core, definition, target, revision).filter(
     ({ metadata }) => after === undefined || keyOf(metadata) > after,
   );
@@ -105,6 +109,14 @@ export async function list(
     metadata.remainingItemCount = rest.length - page.length;
   }
   return json(viewFor(call, definition, () => core.clock.date()).many(page, metadata));
+}
+
+function warnOfDamage({ cache }: Core, call: Call, kind: Kind, { namespace }: Target): void {
+  const prefix = storeKey(resourceOf(kind), namespace === undefined ? "" : `${namespace}/`);
+  for (const stored of cache.damaged.keys()) {
+    const place = stored.startsWith(prefix) ? parseStoreKey(stored) : undefined;
+    if (place !== undefined) call.warn(describeDamage(place.resource, place.key));
+  }
 }
 
 function continuation(call: Call): [epoch?: string, revision?: number, after?: string] {

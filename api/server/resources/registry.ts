@@ -13,7 +13,7 @@ import type { Core } from "../core.ts";
 import { storeKey } from "../storage/codec.ts";
 import { atRevision } from "../storage/watch-cache.ts";
 import { admit, admitStatus, containersOf } from "./admission.ts";
-import { isContested } from "./allocation.ts";
+import { CONTESTED_RESOURCES, isContested } from "./allocation.ts";
 import { type DeleteOptions, isDueToGo, markDeleted } from "./deletion.ts";
 import { addressed, shapeCreate, shapeStatus, shapeUpdate, type Strictness } from "./shaping.ts";
 
@@ -69,7 +69,7 @@ export class Registry {
         relies,
       };
     };
-    return this.#claiming(definition, () => this.#commit(definition, ref, writer, plan));
+    return this.#commit(definition, ref, writer, plan);
   }
 
   /** `change` may be called more than once, each time with the latest object. */
@@ -83,7 +83,7 @@ export class Registry {
       const object = shapeUpdate(definition, addressed(definition, change(old), ref), old, how);
       return admit(this.#core, { definition, object, old, writer: how });
     };
-    return this.#claiming(definition, () => this.#change(definition, ref, writer, next));
+    return this.#change(definition, ref, writer, next);
   }
 
   updateStatus<T extends ApiObject>(
@@ -111,6 +111,17 @@ export class Registry {
     );
   }
 
+  /** Deletes a row that cannot be read. Returns false if there is none of this name. */
+  async deleteDamaged(kind: Kind, ref: Ref, { dryRun }: Writer): Promise<boolean> {
+    const { cache, store } = this.#core;
+    const key = storeKey(resourceOf(kind), keyOf(ref));
+    const revision = cache.damaged.get(key);
+    if (revision === undefined) return false;
+    const written = dryRun ? revision : await store.write({ key, value: undefined, revision });
+    if (written !== undefined) await cache.reach(written);
+    return written !== undefined;
+  }
+
   #change<T extends ApiObject>(
     definition: Definition<T>,
     ref: Ref,
@@ -118,6 +129,7 @@ export class Registry {
     next: (old: T, how: Writer) => ApiObject | Promise<ApiObject>,
   ): Promise<T> {
     return this.#commit(definition, ref, writer, async (old, how) => {
+      this.#core.cache.assertIntact(definition, ref);
       if (old === undefined) throw notFound(resourceOf(definition), ref.name);
       return { next: await next(trusted(old), how) };
     });
@@ -130,40 +142,46 @@ export class Registry {
     plan: Plan,
   ): Promise<T> {
     const key = storeKey(resourceOf(definition), keyOf(ref));
-    return this.#turns.take(key, async () => {
+    const tryAll = async (hasClaimTurn: boolean): Promise<T> => {
       // The cache may lag. A write that succeeds proves that it did not matter; every other outcome
       // counts only if it was reached after catching up.
       for (let tries = 0; tries < MAX_TRIES; tries++) {
         if (tries > 0) await this.#core.cache.sync();
         const warnings: string[] = [];
-        try {
-          const how = { ...writer, warn: (warning: string) => void warnings.push(warning) };
-          const result = await this.#attempt({ definition, ref, key, fresh: tries > 0 }, how, plan);
-          if (result === undefined) continue;
-          for (const warning of warnings) writer.warn?.(warning);
-          return trusted<T>(result);
-        } catch (error) {
-          if (tries > 0 || !(error instanceof ApiError)) throw error;
-        }
+        const how = { ...writer, warn: (warning: string) => void warnings.push(warning) };
+        const result = await this.#attempt(
+          { definition, ref, key, fresh: tries > 0, hasClaimTurn },
+          how,
+          plan,
+        ).catch((error: unknown) =>
+          tries === 0 && error instanceof ApiError ? undefined : Promise.reject(error),
+        );
+        if (result === undefined) continue;
+        // Claims take turns within a server, so that only those from other servers can collide.
+        if (result === "claims") return this.#turns.take(CONTEST_KEY, () => tryAll(true));
+        for (const warning of warnings) writer.warn?.(warning);
+        return trusted<T>(result);
       }
       throw new ApiError(
         "Conflict",
         `${resourceOf(definition)} "${ref.name}" is changing too fast to be written; try again`,
       );
-    });
+    };
+    return this.#turns.take(key, () => tryAll(false));
   }
 
-  /** Returns undefined if it has to be tried again on a fresher cache. */
+  /** Returns undefined if it has to be tried again on a fresher cache, and "claims" if in the turn for those. */
   async #attempt(
     {
       definition,
       ref,
       key,
       fresh,
-    }: { definition: Definition; ref: Ref; key: string; fresh: boolean },
+      hasClaimTurn,
+    }: { definition: Definition; ref: Ref; key: string; fresh: boolean; hasClaimTurn: boolean },
     writer: Writer,
     plan: Plan,
-  ): Promise<ApiObject | undefined> {
+  ): Promise<ApiObject | "claims" | undefined> {
     const { cache, codec, store } = this.#core;
 
     const planned = cache.revision;
@@ -179,8 +197,9 @@ export class Registry {
     if (!gone) checkSize(next, json, old);
     if (writer.dryRun || (!gone && sameJson(next, old))) return fresh ? next : undefined;
 
-    if (isContested(definition) && changesSpec({ before: old, after: next })) {
-      const turn = await this.#winContest(definition, planned);
+    if (makesClaim({ before: old, after: next })) {
+      if (!hasClaimTurn) return "claims";
+      const turn = await this.#winContest(planned);
       if (turn === undefined) return undefined;
       fences.push(turn);
     }
@@ -188,7 +207,8 @@ export class Registry {
     const revision = await store.write({
       key,
       value,
-      revision: Number(old?.metadata.resourceVersion ?? 0),
+      // Creating an object replaces a damaged row of its name.
+      revision: Number(old?.metadata.resourceVersion ?? cache.damaged.get(key) ?? 0),
       fences: [...fences, ...relies],
     });
     if (revision === undefined) return undefined;
@@ -197,10 +217,10 @@ export class Registry {
   }
 
   /**
-   * Makes sure that no other claim on this kind lands between the plan and our write: earlier ones
+   * Makes sure that no other claim lands between the plan and our write: earlier ones
    * show in the history, and later ones rewrite the key that our write is guarded on.
    */
-  async #winContest(definition: Definition, planned: number): Promise<Guard | undefined> {
+  async #winContest(planned: number): Promise<Guard | undefined> {
     const { cache, store } = this.#core;
     const revision = await store.write({
       key: CONTEST_KEY,
@@ -211,13 +231,10 @@ export class Registry {
     await cache.reach(revision);
     const overtaken =
       cache.history.floor > planned ||
-      cache.history.since(planned, resourceOf(definition)).some(changesSpec);
+      CONTESTED_RESOURCES.some((resource) =>
+        cache.history.since(planned, resource).some(makesClaim),
+      );
     return overtaken ? undefined : { key: CONTEST_KEY, revision };
-  }
-
-  /** Claims take turns within a server, so that only those from other servers can collide. */
-  #claiming<T>(definition: Definition, write: () => Promise<T>): Promise<T> {
-    return isContested(definition) ? this.#turns.take(CONTEST_KEY, write) : write();
   }
 
   #leadership({ leader }: Writer): Guard[] {
@@ -251,8 +268,12 @@ export class Registry {
   }
 }
 
-function changesSpec({ before, after }: { before?: ApiObject; after?: ApiObject }): boolean {
-  return after !== undefined && after.metadata.generation !== before?.metadata.generation;
+function makesClaim({ before, after }: { before?: ApiObject; after?: ApiObject }): boolean {
+  return (
+    after !== undefined &&
+    after.metadata.generation !== before?.metadata.generation &&
+    isContested(after)
+  );
 }
 
 function guardOn(kind: Kind, { metadata }: ApiObject): Guard {

@@ -60,9 +60,8 @@ export function shapeUpdate(
       }
     : checkedOrRefused(definition, wanted, old, how);
 
-  const added = (object.metadata.finalizers ?? []).filter(
-    (each) => !old.metadata.finalizers?.includes(each),
-  );
+  const earlier = new Set(old.metadata.finalizers);
+  const added = (object.metadata.finalizers ?? []).filter((each) => !earlier.has(each));
   refuseIf(
     definition,
     old,

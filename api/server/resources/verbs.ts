@@ -1,6 +1,6 @@
 import { dig, isObject } from "../../../system/json.ts";
 import { type Definition, groupOf, OUR_API, type ScalePaths } from "../../objects/definition.ts";
-import type { ApiObject, Ref } from "../../objects/meta.ts";
+import type { ApiObject } from "../../objects/meta.ts";
 import { mergePatch, strategicMergePatch } from "../../wire/merge-patch.ts";
 import { LEADER_HEADER, MediaType } from "../../wire/messages.ts";
 import { ApiError, tolerating } from "../../wire/status.ts";
@@ -90,12 +90,10 @@ function updating(method: "update" | "updateStatus"): Handler {
   };
 }
 
-async function deleter({
-  server,
+async function deletionOf({
   call,
   user,
-  definition,
-}: Request): Promise<(ref: Ref) => Promise<ApiObject>> {
+}: Request): Promise<{ writer: Writer; options: DeleteOptions }> {
   const policy = call.query.get("propagationPolicy") ?? undefined;
   const body = await call.json();
   const given = {
@@ -108,18 +106,18 @@ async function deleter({
     deleteOptionsSchema,
   );
   const writer = writerOf(call, user);
-  return (ref) =>
-    server.registry.delete(
-      definition,
-      ref,
-      { ...writer, dryRun: writer.dryRun === true || Boolean(options.dryRun?.length) },
-      options,
-    );
+  return {
+    options,
+    writer: { ...writer, dryRun: writer.dryRun === true || Boolean(options.dryRun?.length) },
+  };
 }
 
 const remove: Handler = async (request) => {
-  const { definition, ref } = request;
-  const last = await (await deleter(request))(ref);
+  const { server, definition, ref } = request;
+  const { writer, options } = await deletionOf(request);
+  if (await server.registry.deleteDamaged(definition, ref, writer))
+    return success({ name: ref.name });
+  const last = await server.registry.delete(definition, ref, writer, options);
   if (!isDueToGo(definition, last)) return json(last);
   return success({
     name: ref.name,
@@ -131,10 +129,10 @@ const remove: Handler = async (request) => {
 
 const removeAll: Handler = async (request) => {
   const { server, definition, target } = request;
-  const removeOne = await deleter(request);
+  const { writer, options } = await deletionOf(request);
   await server.cache.sync();
   for (const { metadata } of selected(server, definition, target))
-    await tolerating(["NotFound"], removeOne(metadata));
+    await tolerating(["NotFound"], server.registry.delete(definition, metadata, writer, options));
   return success({});
 };
 

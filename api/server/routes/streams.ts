@@ -1,9 +1,14 @@
 import { type Bytes, capped, offsetOfTail, skip } from "../../../system/bytes.ts";
+import { onAbort } from "../../../system/lifetime.ts";
+import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
 import { type Task, Tasks } from "../../objects/task.ts";
+import { hostAccessOf } from "../../objects/task/rules.ts";
 import type { NodeCall } from "../../wire/node-calls.ts";
 import { ApiError, refused } from "../../wire/status.ts";
 import { type Call, countOf, flagOf, type Reply } from "../call.ts";
+import type { Core } from "../core.ts";
 import type { Handler, Request } from "../request.ts";
+import { checkHostAccess } from "../resources/admission.ts";
 import { latest } from "../resources/reads.ts";
 import { success } from "../resources/verbs.ts";
 import type { BlobId } from "../storage/blobs.ts";
@@ -121,11 +126,25 @@ export const putLog: Handler = async ({ server, call, user, ref }) => {
   return success({});
 };
 
+/** A way into such a task is a way into its node, so it also closes when host access is withdrawn. */
+function requireHostAccessThroughout(core: Core, { scope }: Call, task: Task): void {
+  checkHostAccess(core, Tasks, task);
+  if (hostAccessOf(task.spec).length === 0) return;
+  const review = (): void => {
+    if (!hasHostAccess(core.cache.get(Namespaces, { name: task.metadata.namespace ?? "" })))
+      scope.abort(new ApiError("Forbidden", "the namespace's host access has been withdrawn"));
+  };
+  const listener = { changed: review, reloaded: review };
+  core.cache.listeners.add(listener);
+  onAbort(scope.signal, () => core.cache.listeners.delete(listener));
+}
+
 async function relay(
   { server, call, ref }: Request,
   callFor: (task: Task) => NodeCall,
 ): Promise<Reply> {
   const task = await latest(server, Tasks, ref);
+  requireHostAccessThroughout(server, call, task);
   const { phase, nodeName } = task.status;
   if (phase !== "Running" || nodeName === undefined)
     throw new ApiError("BadRequest", `task ${ref.name} is not running: it is ${phase}`);

@@ -1,8 +1,9 @@
 import { createHmac } from "node:crypto";
-import { capped, collect } from "../../../system/bytes.ts";
+import { capped } from "../../../system/bytes.ts";
 import { sameSecret } from "../../../system/digest.ts";
 import { beside, isDeleting, type Ref } from "../../objects/meta.ts";
 import {
+  describeFullQueue,
   isRunOf,
   overriddenVariables,
   Pipelines,
@@ -10,7 +11,7 @@ import {
   type RunRequest,
   withRequest,
 } from "../../objects/pipeline.ts";
-import { stepProblems } from "../../objects/pipeline/steps.ts";
+import { runProblems } from "../../objects/pipeline/rules.ts";
 import { Runs } from "../../objects/run.ts";
 import { Secrets, secretValue } from "../../objects/secret.ts";
 import { phaseOf, Tasks } from "../../objects/task.ts";
@@ -23,6 +24,7 @@ import { ApiError, invalid } from "../../wire/status.ts";
 import { SYSTEM_USER } from "../access/user.ts";
 import { bodyOf, type Call, json, type Reply } from "../call.ts";
 import type { Handler, Server } from "../request.ts";
+import { checkHostAccess } from "../resources/admission.ts";
 import { variablesFrom } from "./webhook-body.ts";
 
 async function requestRun(
@@ -38,15 +40,16 @@ async function requestRun(
     { user: SYSTEM_USER },
     (old) => {
       if (isDeleting(old)) throw new ApiError("Conflict", `pipeline ${ref.name} is being deleted`);
-      const problems = request.variables ? stepProblems(old.spec, request.variables) : [];
+      const problems = request.variables ? runProblems(old.spec, request.variables) : [];
       if (problems.length > 0) throw invalid(Runs.kind, ref.name, problems);
       const runs = server.cache.list(Runs, ref.namespace).filter((run) => isRunOf(old, run));
       const next = withRequest(old, runs, request);
-      if (next === undefined)
+      if (next === "skip")
         throw new ApiError(
           "Conflict",
           `skipped: pipeline ${ref.name} has a Run going, and its concurrencyPolicy is Skip`,
         );
+      if (next === "full") throw new ApiError("TooManyRequests", describeFullQueue(old));
       return next;
     },
   );
@@ -71,6 +74,7 @@ export const approve: Handler = async ({ server, user, ref }) =>
     await server.registry.update(Tasks, ref, { user: SYSTEM_USER }, (task) => {
       if (task.spec.approval !== true)
         throw new ApiError("BadRequest", `task ${ref.name} needs no approval`);
+      checkHostAccess(server, Tasks, task);
       if (phaseOf(task) !== "Pending")
         throw new ApiError("Conflict", `task ${ref.name} is already ${task.status.phase}`);
       return mergePatch(task, {
@@ -83,12 +87,13 @@ export const approve: Handler = async ({ server, user, ref }) =>
 
 /** Starts a Run for a caller who knows the pipeline's secret. Anyone else learns nothing. */
 export async function webhook(server: Server, call: Call, ref: Ref): Promise<Reply> {
-  const body = await collect(
+  const body = await server.anonymousBodies.read(
     capped(
       call.bytes(),
       MAX_OBJECT_BYTES,
       () => new ApiError("RequestEntityTooLarge", "a webhook's body has a limit of 1 MiB"),
     ),
+    call.scope.signal,
   );
   await server.cache.sync();
   const pipeline = server.cache.get(Pipelines, ref);

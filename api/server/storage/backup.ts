@@ -2,25 +2,24 @@ import { createReadStream } from "node:fs";
 import { pipeline, Readable } from "node:stream";
 import { createGunzip, createGzip } from "node:zlib";
 import { type Bytes, lines } from "../../../system/bytes.ts";
-import { randomHex } from "../../../system/digest.ts";
-import { checkFormat, codeOf, messageOf } from "../../../system/errors.ts";
-import { dig, trusted } from "../../../system/json.ts";
+import { checkFormat, codeOf } from "../../../system/errors.ts";
+import { dig, parseJson, textAt } from "../../../system/json.ts";
 import { type Entry, scan, type Store } from "../../store/store.ts";
-import type { BlobId, Blobs } from "./blobs.ts";
-import { type ClusterKey, readClusterKey, writeClusterKey } from "./cluster-key.ts";
-import { type ClusterRecord, fingerprintOf, RECORD_KEY, STORE_FORMAT } from "./cluster-record.ts";
+import { type BlobId, type Blobs, SHELVES } from "./blobs.ts";
+import { CLUSTER_KEY_FORMAT, type ClusterKey, isClusterKey } from "./cluster-key.ts";
+import { type ClusterRecord, isRecord, STORE_FORMAT } from "./cluster-record.ts";
+import { parseStoreKey } from "./codec.ts";
 
 const BACKUP_FORMAT = 1;
+const MAX_LINE_BYTES = 2 ** 24;
 
 /** A backup is these, one JSON line each, in gzip. A blob's chunks follow it and end with an empty one. */
-type Line =
+export type Line =
   | { line: "orchctl-backup"; format: number; key: ClusterKey; record: ClusterRecord }
   | { line: "entry"; key: string; value: string }
   | { line: "blob"; id: BlobId }
   | { line: "chunk"; base64: string }
   | { line: "end" };
-
-type Header = Extract<Line, { line: "orchctl-backup" }>;
 
 /** The store at one revision, the cluster's key, and the blobs. */
 export async function backUp(from: {
@@ -36,7 +35,7 @@ export async function backUp(from: {
     yield { line: "orchctl-backup", format: BACKUP_FORMAT, key: from.key, record: from.record };
     for (const { key, value } of entries) yield { line: "entry", key, value };
     for (const ownerUid of await from.blobs.owners()) {
-      for (const shelf of ["logs", "artifacts", "objects"] as const) {
+      for (const shelf of SHELVES) {
         for (const name of await from.blobs.list({ ownerUid, shelf }))
           yield* blobLines(from.blobs, { ownerUid, shelf, name });
       }
@@ -66,93 +65,40 @@ async function* blobLines(blobs: Blobs, id: BlobId): AsyncIterable<Line> {
   }
 }
 
-async function* read(path: string): AsyncGenerator<Line> {
-  for await (const text of lines(
-    pipeline(createReadStream(path), createGunzip(), () => {}),
-    2 ** 24,
-  ))
-    yield trusted(JSON.parse(text));
-}
-
-/** Reads a whole backup without using it, and returns its header. */
-async function verify(path: string): Promise<Header> {
-  let first: Line | undefined;
-  let last: Line | undefined;
-  try {
-    for await (last of read(path)) {
-      first ??= last;
-      if (dig(first, ["format"]) !== BACKUP_FORMAT) break;
+/** The lines of a backup. Throws if one is not of this format. */
+export async function* readBackup(path: string): AsyncGenerator<Line> {
+  // A failure destroys the last stream, whose reader reports it.
+  const content = pipeline(createReadStream(path), createGunzip(), () => {});
+  let number = 0;
+  for await (const text of lines(content, MAX_LINE_BYTES)) {
+    const line = parseJson(text);
+    if (++number === 1) {
+      checkFormat(path, Number(dig(line, ["format"])), BACKUP_FORMAT);
+      checkFormat(`the store in ${path}`, Number(dig(line, ["record", "format"])), STORE_FORMAT);
+      checkFormat(`the key in ${path}`, Number(dig(line, ["key", "format"])), CLUSTER_KEY_FORMAT);
     }
-  } catch (error) {
-    throw new Error(`${path} is not a whole orchctl backup: ${messageOf(error)}`, { cause: error });
+    if (!isLine(line)) throw new Error(`line ${number} is damaged`);
+    yield line;
   }
-  if (first?.line !== "orchctl-backup") throw new Error(`${path} is not an orchctl backup`);
-  checkFormat(path, first.format, BACKUP_FORMAT);
-  checkFormat(`the store in ${path}`, first.record.format, STORE_FORMAT);
-  if (last?.line !== "end") throw new Error(`${path} is not a whole orchctl backup: it ends early`);
-  return first;
 }
 
-/** Fills a store from a backup, and returns the number of objects. */
-export async function restore(
-  path: string,
-  into: { store: Store; blobs: Blobs; dataDir: string; replace?: boolean },
-): Promise<number> {
-  const { store, blobs, dataDir, replace } = into;
-  const header = await verify(path);
-  const existing = await store.get(RECORD_KEY);
-  if (existing !== undefined) {
-    const held = trusted<ClusterRecord>(JSON.parse(existing.value));
-    checkFormat("the store", held.format, STORE_FORMAT);
-    if (held.keyFingerprint !== header.record.keyFingerprint)
-      throw new Error("the store holds another cluster. Restore into an empty one.");
-    if (!held.restoring && !replace)
-      throw new Error("the store already holds a cluster. To lose what it holds, add --replace.");
-  }
-  const present = await readClusterKey(dataDir);
-  if (present !== undefined && fingerprintOf(present) !== fingerprintOf(header.key)) {
-    throw new Error(`${dataDir} belongs to another cluster. Choose a new --data-dir.`);
-  }
-
-  const put = async (key: string, value: string | undefined): Promise<void> => {
-    const revision = await store.write({
-      key,
-      value,
-      revision: (await store.get(key))?.revision ?? 0,
-    });
-    if (revision === undefined)
-      throw new Error(
-        "something else is writing to the store. Stop every server, and restore again.",
+function isLine(line: unknown): line is Line {
+  switch (dig(line, ["line"])) {
+    case "orchctl-backup":
+      return isClusterKey(dig(line, ["key"])) && isRecord(dig(line, ["record"]));
+    case "entry":
+      return (
+        parseStoreKey(textAt(line, "key") ?? "") !== undefined &&
+        typeof dig(line, ["value"]) === "string"
       );
-  };
-  const record: ClusterRecord = { ...header.record, epoch: randomHex(8) };
-  await put(RECORD_KEY, JSON.stringify({ ...record, restoring: true }));
-  const leftovers: string[] = [];
-  await scan(store, "objects/", ({ key }) => leftovers.push(key));
-  for (const key of leftovers) await put(key, undefined);
-  await writeClusterKey(dataDir, header.key);
-
-  let objects = 0;
-  let batch: { key: string; value: string }[] = [];
-  const source = read(path);
-  for await (const line of source) {
-    if (line.line === "entry") batch.push(line);
-    if (line.line !== "entry" || batch.length === 64) {
-      objects += (await Promise.all(batch.map(({ key, value }) => put(key, value)))).length;
-      batch = [];
-    }
-    if (line.line === "blob") await blobs.put(line.id, chunksOf(source));
-  }
-  await put(RECORD_KEY, JSON.stringify(record));
-  return objects;
-}
-
-async function* chunksOf(source: AsyncGenerator<Line>): Bytes {
-  for (
-    let next = await source.next();
-    next.done !== true && next.value.line === "chunk" && next.value.base64 !== "";
-    next = await source.next()
-  ) {
-    yield Buffer.from(next.value.base64, "base64");
+    case "blob":
+      return (
+        SHELVES.some((shelf) => shelf === textAt(line, "id", "shelf")) &&
+        ["ownerUid", "name"].every((field) => textAt(line, "id", field) !== undefined)
+      );
+    case "chunk":
+      return typeof dig(line, ["base64"]) === "string";
+    default:
+      return dig(line, ["line"]) === "end";
   }
 }

@@ -4,12 +4,16 @@ import { readdir, stat, unlink } from "node:fs/promises";
 import { join } from "node:path";
 import type { Bytes } from "../../../system/bytes.ts";
 import { unlessMissing } from "../../../system/errors.ts";
-import { PARTIAL_SUFFIX, removeTree, writeDurably } from "../../../system/files.ts";
+import { writeDurably } from "../../../system/files.ts";
+import { PARTIAL_SUFFIX, removeAbandonedFiles } from "../../../system/partial-files.ts";
+import { removeTree } from "../../../system/trees.ts";
+
+export const SHELVES = ["logs", "artifacts", "objects"] as const;
 
 /** Each blob belongs to an object, and goes when that object does. */
 export interface Shelf {
   ownerUid: string;
-  shelf: "logs" | "artifacts" | "objects";
+  shelf: (typeof SHELVES)[number];
 }
 
 export interface BlobId extends Shelf {
@@ -63,6 +67,13 @@ export class Blobs {
   async owners(): Promise<string[]> {
     const names = (await unlessMissing(readdir(this.#root))) ?? [];
     return names.filter((name) => /^[0-9a-f-]{36}$/.test(name));
+  }
+
+  /** Removes what a server was receiving when it was killed. */
+  async removeAbandonedUploads(): Promise<void> {
+    for (const ownerUid of await this.owners()) {
+      for (const shelf of SHELVES) await removeAbandonedFiles(join(this.#root, ownerUid, shelf));
+    }
   }
 
   removeOwner(ownerUid: string): Promise<void> {

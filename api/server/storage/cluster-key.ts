@@ -1,9 +1,9 @@
-import { createHmac, X509Certificate } from "node:crypto";
+import { createHmac, createPrivateKey, X509Certificate } from "node:crypto";
 import { join } from "node:path";
 import { sha256 } from "../../../system/digest.ts";
-import { checkFormat } from "../../../system/errors.ts";
+import { checkFormat, codeOf } from "../../../system/errors.ts";
 import { readText, writeDurably } from "../../../system/files.ts";
-import { trusted } from "../../../system/json.ts";
+import { dig, parseJson, textAt } from "../../../system/json.ts";
 
 export const CLUSTER_KEY_FILE = "cluster.key";
 
@@ -22,9 +22,34 @@ export async function readClusterKey(dataDir: string): Promise<ClusterKey | unde
   const path = join(dataDir, CLUSTER_KEY_FILE);
   const text = await readText(path);
   if (text === undefined) return undefined;
-  const key = trusted<ClusterKey>(JSON.parse(text));
-  checkFormat(path, key.format, CLUSTER_KEY_FORMAT);
+  const key = parseJson(text);
+  checkFormat(path, Number(dig(key, ["format"])), CLUSTER_KEY_FORMAT);
+  if (!isClusterKey(key))
+    throw new Error(
+      `${path} is damaged. Copy it from another server of this cluster, or move it aside and run \`orchctl restore BACKUP --replace\`: every backup holds it.`,
+    );
   return key;
+}
+
+export function isClusterKey(value: unknown): value is ClusterKey {
+  if (dig(value, ["format"]) !== CLUSTER_KEY_FORMAT) return false;
+  if (!/^[0-9a-f]{64}$/.test(textAt(value, "secret") ?? "")) return false;
+  const authority = dig(value, ["authority"]);
+  return (
+    authority === undefined ||
+    parseKeyPair(textAt(authority, "cert") ?? "", textAt(authority, "key") ?? "") !== undefined
+  );
+}
+
+/** The certificate, unless either PEM is damaged or the two do not belong together. */
+export function parseKeyPair(cert: string, key: string): X509Certificate | undefined {
+  try {
+    const certificate = new X509Certificate(cert);
+    return certificate.checkPrivateKey(createPrivateKey(key)) ? certificate : undefined;
+  } catch (error) {
+    if (codeOf(error)?.startsWith("ERR_OSSL") === true) return undefined;
+    throw error;
+  }
 }
 
 export function writeClusterKey(dataDir: string, key: ClusterKey): Promise<void> {

@@ -1,6 +1,7 @@
 import { randomHex } from "../../../system/digest.ts";
 import { checkFormat } from "../../../system/errors.ts";
-import { trusted } from "../../../system/json.ts";
+import { isCidr } from "../../../system/ipv4.ts";
+import { dig, parseJson, textAt } from "../../../system/json.ts";
 import type { Store } from "../../store/store.ts";
 import {
   CLUSTER_KEY_FILE,
@@ -10,6 +11,7 @@ import {
   readClusterKey,
   writeClusterKey,
 } from "./cluster-key.ts";
+import { StoreMark } from "./store-mark.ts";
 
 export const STORE_FORMAT = 1;
 export const RECORD_KEY = "cluster";
@@ -29,6 +31,8 @@ export interface ClusterRecord extends Ranges {
   format: number;
   /** New with each restore. */
   epoch: string;
+  /** When it was last restored, in milliseconds since 1970. */
+  restoredAt?: number;
   keyFingerprint: string;
   /** Set while a restore is under way, and after one that was cut short. */
   restoring?: boolean;
@@ -37,6 +41,8 @@ export interface ClusterRecord extends Ranges {
 export interface Founding {
   dataDir: string;
   ranges: Partial<Ranges>;
+  /** Absent for a throwaway cluster. */
+  mark: StoreMark | undefined;
   makeAuthority(): Promise<ClusterKey["authority"]>;
 }
 
@@ -50,8 +56,11 @@ export async function openCluster(
     await found(store, founding);
     return openCluster(store, founding);
   }
-  const record = trusted<ClusterRecord>(JSON.parse(entry.value));
-  checkFormat("the store", record.format, STORE_FORMAT);
+  const record = parseRecord(entry.value);
+  if (record === undefined)
+    throw new Error(
+      `the store's row "${RECORD_KEY}" is damaged. Run \`orchctl restore BACKUP --replace\`.`,
+    );
   if (record.restoring)
     throw new Error("a restore into this store did not finish. Run `orchctl restore` again.");
   const key = await readClusterKey(founding.dataDir);
@@ -71,7 +80,23 @@ export async function openCluster(
       );
     }
   }
+  await founding.mark?.check(record, await store.head());
   return { key, record };
+}
+
+/** Undefined if it is damaged. Throws if a later release wrote it. */
+export function parseRecord(text: string): ClusterRecord | undefined {
+  const value = parseJson(text);
+  checkFormat("the store", Number(dig(value, ["format"])), STORE_FORMAT);
+  return isRecord(value) ? value : undefined;
+}
+
+export function isRecord(value: unknown): value is ClusterRecord {
+  return (
+    dig(value, ["format"]) === STORE_FORMAT &&
+    ["epoch", "keyFingerprint"].every((field) => textAt(value, field) !== undefined) &&
+    ["clusterCidr", "serviceCidr"].every((field) => isCidr(textAt(value, field) ?? ""))
+  );
 }
 
 export function fingerprintOf(key: ClusterKey): string {
@@ -81,6 +106,7 @@ export function fingerprintOf(key: ClusterKey): string {
 /** The key is saved first, so that the store never holds what no file can read. */
 async function found(store: Store, founding: Founding): Promise<void> {
   let key = await readClusterKey(founding.dataDir);
+  await founding.mark?.beginFounding(key !== undefined);
   if (key === undefined) {
     key = {
       format: CLUSTER_KEY_FORMAT,

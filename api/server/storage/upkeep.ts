@@ -27,10 +27,18 @@ export function keepUp(core: Core, compactEveryMs: number, signal: AbortSignal):
         await work().catch(report(chore));
     };
 
+  /** Otherwise an owner that is missing may not have been deleted. */
+  const isStoreWhole = (): boolean => !cache.lostWrites && cache.damaged.size === 0;
+
   cache.listeners.add({
     reloaded: () => {},
     changed: ({ resource, before, after }) => {
-      if (before !== undefined && after === undefined && BLOB_OWNERS.includes(resource)) {
+      if (
+        before !== undefined &&
+        after === undefined &&
+        BLOB_OWNERS.includes(resource) &&
+        isStoreWhole()
+      ) {
         blobs.removeOwner(before.metadata.uid).catch(report("remove a deleted object's data"));
       }
     },
@@ -59,8 +67,10 @@ export function keepUp(core: Core, compactEveryMs: number, signal: AbortSignal):
 
   /** Catches what was deleted while no server was running. Owners are listed before the sync. */
   async function sweepBlobs(): Promise<void> {
+    await blobs.removeAbandonedUploads();
     const owners = await blobs.owners();
     await cache.sync();
+    if (!isStoreWhole()) return;
     const alive = new Set(
       BLOB_OWNERS.flatMap((resource) =>
         Array.from(cache.all(resource).values(), ({ metadata }) => metadata.uid),
@@ -73,5 +83,6 @@ export function keepUp(core: Core, compactEveryMs: number, signal: AbortSignal):
     every(BOOKMARK_INTERVAL_MS, "reach the store", checkStore),
     every(compactEveryMs, "compact the store", compact),
     every(BLOB_SWEEP_MS, "sweep the blob folder", sweepBlobs),
+    () => blobs.removeAbandonedUploads().catch(report("remove unfinished uploads")),
   ]);
 }

@@ -10,11 +10,14 @@ import { type ApiObject, keyOf, type Ref } from "../../objects/meta.ts";
 import {
   type Change,
   CompactedError,
+  type Entry,
   scan,
   type Store,
   UnavailableError,
 } from "../../store/store.ts";
-import { type Codec, parseStoreKey } from "./codec.ts";
+import { ApiError } from "../../wire/status.ts";
+import { RECORD_KEY } from "./cluster-record.ts";
+import { type Codec, parseStoreKey, storeKey } from "./codec.ts";
 import { History, type Transition } from "./history.ts";
 
 const CATCH_UP_MS = 5000;
@@ -24,6 +27,8 @@ export interface CacheListener {
   changed(transition: Transition): void;
   /** The cache was loaded afresh, so changes may have been missed. */
   reloaded(): void;
+  /** `lostWrites` has just been set. No change that follows from the loss has been reported yet. */
+  distrusted?(): void;
 }
 
 export function nodeOf(object: ApiObject | undefined): string | undefined {
@@ -34,6 +39,10 @@ export function nodeOf(object: ApiObject | undefined): string | undefined {
 export class WatchCache {
   readonly history = new History();
   readonly listeners = new Set<CacheListener>();
+  /** Rows that cannot be read, with their revisions, by store key. They are left out of everything else. */
+  readonly damaged = new Map<string, number>();
+  /** Set for good once the store has gone back, or been emptied or replaced, under this server. */
+  lostWrites = false;
   readonly #store: Store;
   readonly #codec: Codec;
   readonly #clock: Clock;
@@ -44,8 +53,10 @@ export class WatchCache {
   /** Keyed by `RESOURCE/NODE`. */
   #byNode = new Multimap<string, ApiObject>();
   #revision = 0;
-  /** The highest head that the store has reported since the last load. */
-  #head = 0;
+  /** The store's head can never be below this. It can be below a deletion, made while the store was full. */
+  #highestPut = 0;
+  /** The revision of the cluster's record, which no running server ever changes. */
+  #recordRevision: number | undefined;
   #stopWatch: (() => void) | undefined;
 
   constructor(parts: { store: Store; codec: Codec; clock: Clock; log: Logger }) {
@@ -70,6 +81,13 @@ export class WatchCache {
     return namespace === undefined
       ? objects
       : objects.filter(({ metadata }) => metadata.namespace === namespace);
+  }
+
+  /** Refuses to pass a damaged object off as a missing one, whose dependents would be collected. */
+  assertIntact(kind: Kind, ref: Ref): void {
+    const [resource, key] = [resourceOf(kind), keyOf(ref)];
+    if (this.damaged.has(storeKey(resource, key)))
+      throw new ApiError("StorageReadError", describeDamage(resource, key));
   }
 
   onNode<T extends ApiObject>(kind: Kind<T>, node: string): T[] {
@@ -106,14 +124,20 @@ export class WatchCache {
   }
 
   async load(): Promise<void> {
-    const entries: Change[] = [];
-    const head = await this.#store.head();
-    const revision = await scan(this.#store, "", (entry) => entries.push(entry));
+    // Each page is decoded as it comes, so that the store is never in memory twice.
+    const rows: { key: string; revision: number; object: ApiObject | undefined }[] = [];
+    const revision = await scan(this.#store, "", (entry) =>
+      rows.push({ key: entry.key, revision: entry.revision, object: this.#decode(entry) }),
+    );
+    const recordRevision = rows.find(({ key }) => key === RECORD_KEY)?.revision;
+    this.#recordRevision ??= recordRevision;
+    if (recordRevision !== this.#recordRevision) this.#distrust();
     this.#objects = new Map();
     this.#byNode = new Multimap();
-    for (const entry of entries) this.#apply(entry);
+    this.damaged.clear();
+    for (const row of rows) this.#put(row.key, row.revision, row.object ?? "damaged");
     this.#revision = revision;
-    this.#head = head;
+    this.#highestPut = rows.reduce((highest, row) => Math.max(highest, row.revision), 0);
     this.history.reset(revision);
     for (const listener of this.listeners) listener.reloaded();
     this.#releaseWaiting();
@@ -146,13 +170,13 @@ export class WatchCache {
   }
 
   async #readHead(): Promise<number> {
-    const known = this.#head;
+    const known = this.#highestPut;
     const head = await this.#store.head();
     if (head < known) {
+      this.#distrust();
       this.#stopWatch?.();
       throw new RewoundError(`the store has gone back from revision ${known} to ${head}`);
     }
-    this.#head = Math.max(this.#head, head);
     return head;
   }
 
@@ -161,9 +185,10 @@ export class WatchCache {
       this.#stopWatch = () => scope.abort();
       for await (const changes of this.#store.watch(this.#revision, scope.signal)) {
         for (const change of changes) {
+          if (change.key === RECORD_KEY) this.#distrust();
           const transition = this.#apply(change);
           this.#revision = change.revision;
-          this.#head = Math.max(this.#head, change.revision);
+          if (change.value !== undefined) this.#highestPut = change.revision;
           if (transition === undefined) continue;
           this.history.add(transition);
           for (const listener of this.listeners) listener.changed(transition);
@@ -173,44 +198,55 @@ export class WatchCache {
     });
   }
 
+  #distrust(): void {
+    if (this.lostWrites) return;
+    this.lostWrites = true;
+    for (const listener of this.listeners) listener.distrusted?.();
+  }
+
+  #decode(entry: Entry): ApiObject | undefined {
+    return parseStoreKey(entry.key) && this.#codec.decode(entry);
+  }
+
   #apply({ key: stored, value, revision }: Change): Transition | undefined {
     const place = parseStoreKey(stored);
     if (place === undefined) return undefined;
+    const before = this.all(place.resource).get(place.key);
+    const after = value === undefined ? undefined : this.#decode({ key: stored, value, revision });
+    this.#put(stored, revision, value === undefined ? "deleted" : (after ?? "damaged"));
+    const common = { ...place, revision, before, after };
+    if (after !== undefined) {
+      const type = before === undefined ? "ADDED" : "MODIFIED";
+      return { ...common, size: value?.length ?? 0, event: { type, object: after } };
+    }
+    if (before === undefined) return undefined;
+    const event = { type: "DELETED", object: atRevision(before, revision) } as const;
+    return { ...common, size: JSON.stringify(before).length, event };
+  }
+
+  #put(stored: string, revision: number, row: ApiObject | "deleted" | "damaged"): void {
+    const place = parseStoreKey(stored);
+    if (place === undefined) return;
     const { resource, key } = place;
     const objects = this.#objects.get(resource) ?? new Map<string, ApiObject>();
     this.#objects.set(resource, objects);
     const before = objects.get(key);
-    const after =
-      value === undefined ? undefined : this.#codec.decode({ key: stored, value, revision });
-
     if (before !== undefined && nodeOf(before) !== undefined)
       this.#byNode.delete(`${resource}/${nodeOf(before)}`, before);
-    if (after !== undefined && nodeOf(after) !== undefined)
-      this.#byNode.add(`${resource}/${nodeOf(after)}`, after);
-    if (after !== undefined) {
-      objects.set(key, after);
-      return {
-        revision,
-        resource,
-        key,
-        before,
-        after,
-        size: value?.length ?? 0,
-        event: { type: before ? "MODIFIED" : "ADDED", object: after },
-      };
+    this.damaged.delete(stored);
+    if (typeof row === "object") {
+      objects.set(key, row);
+      if (nodeOf(row) !== undefined) this.#byNode.add(`${resource}/${nodeOf(row)}`, row);
+    } else objects.delete(key);
+    if (row === "damaged") {
+      this.damaged.set(stored, revision);
+      this.#log.error({ key: stored }, describeDamage(resource, key));
     }
-    if (before === undefined) return undefined;
-    objects.delete(key);
-    return {
-      revision,
-      resource,
-      key,
-      before,
-      after,
-      size: JSON.stringify(before).length,
-      event: { type: "DELETED", object: atRevision(before, revision) },
-    };
   }
+}
+
+export function describeDamage(resource: string, key: string): string {
+  return `the stored row of ${resource} "${key}" is damaged, and is left out. Apply it again, delete it, or restore a backup.`;
 }
 
 /** The store was put back to an earlier state behind our back. */

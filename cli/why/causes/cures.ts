@@ -1,5 +1,6 @@
 import { type ApiObject, managerOf } from "../../../api/objects/meta.ts";
 import type { Task } from "../../../api/objects/task.ts";
+import { Label } from "../../../api/objects/well-known.ts";
 import type { Advice } from "../explanation.ts";
 import { command } from "../finding.ts";
 
@@ -26,6 +27,13 @@ export function curesFor(task: Task, cause: string, message: string): Advice[] {
       ];
     case "VolumeMissing":
       return [{ text: "Apply a Volume of that name, or correct the task's volumes." }];
+    case "HostAccessWithdrawn":
+      return [
+        {
+          text: "An administrator can grant it again",
+          command: `orchctl label namespace ${task.metadata.namespace} ${Label.hostAccess}=true --overwrite`,
+        },
+      ];
     case "RuntimeUnavailable":
       return [
         {

@@ -1,6 +1,8 @@
-import type { ApiObject } from "../../../api/objects/meta.ts";
+import { isKind } from "../../../api/objects/definition.ts";
+import { type ApiObject, isDeleting, managerOf } from "../../../api/objects/meta.ts";
 import { CONTENTS_FINALIZER, Namespaces } from "../../../api/objects/namespace.ts";
 import { isNodeReady, Nodes } from "../../../api/objects/node.ts";
+import { Runs } from "../../../api/objects/run.ts";
 import { hasFinished, Tasks } from "../../../api/objects/task.ts";
 import { volumesOf } from "../../../api/objects/task/reading.ts";
 import { Volumes } from "../../../api/objects/volume.ts";
@@ -42,6 +44,13 @@ export function examineDeletion(object: ApiObject, scene: Scene): Finding {
       ),
       leads: [{ to: node }],
     };
+  if (isKind(Volumes, object) && object.status.message !== undefined)
+    return unhealthy(
+      "EraseFailed",
+      `is being deleted, but ${object.status.message}`,
+      { text: `Remove that folder on ${object.status.nodeName}, and the deletion finishes.` },
+      command("Or leave its files behind", object, `delete ${title} --force`),
+    );
   const user =
     object.kind === Volumes.kind
       ? scene
@@ -57,11 +66,18 @@ export function examineDeletion(object: ApiObject, scene: Scene): Finding {
     ? progressing(
         "Deleting",
         message,
-        scene.tasksOf(object).map((to) => ({ to })),
+        [...scene.tasksOf(object), ...deletingDependentsOf(object, scene)].map((to) => ({ to })),
       )
     : unhealthy(
         "VolumeInUse",
         `is being deleted, but ${titleOf(user)} still uses it`,
         command("Stop that task", object, `stop ${titleOf(user)}`),
       );
+}
+
+/** A Pipeline's deletion waits for its Runs, and a Run's for its workspace. */
+function deletingDependentsOf(owner: ApiObject, scene: Scene): ApiObject[] {
+  return [...scene.all(Runs), ...scene.all(Volumes)].filter(
+    (each) => managerOf(each)?.uid === owner.metadata.uid && isDeleting(each),
+  );
 }

@@ -1,3 +1,5 @@
+import { claimsOf, portName } from "../../../api/objects/claims.ts";
+import { Nodes, PORT_USERS } from "../../../api/objects/node.ts";
 import { selects, type Service } from "../../../api/objects/service.ts";
 import { hasFinished, isReady, type Task, Tasks } from "../../../api/objects/task.ts";
 import { portNumber } from "../../../api/objects/task/reading.ts";
@@ -8,6 +10,8 @@ import type { Scene } from "../scene.ts";
 const MAX_VALUES_SHOWN = 5;
 
 export function examineService(service: Service, scene: Scene): Finding {
+  const lostPort = examineNodePorts(service, scene);
+  if (lostPort !== undefined) return lostPort;
   const selector = Object.entries(service.spec.selector ?? {});
   if (selector.length === 0) return healthy("NoSelector", "has no selector, so it needs no tasks");
   const tasks = scene.all(Tasks);
@@ -37,6 +41,22 @@ export function examineService(service: Service, scene: Scene): Finding {
   return selected.every(hasFinished)
     ? { ...unhealthy("NoReadyTasks", "selects only tasks that have ended"), leads }
     : progressing("NoReadyTasks", `has ${share}`, leads);
+}
+
+function examineNodePorts(service: Service, scene: Scene): Finding | undefined {
+  const wanted = new Set(claimsOf(service).map(({ what }) => what));
+  for (const node of scene.all(Nodes)) {
+    const taken = node.status.reservedPorts?.find(
+      ({ port, protocol, idle }) => idle !== true && wanted.has(portName(port, protocol)),
+    );
+    if (taken !== undefined)
+      return unhealthy(
+        "PortInUse",
+        `does not get ${portName(taken.port, taken.protocol)} on ${node.metadata.name}, where ${PORT_USERS[taken.use]} listens on it`,
+        { text: "Give the Service another port, or free that one." },
+      );
+  }
+  return undefined;
 }
 
 function valuesOf(key: string, tasks: readonly Task[]): string {

@@ -1,6 +1,6 @@
 import { Nodes } from "../../../api/objects/node.ts";
 import { isCurrent, type Task } from "../../../api/objects/task.ts";
-import { isActive } from "../../../api/objects/task/status.ts";
+import { describeMasking, isActive } from "../../../api/objects/task/status.ts";
 import { formatAge } from "../../../api/schema/units.ts";
 import { command, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
 import type { Scene } from "../scene.ts";
@@ -21,7 +21,10 @@ export function examineTask(task: Task, scene: Scene): Finding {
   if (isActive(phase)) return examineOnNode(task, scene);
   if (!isCurrent(task)) return progressing("Pending", "has not been seen by the scheduler yet");
   if (phase === "Pending") return examinePending(task, scene);
-  if (phase === "Completed") return healthy("Completed", "completed");
+  if (phase === "Completed") {
+    const masking = describeMasking(task.status.maskedOutputs);
+    return healthy("Completed", masking === undefined ? "completed" : `completed, but ${masking}`);
+  }
   if (phase === "Skipped") return examineSkipped(task, scene);
   if (phase === "Failed") return examineFailed(task);
   const early = message?.includes("before it started") ? " before it started" : "";
@@ -48,6 +51,7 @@ function examinePending(task: Task, scene: Scene): Finding {
         next: [command("Approve it", task, `approve task/${task.metadata.name}`)],
       };
     case "VolumeMissing":
+    case "HostAccessWithdrawn":
       return unhealthy(reason, `cannot start: ${message}`, ...curesFor(task, reason, message));
     case "NodeLost":
     case "NodeDeleted":

@@ -1,9 +1,13 @@
 import { constants } from "node:os";
+import { describeMasking } from "../../../api/objects/task/status.ts";
 import type { Assignment, Cause, Ending, Placed } from "../../ledger/assignment.ts";
+import { Overtaken } from "../../ledger/ledger.ts";
 import { saveArtifacts } from "../output/artifacts.ts";
+import { maskText } from "../output/masking.ts";
 import { readOutputs } from "../output/outputs.ts";
 import { type Exit, Obstacle } from "../runtime.ts";
 import { unitOf, type Workshop } from "../workshop.ts";
+import { withinTimeout } from "./timeout.ts";
 
 export const STOPPED: Cause = { reason: "Stopped", message: "it was stopped" };
 
@@ -30,6 +34,8 @@ export function endingOf(
       reason: "Lost",
       message: "it vanished without an exit code: it was removed, or its machine restarted",
     };
+  if (exit.cause !== undefined)
+    return { ...base, reason: exit.cause.reason, message: exit.cause.message };
   const limit = task.spec.resources?.limits?.memory;
   if (exit.outOfMemory)
     return {
@@ -52,20 +58,35 @@ export async function withResults(
   ending: Ending,
   signal: AbortSignal,
 ): Promise<Ending> {
-  if (assignment.task.spec.restartPolicy === "Always" || ending.stopped) return ending;
+  const {
+    key,
+    task: { spec },
+    inputs,
+  } = assignment;
+  if (spec.restartPolicy === "Always" || ending.stopped) return ending;
   try {
     const exchange = workshop.folders.exchange(unitOf(assignment));
-    const written = await readOutputs(exchange, assignment.inputs?.masks);
-    const outputs = Object.keys(written).length === 0 ? undefined : written;
-    const artifacts =
-      ending.succeeded && assignment.wish === "run"
-        ? await saveArtifacts(workshop, assignment, signal)
-        : [];
-    return { ...ending, outputs, artifacts: artifacts.length === 0 ? undefined : artifacts };
+    const withOutputs = { ...ending, ...(await readOutputs(exchange, inputs?.masks)) };
+    if (!ending.succeeded) return withOutputs;
+    const completed = { ...withOutputs, message: describeMasking(withOutputs.maskedOutputs) ?? "" };
+    if (!spec.artifacts?.length) return completed;
+    const artifacts = await workshop.ledger.whilst(
+      key,
+      ({ wish }) => wish === "run",
+      signal,
+      (wanted) =>
+        withinTimeout(workshop, spec, "saving its artifacts", wanted, (bounded) =>
+          saveArtifacts(workshop, assignment, bounded),
+        ),
+    );
+    return { ...completed, artifacts };
   } catch (error) {
+    if (error instanceof Overtaken)
+      return { ...ending, ...STOPPED, succeeded: false, stopped: true };
     if (!(error instanceof Obstacle)) throw error;
+    const message = maskText(error.message, inputs?.masks);
     return ending.succeeded
-      ? { ...ending, succeeded: false, reason: error.reason, message: error.message }
+      ? { ...ending, succeeded: false, reason: error.reason, message }
       : ending;
   }
 }

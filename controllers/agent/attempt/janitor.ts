@@ -4,8 +4,9 @@ import { Tasks } from "../../../api/objects/task.ts";
 import { HISTORY_LENGTH } from "../../../api/objects/task/status.ts";
 import { pathOf } from "../../../api/wire/messages.ts";
 import { tolerating } from "../../../api/wire/status.ts";
-import { codeOf, messageOf, unlessMissing } from "../../../system/errors.ts";
-import { removeTree, writeDurably } from "../../../system/files.ts";
+import { messageOf, unlessMissing } from "../../../system/errors.ts";
+import { writeDurably } from "../../../system/files.ts";
+import { removeTree } from "../../../system/trees.ts";
 import type { Assignment } from "../../ledger/assignment.ts";
 import type { Outcome, Reconciler } from "../../loop/reconciler.ts";
 import type { Readers } from "../output/logs.ts";
@@ -154,17 +155,12 @@ export class Janitor {
     }
   }
 
+  /** Files that cannot be removed hold nothing up. They are tried again at the agent's next start. */
   async #erase(folder: string): Promise<void> {
-    try {
-      await removeTree(folder);
-    } catch (error) {
-      // A container's root wrote there, and this agent is not root.
-      if (codeOf(error) !== "EACCES" && codeOf(error) !== "EPERM") throw error;
-      this.#workshop.log.warn(
-        { folder, error: messageOf(error) },
-        "could not remove a task's files",
-      );
-    }
+    const { erase, log } = this.#workshop;
+    await erase(folder).catch((error: unknown) =>
+      log.warn({ folder, error: messageOf(error) }, "could not remove a task's files"),
+    );
   }
 }
 

@@ -1,23 +1,16 @@
-import { keyOf } from "../../../api/objects/meta.ts";
-import { volumesOf } from "../../../api/objects/task/reading.ts";
 import { ApiError } from "../../../api/wire/status.ts";
 import { exponential, sleep, timestamp } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { sameJson } from "../../../system/json.ts";
 import { type Reach, RuntimeDown } from "../../ledger/actions.ts";
-import {
-  type Assignment,
-  type Cause,
-  type Ending,
-  isLive,
-  type Placed,
-} from "../../ledger/assignment.ts";
+import type { Assignment, Cause, Ending, Placed } from "../../ledger/assignment.ts";
 import { Overtaken } from "../../ledger/ledger.ts";
 import type { Outcome, Reconciler } from "../../loop/reconciler.ts";
 import { maskText } from "../output/masking.ts";
 import { Obstacle } from "../runtime.ts";
 import { runtimeFor, unitOf, type Workshop } from "../workshop.ts";
 import { endingOf, STOPPED, withResults } from "./ending.ts";
+import { Predecessors } from "./predecessors.ts";
 import { prepare, startUnits } from "./start.ts";
 import { awaitExit, stopCompanions, stopMain } from "./supervise.ts";
 
@@ -33,8 +26,7 @@ export class Runner {
   readonly #setbacks = new Map<string, number>();
   /** Assignments that wait for others to get out of the way. */
   readonly #queued = new Set<string>();
-  /** Assignments that are being stopped, or may be stopped by something other than themselves. */
-  readonly #leaving = new Set<string>();
+  readonly #predecessors: Predecessors;
 
   constructor(workshop: Workshop, reach: Reach) {
     this.#workshop = workshop;
@@ -42,13 +34,9 @@ export class Runner {
     this.loop = workshop.ledger.loop(workshop, (assignment, signal) =>
       this.#step(assignment, signal),
     );
-    const track = (assignment: Assignment): void => {
-      if (assignment.wish !== "run" && isLive(assignment)) this.#leaving.add(assignment.key);
-      else if (this.#leaving.delete(assignment.key))
-        for (const key of this.#queued) this.loop.enqueue(key);
-    };
-    workshop.ledger.onChange((after) => after && track(after));
-    for (const assignment of workshop.ledger.list()) track(assignment);
+    this.#predecessors = new Predecessors(workshop.ledger, () => {
+      for (const key of this.#queued) this.loop.enqueue(key);
+    });
   }
 
   async #step(assignment: Assignment, signal: AbortSignal): Promise<Outcome> {
@@ -66,36 +54,20 @@ export class Runner {
         ? Date.parse(attempt.notBefore ?? "") - this.#workshop.clock.date()
         : 0;
     if (waitMs > 0) return { againInMs: waitMs };
-    const rival = attempt.state === "waiting" ? this.#rivalOf(assignment) : undefined;
-    if (rival !== undefined) {
-      this.#queued.add(key);
-      return this.#say(assignment, {
-        reason: "WaitingForPredecessor",
-        message: `waits for task ${rival.task.metadata.name} to stop`,
-      });
-    }
+    if (this.#mustWait(assignment)) return undefined;
     return this.#start(assignment, signal).catch((error: unknown) =>
       this.#setBack(assignment, error, signal),
     );
   }
 
-  /** Work that has been replaced goes before anything starts, and so does whatever shares a name or a Volume. */
-  #rivalOf({ task }: Assignment): Assignment | undefined {
-    const volumes = volumesOf(task.spec);
-    return Array.from(this.#leaving, (key) => this.#workshop.ledger.get(key)).find((other) => {
-      if (other === undefined) return false;
-      const { metadata, spec } = other.task;
-      const sharesVolume =
-        metadata.namespace === task.metadata.namespace &&
-        volumesOf(spec).some((name) => volumes.includes(name));
-      return (
-        (other.wish === "forget" &&
-          other.attempt.state === "running" &&
-          other.attempt.hold === undefined) ||
-        sharesVolume ||
-        keyOf(metadata) === keyOf(task.metadata)
-      );
-    });
+  /** If so, it says why, and has another pass once that may have changed. */
+  #mustWait(assignment: Assignment): boolean {
+    const hold =
+      assignment.attempt.state === "waiting" ? this.#predecessors.holdOf(assignment) : undefined;
+    if (hold === undefined) return false;
+    this.#queued.add(assignment.key);
+    this.#say(assignment, hold);
+    return true;
   }
 
   async #start(given: Assignment, signal: AbortSignal): Promise<void> {
@@ -134,6 +106,8 @@ export class Runner {
         try {
           const assignment = await prepare(workshop, given, say, bounded);
           bounded.throwIfAborted();
+          // Again, with nothing between the check and the claim: another may have started meanwhile.
+          if (this.#mustWait(assignment)) return;
           ledger.update(key, () => ({ attempt: { number, state: "starting" } }));
           ledger.flush();
           running(await startUnits(workshop, assignment, say, bounded));
@@ -258,6 +232,5 @@ export class Runner {
     )
       return;
     ledger.update(key, () => ({ attempt: { ...attempt, hold } }));
-    if (this.#leaving.has(key)) for (const queued of this.#queued) this.loop.enqueue(queued);
   }
 }

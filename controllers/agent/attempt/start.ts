@@ -1,11 +1,10 @@
-import { join } from "node:path";
 import { containersOf } from "../../../api/objects/task/reading.ts";
-import { removeTree } from "../../../system/files.ts";
 import type { Assignment, Cause, Placed } from "../../ledger/assignment.ts";
 import { gatherInputs, loginsOf } from "../launch/inputs.ts";
 import { furnish, launchOf, variablesOf } from "../launch/launch.ts";
 import { NETWORK_ROLE, Obstacle } from "../runtime.ts";
 import { needsNetworkUnit, runtimeFor, unitOf, type Workshop } from "../workshop.ts";
+import { withinTimeout } from "./timeout.ts";
 
 type Say = (hold: Cause) => void;
 
@@ -58,9 +57,11 @@ export async function startUnits(
     firstInit !== undefined &&
     (await runtime.find(unitOf(assignment, firstInit.name))) === undefined
   ) {
-    await removeTree(join(workshop.folders.emptyDir(assignment.key, "")));
+    await workshop.erase(workshop.folders.emptyDir(assignment.key, ""));
   }
-  const shared = await furnish(workshop, assignment, signal);
+  const shared = await withinTimeout(workshop, spec, "fetching its artifacts", signal, (bounded) =>
+    furnish(workshop, assignment, bounded),
+  );
   const image = { image: spec.image };
   const network = needsNetworkUnit(spec)
     ? await runtime.start({
@@ -84,8 +85,15 @@ export async function startUnits(
     );
     say({ reason: "Initializing", message: `init container ${container.name} is running` });
     await runtime.start(launch);
-    const { exitCode, outOfMemory } = await runtime.wait(launch.unit, signal);
+    const { exitCode, outOfMemory, cause } = await withinTimeout(
+      workshop,
+      spec,
+      `init container ${container.name}`,
+      signal,
+      (bounded) => runtime.wait(launch.unit, bounded),
+    );
     if (exitCode === 0) continue;
+    if (cause !== undefined) throw new Obstacle("attempt", cause.reason, cause.message, exitCode);
     throw new Obstacle(
       "attempt",
       outOfMemory ? "OOMKilled" : "InitFailed",

@@ -1,8 +1,8 @@
 import { graceMsOf } from "../../../api/objects/task/reading.ts";
 import { bytes } from "../../../api/schema/units.ts";
 import { exponential, sleep } from "../../../system/clock.ts";
-import { sizeOfTree } from "../../../system/files.ts";
 import { scoped, type Service, supported } from "../../../system/lifetime.ts";
+import { sizeOfTree } from "../../../system/trees.ts";
 import { perform, type Reach } from "../../ledger/actions.ts";
 import type { Assignment, Cause } from "../../ledger/assignment.ts";
 import { type Exit, NETWORK_ROLE } from "../runtime.ts";
@@ -56,11 +56,11 @@ function limitKeeper(workshop: Workshop, assignment: Assignment): Service {
     attempt,
     task: { spec },
   } = assignment;
-  async function excess(): Promise<Cause | undefined> {
+  async function excess(signal: AbortSignal): Promise<Cause | undefined> {
     for (const { name, emptyDir } of spec.volumes ?? []) {
       if (
         emptyDir?.sizeLimit === undefined ||
-        (await sizeOfTree(folders.emptyDir(key, name))) <= bytes(emptyDir.sizeLimit)
+        (await sizeOfTree(folders.emptyDir(key, name), signal)) <= bytes(emptyDir.sizeLimit)
       )
         continue;
       return {
@@ -68,14 +68,14 @@ function limitKeeper(workshop: Workshop, assignment: Assignment): Service {
         message: `volume ${name} grew past its sizeLimit of ${emptyDir.sizeLimit}`,
       };
     }
-    return runtimeFor(workshop, assignment).excess(unitOf(assignment));
+    return runtimeFor(workshop, assignment).excess(unitOf(assignment), signal);
   }
   return async (signal) => {
     // Measuring a large folder is slow, so it is given a tenth of the time at most.
     for (let tookMs = 0; !signal.aborted;) {
       await sleep(clock, Math.max(MEASURE_EVERY_MS, 10 * tookMs), signal);
       const began = clock.now();
-      const kill = signal.aborted ? undefined : await excess();
+      const kill = signal.aborted ? undefined : await excess(signal);
       if (kill !== undefined) return ledger.amendRunning(key, attempt.number, { kill });
       tookMs = clock.now() - began;
     }

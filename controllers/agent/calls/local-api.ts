@@ -38,6 +38,9 @@ export function localSocket(
       );
     await rm(path, { force: true });
     await once(server.listen(path), "listening");
+    server.on("error", (error) =>
+      workshop.log.warn({ error: error.message }, "could not accept a connection"),
+    );
     return serveUntil(server, signal);
   };
 }

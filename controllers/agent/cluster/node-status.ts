@@ -1,7 +1,7 @@
 import { hostname, release } from "node:os";
 import type { Informer } from "../../../api/client/informer.ts";
 import { type Condition, withCondition } from "../../../api/objects/meta.ts";
-import { allocatableOf, type Node, Nodes } from "../../../api/objects/node.ts";
+import { allocatableOf, type Node, Nodes, type ReservedPort } from "../../../api/objects/node.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
 import { VERSION } from "../../../system/version.ts";
@@ -18,6 +18,7 @@ export interface NodeFacts {
   /** Overrides for `cpu`, `memory`, `disk` and `tasks`, as quantities. */
   capacity: Record<string, string>;
   images(): Promise<string[]>;
+  reservedPorts(): ReservedPort[];
   /** What the node's other loops have to say. */
   conditions(): Condition[];
 }
@@ -76,6 +77,7 @@ export function nodeReporter(
         { type: "Hostname", address: hostname() },
       ],
       images: images.map((image) => ({ names: [image] })),
+      reservedPorts: facts.reservedPorts(),
       nodeInfo: {
         kubeletVersion: `orchctl ${VERSION}`,
         operatingSystem: process.platform,

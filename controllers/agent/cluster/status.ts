@@ -66,13 +66,15 @@ function causeOf({ attempt, history, wish, outcome }: Assignment): Partial<Cause
 function detailsOf({ attempt, outcome, history, task }: Assignment): Partial<TaskStatus> {
   if (attempt.state === "running") return attempt.placed;
   if (attempt.state === "ended") {
-    const { exitCode, startedAt, finishedAt, containerID, outputs, artifacts } = attempt.ending;
+    const { exitCode, startedAt, finishedAt, containerID, outputs, maskedOutputs, artifacts } =
+      attempt.ending;
     return {
       exitCode,
       startedAt,
       finishedAt: outcome && finishedAt,
       containerID,
       outputs,
+      maskedOutputs,
       artifacts,
     };
   }

@@ -1,7 +1,7 @@
 import type { Informer } from "../../../api/client/informer.ts";
 import { isDeleting, keyOf } from "../../../api/objects/meta.ts";
 import { isCurrent, isStopRequested, type Task, Tasks } from "../../../api/objects/task.ts";
-import { isActive, type TaskStatus } from "../../../api/objects/task/status.ts";
+import { describeMasking, isActive, type TaskStatus } from "../../../api/objects/task/status.ts";
 import { tolerating } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
@@ -37,6 +37,7 @@ export class TaskSync implements Standing {
   readonly #workshop: Workshop;
   readonly #reconciler: Reconciler;
   readonly #young = new Set<string>();
+  #hasListed = false;
 
   constructor(workshop: Workshop) {
     const { ledger, node } = workshop;
@@ -48,10 +49,15 @@ export class TaskSync implements Standing {
       maxBackoffMs: 1000,
       reconcile: (key, signal) => this.#report(key, signal),
     }).watch(this.tasks);
-    ledger.onChange((after, before) =>
-      this.#reconciler.enqueue(keyOf((after ?? before)?.task.metadata ?? { name: "" })),
-    );
+    ledger.onChange((after, before) => {
+      this.#reconciler.enqueue(keyOf((after ?? before)?.task.metadata ?? { name: "" }));
+      // A restore can bring back a task that this node was told to forget.
+      const restored =
+        after === undefined && before?.wish === "forget" ? this.#taskOf(before) : undefined;
+      if (restored !== undefined) this.#admit(restored);
+    });
     this.tasks.onChange((after, before) => {
+      this.#reviewRemembered();
       if (before !== undefined) this.#review(assignmentKey(before));
       if (after !== undefined) this.#admit(after);
     });
@@ -61,9 +67,8 @@ export class TaskSync implements Standing {
     return together(signal, [
       (stop) => this.#reconciler.run(stop),
       async (stop) => {
-        // What was unbound while the agent was down never shows up as a change.
         await this.tasks.until(() => true, stop);
-        for (const { key } of this.#workshop.ledger.list()) this.#review(key);
+        this.#reviewRemembered();
       },
     ]);
   }
@@ -135,6 +140,13 @@ export class TaskSync implements Standing {
     });
   }
 
+  /** What was unbound while the agent was down never shows up as a change. It goes before any new task comes. */
+  #reviewRemembered(): void {
+    if (this.#hasListed) return;
+    this.#hasListed = true;
+    for (const { key } of this.#workshop.ledger.list()) this.#review(key);
+  }
+
   #review(key: string): void {
     const { ledger } = this.#workshop;
     const assignment = ledger.get(key);
@@ -190,7 +202,13 @@ function newsIn(status: TaskStatus, before: TaskStatus): Happening[] {
     failures.length === 0 &&
     status.exitCode === undefined &&
     status.phase === "Scheduled";
-  return [...failures, ...(stuck ? [{ reason, message }] : [])].map((each) => ({
+  const masking =
+    before.maskedOutputs === undefined ? describeMasking(status.maskedOutputs) : undefined;
+  return [
+    ...failures,
+    ...(stuck ? [{ reason, message }] : []),
+    ...(masking === undefined ? [] : [{ reason: "OutputMasked", message: masking }]),
+  ].map((each) => ({
     type: "Warning",
     reason: each.reason ?? "",
     message: each.message ?? "",

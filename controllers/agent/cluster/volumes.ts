@@ -1,7 +1,7 @@
 import { isDeleting, keyOf } from "../../../api/objects/meta.ts";
 import { volumesOf } from "../../../api/objects/task/reading.ts";
 import { Volumes } from "../../../api/objects/volume.ts";
-import { removeTree } from "../../../system/files.ts";
+import { messageOf } from "../../../system/errors.ts";
 import type { Service } from "../../../system/lifetime.ts";
 import { informerOf } from "../../loop/context.ts";
 import { type Outcome, Reconciler } from "../../loop/reconciler.ts";
@@ -25,7 +25,18 @@ export function volumeKeeper(workshop: Workshop): Service {
           volumesOf(task.spec).includes(name),
       );
     if (inUse) return { againInMs: 500 };
-    await removeTree(folders.volume(uid));
+    try {
+      await workshop.erase(folders.volume(uid));
+    } catch (error) {
+      const message = `its files cannot be erased: ${messageOf(error).slice(0, 1000)}`;
+      if (volume.status.reason === undefined)
+        await client.updateStatus(Volumes, volume, {
+          ...volume.status,
+          reason: "EraseFailed",
+          message,
+        });
+      throw error;
+    }
     await client.updateStatus(Volumes, volume, {});
     return undefined;
   }

@@ -1,5 +1,6 @@
 import type Docker from "dockerode";
 import type { Task } from "../../../api/objects/task.ts";
+import { graceMsOf } from "../../../api/objects/task/reading.ts";
 import { bytes } from "../../../api/schema/units.ts";
 import { type Clock, sleep } from "../../../system/clock.ts";
 import { randomHex } from "../../../system/digest.ts";
@@ -18,6 +19,7 @@ import {
 } from "./container-config.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
 import type { Images } from "./images.ts";
+import { withInit } from "./init.ts";
 import { Sandboxes, sandboxRunOf } from "./sandboxes.ts";
 
 export interface DockerOptions {
@@ -83,16 +85,20 @@ export class Containers {
   async create(name: string, launch: Launch): Promise<void> {
     const { images, agentId } = this.#options;
     const { unit, container } = launch;
-    const { cpus, mayLimitDisk } = await this.#engine.facts();
+    const { cpus, mayLimitDisk, hasInit } = await this.#engine.facts();
     const security = container.securityContext;
-    const imageUser =
-      security?.runAsNonRoot || security?.runAsGroup !== undefined
-        ? ((await images.inspect(container.image ?? ""))?.Config.User ?? "")
-        : "";
-    const process =
-      unit.role === NETWORK_ROLE
-        ? pauseConfig(await images.ensurePause())
-        : processConfig(launch, { cpus, imageUser });
+    const needsImage =
+      container.command === undefined ||
+      security?.runAsNonRoot ||
+      security?.runAsGroup !== undefined;
+    const image = needsImage ? (await images.inspect(container.image ?? ""))?.Config : undefined;
+    const imageUser = image?.User ?? "";
+    let process: Docker.ContainerCreateOptions;
+    if (unit.role === NETWORK_ROLE) process = pauseConfig(await images.ensurePause());
+    else {
+      process = processConfig(launch, { cpus, imageUser });
+      if (hasInit) process = withInit(process, image ?? {}, graceMsOf(unit.task.spec));
+    }
     if (security?.runAsNonRoot && /^(0*|root)(:|$)/.test(process.User ?? imageUser)) {
       throw new Obstacle(
         "task",
@@ -144,6 +150,24 @@ export class Containers {
       return container.id;
     });
     return sandbox === undefined ? own : joining(sandbox);
+  }
+
+  /** Runs `work` on a container that is never started. */
+  async withTemporary(
+    config: Docker.ContainerCreateOptions,
+    work: (container: Docker.Container) => Promise<unknown>,
+  ): Promise<void> {
+    const Labels = { [DockerLabel.agent]: this.#options.agentId };
+    const container = await this.#engine.createContainer({
+      ...config,
+      Entrypoint: ["/never-started"],
+      Labels,
+    });
+    try {
+      await work(container);
+    } finally {
+      await this.remove(container.id);
+    }
   }
 
   async remove(name: string, force: boolean = true): Promise<void> {

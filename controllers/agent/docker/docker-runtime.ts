@@ -1,15 +1,17 @@
-import { posix } from "node:path";
+import { basename, dirname, posix } from "node:path";
 import type { Duplex } from "node:stream";
 import type Docker from "dockerode";
 import pLimit from "p-limit";
 import type { Container } from "../../../api/objects/task/container.ts";
 import { bytes } from "../../../api/schema/units.ts";
-import { type Bytes, collect } from "../../../system/bytes.ts";
+import { type Bytes, collect, lines } from "../../../system/bytes.ts";
 import { sleep, timestamp } from "../../../system/clock.ts";
 import { dial, Refused } from "../../../system/dial.ts";
 import { dig, textAt, trusted } from "../../../system/json.ts";
 import { scoped } from "../../../system/lifetime.ts";
+import { RuntimeDown } from "../../ledger/actions.ts";
 import type { Cause, Placed } from "../../ledger/assignment.ts";
+import { archiveOfFile } from "../archive/tar.ts";
 import {
   type ExecRequest,
   type Execution,
@@ -21,10 +23,17 @@ import {
   type Runtime,
   type Unit,
 } from "../runtime.ts";
-import { containerName, DockerLabel, workingDirOf } from "./container-config.ts";
+import { containerName, workingDirOf } from "./container-config.ts";
 import { Containers, type DockerOptions } from "./containers.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
-import { hasStarted, joinedContainer, placedOf, startObstacle } from "./inspection.ts";
+import { programNotFound } from "./init.ts";
+import {
+  executableNotFound,
+  hasStarted,
+  joinedContainer,
+  placedOf,
+  startObstacle,
+} from "./inspection.ts";
 import { sandboxRunOf } from "./sandboxes.ts";
 import { confirmProxied, connectFromInside, containerLogs, execInContainer } from "./streams.ts";
 
@@ -109,6 +118,7 @@ export class DockerRuntime implements Runtime {
         const finished = Date.parse(ended?.FinishedAt ?? "");
         return {
           exitCode: ended?.ExitCode,
+          cause: ended?.ExitCode === 127 ? await this.#causeOf127(unit, info, signal) : undefined,
           outOfMemory: ended?.OOMKilled === true,
           finishedAt: finished > 0 ? new Date(finished).toISOString() : timestamp(clock),
         };
@@ -175,7 +185,11 @@ export class DockerRuntime implements Runtime {
     signal: AbortSignal,
   ): Promise<Duplex> {
     const { clock, attach } = this.#options;
-    if ((await attach(unit.task)).reachable)
+    // With no engine to ask, the address is the only way that there can be.
+    const { reachable } = await attach(unit.task).catch((error: unknown) =>
+      error instanceof RuntimeDown ? { reachable: true } : Promise.reject(error),
+    );
+    if (reachable)
       return dial(
         { host: unit.task.spec.hostNetwork ? "localhost" : (address ?? ""), port },
         signal,
@@ -265,23 +279,24 @@ export class DockerRuntime implements Runtime {
     folder: string,
     signal: AbortSignal,
   ): Promise<void> {
-    const { id } = await this.#engine.createContainer({
-      Image: image,
-      Entrypoint: ["/never-started"],
-      Labels: { [DockerLabel.agent]: this.#options.agentId },
+    const { unpackOver } = await import("../archive/unpack.ts");
+    await this.containers.withTemporary({ Image: image }, ({ id }) => {
+      const archive = this.#engine.stream("GET", `/containers/${id}/archive`, { path }, signal);
+      return ignoring([404], unpackOver(archive, folder));
     });
-    try {
-      const { unpackOver } = await import("../unpack.ts");
-      await ignoring(
-        [404],
-        unpackOver(
-          this.#engine.stream("GET", `/containers/${id}/archive`, { path }, signal),
-          folder,
-        ),
-      );
-    } finally {
-      await this.containers.remove(id);
-    }
+  }
+
+  /**
+   * Has the engine, which is root, replace a folder of the host with an empty file. That needs no
+   * program in any image: unpacking a file over a folder removes the folder.
+   */
+  async replaceWithFile(folder: string): Promise<void> {
+    const Mounts = [{ Type: "bind" as const, Source: dirname(folder), Target: "/parent" }];
+    const config = { Image: await this.#options.images.ensurePause(), HostConfig: { Mounts } };
+    const archive = archiveOfFile(basename(folder), Buffer.alloc(0), 0o600);
+    await this.containers.withTemporary(config, (container) =>
+      this.#engine.call(() => container.putArchive(archive, { path: "/parent" })),
+    );
   }
 
   async remove(unit: Unit): Promise<void> {
@@ -318,6 +333,20 @@ export class DockerRuntime implements Runtime {
         .connect({ Container: info.Id, EndpointConfig: { Aliases: aliases } }),
     );
     return this.find(unit);
+  }
+
+  /** Under an init, a program that is not there shows only once the container has started. */
+  async #causeOf127(
+    unit: Unit,
+    info: Docker.ContainerInspectInfo | undefined,
+    signal: AbortSignal,
+  ): Promise<Cause | undefined> {
+    if (info?.HostConfig.Init !== true) return undefined;
+    for await (const firstLine of lines(this.logs(unit, false, signal), 4096)) {
+      const program = programNotFound(firstLine);
+      return program === undefined ? undefined : executableNotFound(program, info.Config.Image);
+    }
+    return undefined;
   }
 
   async #placed(info: Docker.ContainerInspectInfo): Promise<Placed> {

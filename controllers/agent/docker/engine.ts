@@ -5,7 +5,7 @@ import type Docker from "dockerode";
 import type { Bytes } from "../../../system/bytes.ts";
 import type { Clock } from "../../../system/clock.ts";
 import { codeOf, messageOf } from "../../../system/errors.ts";
-import { dig, trusted } from "../../../system/json.ts";
+import { dig, textAt, trusted } from "../../../system/json.ts";
 import { onAbort, within } from "../../../system/lifetime.ts";
 import { RuntimeDown } from "../../ledger/actions.ts";
 
@@ -42,6 +42,8 @@ export interface EngineFacts {
   apiMinor: number;
   /** Whether its storage driver can enforce a size, given the right mount options. */
   mayLimitDisk: boolean;
+  /** Whether it has Docker's own init to put into containers. */
+  hasInit: boolean;
 }
 
 /** dockerode, with a deadline on every call and its failures sorted into refusals and outages. */
@@ -102,6 +104,8 @@ export class Engine {
         info.Driver === "overlay2" &&
         (info.DriverStatus ?? []).some(([, value]) => value === "xfs");
       return {
+        hasInit:
+          textAt(info, "InitBinary") !== undefined && textAt(info, "InitCommit", "ID") !== "N/A",
         cpus: info.NCPU,
         apiMinor: Number(version.ApiVersion.split(".")[1]),
         mayLimitDisk: onXfs || ["btrfs", "zfs", "devicemapper"].includes(info.Driver),

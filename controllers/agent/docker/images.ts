@@ -83,7 +83,7 @@ export class Images {
     return this.#turns.take(PAUSE_IMAGE, async () => {
       if ((await this.inspect(PAUSE_IMAGE)) !== undefined) return PAUSE_IMAGE;
       const [repo, tag] = PAUSE_IMAGE.split(":");
-      const archive = await pauseArchive();
+      const archive = pauseArchive();
       const reply = await this.#engine.call((docker) =>
         docker.importImage(Readable.from([archive]), { repo, tag }),
       );

@@ -43,15 +43,14 @@ export function placedOf(
   };
 }
 
+export function executableNotFound(program: string, image: string | undefined): Obstacle {
+  const message = `there is no executable "${program}" in image ${image}. Check the task's command.`;
+  return new Obstacle("attempt", "ExecutableNotFound", message, 127);
+}
+
 export function startObstacle({ message }: EngineRefusal, { image }: Container): Obstacle {
   const [, program] = /exec: \\?"(.*?)\\?": .*(?:not found|no such file)/.exec(message) ?? [];
-  if (program !== undefined)
-    return new Obstacle(
-      "attempt",
-      "ExecutableNotFound",
-      `there is no executable "${program}" in image ${image}. Check the task's command.`,
-      127,
-    );
+  if (program !== undefined) return executableNotFound(program, image);
   if (/port is already allocated|address already in use/.test(message)) {
     // Each version words this differently, but the host's address always comes first.
     const [, port] = /(?:\.\d+|\]|::):(\d+)/.exec(message) ?? [];

@@ -1,3 +1,5 @@
+import { archiveOfFile } from "../archive/tar.ts";
+
 export const PAUSE_IMAGE = "orchctl-pause:1";
 
 /** For each architecture, its ELF number and a loop around a system call that sleeps for ever. */
@@ -36,19 +38,6 @@ function pauseProgram(): Buffer {
 }
 
 /** A root file system that holds only /pause. */
-export async function pauseArchive(): Promise<Buffer> {
-  const { Header } = await import("tar");
-  const program = pauseProgram();
-  const archive = Buffer.alloc(4 * 512);
-  new Header({
-    path: "pause",
-    type: "File",
-    mode: 0o555,
-    size: program.length,
-    mtime: new Date(0),
-    uid: 0,
-    gid: 0,
-  }).encode(archive);
-  program.copy(archive, 512);
-  return archive;
+export function pauseArchive(): Buffer {
+  return archiveOfFile("pause", pauseProgram(), 0o555);
 }

@@ -69,6 +69,8 @@ export async function execInContainer(
     }),
   );
   const socket = await engine.call(() => exec.start({ hijack: true, stdin: true, Tty: tty }));
+  // Input may still be on its way when the command ends. A failure before that reaches `finish`.
+  socket.on("error", () => socket.destroy());
   const [stdout, stderr] = [new PassThrough(), new PassThrough()];
 
   async function finish(): Promise<number> {

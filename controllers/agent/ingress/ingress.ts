@@ -4,6 +4,7 @@ import { createSecureContext, type SecureContext } from "node:tls";
 import type { Informer } from "../../../api/client/informer.ts";
 import { Ingresses } from "../../../api/objects/ingress.ts";
 import { type Condition, refOf, truth } from "../../../api/objects/meta.ts";
+import type { ReservedPort } from "../../../api/objects/node.ts";
 import { type Secret, Secrets, secretValue } from "../../../api/objects/secret.ts";
 import { nameSelector } from "../../../api/wire/selectors.ts";
 import { messageOf } from "../../../system/errors.ts";
@@ -40,6 +41,7 @@ export class IngressServer {
   readonly #secrets = new Map<string, { informer: Informer<Secret>; stop: AbortController }>();
   #contexts = new Map<string, SecureContext>();
   #table = new RoutingTable([]);
+  #wanted = { http: false, https: false };
 
   constructor(context: Context, options: IngressOptions) {
     const ingresses = informerOf(context, Ingresses);
@@ -53,6 +55,16 @@ export class IngressServer {
     this.#reconciler = new Reconciler({ ...context, reconcile }).watch(ingresses, () => INGRESS);
   }
 
+  get ports(): ReservedPort[] {
+    const reserve = (scheme: "http" | "https", use: ReservedPort["use"]): ReservedPort => ({
+      port: this.#options[scheme].port,
+      protocol: "TCP",
+      use,
+      idle: !this.#wanted[scheme] || undefined,
+    });
+    return [reserve("http", "IngressHTTP"), reserve("https", "IngressHTTPS")];
+  }
+
   async run(signal: AbortSignal): Promise<void> {
     try {
       await this.#reconciler.run(signal);
@@ -64,11 +76,9 @@ export class IngressServer {
 
   async #converge(any: boolean): Promise<Outcome> {
     const problems = this.#loadCertificates(this.#table.secrets);
-    for (const [scheme, wanted] of [
-      ["http", any],
-      ["https", this.#secrets.size > 0],
-    ] as const) {
-      if (!wanted) {
+    this.#wanted = { http: any, https: this.#secrets.size > 0 };
+    for (const scheme of ["http", "https"] as const) {
+      if (!this.#wanted[scheme]) {
         this.#servers.get(scheme)?.close();
         this.#servers.delete(scheme);
       } else if (!this.#servers.has(scheme))

@@ -1,4 +1,4 @@
-import type { Backend, Ingress } from "../../../api/objects/ingress.ts";
+import { type Backend, type Ingress, servesAnyHost } from "../../../api/objects/ingress.ts";
 import { byText } from "../../../system/json.ts";
 
 export interface Destination {
@@ -25,36 +25,43 @@ export class RoutingTable {
   readonly #certificates = new Map<string, string>();
 
   constructor(ingresses: readonly Ingress[]) {
-    for (const {
-      metadata: { namespace },
-      spec,
-    } of ingresses.toSorted((a, b) =>
+    const byAge = ingresses.toSorted((a, b) =>
       byText(a.metadata.creationTimestamp, b.metadata.creationTimestamp),
-    )) {
-      const hosts = (spec.rules ?? [{}]).map(({ host = "" }) => host);
-      for (const { host = "", http } of spec.rules ?? []) {
-        const added = (http?.paths ?? []).map(({ path = "/", pathType, backend }) => ({
-          namespace,
-          backend,
-          exact: pathType === "Exact",
-          path: pathType === "Exact" ? path : path.replace(/\/$/, ""),
-        }));
-        this.#rules.set(
-          host,
-          [...(this.#rules.get(host) ?? []), ...added].toSorted(
-            (a, b) => b.path.length - a.path.length || Number(b.exact) - Number(a.exact),
-          ),
-        );
+    );
+    for (const ingress of byAge) this.#add(ingress);
+    for (const rules of this.#rules.values())
+      rules.sort((a, b) => b.path.length - a.path.length || Number(b.exact) - Number(a.exact));
+
+    // A default backend also gets the hosts that nobody names, unless those are another namespace's.
+    const owner = byAge.find(servesAnyHost)?.metadata.namespace;
+    const fallback = byAge.find(
+      ({ metadata, spec }) =>
+        spec.defaultBackend !== undefined && metadata.namespace === (owner ?? metadata.namespace),
+    );
+    if (fallback?.spec.defaultBackend !== undefined)
+      this.#defaults.set("", {
+        namespace: fallback.metadata.namespace,
+        backend: fallback.spec.defaultBackend,
+      });
+  }
+
+  #add({ metadata: { namespace }, spec }: Ingress): void {
+    for (const { host = "", http } of spec.rules ?? []) {
+      const rules = this.#rules.get(host) ?? [];
+      this.#rules.set(host, rules);
+      for (const { path = "/", pathType, backend } of http?.paths ?? []) {
+        const exact = pathType === "Exact";
+        rules.push({ namespace, backend, exact, path: exact ? path : path.replace(/\/$/, "") });
       }
-      for (const host of [...hosts, ""]) {
-        if (spec.defaultBackend !== undefined && !this.#defaults.has(host))
-          this.#defaults.set(host, { namespace, backend: spec.defaultBackend });
-      }
-      for (const { hosts: covered = hosts, secretName } of spec.tls ?? []) {
-        for (const host of covered)
-          if (!this.#certificates.has(host))
-            this.#certificates.set(host, `${namespace}/${secretName}`);
-      }
+      if (spec.defaultBackend !== undefined && host !== "" && !this.#defaults.has(host))
+        this.#defaults.set(host, { namespace, backend: spec.defaultBackend });
+    }
+    let uncovered = (spec.rules ?? [{}]).map(({ host = "" }) => host);
+    for (const { hosts, secretName } of spec.tls ?? []) {
+      for (const host of hosts ?? uncovered)
+        if (!this.#certificates.has(host))
+          this.#certificates.set(host, `${namespace}/${secretName}`);
+      if (hosts === undefined) uncovered = [];
     }
   }
 

@@ -36,14 +36,17 @@ export function environmentOf(
     ORCH_NAMESPACE: task.metadata.namespace,
     ORCH_SLOT: labels[Label.deployment] && labels[Label.slot],
   };
+  const budget = new TextBudget("its variables");
   const wholes = (container.envFrom ?? []).flatMap(({ secretRef, configMapRef, prefix = "" }) => {
     const data =
       own(inputs.data, secretRef ? `secrets/${secretRef.name}` : `config/${configMapRef?.name}`) ??
       {};
-    return Object.entries(data).map(([key, value]) => [prefix + key, decode(value)] as const);
+    return Object.entries(data).map(
+      ([key, value]) => [budget.spend(prefix + key), budget.spend(decode(value))] as const,
+    );
   });
   const given = Object.entries(container.env ?? {}).map(
-    ([name, value]) => [name, resolve(value, surroundings)] as const,
+    ([name, value]) => [name, resolve(value, surroundings, budget)] as const,
   );
   const layers = [
     ...Object.entries({ ...identity, ...provided }),
@@ -63,14 +66,40 @@ export function environmentOf(
   return Object.fromEntries(variables);
 }
 
+/** More than a kernel passes to a process. A short spec can name a large value thousands of times. */
+const MAX_EXPANDED_CHARACTERS = 8 * 2 ** 20;
+
+class TextBudget {
+  readonly #what: string;
+  #left = MAX_EXPANDED_CHARACTERS;
+
+  constructor(what: string) {
+    this.#what = what;
+  }
+
+  spend<T extends string | undefined>(text: T): T {
+    this.#left -= text?.length ?? 0;
+    if (this.#left >= 0) return text;
+    throw new Obstacle(
+      "task",
+      "InvalidVariable",
+      `${this.#what} expand past the limit of 8 MiB; mount large values as files`,
+    );
+  }
+}
+
 function decode(base64: string): string {
   return Buffer.from(base64, "base64").toString();
 }
 
 /** Undefined, so that the variable stays unset, if it is nothing but an optional reference that is missing. */
-function resolve(template: string, surroundings: Surroundings): string | undefined {
+function resolve(
+  template: string,
+  surroundings: Surroundings,
+  budget: TextBudget,
+): string | undefined {
   const values = parseTemplate(template).map((piece) =>
-    typeof piece === "string" ? piece : valueOf(piece, surroundings),
+    budget.spend(typeof piece === "string" ? piece : valueOf(piece, surroundings)),
   );
   return values.length === 1 ? values[0] : values.join("");
 }
@@ -105,10 +134,12 @@ function valueOf(reference: Reference, { task, inputs, facts }: Surroundings): s
 /** The container with `$(NAME)` replaced in its arguments, if it asks for that. */
 export function withExpandedArgs(container: Container, env: Record<string, string>): Container {
   if (container.expandArgs !== true) return container;
-  const expand = (argument: string): string =>
-    expandVariables(argument, (name) => (Object.hasOwn(env, name) ? [env[name]] : undefined)).join(
-      "",
-    );
+  const budget = new TextBudget("its arguments");
+  const lookUp = (name: string): string[] | undefined => {
+    const value = budget.spend(own(env, name));
+    return value === undefined ? undefined : [value];
+  };
+  const expand = (argument: string): string => expandVariables(argument, lookUp).join("");
   return {
     ...container,
     command: Array.isArray(container.command) ? container.command.map(expand) : container.command,

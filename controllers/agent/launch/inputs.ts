@@ -3,12 +3,14 @@ import { beside, isDeleting } from "../../../api/objects/meta.ts";
 import { Secrets, secretValue } from "../../../api/objects/secret.ts";
 import { type Task, Tasks } from "../../../api/objects/task.ts";
 import {
+  containersOf,
   dataOf,
   pullSecretsOf,
   referencesOf,
   storedNameOf,
   volumesOf,
 } from "../../../api/objects/task/reading.ts";
+import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
 import { pathOf } from "../../../api/wire/messages.ts";
 import type { Credential, TaskInputs } from "../../../api/wire/node-calls.ts";
@@ -36,7 +38,8 @@ export async function gatherInputs(
       (bounded) => fetchInputs(workshop, task, earlier, bounded),
     );
   } catch (error) {
-    if (error instanceof TimeoutError || refused(error, "ServiceUnavailable")) return earlier;
+    if (error instanceof TimeoutError || refused(error, "ServiceUnavailable", "StorageReadError"))
+      return earlier;
     throw error;
   }
 }
@@ -96,9 +99,7 @@ async function fetchInputs(
     volumesOf(spec).map((name) => [name, usable(name, here, own(earlier?.volumes, name)?.uid)]),
   );
 
-  const secrets = Object.entries(data).flatMap(([key, values]) =>
-    key.startsWith("secrets/") ? Object.values(values) : [],
-  );
+  const secrets = secretsGiven(spec, data);
   const masks = [
     ...new Set([
       ...(earlier?.masks ?? []),
@@ -107,6 +108,28 @@ async function fetchInputs(
     ]),
   ];
   return { data, ...others, volumes, apiToken, masks };
+}
+
+/** The values that the task can see, and not their Secrets' other keys, which may be ordinary words. */
+function secretsGiven(spec: TaskSpec, data: Inputs["data"]): string[] {
+  const given = new Map<string, Set<string> | "all">();
+  const note = (name: string, key: string | undefined): void => {
+    const keys = given.get(name) ?? new Set<string>();
+    given.set(name, key === undefined || keys === "all" ? "all" : keys.add(key));
+  };
+  for (const reference of referencesOf(spec))
+    if (reference.source === "secrets") note(reference.name, reference.key);
+  for (const { secretRef } of containersOf(spec).flatMap(({ envFrom }) => envFrom ?? []))
+    if (secretRef !== undefined) note(secretRef.name, undefined);
+  for (const { secret } of spec.volumes ?? []) {
+    if (secret === undefined) continue;
+    for (const item of secret.items ?? [undefined]) note(secret.secretName, item?.key);
+  }
+  return Array.from(given).flatMap(([name, keys]) =>
+    Object.entries(own(data, `secrets/${name}`) ?? {})
+      .filter(([key]) => keys === "all" || keys.has(key))
+      .map(([, value]) => value),
+  );
 }
 
 /** A Volume that is being deleted stays usable for a task that already has it. */

@@ -1,8 +1,9 @@
-import { cp, mkdir, rename, stat, writeFile } from "node:fs/promises";
+import { mkdir, stat, writeFile } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import type { Container } from "../../../api/objects/task/container.ts";
 import { runtimeOf } from "../../../api/objects/task/reading.ts";
-import { codeOf, messageOf } from "../../../system/errors.ts";
+import { codeOf, isSystemError } from "../../../system/errors.ts";
+import { mergeTree } from "../../../system/trees.ts";
 import type { Assignment, Inputs } from "../../ledger/assignment.ts";
 import { fetchArtifact } from "../output/artifacts.ts";
 import { OUTPUT_FILE } from "../output/outputs.ts";
@@ -106,24 +107,19 @@ export async function furnish(
     );
     if (spec.image !== undefined) mounts.push({ source, target, readOnly: false });
     else
-      await moveOver(source, target).catch((error: unknown) => {
-        const clash = /^(EEXIST|EISDIR|ENOTDIR|ERR_FS_CP_)/.test(codeOf(error) ?? "");
-        const message = `artifact ${name} cannot be put at ${path}: ${messageOf(error)}`;
-        throw clash ? new Obstacle("attempt", "ArtifactUnavailable", message) : error;
+      await moveOver(source, target, signal).catch((error: unknown) => {
+        if (!isSystemError(error) || codeOf(error) === "ENOSPC") throw error;
+        const message = `artifact ${name} cannot be put at ${path}: ${error.message}`;
+        throw new Obstacle("attempt", "ArtifactUnavailable", message);
       });
   }
   return mounts;
 }
 
 /** Whatever is already in a target folder stays, since it may be the user's own. */
-async function moveOver(source: string, target: string): Promise<void> {
+async function moveOver(source: string, target: string, signal: AbortSignal): Promise<void> {
   await mkdir(dirname(target), { recursive: true });
-  try {
-    await rename(source, target);
-  } catch (error) {
-    if (!["EXDEV", "ENOTEMPTY", "EEXIST"].includes(codeOf(error) ?? "")) throw error;
-    await cp(source, target, { recursive: true, verbatimSymlinks: true });
-  }
+  await mergeTree(Buffer.from(source), Buffer.from(target), signal);
 }
 
 export async function launchOf(

@@ -5,7 +5,6 @@ import type { Container } from "../../../api/objects/task/container.ts";
 import type { TaskVolume } from "../../../api/objects/task/volumes.ts";
 import { bytes } from "../../../api/schema/units.ts";
 import { messageOf, unlessMissing } from "../../../system/errors.ts";
-import { removeTree } from "../../../system/files.ts";
 import { own } from "../../../system/json.ts";
 import { Turns } from "../../../system/turns.ts";
 import type { Assignment } from "../../ledger/assignment.ts";
@@ -87,7 +86,7 @@ async function rootOf(
     return makeOpenFolder(folder);
   return firstUses.take(folder, async () => {
     if (existsSync(folder)) return folder;
-    await removeTree(`${folder}.new`);
+    await workshop.erase(`${folder}.new`);
     await fill(await makeOpenFolder(`${folder}.new`));
     await rename(`${folder}.new`, folder);
     return folder;

@@ -85,12 +85,16 @@ export class DnsServer {
     const tcp = createServer((socket) => this.#serveTcp(socket));
     const port = await listen(tcp, { host, port: 0 }, "--cluster-cidr");
     const udp = createSocket("udp4");
+    const unanswered = (error: unknown): void =>
+      this.#log.debug({ error: messageOf(error) }, "could not answer a DNS query");
     this.#listening = { udp, tcp };
     udp.on("message", (query, client) => {
-      void this.#reply(query, "udp").then(
-        (reply) => reply && this.#listening?.udp.send(reply, client.port, client.address, () => {}),
-      );
+      this.#reply(query, "udp")
+        .then((reply) => reply && udp.send(reply, client.port, client.address, () => {}))
+        // The client's port can be 0, and the socket can have closed meanwhile.
+        .catch(unanswered);
     });
+    udp.on("error", unanswered);
     await once(udp.bind(port, host), "listening");
     return port;
   }
@@ -207,6 +211,8 @@ async function askUdp(
   signal: AbortSignal,
 ): Promise<Buffer> {
   const socket = createSocket({ type: isIPv6(host) ? "udp6" : "udp4", signal });
+  // This is for an error that comes when nobody is waiting any more.
+  socket.on("error", () => {});
   socket.connect(port, host);
   await once(socket, "connect", { signal });
   socket.send(query, (error) => error && socket.emit("error", error));

@@ -1,9 +1,10 @@
 import { writeFile } from "node:fs/promises";
+import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
 import { command, tryCommand } from "../../../system/command.ts";
 import { addressIn } from "../../../system/ipv4.ts";
 import { sameJson } from "../../../system/json.ts";
 import { devicesOf } from "./bridge.ts";
-import { type Layout, MARK, type Peer, ruleset, VXLAN_PORT } from "./rules.ts";
+import { type Layout, MARK, type Peer, ruleset } from "./rules.ts";
 
 /** Docker drops forwarded packets by default, and this chain is where it lets others say otherwise. */
 function dockerRule(table: string): string[] {

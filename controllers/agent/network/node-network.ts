@@ -1,7 +1,8 @@
 import { isIPv4 } from "node:net";
 import type { Informer } from "../../../api/client/informer.ts";
+import { portName } from "../../../api/objects/claims.ts";
 import type { Condition } from "../../../api/objects/meta.ts";
-import { addressOf, type Node, Nodes } from "../../../api/objects/node.ts";
+import { addressOf, type Node, Nodes, type ReservedPort } from "../../../api/objects/node.ts";
 import { DNS_OFFSET, nodePortsOf } from "../../../api/objects/service.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import { messageOf } from "../../../system/errors.ts";
@@ -24,12 +25,17 @@ import {
 } from "./bridge.ts";
 import { type Directory, searchDomainsOf, type Target } from "./directory.ts";
 import { Kernel } from "./kernel.ts";
+import { listeningPorts } from "./listeners.ts";
 import { type DialTarget, PortProxies } from "./port-proxies.ts";
 import type { Peer, Route } from "./rules.ts";
 
 /** Verifying starts several programs. Any change to a Service or its endpoints verifies the rules too. */
 const VERIFY_EVERY_MS = 30_000;
+/** While any Service has a port on the nodes, this machine's own listeners are looked at this often. */
+const LISTENERS_EVERY_MS = 3000;
 const NETWORK = "network";
+
+type ServiceRoute = Omit<Route, "targets"> & { targets: Target[] };
 
 export interface NetworkOptions extends Omit<BridgeWish, "node"> {
   name: string;
@@ -40,11 +46,15 @@ export interface NetworkOptions extends Omit<BridgeWish, "node"> {
   dial: DialTarget;
   /** Brings running containers' Docker aliases up to date. */
   rename(): Promise<void>;
+  /** The ports that orchctl itself uses on this machine. */
+  ownPorts(): ReservedPort[];
   onChange(): void;
 }
 
 /** This node's part of the cluster's network, or as much of it as the agent is allowed to make. */
 export class NodeNetwork {
+  /** The ports that Services ask for and do not get here, since another program listens on them. */
+  portsInUse: ReservedPort[] = [];
   readonly #context: Context;
   readonly #options: NetworkOptions;
   readonly #kernel = new Kernel();
@@ -176,7 +186,9 @@ export class NodeNetwork {
       this.#report("False", "Failed", messageOf(error));
       throw error;
     }
-    return { againInMs: this.#verifiedAt + VERIFY_EVERY_MS - clock.now() };
+    const verifyInMs = this.#verifiedAt + VERIFY_EVERY_MS - clock.now();
+    const hasNodePorts = this.#routes().some(({ nodePorts }) => nodePorts.length > 0);
+    return { againInMs: hasNodePorts ? Math.min(verifyInMs, LISTENERS_EVERY_MS) : verifyInMs };
   }
 
   async #manage(plot: Plot, verify: boolean): Promise<void> {
@@ -191,7 +203,7 @@ export class NodeNetwork {
         address,
         dnsPort: this.#dns?.port ?? 0,
         peers: this.#peers(),
-        routes: this.#routes(),
+        routes: await this.#routesAroundListeners(),
       },
       verify,
     );
@@ -205,7 +217,7 @@ export class NodeNetwork {
   }
 
   async #makeDo(bridge: Bridge | undefined): Promise<void> {
-    const ports = this.#routes()
+    const ports = (await this.#routesAroundListeners())
       .filter(({ protocol }) => protocol === "tcp")
       .flatMap(({ nodePorts, targets }) => nodePorts.map((port) => [port, targets] as const));
     const failures = await this.#proxies.converge(new Map(ports));
@@ -238,7 +250,42 @@ export class NodeNetwork {
       .toSorted((a, b) => byText(a.subnet, b.subnet));
   }
 
-  #routes(): (Omit<Route, "targets"> & { targets: Target[] })[] {
+  /** A rule would take a port's traffic from whatever listens there, be it sshd or our own API. */
+  async #routesAroundListeners(): Promise<ServiceRoute[]> {
+    const routes = this.#routes();
+    const listening = routes.some(({ nodePorts }) => nodePorts.length > 0)
+      ? await listeningPorts()
+      : new Set<string>();
+    for (const port of this.#proxies.ports) listening.delete(portName(port));
+    const own = new Set(
+      this.#options
+        .ownPorts()
+        .filter(({ idle }) => idle !== true)
+        .map(({ port, protocol }) => portName(port, protocol)),
+    );
+    const inUse: ReservedPort[] = [];
+    const usable = routes.map((route) => {
+      const protocol = route.protocol === "udp" ? "UDP" : "TCP";
+      const nodePorts = route.nodePorts.filter((port) => !own.has(portName(port, protocol)));
+      const isInUse = (port: number): boolean => listening.has(portName(port, protocol));
+      inUse.push(
+        ...nodePorts.filter(isInUse).map((port) => ({ port, protocol, use: "Host" }) as const),
+      );
+      return { ...route, nodePorts: nodePorts.filter((port) => !isInUse(port)) };
+    });
+    if (!sameJson(inUse, this.portsInUse)) {
+      if (inUse.length > 0)
+        this.#context.log.warn(
+          { ports: inUse.map(({ port }) => port) },
+          "a Service's port is left to the program that listens on it",
+        );
+      this.portsInUse = inUse;
+      this.#options.onChange();
+    }
+    return usable;
+  }
+
+  #routes(): ServiceRoute[] {
     const { directory } = this.#options;
     return directory.services
       .list()

@@ -19,6 +19,11 @@ export class PortProxies {
     this.#dial = dial;
   }
 
+  /** The ports that it listens on. */
+  get ports(): number[] {
+    return Array.from(this.#servers.keys());
+  }
+
   /** Returns why any port could not be opened. */
   async converge(targets: ReadonlyMap<number, readonly Target[]>): Promise<string[]> {
     this.#targets = targets;

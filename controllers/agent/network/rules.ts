@@ -1,11 +1,11 @@
 import { DNS_OFFSET } from "../../../api/objects/service.ts";
+import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
 import { addressIn } from "../../../system/ipv4.ts";
 import type { Plot } from "./bridge.ts";
 
 // Pure functions from the cluster's state to nftables rules. Every value that goes in is an address
 // or a number that has been validated; no name from a user does.
 
-export const VXLAN_PORT = 8473;
 /** On a connection: we redirected it. On a packet: we have let it through, so Docker's rules should too. */
 export const MARK = "0x00400000";
 

@@ -73,7 +73,7 @@ export async function fetchArtifact(
   if (expected === undefined) throw failure("task", "was not saved");
 
   const folder = join(workshop.folders.attempt(unitOf(assignment)), "fetched", String(index));
-  const { unpackArtifact, UnsafeArchive } = await import("../unpack.ts");
+  const { unpackArtifact, UnsafeArchive } = await import("../archive/unpack.ts");
   let received = "";
   try {
     const content = await workshop.client.transport.bytes({

@@ -4,16 +4,24 @@ const MASK = Buffer.from("***");
 
 /** Masking anything shorter would garble the output, and give the value away by where it did. */
 const SHORTEST = 4;
-const SHORTEST_LINE = 16;
+const SHORTEST_LINE = 8;
 
-/** What to look for: each secret, also trimmed, and each long line of one that has several. */
+/**
+ * What to look for: each secret and each long line of it, as they are and as a shell leaves them
+ * when they are not quoted, and the secret as JSON writes it.
+ */
 function needlesOf(masks: readonly string[]): Buffer[] {
+  const trimmed = (text: string): string =>
+    text.replaceAll(/^[ \t\r\n]+|(?<![ \t\r\n])[ \t\r\n]+$/g, "");
+  const unquoted = (text: string): string => text.replaceAll(/[ \t\n]+/g, " ");
   const texts = masks.flatMap((mask) => {
-    const whole = Buffer.from(mask, "base64").toString("latin1");
-    return [
-      whole.replaceAll(/^[ \t\r\n]+|(?<![ \t\r\n])[ \t\r\n]+$/g, ""),
-      ...whole.split(/\r?\n/).filter((line) => line.length >= SHORTEST_LINE),
-    ];
+    const whole = trimmed(Buffer.from(mask, "base64").toString("latin1"));
+    const lines = whole
+      .split("\n")
+      .map(trimmed)
+      .filter((line) => line.length >= SHORTEST_LINE);
+    const parts = [whole, ...lines];
+    return [...parts, ...parts.map(unquoted), JSON.stringify(whole).slice(1, -1)];
   });
   return Array.from(new Set(texts), (text) => Buffer.from(text, "latin1")).filter(
     ({ length }) => length >= SHORTEST,
@@ -36,7 +44,10 @@ class Masker {
     const data = Buffer.concat([this.#held, chunk]);
     const safe = last
       ? data.length
-      : Math.min(data.length, ...this.#needles.map((needle) => partialAt(data, needle)));
+      : this.#needles.reduce(
+          (least, needle) => Math.min(least, partialAt(data, needle)),
+          data.length,
+        );
     const parts: Buffer[] = [];
     let done = this.#covered;
     for (const [start, end] of this.#needles

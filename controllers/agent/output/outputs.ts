@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { MAX_OUTPUT_BYTES } from "../../../api/schema/limits.ts";
 import { DATA_KEY } from "../../../api/schema/scalars.ts";
 import { codeOf } from "../../../system/errors.ts";
+import type { Ending } from "../../ledger/assignment.ts";
 import { Obstacle } from "../runtime.ts";
 import { maskText } from "./masking.ts";
 
@@ -14,7 +15,7 @@ function invalid(message: string): Obstacle {
 }
 
 /** Lines of `KEY=VALUE`, or `KEY<<END`, then the value's lines, then `END`. The last of a key wins. */
-function parseOutputs(text: string): Record<string, string> {
+export function parseOutputs(text: string): Record<string, string> {
   if (text.includes("\0")) throw invalid("holds a NUL character");
   const outputs = new Map<string, string>();
   const lines = text.split("\n");
@@ -40,7 +41,7 @@ function parseOutputs(text: string): Record<string, string> {
 export async function readOutputs(
   exchangeFolder: string,
   masks: readonly string[] | undefined,
-): Promise<Record<string, string>> {
+): Promise<Pick<Ending, "outputs" | "maskedOutputs">> {
   const file = await open(
     join(exchangeFolder, OUTPUT_FILE),
     constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK,
@@ -57,7 +58,16 @@ export async function readOutputs(
         `is ${stats.size} bytes, over the limit of 64 KiB; pass large data as an artifact`,
       );
     const { buffer, bytesRead } = await file.read(Buffer.alloc(stats.size), 0, stats.size, 0);
-    return parseOutputs(maskText(buffer.toString("utf8", 0, bytesRead), masks));
+    const text = buffer.toString("utf8", 0, bytesRead);
+    const masked = maskText(text, masks);
+    const outputs = parseOutputs(masked);
+    const changed = Object.entries(masked === text ? {} : outputs)
+      .filter(([, value]) => value.includes("***"))
+      .map(([key]) => key);
+    return {
+      outputs: Object.keys(outputs).length > 0 ? outputs : undefined,
+      maskedOutputs: changed.length > 0 ? changed : undefined,
+    };
   } finally {
     await file.close();
   }

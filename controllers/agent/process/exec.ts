@@ -3,9 +3,9 @@ import { once } from "node:events";
 import { constants } from "node:os";
 import { PassThrough } from "node:stream";
 import { onAbort } from "../../../system/lifetime.ts";
+import { signalProcess } from "../../../system/signals.ts";
 import type { ExecRequest, Execution } from "../runtime.ts";
-import { quoted, which, withSystemShell } from "./shim.ts";
-import { signalProcess } from "./table.ts";
+import { quoted, which, withSystemShell } from "./programs.ts";
 
 /** Runs a further command on the host. Node cannot open a terminal itself, so `script` does that. */
 export async function execOnHost(

@@ -1,20 +1,16 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
-import { existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
-import { realpath } from "node:fs/promises";
-import { basename, dirname, join, resolve } from "node:path";
+import { existsSync, mkdirSync } from "node:fs";
+import { join, resolve } from "node:path";
 import type { Duplex } from "node:stream";
-import { setImmediate as nextTurn } from "node:timers/promises";
-import pLimit from "p-limit";
 import { argvOf } from "../../../api/objects/task/probe.ts";
+import { graceMsOf } from "../../../api/objects/task/reading.ts";
 import { bytes } from "../../../api/schema/units.ts";
 import type { Bytes } from "../../../system/bytes.ts";
 import { type Clock, sleep, timestamp } from "../../../system/clock.ts";
 import { dial } from "../../../system/dial.ts";
-import { messageOf, unlessMissing } from "../../../system/errors.ts";
-import { sizeOfTree } from "../../../system/files.ts";
-import { scoped } from "../../../system/lifetime.ts";
-import { coalesced, Wakeup } from "../../../system/wakeup.ts";
+import { signalProcess } from "../../../system/signals.ts";
+import { sizeOfTree } from "../../../system/trees.ts";
+import { Turns } from "../../../system/turns.ts";
+import { coalesced } from "../../../system/wakeup.ts";
 import type { Cause, Placed } from "../../ledger/assignment.ts";
 import {
   type ExecRequest,
@@ -26,16 +22,11 @@ import {
   type Unit,
 } from "../runtime.ts";
 import { execOnHost } from "./exec.ts";
-import { dropOldSegments, readSegments } from "./segments.ts";
-import { reserveExitFile, SHIM, which, withSystemShell } from "./shim.ts";
-import {
-  isRunning,
-  MARKER,
-  membersOf,
-  type Process,
-  readProcesses,
-  signalProcess,
-} from "./table.ts";
+import { dropOldSegments, readSegments } from "./log-files.ts";
+import { which, withSystemShell } from "./programs.ts";
+import { ShimClient } from "./shim-client.ts";
+import { type ProcessStatus, readStatus } from "./status-file.ts";
+import { isRunning, MARKER, membersOf, memoryOf, type Process, readProcesses } from "./table.ts";
 
 export interface ProcessOptions {
   clock: Clock;
@@ -47,8 +38,10 @@ export interface ProcessOptions {
   env: NodeJS.ProcessEnv;
 }
 
-/** How often a unit is looked at when its exit would not wake us: after an adoption, or if a child lingers. */
+/** How often a unit that an earlier agent started is looked at. */
 const POLL_MS = 250;
+/** What a command leaves running gets this long between TERM and KILL. */
+const LEFTOVER_GRACE_MS = 1000;
 /** Reading every process is not cheap. After a reading, the next waits this many times as long, and is shared. */
 const SURVEY_REST = 25;
 const MAX_SURVEY_REST_MS = 500;
@@ -56,15 +49,14 @@ const MAX_SURVEY_REST_MS = 500;
 /** Runs tasks as process groups on the host. A unit's state is the files that its shim writes. */
 export class ProcessRuntime implements Runtime {
   readonly #options: ProcessOptions;
-  readonly #split = which("split", `${process.env["PATH"]}:/usr/bin:/bin`);
-  /** By folder, the shims that this agent started and that are still running. */
-  readonly #children = new Map<string, { pid: number; exited: Wakeup }>();
-  /** A fork blocks the process. With one to a turn of the event loop, requests and clearing up keep pace. */
-  readonly #forks = pLimit(1);
+  readonly #shim: ShimClient;
+  /** By folder, the stops that are under way, so that a unit is signalled once however many ask. */
+  readonly #stops = new Turns();
   #nextSurveyAt = -Infinity;
 
   constructor(options: ProcessOptions) {
     this.#options = options;
+    this.#shim = new ShimClient(options.clock);
   }
 
   async check(): Promise<void> {}
@@ -78,23 +70,15 @@ export class ProcessRuntime implements Runtime {
     if (adopted !== undefined) return adopted;
     const folder = this.#options.folderOf(unit);
     const cwd = await this.resolve(unit, ".");
-    const env = this.#environment(unit, given);
-    const argv = [
-      ...withSystemShell(argvOf(command)),
-      ...(args === undefined ? [] : typeof command === "string" ? ["sh", ...args] : args),
-    ];
+    const env: Record<string, string> = { ...this.#environment(unit, given), PWD: cwd };
+    const scriptName = typeof command === "string" && args !== undefined ? ["sh"] : [];
+    const argv = [...withSystemShell(argvOf(command)), ...scriptName, ...(args ?? [])];
     mkdirSync(join(folder, "scratch"), { recursive: true });
     if (!existsSync(cwd))
       throw new Obstacle(
         "attempt",
         "StartFailed",
         `the working folder ${cwd} does not exist on its node`,
-      );
-    if (this.#split === undefined)
-      throw new Obstacle(
-        "attempt",
-        "StartFailed",
-        "process tasks need the `split` program on their node",
       );
     if (which(argv[0] ?? "", env["PATH"], cwd) === undefined) {
       throw new Obstacle(
@@ -104,79 +88,59 @@ export class ProcessRuntime implements Runtime {
         127,
       );
     }
-    await this.#forks(() => nextTurn());
-    reserveExitFile(folder);
-    const startedAt = timestamp(this.#options.clock);
-    try {
-      const child = spawn("/bin/sh", ["-c", SHIM, "orchctl-task", folder, this.#split, ...argv], {
-        cwd,
-        env,
-        detached: true,
-        stdio: "ignore",
-      });
-      if (child.pid === undefined) await once(child, "spawn");
-      const exited = new Wakeup();
-      this.#children.set(folder, { pid: child.pid ?? 0, exited });
-      child
-        .once("exit", () => {
-          this.#children.delete(folder);
-          exited.notify();
-        })
-        .unref();
-    } catch (error) {
-      throw new Obstacle("attempt", "StartFailed", `it could not be started: ${messageOf(error)}`);
-    }
-    return { startedAt };
+
+    const maxDrainMs = graceMsOf(unit.task.spec);
+    const error = await this.#shim.start({ folder, argv, cwd, env, maxDrainMs });
+    if (error?.transient === true) throw new Error(error.message);
+    if (error !== undefined)
+      throw new Obstacle("attempt", "StartFailed", `it could not be started: ${error.message}`);
+    return (await this.find(unit)) ?? { startedAt: timestamp(this.#options.clock) };
   }
 
   async find(unit: Unit): Promise<Placed | undefined> {
-    const folder = this.#options.folderOf(unit);
-    const claimed = statSync(join(folder, "pid"), { throwIfNoEntry: false })?.mtime;
-    return claimed === undefined && !this.#children.has(folder)
-      ? undefined
-      : { startedAt: claimed?.toISOString() ?? timestamp(this.#options.clock) };
+    const status = readStatus(this.#options.folderOf(unit));
+    return status && { startedAt: new Date(status.startedAt).toISOString() };
   }
 
   async wait(unit: Unit, signal: AbortSignal): Promise<Exit> {
     const { clock, folderOf } = this.#options;
     const folder = folderOf(unit);
-    for (let polls = 0, lingering = false; this.#shimOf(unit) !== undefined; polls++) {
-      // The command has exited, but something that it left behind holds its output open.
-      if (lingering) await this.#killAll(unit);
-      lingering = this.#exitCodeOf(unit) !== undefined;
-      if (polls > 0) await dropOldSegments(folder);
-      await this.#nap(unit, POLL_MS, signal);
+    for (let polls = 0; this.#isRunning(unit); polls++) {
+      if (polls > 1) await dropOldSegments(folder);
+      if (this.#isRunning(unit)) await this.#shim.nextChange(folder, POLL_MS, signal);
       signal.throwIfAborted();
     }
-    const exitCode = this.#exitCodeOf(unit);
-    const written = exitCode === undefined ? Infinity : statSync(join(folder, "exit")).mtimeMs;
-    // File times are coarse, so they are used only for an exit that we were not there to see.
+    const { exit, closed } = readStatus(folder) ?? {};
+    // With no exit, its shim has died. Nothing can watch it any more, so it must not run on.
+    const graceMs = exit === undefined ? graceMsOf(unit.task.spec) : LEFTOVER_GRACE_MS;
+    if (closed !== true) await this.stop(unit, graceMs, signal);
     return {
-      exitCode,
+      exitCode: exit?.code,
       outOfMemory: false,
-      finishedAt: new Date(clock.date() - written > 1000 ? written : clock.date()).toISOString(),
+      finishedAt: new Date(exit?.at ?? clock.date()).toISOString(),
     };
   }
 
-  async stop(unit: Unit, graceMs: number, signal: AbortSignal): Promise<void> {
+  stop(unit: Unit, graceMs: number, signal: AbortSignal): Promise<void> {
     const { clock, folderOf } = this.#options;
-    const deadline = clock.now() + graceMs;
-    const group = this.#shimOf(unit);
-    const members = await this.#members(unit);
-    if (group !== undefined) signalProcess(-group, "SIGTERM");
-    for (const member of members) if (member.group !== group) signalProcess(member.pid, "SIGTERM");
-    while (
-      this.#shimOf(unit) !== undefined &&
-      this.#exitCodeOf(unit) === undefined &&
-      clock.now() < deadline
-    ) {
-      await this.#nap(unit, Math.min(50, deadline - clock.now()), signal);
-      signal.throwIfAborted();
-    }
-    if (this.#shimOf(unit) !== undefined) await this.#nap(unit, graceMs === 0 ? 0 : 50, signal);
-    await this.#killAll(unit, group);
-    if (group !== undefined && this.#exitCodeOf(unit) === undefined)
-      writeFileSync(join(folderOf(unit), "exit"), "137\n");
+    const folder = folderOf(unit);
+    return this.#stops.take(folder, async () => {
+      const deadline = clock.now() + graceMs;
+      const group = this.#liveStatus(unit)?.group;
+      if (graceMs > 0) signalAll(await this.#members(unit), group, "SIGTERM");
+      while (clock.now() < deadline && (await this.#members(unit)).length > 0) {
+        await this.#shim.nextChange(folder, Math.min(50, deadline - clock.now()), signal);
+        signal.throwIfAborted();
+      }
+      await this.#killAll(unit);
+
+      // Its last output is still on its way to the disk.
+      const patience = clock.now() + 2 * LEFTOVER_GRACE_MS;
+      while (this.#liveStatus(unit) !== undefined && clock.now() < patience) {
+        await this.#shim.nextChange(folder, 20, signal);
+        signal.throwIfAborted();
+      }
+    });
   }
 
   async revive(): Promise<void> {
@@ -184,9 +148,10 @@ export class ProcessRuntime implements Runtime {
   }
 
   logs(unit: Unit, follow: boolean, signal: AbortSignal): Bytes {
-    return readSegments(this.#options.folderOf(unit), async () => {
-      if (!follow || signal.aborted || this.#shimOf(unit) === undefined) return false;
-      await this.#nap(unit, 50, signal);
+    const folder = this.#options.folderOf(unit);
+    return readSegments(folder, async () => {
+      if (!follow || signal.aborted || this.#liveStatus(unit) === undefined) return false;
+      await this.#shim.nextChange(folder, 50, signal);
       return true;
     });
   }
@@ -207,13 +172,15 @@ export class ProcessRuntime implements Runtime {
     const members = await this.#members(unit);
     return {
       cpuMs: members.reduce((sum, each) => sum + each.cpuMs, 0),
-      memory: members.reduce((sum, each) => sum + each.memory, 0),
+      memory: await memoryOf(members),
     };
   }
 
-  async excess(unit: Unit): Promise<Cause | undefined> {
+  async excess(unit: Unit, signal: AbortSignal): Promise<Cause | undefined> {
     const { memory, disk } = unit.task.spec.resources?.limits ?? {};
-    if (memory !== undefined && (await this.usage(unit)).memory > bytes(memory)) {
+    const isOver = async (): Promise<boolean> => (await this.usage(unit)).memory > bytes(memory);
+    // Twice, because shared pages count for more in a reading during which their sharers exit.
+    if (memory !== undefined && (await isOver()) && (await isOver())) {
       return {
         reason: "OOMKilled",
         message: `it was killed for using more than its memory limit of ${memory}`,
@@ -221,24 +188,15 @@ export class ProcessRuntime implements Runtime {
     }
     const overDisk =
       disk !== undefined &&
-      (await sizeOfTree(join(this.#options.folderOf(unit), "scratch"))) > bytes(disk);
+      (await sizeOfTree(join(this.#options.folderOf(unit), "scratch"), signal)) > bytes(disk);
     return overDisk
       ? { reason: "DiskLimitExceeded", message: `it wrote more than its disk limit of ${disk}` }
       : undefined;
   }
 
-  async *archive(unit: Unit, path: string): Bytes {
-    const real = await unlessMissing(realpath(await this.resolve(unit, path)));
-    if (real === undefined)
-      throw new Obstacle(
-        "attempt",
-        "ArtifactMissing",
-        `it left nothing at ${path} to save as an artifact`,
-      );
-    const { Pack } = await import("tar");
-    yield* new Pack({ cwd: dirname(real), portable: true, strict: true, maxReadSize: 2 ** 16 }).end(
-      basename(real),
-    );
+  async *archive(unit: Unit, path: string, signal: AbortSignal): Bytes {
+    const { packTree } = await import("../archive/pack.ts");
+    yield* packTree(await this.resolve(unit, path), path, signal);
   }
 
   async resolve(unit: Unit, path: string): Promise<string> {
@@ -263,34 +221,16 @@ export class ProcessRuntime implements Runtime {
     return { ...Object.fromEntries(inherited), ...given, [MARKER]: markerOf(unit) };
   }
 
-  #numberIn(unit: Unit, file: "pid" | "exit"): number | undefined {
-    const path = join(this.#options.folderOf(unit), file);
-    const text = existsSync(path) ? readFileSync(path, "latin1") : "";
-    return text.endsWith("\n") ? Number(text) : undefined;
+  /** Its status, unless its shim has finished with it or has died. */
+  #liveStatus(unit: Unit): ProcessStatus | undefined {
+    const status = readStatus(this.#options.folderOf(unit));
+    if (status === undefined || status.closed === true) return undefined;
+    return isRunning(status.shim.pid, status.shim.word) ? status : undefined;
   }
 
-  #exitCodeOf(unit: Unit): number | undefined {
-    return this.#numberIn(unit, "exit");
-  }
-
-  /** The process id of the unit's shim, which is also its group's, while the shim lives. */
-  #shimOf(unit: Unit): number | undefined {
-    const folder = this.#options.folderOf(unit);
-    const child = this.#children.get(folder);
-    if (child !== undefined) return child.pid;
-    const pid = this.#numberIn(unit, "pid");
-    return pid !== undefined && isRunning(pid, folder) ? pid : undefined;
-  }
-
-  /** Sleeps, but no longer than the unit's shim lives if we can tell. */
-  #nap(unit: Unit, ms: number, signal: AbortSignal): Promise<void> {
-    const exited = this.#children.get(this.#options.folderOf(unit))?.exited;
-    return scoped(signal, (scope) =>
-      Promise.race([
-        sleep(this.#options.clock, ms, scope.signal),
-        ...(exited ? [exited.next(scope.signal)] : []),
-      ]),
-    );
+  #isRunning(unit: Unit): boolean {
+    const status = this.#liveStatus(unit);
+    return status !== undefined && status.exit === undefined;
   }
 
   readonly #survey = coalesced(async () => {
@@ -303,21 +243,30 @@ export class ProcessRuntime implements Runtime {
     return processes;
   });
 
-  async #members(unit: Unit, group: number | undefined = this.#shimOf(unit)): Promise<Process[]> {
-    return membersOf(await this.#survey(), group, markerOf(unit));
+  /** The group counts only while the shim vouches for it, since its id may be reused afterwards. */
+  async #members(unit: Unit): Promise<Process[]> {
+    const processes = await this.#survey();
+    return membersOf(processes, this.#liveStatus(unit)?.group, markerOf(unit));
   }
 
   /** Goes on until a survey finds none, in case one forks as it dies. */
-  async #killAll(unit: Unit, group: number | undefined = this.#shimOf(unit)): Promise<void> {
-    for (
-      let rounds = 0, members = await this.#members(unit, group);
-      members.length > 0 && rounds < 20;
-      rounds++, members = await this.#members(unit, group)
-    ) {
-      if (group !== undefined) signalProcess(-group, "SIGKILL");
-      for (const { pid } of members) signalProcess(pid, "SIGKILL");
+  async #killAll(unit: Unit): Promise<void> {
+    for (let rounds = 0; rounds < 20; rounds++) {
+      const members = await this.#members(unit);
+      if (members.length === 0) return;
+      signalAll(members, this.#liveStatus(unit)?.group, "SIGKILL");
     }
   }
+}
+
+/** Signals each once. The group is signalled as one, which also reaches what has been forked since the survey. */
+function signalAll(
+  members: readonly Process[],
+  group: number | undefined,
+  signal: NodeJS.Signals,
+): void {
+  if (group !== undefined) signalProcess(-group, signal);
+  for (const member of members) if (member.group !== group) signalProcess(member.pid, signal);
 }
 
 function markerOf({ key, attempt }: Unit): string {

@@ -1,6 +1,8 @@
 import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync } from "node:fs";
-import { codeOf } from "../../../system/errors.ts";
+import { readFile } from "node:fs/promises";
+import { codeOf, isSystemError } from "../../../system/errors.ts";
+import { Multimap } from "../../../system/multimap.ts";
 
 /** Marks a unit's processes in their environment, which finds those that have left its group. */
 export const MARKER = "ORCH_UNIT";
@@ -9,13 +11,11 @@ export interface Process {
   pid: number;
   parent: number;
   group: number;
-  memory: number;
   cpuMs: number;
   marker: string | undefined;
 }
 
 const HAS_PROC = process.platform === "linux";
-const PAGE_BYTES = 4096;
 
 /** Undefined if the process has gone, or is not ours to read. */
 function readProc(pid: number | string, file: string): string | undefined {
@@ -37,16 +37,15 @@ function ps(columns: string): string[] {
 /** The live processes of this machine. */
 export function readProcesses(): Process[] {
   if (!HAS_PROC) {
-    return ps("pid=,ppid=,pgid=,rss=,time=")
+    return ps("pid=,ppid=,pgid=,time=")
       .filter(Boolean)
       .map((line) => {
-        const [pid, parent, group, kibibytes, time = ""] = line.split(/ +/);
+        const [pid, parent, group, time = ""] = line.split(/ +/);
         const cpuMs = time.split(":").reduce((sum, part) => sum * 60 + Number(part), 0) * 1000;
         return {
           pid: Number(pid),
           parent: Number(parent),
           group: Number(group),
-          memory: Number(kibibytes) * 1024,
           cpuMs,
           marker: undefined,
         };
@@ -66,12 +65,37 @@ export function readProcesses(): Process[] {
         pid: Number(name),
         parent: field(4),
         group: field(5),
-        memory: field(24) * PAGE_BYTES,
         cpuMs: 10 * (field(14) + field(15) + field(16) + field(17)),
         marker,
       },
     ];
   });
+}
+
+/** The memory that processes hold together. On Linux, a page that several share counts once. */
+export async function memoryOf(processes: readonly Process[]): Promise<number> {
+  const pids = new Set(processes.map(({ pid }) => pid));
+  let kibibytes = 0;
+  if (HAS_PROC) {
+    for (const pid of pids)
+      kibibytes +=
+        (await readAmount(pid, "smaps_rollup", "Pss")) ??
+        (await readAmount(pid, "status", "VmRSS")) ??
+        0;
+  } else {
+    for (const [pid, resident] of ps("pid=,rss=").map((line) => line.split(/ +/)))
+      if (pids.has(Number(pid))) kibibytes += Number(resident);
+  }
+  return kibibytes * 1024;
+}
+
+/** Asynchronous, since the kernel walks all of a process's pages to answer. */
+async function readAmount(pid: number, file: string, name: string): Promise<number | undefined> {
+  const text = await readFile(`/proc/${pid}/${file}`, "utf8").catch((error: unknown) =>
+    isSystemError(error) ? "" : Promise.reject(error),
+  );
+  const amount = new RegExp(`^${name}:\\s+(\\d+) kB`, "m").exec(text)?.[1];
+  return amount === undefined ? undefined : Number(amount);
 }
 
 /** Whether `pid` is alive and still the process whose command line has `word` in it. */
@@ -89,16 +113,8 @@ export function membersOf(
   const members = new Set(
     processes.filter((each) => each.group === group || each.marker === marker),
   );
-  for (const member of members)
-    for (const each of processes) if (each.parent === member.pid) members.add(each);
+  const children = new Multimap<number, Process>();
+  for (const each of members.size === 0 ? [] : processes) children.add(each.parent, each);
+  for (const member of members) for (const child of children.get(member.pid)) members.add(child);
   return Array.from(members);
-}
-
-/** A negative `pid` is a group. */
-export function signalProcess(pid: number, signal: NodeJS.Signals): void {
-  try {
-    process.kill(pid, signal);
-  } catch (error) {
-    if (codeOf(error) !== "ESRCH" && codeOf(error) !== "EPERM") throw error;
-  }
 }

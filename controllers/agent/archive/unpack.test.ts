@@ -57,6 +57,14 @@ test.each([
   ],
   ["a link through a link", [dir("out/"), link("out/l", outside), link("out/l/x", "y")]],
   ["a link with ..", [dir("out/"), link("../outside/x", "y")]],
+  [
+    "a file over a link",
+    [dir("out/"), link("out/l", `${outside}/private`), { path: "out/l", content: "x" }],
+  ],
+  [
+    "a folder over a link",
+    [dir("out/"), link("out/l", outside), dir("out/l/"), { path: "out/l/x", content: "x" }],
+  ],
   ["a hard link to the outside", [dir("out/"), link("out/h", "../outside/private", "Link")]],
   ["a link as its root", [link("out", outside)]],
 ])("refuses %s", async (_, entries) => {

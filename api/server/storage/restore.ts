@@ -1,0 +1,132 @@
+import type { Bytes } from "../../../system/bytes.ts";
+import { type Clock, sleep } from "../../../system/clock.ts";
+import { randomHex } from "../../../system/digest.ts";
+import { messageOf, NewerFormatError } from "../../../system/errors.ts";
+import { scan, type Store } from "../../store/store.ts";
+import { RENEW_MS, SERVER_LEASES } from "../nodes/peers.ts";
+import pLimit from "p-limit";
+import { type Line, readBackup } from "./backup.ts";
+import { Blobs } from "./blobs.ts";
+import { readClusterKey, writeClusterKey } from "./cluster-key.ts";
+import { type ClusterRecord, fingerprintOf, parseRecord, RECORD_KEY } from "./cluster-record.ts";
+import { StoreMark } from "./store-mark.ts";
+
+type Header = Extract<Line, { line: "orchctl-backup" }>;
+
+export interface RestoreTarget {
+  store: Store;
+  blobs: Blobs;
+  dataDir: string;
+  clock: Clock;
+  replace?: boolean;
+  /** Called before the wait that shows whether a server is running. */
+  onWait?(): void;
+}
+
+const WRITES_AT_ONCE = 64;
+
+/** Makes a store and its blobs what they were in a backup, and returns the number of objects. */
+export async function restore(path: string, target: RestoreTarget): Promise<number> {
+  const { store, blobs, dataDir, clock } = target;
+  const header = await verify(path);
+  await checkTarget(header, target);
+
+  const record: ClusterRecord = { ...header.record, epoch: randomHex(8), restoredAt: clock.date() };
+  await put(store, RECORD_KEY, JSON.stringify({ ...record, restoring: true }));
+  const leftovers: string[] = [];
+  await scan(store, "objects/", ({ key }) => leftovers.push(key));
+  await pLimit(WRITES_AT_ONCE).map(leftovers, (key) => put(store, key, undefined));
+  for (const ownerUid of await blobs.owners()) await blobs.removeOwner(ownerUid);
+  await writeClusterKey(dataDir, header.key);
+
+  const objects = await copyContents(path, target);
+  await new StoreMark(dataDir).reset(record, await store.head());
+  await put(store, RECORD_KEY, JSON.stringify(record));
+  return objects;
+}
+
+/** Reads a whole backup without using it, and returns its header. */
+async function verify(path: string): Promise<Header> {
+  let first: Line | undefined;
+  let last: Line | undefined;
+  try {
+    for await (const line of readBackup(path)) {
+      if (!mayFollow(last, line)) throw new Error("its parts are out of order");
+      first ??= line;
+      last = line;
+    }
+    if (first?.line !== "orchctl-backup" || last?.line !== "end") throw new Error("it ends early");
+    return first;
+  } catch (error) {
+    if (error instanceof NewerFormatError) throw error;
+    throw new Error(`${path} is not a whole orchctl backup: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+function mayFollow(previous: Line | undefined, { line }: Line): boolean {
+  if (previous === undefined) return line === "orchctl-backup";
+  if (previous.line === "blob" || (previous.line === "chunk" && previous.base64 !== ""))
+    return line === "chunk";
+  return previous.line !== "end" && line !== "chunk" && line !== "orchctl-backup";
+}
+
+/** Everything that can refuse a restore does so here, before the first write. */
+async function checkTarget(header: Header, target: RestoreTarget): Promise<void> {
+  const { store, dataDir, replace } = target;
+  const existing = await store.get(RECORD_KEY);
+  const held = existing && parseRecord(existing.value);
+  if (held !== undefined && held.keyFingerprint !== header.record.keyFingerprint)
+    throw new Error("the store holds another cluster. Restore into an empty one.");
+  if (existing !== undefined && held?.restoring !== true && replace !== true)
+    throw new Error("the store already holds a cluster. To lose what it holds, add --replace.");
+  const key = await readClusterKey(dataDir);
+  if (key !== undefined && fingerprintOf(key) !== fingerprintOf(header.key))
+    throw new Error(`${dataDir} belongs to another cluster. Choose a new --data-dir.`);
+  if (await isInUse(target))
+    throw new Error("a server is running on this store. Stop every server, and restore again.");
+}
+
+/** Each server of a shared store keeps renewing a Lease, which a killed one leaves behind unchanged. */
+async function isInUse({ store, clock, onWait }: RestoreTarget): Promise<boolean> {
+  const { entries } = await store.list(SERVER_LEASES, { limit: 1 });
+  if (entries.length === 0) return false;
+  onWait?.();
+  const head = await store.head();
+  for (const deadline = clock.now() + 1.25 * RENEW_MS; clock.now() < deadline;) {
+    await sleep(clock, 200);
+    if ((await store.head()) !== head) return true;
+  }
+  return false;
+}
+
+async function copyContents(path: string, { store, blobs }: RestoreTarget): Promise<number> {
+  let objects = 0;
+  let batch: { key: string; value: string }[] = [];
+  const source = readBackup(path);
+  for await (const line of source) {
+    if (line.line === "entry") batch.push(line);
+    if (line.line !== "entry" || batch.length === WRITES_AT_ONCE) {
+      await Promise.all(batch.map(({ key, value }) => put(store, key, value)));
+      objects += batch.length;
+      batch = [];
+    }
+    if (line.line === "blob") await blobs.put(line.id, chunksOf(source));
+  }
+  return objects;
+}
+
+async function put(store: Store, key: string, value: string | undefined): Promise<void> {
+  const revision = (await store.get(key))?.revision ?? 0;
+  if ((await store.write({ key, value, revision })) === undefined)
+    throw new Error(
+      "something else is writing to the store. Stop every server, and restore again.",
+    );
+}
+
+async function* chunksOf(source: AsyncGenerator<Line>): Bytes {
+  for (;;) {
+    const next = await source.next();
+    if (next.done === true || next.value.line !== "chunk" || next.value.base64 === "") return;
+    yield Buffer.from(next.value.base64, "base64");
+  }
+}

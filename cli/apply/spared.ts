@@ -1,0 +1,41 @@
+import { Client } from "../../api/client/client.ts";
+import { type ApiObject, isDeleting, managerOf } from "../../api/objects/meta.ts";
+import { Namespaces } from "../../api/objects/namespace.ts";
+import { Volumes } from "../../api/objects/volume.ts";
+import { tolerating } from "../../api/wire/status.ts";
+import { titleOf } from "../kinds.ts";
+import { note, warn } from "../output/terminal.ts";
+import type { Wish } from "./check.ts";
+
+/** Without --volumes, deleting files keeps their Volumes, and each Namespace that holds any. It says so. */
+export async function sparedAmong(client: Client, wishes: readonly Wish[]): Promise<Set<Wish>> {
+  const spared = new Set<Wish>();
+  for (const wish of wishes) {
+    const { kind, object } = wish;
+    if (kind === Volumes) {
+      spared.add(wish);
+      note(`${titleOf(object)} is kept, with its data; --volumes deletes it too`);
+    }
+    const held = kind === Namespaces ? await lastingVolumesIn(client, object.metadata.name) : [];
+    if (held.length > 0) {
+      spared.add(wish);
+      note(
+        `${titleOf(object)} is kept, since it holds ${held.join(", ")}; --volumes deletes it too`,
+      );
+    }
+  }
+  return spared;
+}
+
+export async function nameErasedVolumes(client: Client, namespace: ApiObject): Promise<void> {
+  const held = await tolerating(["Forbidden"], lastingVolumesIn(client, namespace.metadata.name));
+  if (held?.length) warn(`deleting ${titleOf(namespace)} erases the data of ${held.join(", ")}`);
+}
+
+/** The titles of a namespace's Volumes, other than workspaces, which go with their Runs. */
+async function lastingVolumesIn(client: Client, namespace: string): Promise<string[]> {
+  const { items } = await client.list(Volumes, { namespace });
+  return items
+    .filter((volume) => managerOf(volume) === undefined && !isDeleting(volume))
+    .map(titleOf);
+}

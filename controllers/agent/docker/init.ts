@@ -1,0 +1,91 @@
+import { posix } from "node:path";
+import type Docker from "dockerode";
+
+// As PID 1, a program ignores every signal that it has no handler for, and its exit kills the rest
+// of the container at once. So a command runs under Docker's init, and a script also under a few
+// lines of shell that wait for what it started. An image's own entrypoint is left as its author made it.
+
+const SHELLS = new Set(["sh", "ash", "bash", "dash", "ksh", "zsh"]);
+/** These are made to be PID 1, and some refuse to be anything else. */
+const INITS = /^(init|systemd|tini(-static)?|dumb-init|catatonit|my_init|s6-.*|runit-init)$/;
+
+/**
+ * Its arguments are the longest wait in ticks of 50 ms, and the command. The init signals the whole
+ * process group, so this only has to survive. The command runs in the foreground, because a shell
+ * makes what it starts in the background ignore INT and QUIT.
+ *
+ * After the command, it waits for the other processes: during a stop until they end, and otherwise
+ * until they have written nothing for a second, so that a filter can finish and a daemon cannot linger.
+ */
+const SCRIPT_WRAPPER = `unset TINI_KILL_PROCESS_GROUP
+trap 'orchctl_stop=1' HUP INT QUIT TERM USR1 USR2 ALRM
+exec 3>&2 2>/dev/null
+[ -z "$orchctl_stop" ] || exit 143
+(shift; exec "$@" 2>&3 3>&-)
+code=$? ticks=$1 quiet=0 seen= told=
+while [ "$ticks" -gt 0 ] && [ "$quiet" -lt 20 ]; do
+  now=
+  for p in /proc/[0-9]*; do
+    read -r stat <"$p/stat" || continue
+    set -- \${stat##*) }
+    case \${p#/proc/}:$1:$2 in 1:* | $$:* | *:Z:* | *:0) continue ;; esac
+    [ -z "$orchctl_stop" ] || [ -n "$told" ] || [ "$3" = $$ ] || kill "\${p#/proc/}"
+    written=; { read -r _; read -r _ written; } <"$p/io"
+    now="$now $p=$written"
+  done
+  [ -n "$now" ] || break
+  if [ "$now" = "$seen" ] && [ -z "$orchctl_stop" ]; then quiet=$((quiet + 1)); else quiet=0; fi
+  seen=$now told=$orchctl_stop ticks=$((ticks - 1))
+  sleep 0.05
+done
+exit "$code"`;
+
+export interface ImageCommand {
+  Entrypoint?: string | string[] | null;
+  Cmd?: string[] | null;
+}
+
+/** A container's config, changed so that a stop reaches its command and its output drains. */
+export function withInit(
+  config: Docker.ContainerCreateOptions,
+  image: ImageCommand,
+  graceMs: number,
+): Docker.ContainerCreateOptions {
+  const imageEntrypoint = config.Entrypoint === undefined ? [image.Entrypoint ?? []].flat() : [];
+  const imageArgs = config.Entrypoint === undefined && !config.Cmd?.length ? (image.Cmd ?? []) : [];
+  const argv = [
+    ...imageEntrypoint,
+    ...[config.Entrypoint ?? []].flat(),
+    ...(config.Cmd ?? []),
+    ...imageArgs,
+  ];
+  const [program] = argv;
+  if (program === undefined) return config;
+  const HostConfig = { ...config.HostConfig, Init: true };
+
+  if (SHELLS.has(posix.basename(program)) && !runsInit(argv)) {
+    const ticks = Math.max(20, Math.ceil(graceMs / 50));
+    return {
+      ...config,
+      Entrypoint: [program, "-c", SCRIPT_WRAPPER, "orchctl", String(ticks)],
+      Cmd: argv,
+      Env: [...(config.Env ?? []), "TINI_KILL_PROCESS_GROUP=1"],
+      HostConfig,
+    };
+  }
+  const isImagesOwn = imageEntrypoint.length > 0 || imageArgs.length > 0;
+  return isImagesOwn || runsInit(argv) ? config : { ...config, HostConfig };
+}
+
+/** Whether it is an init, or a script that hands over to one. */
+function runsInit([program = "", ...args]: readonly string[]): boolean {
+  const executed = args.flatMap((script) =>
+    Array.from(script.matchAll(/\bexec +(\S+)/g), ([, word = ""]) => word),
+  );
+  return [program, ...executed].some((each) => INITS.test(posix.basename(each)));
+}
+
+/** The program that the init could not find, going by the container's output. */
+export function programNotFound(output: string): string | undefined {
+  return /^\[FATAL tini \(\d+\)\] exec (.*) failed: No such file or directory$/m.exec(output)?.[1];
+}
