@@ -1,4 +1,4 @@
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { pipeline } from "../../hack/lab/manifests.ts";
 
 // File trees that are as odd as a file system allows, as scripts for `sh` that make and list them.

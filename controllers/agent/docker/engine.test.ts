@@ -1,4 +1,4 @@
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { chunkSizes, holds, inChunks } from "../../../test/support/property.ts";
 import { demultiplex } from "./engine.ts";

@@ -1,4 +1,4 @@
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { holds, soupOf, succeedsOrRefuses } from "../../../test/support/property.ts";
 import { Obstacle } from "../runtime.ts";
