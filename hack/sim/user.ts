@@ -103,7 +103,7 @@ export function user(
       world.all(kind).filter(standalone).length < most && make();
 
   /** Deletes it, by force or not, and at once makes it again, as either kind. */
-  const changeDatabase = async (): Promise<unknown> => {
+  const replaceDatabase = async (): Promise<unknown> => {
     const force = number(2) === 0;
     for (const kind of [Tasks, Deployments])
       await tolerating(["NotFound"], client.delete(kind, DB, { force }));
@@ -111,6 +111,14 @@ export function user(
     return number(2) === 0
       ? client.create(Tasks, { metadata: DB, spec })
       : client.create(Deployments, { metadata: DB, spec: { replicas: 1, template: { spec } } });
+  };
+
+  // Two changes at once could leave both kinds, and then one rightly waits for ever.
+  let changing = false;
+  const changeDatabase = async (): Promise<void> => {
+    if (changing) return;
+    changing = true;
+    await replaceDatabase().finally(() => (changing = false));
   };
 
   const actions = [
