@@ -2,7 +2,7 @@ import { defineConfig } from "vitest/config";
 
 export default defineConfig({
   test: {
-    include: ["{api,cli,controllers,hack,system,test}/**/*.test.ts"],
+    include: ["{api,cli,controllers,dashboard,hack,system,test}/**/*.test.ts"],
     testTimeout: 120_000,
     hookTimeout: 120_000,
     // The end-to-end tests mostly wait on other processes.

@@ -1,7 +1,7 @@
 import { Command } from "commander";
 import { expect, test } from "vitest";
 import { COMMANDS } from "./commands.ts";
-import { withAgentFlags } from "./hosting/flags.ts";
+import { withAgentFlags } from "./daemon-flags.ts";
 
 const withSubcommands = (command: Command): Command[] => [
   command,

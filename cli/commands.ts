@@ -1,15 +1,9 @@
-import type { Command } from "commander";
-
-export interface Entry {
-  group: string;
-  summary: string;
-  load(): Promise<{ define(command: Command): void }>;
-}
+import type { CommandEntry, Commands } from "./command-entry.ts";
 
 function group(
   name: string,
-  entries: Record<string, [summary: string, load: Entry["load"]]>,
-): Record<string, Entry> {
+  entries: Record<string, [summary: string, load: CommandEntry["load"]]>,
+): Commands {
   return Object.fromEntries(
     Object.entries(entries).map(([command, [summary, load]]) => [
       command,
@@ -18,7 +12,7 @@ function group(
   );
 }
 
-export const COMMANDS: Record<string, Entry> = {
+export const COMMANDS: Commands = {
   ...group("Run things", {
     apply: ["Create or update objects from files", () => import("./commands/apply.ts")],
     run: ["Run a file or one task, and stream its output", () => import("./commands/run.ts")],

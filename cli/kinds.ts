@@ -1,60 +1,17 @@
 import type { Client } from "../api/client/client.ts";
+import {
+  discoverKinds,
+  type Found,
+  type NamedKind,
+  preferredVersions,
+} from "../api/client/discovery.ts";
 import { BUILT_INS } from "../api/objects/built-ins.ts";
-import { groupOf, type Kind, resourceOf } from "../api/objects/definition.ts";
-import type { ApiObject, Ref } from "../api/objects/meta.ts";
+import { groupOf, type Kind } from "../api/objects/definition.ts";
+import type { Ref } from "../api/objects/meta.ts";
 import { didYouMean } from "../api/schema/problem.ts";
-import { rootOf } from "../api/wire/messages.ts";
 import { badUsage } from "./exit.ts";
 import type { SelectionFlags } from "./flags.ts";
 import type { Session } from "./session.ts";
-
-export interface NamedKind extends Kind {
-  singular: string;
-  shortNames?: readonly string[];
-  categories?: readonly string[];
-}
-
-interface ApiResource {
-  name: string;
-  singularName: string;
-  kind: string;
-  namespaced: boolean;
-  shortNames?: string[];
-  categories?: string[];
-}
-
-/** Every kind that the server has, each group's preferred version first. */
-export async function discoverKinds(client: Client): Promise<NamedKind[]> {
-  const { groups } = await client.request<{ groups: { versions: { groupVersion: string }[] }[] }>({
-    method: "GET",
-    path: "/apis",
-  });
-  const lists = [
-    "v1",
-    ...groups.flatMap(({ versions }) => versions.map(({ groupVersion }) => groupVersion)),
-  ].map(async (apiVersion) => {
-    const { resources } = await client.request<{ resources: ApiResource[] }>({
-      method: "GET",
-      path: rootOf(apiVersion),
-    });
-    return resources
-      .filter(({ name }) => !name.includes("/"))
-      .map(({ name, singularName, ...rest }) => ({
-        ...rest,
-        apiVersion,
-        plural: name,
-        singular: singularName,
-      }));
-  });
-  return (await Promise.all(lists)).flat();
-}
-
-/** One version of each. */
-export function distinct(kinds: readonly NamedKind[]): NamedKind[] {
-  return kinds.filter(
-    (kind, i) => kinds.findIndex((other) => resourceOf(other) === resourceOf(kind)) === i,
-  );
-}
 
 function namesOf(kind: NamedKind): string[] {
   const names = [kind.plural, kind.singular, kind.kind.toLowerCase(), ...(kind.shortNames ?? [])];
@@ -70,7 +27,8 @@ export async function kindsNamed(client: Client, words: string): Promise<NamedKi
   const kinds: NamedKind[] = [];
   for (const word of words.toLowerCase().split(",")) {
     const builtIn = builtInNamed(word);
-    const known = builtIn === undefined ? distinct(await discoverKinds(client)) : [builtIn];
+    const known =
+      builtIn === undefined ? preferredVersions(await discoverKinds(client)) : [builtIn];
     const named = known.find((kind) => namesOf(kind).includes(word));
     const found =
       named === undefined ? known.filter(({ categories }) => categories?.includes(word)) : [named];
@@ -140,11 +98,6 @@ async function targetsIn(
   return wanted;
 }
 
-export interface Found<T extends ApiObject = ApiObject> {
-  kind: NamedKind;
-  object: T;
-}
-
 export function refIn({ namespace }: Session, kind: Kind, name: string): Ref {
   return kind.namespaced ? { namespace, name } : { name };
 }
@@ -187,9 +140,4 @@ export async function findOne(
   const [found, ...others] = await findTargets(session, args, {}, usual);
   if (found === undefined || others.length > 0) throw badUsage("name exactly one object");
   return found;
-}
-
-/** `task/web`. */
-export function titleOf({ kind, metadata }: { kind: string; metadata: { name?: string } }): string {
-  return `${kind.toLowerCase()}/${metadata.name}`;
 }

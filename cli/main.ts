@@ -1,6 +1,6 @@
 import { Command, CommanderError } from "commander";
 import { ApiError } from "../api/wire/status.ts";
-import { codeOf, messageOf } from "../system/errors.ts";
+import { codeOf, InputError, messageOf } from "../system/errors.ts";
 import { own } from "../system/json.ts";
 import { redactUrls } from "../system/redact.ts";
 import { VERSION } from "../system/version.ts";
@@ -28,7 +28,7 @@ async function programFor(wanted: string | undefined): Promise<Command> {
     .exitOverride();
   for (const [name, { summary, group }] of Object.entries(COMMANDS)) {
     const command = program.command(name).description(summary).helpGroup(group);
-    if (name === wanted) (await own(COMMANDS, name)?.load())?.define(command);
+    if (name === wanted) (await own(COMMANDS, name)?.load())?.define(command, COMMANDS);
   }
   return program.commandsGroup("Other:").helpCommand("help [command]", "Describe a command");
 }
@@ -38,6 +38,7 @@ function report(error: unknown): number {
   if (process.env["ORCHCTL_DEBUG"] && error instanceof Error) complain(error.stack ?? "");
   if (messageOf(error) !== "") complain(messageOf(error));
   if (error instanceof Exit) return error.code;
+  if (error instanceof InputError) return ExitCode.usage;
   return error instanceof ApiError && error.problems.length > 0 && error.reason !== "Forbidden"
     ? ExitCode.usage
     : ExitCode.failed;

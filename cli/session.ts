@@ -6,7 +6,7 @@ import { DEFAULT_NAMESPACE } from "../api/objects/well-known.ts";
 import type { Transport } from "../api/wire/messages.ts";
 import { failure } from "./exit.ts";
 import type { ClusterFlags } from "./flags.ts";
-import { awaitStartingServer } from "./hosting/start-marker.ts";
+import { awaitStartingServer } from "./daemon/start-marker.ts";
 import { warn } from "./output/terminal.ts";
 
 /** A cluster, and the namespace that a command works in. */

@@ -85,7 +85,7 @@ const command = await build({
 const library = await build({ ...forNode, entryPoints: { library: "controllers/library.ts" } });
 // CommonJS, because Node starts that sooner.
 await build({
-  entryPoints: ["controllers/agent/process/shim/main.ts"],
+  entryPoints: ["controllers/node/runtime/process/shim/main.ts"],
   outfile: "dist/shim.cjs",
   bundle: true,
   format: "cjs",
@@ -95,7 +95,7 @@ await build({
 });
 const page = await build({
   entryPoints: ["index.html", "icon.svg", "main.tsx", "styles.css"].map(
-    (file) => `cli/dashboard/page/${file}`,
+    (file) => `dashboard/page/${file}`,
   ),
   outdir: "dist/dashboard",
   loader: { ".html": "copy", ".svg": "copy" },

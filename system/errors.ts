@@ -34,3 +34,6 @@ export function checkFormat(what: string, found: number, supported: number): voi
     );
   }
 }
+
+/** Whoever gave the input has to change it: trying again will not help. */
+export class InputError extends Error {}

@@ -177,3 +177,8 @@ export function withCondition(
 export function truth(holds: boolean): "True" | "False" {
   return holds ? "True" : "False";
 }
+
+/** `task/web`. */
+export function titleOf({ kind, metadata }: { kind: string; metadata: { name?: string } }): string {
+  return `${kind.toLowerCase()}/${metadata.name}`;
+}

@@ -11,9 +11,9 @@ import {
   text,
   texts,
 } from "../schema/schema.ts";
-import { hasLabels } from "../wire/selectors.ts";
-import type { ApiObject } from "./meta.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { hasLabels } from "./labels.ts";
+import type { ApiObject } from "./meta.ts";
 import { protocolSchema } from "./task/container.ts";
 
 const servicePortSchema = object(

@@ -37,7 +37,7 @@ import { keepUp } from "./storage/upkeep.ts";
 import { WatchCache } from "./storage/watch-cache.ts";
 import { Watchers } from "./storage/watchers.ts";
 
-export interface ServerOptions {
+export interface ApiServerOptions {
   store: Store;
   dataDir: string;
   clock: Clock;
@@ -58,14 +58,14 @@ export const YEAR_MS = 365 * 86_400_000;
 
 /** The API server. Open it, keep `run` going, call `seed`, and then use it. */
 export class ApiServer {
-  readonly #options: ServerOptions;
+  readonly #options: ApiServerOptions;
   readonly #server: Server;
   readonly #peers: Peers;
   readonly #audit: AuditLog | undefined;
   readonly #dispatcher: Dispatcher;
   #port: number | undefined;
 
-  static async open(options: ServerOptions): Promise<ApiServer> {
+  static async open(options: ApiServerOptions): Promise<ApiServer> {
     const { store, dataDir, clock, log } = options;
     const mark = options.private ? undefined : new StoreMark(dataDir);
     const { key, record } = await openCluster(store, {
@@ -97,7 +97,7 @@ export class ApiServer {
     });
   }
 
-  private constructor(options: ServerOptions, parts: Omit<Core, "apiPorts">) {
+  private constructor(options: ApiServerOptions, parts: Omit<Core, "apiPorts">) {
     const apiPorts = (): number[] => [
       ...(this.#port === undefined ? [] : [this.#port]),
       ...this.#peers.urls().map((url) => Number(URL.parse(url)?.port || 443)),

@@ -1,10 +1,6 @@
 import { groupOf } from "../objects/definition.ts";
-import {
-  parseFieldSelector,
-  parseLabelSelector,
-  pinnedValue,
-  type Requirement,
-} from "../wire/selectors.ts";
+import type { Requirement } from "../objects/labels.ts";
+import { parseFieldSelector, parseLabelSelector, pinnedValue } from "../wire/selectors.ts";
 import { ApiError } from "../wire/status.ts";
 import { type Call, flagOf } from "./call.ts";
 

@@ -1,9 +1,9 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { holds, soupOf, succeedsOrRefuses } from "../../test/support/property.ts";
+import { matchesLabels } from "../objects/labels.ts";
 import {
   matchesFields,
-  matchesLabels,
   nameSelector,
   parseFieldSelector,
   parseLabelSelector,

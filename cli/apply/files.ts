@@ -9,14 +9,14 @@ import { codeOf, messageOf } from "../../system/errors.ts";
 import { byText } from "../../system/json.ts";
 import { machineId } from "../../system/machine-id.ts";
 import { repeated } from "../flags.ts";
-import { decodeText } from "../formats/decode.ts";
-import { formatDiagnostic, invalidAt, InvalidInput, mapAll } from "../formats/diagnostic.ts";
-import type { Manifest } from "../formats/manifest.ts";
-import { STDIN } from "../formats/names.ts";
-import { recognize } from "../formats/recognize.ts";
-import type { Source } from "../formats/source.ts";
-import type { Surroundings } from "../formats/surroundings.ts";
-import { parseYaml } from "../formats/yaml.ts";
+import { decodeText } from "../../api/formats/decode.ts";
+import { formatDiagnostic, invalidAt, InvalidInput, mapAll } from "../../api/formats/diagnostic.ts";
+import type { Manifest } from "../../api/formats/manifest.ts";
+import { STDIN } from "../../api/formats/names.ts";
+import { recognize } from "../../api/formats/recognize.ts";
+import type { Source } from "../../api/formats/source.ts";
+import type { Surroundings } from "../../api/formats/surroundings.ts";
+import { parseYaml } from "../../api/formats/yaml.ts";
 import { warn } from "../output/terminal.ts";
 
 export interface FileFlags {

@@ -1,21 +1,20 @@
 import type { Client } from "../../api/client/client.ts";
+import { ConfigMaps } from "../../api/objects/config-map.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind, type Kind } from "../../api/objects/definition.ts";
 import { type Deployment, Deployments } from "../../api/objects/deployment.ts";
-import { type ApiObject, beside, keyOf } from "../../api/objects/meta.ts";
+import { type ApiObject, beside, keyOf, titleOf } from "../../api/objects/meta.ts";
 import { type Pipeline, Pipelines, runName, startsOnApply } from "../../api/objects/pipeline.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
+import { Secrets } from "../../api/objects/secret.ts";
 import { hasFinished, isCurrent, isReady, type Task, Tasks } from "../../api/objects/task.ts";
 import { dataOf } from "../../api/objects/task/reading.ts";
 import { configVersion } from "../../api/objects/template.ts";
-import { Secrets } from "../../api/objects/secret.ts";
-import { ConfigMaps } from "../../api/objects/config-map.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatDuration } from "../../api/schema/units.ts";
 import { tolerating } from "../../api/wire/status.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
 import { own } from "../../system/json.ts";
-import { titleOf } from "../kinds.ts";
 import { awaitObject } from "../watching.ts";
 import { isSkipOutdated } from "./outdated-skip.ts";
 

@@ -1,8 +1,7 @@
 import pLimit from "p-limit";
 import type { Client } from "../../api/client/client.ts";
-import type { ApiObject } from "../../api/objects/meta.ts";
+import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { failure } from "../exit.ts";
-import { titleOf } from "../kinds.ts";
 import { print } from "../output/terminal.ts";
 import { TimedOut, withDeadline } from "../watching.ts";
 import { describeOutcome, type Outcome, Pending, type Waiting } from "./outcome.ts";
@@ -50,7 +49,7 @@ export async function conclude(
 ): Promise<void> {
   const failed = outcomes.filter(({ ok }) => !ok).map(({ subject }) => subject);
   if (failed.length === 0 && timedOut === undefined) return;
-  const { printPostMortem } = await import("../why/post-mortem.ts");
+  const { printPostMortem } = await import("../follow/post-mortem.ts");
   await printPostMortem(client, [...failed, ...(timedOut?.objects ?? [])], { local });
   throw failure(
     timedOut &&

@@ -1,11 +1,10 @@
+import type { Wish } from "../../api/apply/check.ts";
 import { Client } from "../../api/client/client.ts";
-import { type ApiObject, isDeleting, managerOf } from "../../api/objects/meta.ts";
+import { type ApiObject, isDeleting, managerOf, titleOf } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Volumes } from "../../api/objects/volume.ts";
 import { tolerating } from "../../api/wire/status.ts";
-import { titleOf } from "../kinds.ts";
 import { note, warn } from "../output/terminal.ts";
-import type { Wish } from "./check.ts";
 
 /** Without --volumes, deleting files keeps their Volumes, and each Namespace that holds any. It says so. */
 export async function sparedAmong(client: Client, wishes: readonly Wish[]): Promise<Set<Wish>> {

@@ -1,9 +1,9 @@
 import { builtIn } from "../../api/objects/built-ins.ts";
 import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
 import type { ClusterFlags } from "../flags.ts";
-import type { Manifest } from "../formats/manifest.ts";
+import type { Manifest } from "../../api/formats/manifest.ts";
 import { openSession, type Session } from "../session.ts";
-import { checkManifests, type Wish } from "./check.ts";
+import { checkManifests, type Wish } from "../../api/apply/check.ts";
 import { type FileFlags, loadManifests } from "./files.ts";
 
 export function checkFor(

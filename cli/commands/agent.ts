@@ -2,10 +2,11 @@ import { type Command, Option } from "commander";
 import type { Task } from "../../api/objects/task.ts";
 import { formatBytes, formatCpu } from "../../api/schema/units.ts";
 import type { NodeStats } from "../../api/wire/node-calls.ts";
-import { badUsage, failure, interruption } from "../exit.ts";
-import { askAgent, usedDataDir } from "../hosting/agent-socket.ts";
-import { type AgentFlags, withAgentFlags, withDataDir } from "../hosting/flags.ts";
-import { economize } from "../hosting/heap.ts";
+import { type AgentFlags, agentOptionsOf, withAgentFlags, withDataDir } from "../daemon-flags.ts";
+import { askAgent, usedDataDir } from "../daemon/agent-socket.ts";
+import { economize } from "../daemon/heap.ts";
+import { createLogger } from "../daemon/logging.ts";
+import { failure, interruption } from "../exit.ts";
 import { toJson } from "../output/objects.ts";
 import { printTable } from "../output/table.ts";
 import { print } from "../output/terminal.ts";
@@ -14,11 +15,10 @@ export function define(command: Command): void {
   withAgentFlags(command)
     .enablePositionalOptions()
     .action(async (flags: AgentFlags) => {
-      if (flags.server === undefined)
-        throw badUsage("an agent needs --server, such as --server https://host:7443");
+      const options = agentOptionsOf(flags);
       const signal = interruption();
       economize();
-      await (await import("../hosting/agent.ts")).runAgent(flags, flags.server, signal);
+      await (await import("../daemon/agent.ts")).runAgent(options, createLogger(flags), signal);
     });
 
   withDataDir(command.command("status"))

@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
+import { discoverKinds, preferredVersions } from "../../api/client/discovery.ts";
 import { resourceOf } from "../../api/objects/definition.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
-import { discoverKinds, distinct } from "../kinds.ts";
 import { printTable } from "../output/table.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
@@ -10,7 +10,7 @@ export function define(command: Command): void {
   withCluster(command)
     .addOption(new Option("-o, --output <format>", "only their names").choices(["name"]))
     .action(async (flags: ClusterFlags & { output?: string }) => {
-      const kinds = distinct(await discoverKinds((await openSession(flags)).client));
+      const kinds = preferredVersions(await discoverKinds((await openSession(flags)).client));
       if (flags.output !== undefined) print(kinds.map(resourceOf).join("\n"));
       else
         printTable(

@@ -1,17 +1,17 @@
 import { type Command, Option } from "commander";
+import { type Applied, applyAll } from "../../api/apply/apply.ts";
+import { checkManifests } from "../../api/apply/check.ts";
+import { inSet, leftOver } from "../../api/apply/prune.ts";
+import { isTakenOver, type Stored } from "../../api/apply/superseded.ts";
+import { titleOf } from "../../api/objects/meta.ts";
 import { tolerating } from "../../api/wire/status.ts";
-import { type Applied, applyAll } from "../apply/apply.ts";
-import { checkManifests } from "../apply/check.ts";
 import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
 import { outcomeOf } from "../apply/outcome.ts";
-import { inSet, leftOver } from "../apply/prune.ts";
 import { awaitAndReport } from "../apply/report.ts";
-import { isTakenOver, type Stored } from "../apply/superseded.ts";
 import { wishesFor } from "../apply/wishes.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, type WaitFlags, withNamespace, withWait } from "../flags.ts";
-import { titleOf } from "../kinds.ts";
-import { print } from "../output/terminal.ts";
+import { print, warn } from "../output/terminal.ts";
 
 interface Flags extends ClusterFlags, FileFlags, WaitFlags {
   dryRun?: string;
@@ -54,7 +54,9 @@ async function apply(flags: Flags): Promise<void> {
   const tell = ({ after, verb }: Applied): void => print(`${titleOf(after)} ${verb}${suffix}`);
 
   const dryRun = flags.dryRun !== undefined;
-  const pruned = flags.prune ? await leftOver(client, wishes, flags.set ?? "", namespace) : [];
+  const pruned = flags.prune
+    ? await leftOver(client, wishes, flags.set ?? "", namespace, warn)
+    : [];
   const isPruned = ({ object }: Stored): boolean =>
     pruned.some((each) => each.object.metadata.uid === object.metadata.uid);
   const gone = new Set<string>();

@@ -1,10 +1,11 @@
 import type { Command } from "commander";
 import { isKind } from "../../api/objects/definition.ts";
+import { titleOf } from "../../api/objects/meta.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import { pathOf } from "../../api/wire/messages.ts";
 import { failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
-import { findTargets, titleOf } from "../kinds.ts";
+import { findTargets } from "../kinds.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { requireTasksSelector } from "../tasks-of.ts";

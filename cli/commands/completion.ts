@@ -1,4 +1,5 @@
 import { Argument, Command } from "commander";
+import type { NamedKind } from "../../api/client/discovery.ts";
 import { findAccess } from "../../api/client/kubeconfig.ts";
 import { BUILT_INS } from "../../api/objects/built-ins.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
@@ -6,8 +7,8 @@ import { Nodes } from "../../api/objects/node.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import { own } from "../../system/json.ts";
-import { COMMANDS } from "../commands.ts";
-import { builtInNamed, type NamedKind } from "../kinds.ts";
+import type { Commands } from "../command-entry.ts";
+import { builtInNamed } from "../kinds.ts";
 import { print } from "../output/terminal.ts";
 import { sessionWith } from "../session.ts";
 
@@ -37,7 +38,7 @@ const USUAL_KINDS: Record<string, NamedKind> = {
   drain: Nodes,
 };
 
-export function define(command: Command): void {
+export function define(command: Command, commands: Commands): void {
   command
     .addArgument(new Argument("<shell>", "the shell").choices(Object.keys(SCRIPTS)))
     .argument("[words...]", "with --words, the command line so far")
@@ -46,16 +47,20 @@ export function define(command: Command): void {
     .action(async (shell: keyof typeof SCRIPTS, words: string[], flags: { words?: boolean }) => {
       const current = words.pop() ?? "";
       for (const line of flags.words
-        ? (await candidates(words, current)).filter((word) => word.startsWith(current))
+        ? (await candidates(commands, words, current)).filter((word) => word.startsWith(current))
         : [SCRIPTS[shell]])
         print(line);
     });
 }
 
-async function candidates([name, ...words]: string[], current: string): Promise<string[]> {
-  if (name === undefined) return Object.keys(COMMANDS);
+async function candidates(
+  commands: Commands,
+  [name, ...words]: string[],
+  current: string,
+): Promise<string[]> {
+  if (name === undefined) return Object.keys(commands);
   let command = new Command(name);
-  (await own(COMMANDS, name)?.load())?.define(command);
+  (await own(commands, name)?.load())?.define(command, commands);
   for (const word of words)
     command = command.commands.find((each) => each.name() === word) ?? command;
 

@@ -2,16 +2,16 @@ import { hostname } from "node:os";
 import { Argument, type Command } from "commander";
 import { Leases } from "../../api/objects/lease.ts";
 import { SYSTEM_NAMESPACE } from "../../api/objects/well-known.ts";
-import { clusterLoops } from "../../controllers/cluster-loops.ts";
-import { LOOP_NAMES, type LoopName } from "../../controllers/loop/names.ts";
+import { LOOP_NAMES, type LoopName } from "../../controllers/cluster/loop-names.ts";
+import { clusterLoops } from "../../controllers/cluster/loops.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { randomHex } from "../../system/digest.ts";
 import { together } from "../../system/lifetime.ts";
+import { type LoopFlags, withLogging, withLoopFlags } from "../daemon-flags.ts";
+import { createLogger, type LogFlags } from "../daemon/logging.ts";
+import { notifySystemd } from "../daemon/systemd-notify.ts";
 import { interruption } from "../exit.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
-import { type LoopFlags, withLoopFlags } from "../hosting/flags.ts";
-import { createLogger, type LogFlags, withLogging } from "../hosting/logging.ts";
-import { notifySystemd } from "../hosting/systemd-notify.ts";
 import { openSession } from "../session.ts";
 
 export function define(command: Command): void {

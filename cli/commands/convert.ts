@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { checkManifests } from "../apply/check.ts";
+import { checkManifests } from "../../api/apply/check.ts";
 import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
 import { listOf, toJson, toYaml } from "../output/objects.ts";
 

@@ -1,26 +1,26 @@
 import { type Command, Option } from "commander";
+import type { Wish } from "../../api/apply/check.ts";
+import { checkSameProject } from "../../api/apply/project.ts";
+import { findSuperseded, type Stored } from "../../api/apply/superseded.ts";
 import type { Client, DeleteOptions } from "../../api/client/client.ts";
+import { tasksSelector } from "../../api/client/tasks-of.ts";
+import { deletionHoldOf } from "../../api/diagnosis/deletion-hold.ts";
 import { type Kind, resourceOf } from "../../api/objects/definition.ts";
-import { type ApiObject, managerOf, type Ref } from "../../api/objects/meta.ts";
+import { type ApiObject, managerOf, type Ref, titleOf } from "../../api/objects/meta.ts";
 import { CONTENTS_FINALIZER, Namespaces } from "../../api/objects/namespace.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import { Label } from "../../api/objects/well-known.ts";
 import { notFound, refused, tolerating } from "../../api/wire/status.ts";
 import { systemClock } from "../../system/clock.ts";
 import { trusted } from "../../system/json.ts";
-import type { Wish } from "../apply/check.ts";
 import { type FileFlags, withFiles } from "../apply/files.ts";
-import { checkSameProject } from "../apply/project.ts";
 import { nameErasedVolumes, sparedAmong } from "../apply/spared.ts";
-import { findSuperseded, type Stored } from "../apply/superseded.ts";
 import { wishesFor } from "../apply/wishes.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, spelling, withSelection } from "../flags.ts";
-import { findTargets, parseTargets, refIn, refuseSelection, titleOf } from "../kinds.ts";
-import { deletionHoldOf } from "../output/description.ts";
+import { findTargets, parseTargets, refIn, refuseSelection } from "../kinds.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
-import { tasksSelector } from "../tasks-of.ts";
 import { awaitObject, ifTimedOut, withDeadline } from "../watching.ts";
 
 interface Flags extends SelectionFlags, Partial<FileFlags> {

@@ -1,19 +1,18 @@
 import type { Command } from "commander";
 import { createTwoFilesPatch } from "diff";
+import { applyAll } from "../../api/apply/apply.ts";
+import { inSet, leftOver } from "../../api/apply/prune.ts";
 import { isKind } from "../../api/objects/definition.ts";
-import type { ApiObject } from "../../api/objects/meta.ts";
+import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { canonicalJson, mapValues, omit, own } from "../../system/json.ts";
-import { applyAll } from "../apply/apply.ts";
 import { type FileFlags, withFiles } from "../apply/files.ts";
-import { inSet, leftOver } from "../apply/prune.ts";
 import { wishesFor } from "../apply/wishes.ts";
 import { badUsage, failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
-import { titleOf } from "../kinds.ts";
 import { toYaml } from "../output/objects.ts";
-import { harmless, paint, printRaw } from "../output/terminal.ts";
+import { harmless, paint, printRaw, warn } from "../output/terminal.ts";
 
 export function define(command: Command): void {
   withNamespace(withFiles(command))
@@ -30,7 +29,9 @@ export function define(command: Command): void {
         wishes: given,
       } = await wishesFor(flags);
       const wishes = inSet(given, flags.set, namespace);
-      const pruned = flags.prune ? await leftOver(client, wishes, flags.set ?? "", namespace) : [];
+      const pruned = flags.prune
+        ? await leftOver(client, wishes, flags.set ?? "", namespace, warn)
+        : [];
       const patches: string[] = [];
       await applyAll(client, wishes, {
         applied: ({ before, after }) => patches.push(...patchOf(before, after)),

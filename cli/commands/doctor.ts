@@ -9,14 +9,14 @@ import { type Access, findAccess } from "../../api/client/kubeconfig.ts";
 import { conditionOf } from "../../api/objects/meta.ts";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
 import { formatBytes, formatDuration } from "../../api/schema/units.ts";
-import { Engine } from "../../controllers/agent/docker/engine.ts";
+import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
 import { systemClock } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
 import { trusted } from "../../system/json.ts";
 import { failure } from "../exit.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
-import { askAgent, usedDataDir } from "../hosting/agent-socket.ts";
-import { withDataDir } from "../hosting/flags.ts";
+import { askAgent, usedDataDir } from "../daemon/agent-socket.ts";
+import { withDataDir } from "../daemon-flags.ts";
 import { oneLine, paint, printRaw } from "../output/terminal.ts";
 import { sessionWith } from "../session.ts";
 

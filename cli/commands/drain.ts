@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { managerOf } from "../../api/objects/meta.ts";
+import { managerOf, titleOf } from "../../api/objects/meta.ts";
 import { evictionPatch, stopPatch, type Task, Tasks } from "../../api/objects/task.ts";
 import { volumesOf } from "../../api/objects/task/reading.ts";
 import { isActive } from "../../api/objects/task/status.ts";
@@ -8,7 +8,6 @@ import { tolerating } from "../../api/wire/status.ts";
 import { supported } from "../../system/lifetime.ts";
 import { failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, withCluster } from "../flags.ts";
-import { titleOf } from "../kinds.ts";
 import { note, print, warn } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { ifTimedOut, informerFor, withDeadline } from "../watching.ts";

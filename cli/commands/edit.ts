@@ -3,8 +3,12 @@ import { mkdtemp, readFile, writeFile } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Command } from "commander";
+import { type Found, publishedSchema } from "../../api/client/discovery.ts";
+import { decodeText } from "../../api/formats/decode.ts";
+import { diagnosticsFor, InvalidInput } from "../../api/formats/diagnostic.ts";
+import { parseYaml } from "../../api/formats/yaml.ts";
 import { builtIn } from "../../api/objects/built-ins.ts";
-import type { ApiObject } from "../../api/objects/meta.ts";
+import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { threeWayMerge } from "../../api/wire/merge-patch.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import { messageOf } from "../../system/errors.ts";
@@ -12,13 +16,9 @@ import { omit, sameJson, trusted } from "../../system/json.ts";
 import { removeTree } from "../../system/trees.ts";
 import { Exit, ExitCode, failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
-import { decodeText } from "../formats/decode.ts";
-import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
-import { parseYaml } from "../formats/yaml.ts";
-import { findOne, type Found, titleOf } from "../kinds.ts";
+import { findOne } from "../kinds.ts";
 import { toYaml } from "../output/objects.ts";
 import { print } from "../output/terminal.ts";
-import { publishedSchema } from "../schemas.ts";
 import { openSession, type Session } from "../session.ts";
 
 export function define(command: Command): void {

@@ -11,7 +11,7 @@ import { builtInNamed, kindsNamed } from "../kinds.ts";
 import { toJson } from "../output/objects.ts";
 import { print } from "../output/terminal.ts";
 import { wrap } from "../output/wrap.ts";
-import { publishedSchema } from "../schemas.ts";
+import { publishedSchema } from "../../api/client/discovery.ts";
 import { openSession } from "../session.ts";
 
 interface Flags extends ClusterFlags {

@@ -8,8 +8,8 @@ import { command as run, tryCommand } from "../../system/command.ts";
 import { readText, writeDurably } from "../../system/files.ts";
 import { redactUrls } from "../../system/redact.ts";
 import { badUsage, failure } from "../exit.ts";
-import { type AgentFlags, withAgentFlags, withServerFlags } from "../hosting/flags.ts";
-import { formatUnit, type Role, unitName, unitPath } from "../hosting/unit.ts";
+import { type AgentFlags, withAgentFlags, withServerFlags } from "../daemon-flags.ts";
+import { formatUnit, type Role, unitName, unitPath } from "../daemon/unit.ts";
 import { print } from "../output/terminal.ts";
 
 type Flags = Partial<AgentFlags> & { print?: boolean };

@@ -1,8 +1,9 @@
 import type { Command } from "commander";
+import { titleOf } from "../../api/objects/meta.ts";
 import { own } from "../../system/json.ts";
 import { badUsage, failure } from "../exit.ts";
 import { pair, type SelectionFlags, withSelection } from "../flags.ts";
-import { findTargets, titleOf } from "../kinds.ts";
+import { findTargets } from "../kinds.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 

@@ -1,7 +1,9 @@
 import { type Command, Option } from "commander";
 import type { Client, Selection } from "../../api/client/client.ts";
+import { followLog, type LogQuery, readLog } from "../../api/client/logs.ts";
 import { isKind } from "../../api/objects/definition.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
+import { inFileOrder } from "../../api/objects/order.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, type Task, Tasks } from "../../api/objects/task.ts";
 import { ApiError } from "../../api/wire/status.ts";
@@ -12,11 +14,10 @@ import { deliver } from "../../system/streams.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, wholeNumber, withNamespace } from "../flags.ts";
 import { Chorus, printPrefixed } from "../follow/chorus.ts";
-import { followLog, type LogQuery, readLog } from "../follow/log-stream.ts";
 import { findOne } from "../kinds.ts";
 import { note, warn } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
-import { inFileOrder, requireTasksSelector } from "../tasks-of.ts";
+import { requireTasksSelector } from "../tasks-of.ts";
 import { awaitObject, informerFor } from "../watching.ts";
 
 interface Flags extends ClusterFlags {

@@ -1,7 +1,7 @@
 import { createServer, type Socket } from "node:net";
 import type { Command } from "commander";
 import { isKind } from "../../api/objects/definition.ts";
-import type { ApiObject } from "../../api/objects/meta.ts";
+import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { Services } from "../../api/objects/service.ts";
 import { type Task, Tasks } from "../../api/objects/task.ts";
 import { portNumber } from "../../api/objects/task/reading.ts";
@@ -13,7 +13,7 @@ import { deliver } from "../../system/streams.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
 import { openChannels } from "../follow/socket.ts";
-import { findOne, titleOf } from "../kinds.ts";
+import { findOne } from "../kinds.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession, type RemoteSession } from "../session.ts";
 import { runningTaskOf } from "../tasks-of.ts";

@@ -1,15 +1,16 @@
 import type { Command } from "commander";
+import type { NamedKind } from "../../api/client/discovery.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind } from "../../api/objects/definition.ts";
 import { Deployments } from "../../api/objects/deployment.ts";
-import type { ApiObject } from "../../api/objects/meta.ts";
+import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { restartPatch, Tasks } from "../../api/objects/task.ts";
 import { outcomeOf } from "../apply/outcome.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
 import { type SelectionFlags, type WaitFlags, withSelection, withWait } from "../flags.ts";
-import { findTargets, type NamedKind, titleOf } from "../kinds.ts";
+import { findTargets } from "../kinds.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 

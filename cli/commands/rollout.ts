@@ -2,13 +2,13 @@ import type { Command } from "commander";
 import { type DaemonSet, DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind, type Kind } from "../../api/objects/definition.ts";
 import { type Deployment, Deployments } from "../../api/objects/deployment.ts";
+import { titleOf } from "../../api/objects/meta.ts";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
 import { evictionPatch, isReady, type Task, Tasks } from "../../api/objects/task.ts";
 import { volumesOf } from "../../api/objects/task/reading.ts";
 import { mismatch, missingRuntime } from "../../api/objects/task/suitability.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatAge } from "../../api/schema/units.ts";
-
 import { randomHex } from "../../system/digest.ts";
 import { dig } from "../../system/json.ts";
 import { outcomeOf, type Waiting } from "../apply/outcome.ts";
@@ -22,7 +22,7 @@ import {
   withNamespace,
   withWait,
 } from "../flags.ts";
-import { findOne, titleOf } from "../kinds.ts";
+import { findOne } from "../kinds.ts";
 import { printTable } from "../output/table.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession, type Session } from "../session.ts";

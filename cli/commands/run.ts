@@ -1,19 +1,19 @@
 import { type Command, InvalidArgumentError } from "commander";
+import { checkManifests } from "../../api/apply/check.ts";
 import { findAccess } from "../../api/client/kubeconfig.ts";
+import { built, type Manifest } from "../../api/formats/manifest.ts";
+import { titleOf } from "../../api/objects/meta.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import type { Port } from "../../api/objects/task/container.ts";
 import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
 import { refused } from "../../api/wire/status.ts";
 import { messageOf } from "../../system/errors.ts";
-import { checkManifests } from "../apply/check.ts";
 import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
 import { checkFor } from "../apply/wishes.ts";
+import { awaitStartingServer } from "../daemon/start-marker.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, pair, pairs, wholeNumber, withNamespace } from "../flags.ts";
 import { localNeedsOf, perform } from "../follow/perform.ts";
-import { built, type Manifest } from "../formats/manifest.ts";
-import { awaitStartingServer } from "../hosting/start-marker.ts";
-import { titleOf } from "../kinds.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 
@@ -104,7 +104,7 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
     });
     if (!flags.local) note("No cluster is configured, so this runs locally.");
     const signal = interruption();
-    const { withLocalCluster } = await import("../hosting/local.ts");
+    const { withLocalCluster } = await import("../daemon/local.ts");
     return withLocalCluster(localNeedsOf(wishes), signal, (client, stop) =>
       perform(client, wishes, { ...options, local: true }, stop),
     );

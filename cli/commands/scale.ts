@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { Deployments } from "../../api/objects/deployment.ts";
+import { titleOf } from "../../api/objects/meta.ts";
 import { MediaType, pathOf } from "../../api/wire/messages.ts";
 import { tolerating } from "../../api/wire/status.ts";
 import { outcomeOf } from "../apply/outcome.ts";
@@ -12,7 +13,7 @@ import {
   withSelection,
   withWait,
 } from "../flags.ts";
-import { findTargets, titleOf } from "../kinds.ts";
+import { findTargets } from "../kinds.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 

@@ -1,20 +1,22 @@
 import type { Command } from "commander";
 import { lockFolder } from "../../system/sqlite.ts";
+import { type ServerFlags, serverOptionsOf, withServerFlags } from "../daemon-flags.ts";
+import { economize } from "../daemon/heap.ts";
+import { createLogger } from "../daemon/logging.ts";
+import { markServer } from "../daemon/start-marker.ts";
 import { interruption } from "../exit.ts";
-import { dataDirOf, type ServerFlags, withServerFlags } from "../hosting/flags.ts";
-import { economize } from "../hosting/heap.ts";
-import { markServer } from "../hosting/start-marker.ts";
 
 export function define(command: Command): void {
   withServerFlags(command).action(async (flags: ServerFlags) => {
     const signal = interruption();
-    const dataDir = dataDirOf(flags);
+    const options = serverOptionsOf(flags);
+    const { dataDir } = options;
     const unlock = lockFolder(dataDir);
     markServer(dataDir, "starting");
     economize();
     try {
-      const { runServer } = await import("../hosting/server.ts");
-      await runServer(flags, dataDir, () => markServer(dataDir, "ready"), signal);
+      const { runServer } = await import("../daemon/server.ts");
+      await runServer(options, createLogger(flags), () => markServer(dataDir, "ready"), signal);
     } finally {
       markServer(dataDir, "stopped");
       unlock();

@@ -1,10 +1,10 @@
 import type { Command } from "commander";
+import { startRun } from "../../api/client/start-run.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { awaitRun } from "../apply/outcome.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, pair, type WaitFlags, withNamespace, withWait } from "../flags.ts";
-import { startRun } from "../follow/perform.ts";
 import { findOne } from "../kinds.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";

@@ -1,12 +1,12 @@
 import { type Command, Option } from "commander";
 import { isKind } from "../../api/objects/definition.ts";
-import { type ApiObject } from "../../api/objects/meta.ts";
+import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, stopPatch, Tasks } from "../../api/objects/task.ts";
 import { dig } from "../../system/json.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, withSelection } from "../flags.ts";
-import { findTargets, titleOf } from "../kinds.ts";
+import { findTargets } from "../kinds.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { awaitObject, ifTimedOut, withDeadline } from "../watching.ts";

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { isKind } from "../../api/objects/definition.ts";
-import type { ApiObject, Condition } from "../../api/objects/meta.ts";
+import { type ApiObject, type Condition, titleOf } from "../../api/objects/meta.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, Tasks } from "../../api/objects/task.ts";
 import { dig, trusted } from "../../system/json.ts";
@@ -8,7 +8,7 @@ import { outcomeOf } from "../apply/outcome.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, withSelection } from "../flags.ts";
-import { findTargets, parseTargets, refIn, titleOf } from "../kinds.ts";
+import { findTargets, parseTargets, refIn } from "../kinds.ts";
 import { compileTemplate } from "../output/json-path-template.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";

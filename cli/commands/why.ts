@@ -1,24 +1,24 @@
 import { type Command, Option } from "commander";
+import { discoverKinds, preferredVersions } from "../../api/client/discovery.ts";
+import { diagnose } from "../../api/diagnosis/diagnose.ts";
+import type { Explanation } from "../../api/diagnosis/explanation.ts";
+import { explain, readScene } from "../../api/diagnosis/inquire.ts";
+import { SCENE_KINDS } from "../../api/diagnosis/scene.ts";
+import { survey } from "../../api/diagnosis/survey.ts";
 import { resourceOf } from "../../api/objects/definition.ts";
 import { Events } from "../../api/objects/event.ts";
 import { isDeleting } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { Tasks } from "../../api/objects/task.ts";
-
 import { tolerating } from "../../api/wire/status.ts";
 import { failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
-import { discoverKinds, distinct, findOne } from "../kinds.ts";
+import { findOne } from "../kinds.ts";
+import { ExplanationText } from "../output/explanation.ts";
 import { toJson } from "../output/objects.ts";
 import { note, print, printRaw } from "../output/terminal.ts";
 import { openSession, type Session } from "../session.ts";
-import { diagnose } from "../why/diagnose.ts";
-import type { Explanation } from "../why/explanation.ts";
-import { explain, readScene } from "../why/inquire.ts";
-import { SCENE_KINDS } from "../why/scene.ts";
-import { survey } from "../why/survey.ts";
-import { ExplanationText } from "../why/text.ts";
 
 const MAX_LISTED = 50;
 
@@ -54,7 +54,7 @@ export function define(command: Command): void {
 async function unhealthyIn({ client, namespace }: Session): Promise<Explanation[]> {
   // Of the other kinds, all that can be wrong is a deletion that hangs.
   const passedOver = [...SCENE_KINDS, Events, Secrets].map(resourceOf);
-  const kinds = distinct(await discoverKinds(client)).filter(
+  const kinds = preferredVersions(await discoverKinds(client)).filter(
     (kind) => kind.namespaced && !passedOver.includes(resourceOf(kind)),
   );
   const [scene, lists] = await Promise.all([

@@ -1,11 +1,11 @@
 import type { Client, Selection } from "../../api/client/client.ts";
+import { inFileOrder } from "../../api/objects/order.ts";
 import { isCurrent, type Task, Tasks } from "../../api/objects/task.ts";
 import { aborted, interruptible, supported } from "../../system/lifetime.ts";
 import { describeOutcome } from "../apply/outcome.ts";
 import { awaitAll, conclude, type Verdict, type Wait } from "../apply/report.ts";
 import { printSummary, Progress } from "../output/progress.ts";
 import { note, print } from "../output/terminal.ts";
-import { inFileOrder } from "../tasks-of.ts";
 import { informerFor } from "../watching.ts";
 import { Chorus } from "./chorus.ts";
 

@@ -6,7 +6,7 @@ import { type Bytes, lines } from "../../system/bytes.ts";
 import { messageOf } from "../../system/errors.ts";
 import { once } from "node:events";
 import { oneLine, paint, printRaw, warn } from "../output/terminal.ts";
-import { followLog, type LogQuery } from "./log-stream.ts";
+import { followLog, type LogQuery } from "../../api/client/logs.ts";
 
 const COLOURS = ["cyan", "magenta", "blue", "yellow", "green"] as const;
 const LONGEST_LINE = 2 ** 16;

@@ -1,31 +1,29 @@
+import { applyAll } from "../../api/apply/apply.ts";
+import type { Wish } from "../../api/apply/check.ts";
 import type { Client } from "../../api/client/client.ts";
+import { startRun } from "../../api/client/start-run.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind } from "../../api/objects/definition.ts";
 import { Deployments } from "../../api/objects/deployment.ts";
-import { type ApiObject, keyOf, managerOf } from "../../api/objects/meta.ts";
+import { keyOf, managerOf, titleOf } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { specOfStep } from "../../api/objects/pipeline/steps.ts";
 import { Services } from "../../api/objects/service.ts";
 import { hasFinished, isCurrent, restartPatch, type Task, Tasks } from "../../api/objects/task.ts";
 import { edgesOf } from "../../api/objects/task/gate.ts";
+import { inDependencyOrder } from "../../api/objects/task/order.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
-
 import { Annotation, Label } from "../../api/objects/well-known.ts";
-import { pathOf } from "../../api/wire/messages.ts";
 import { tolerating } from "../../api/wire/status.ts";
 import { randomHex, sha256 } from "../../system/digest.ts";
 import { canonicalJson } from "../../system/json.ts";
-import { applyAll } from "../apply/apply.ts";
-import type { Wish } from "../apply/check.ts";
 import { awaitRun, outcomeOf } from "../apply/outcome.ts";
 import type { Wait } from "../apply/report.ts";
+import type { LocalNeeds } from "../daemon/local.ts";
 import { badUsage } from "../exit.ts";
-import type { LocalNeeds } from "../hosting/local.ts";
-import { titleOf } from "../kinds.ts";
 import { note } from "../output/terminal.ts";
 import { attend } from "./attend.ts";
-import { inDependencyOrder } from "../../api/objects/task/order.ts";
 
 function specsOf({ object }: Wish): TaskSpec[] {
   if (isKind(Pipelines, object))
@@ -41,21 +39,6 @@ export function localNeedsOf(wishes: readonly Wish[]): LocalNeeds {
     serviceNames: wishes.some(({ kind }) => kind === Services),
     api: specs.some(({ injectApiToken }) => injectApiToken),
   };
-}
-
-/** Asks for a Run, and returns its name. */
-export async function startRun(
-  client: Client,
-  pipeline: ApiObject,
-  variables: Record<string, string> | undefined,
-): Promise<string> {
-  return (
-    await client.request<{ run: string }>({
-      method: "POST",
-      path: pathOf(Pipelines, pipeline.metadata, "start"),
-      body: { variables },
-    })
-  ).run;
 }
 
 /** `run` starts a Pipeline's Run itself, changed or not and with its variables, so the apply must not start another. */

@@ -1,10 +1,10 @@
 import type { Client } from "../../api/client/client.ts";
+import { tasksSelector } from "../../api/client/tasks-of.ts";
+import { deletionHoldOf } from "../../api/diagnosis/deletion-hold.ts";
 import { type Cell, isKind } from "../../api/objects/definition.ts";
 import { Events, lastSeen } from "../../api/objects/event.ts";
 import { type ApiObject, isDeleting, managerOf } from "../../api/objects/meta.ts";
-import { CONTENTS_FINALIZER } from "../../api/objects/namespace.ts";
 import { type Node, Nodes } from "../../api/objects/node.ts";
-import { builtIn } from "../../api/objects/built-ins.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { type Task, Tasks } from "../../api/objects/task.ts";
 import { referencesIn } from "../../api/objects/task/references.ts";
@@ -13,8 +13,7 @@ import { Annotation } from "../../api/objects/well-known.ts";
 import { formatAge, formatBytes, formatCpu } from "../../api/schema/units.ts";
 import { type Heartbeat, HEARTBEATS_PATH } from "../../api/wire/node-calls.ts";
 import { tolerating } from "../../api/wire/status.ts";
-import { byText, isObject, mapValues, omit, own, textAt, trusted } from "../../system/json.ts";
-import { tasksSelector } from "../tasks-of.ts";
+import { byText, isObject, mapValues, omit, own, trusted } from "../../system/json.ts";
 import { toYaml } from "./objects.ts";
 import { Columns } from "./table.ts";
 import { oneLine } from "./terminal.ts";
@@ -31,21 +30,6 @@ function yamlLines(value: unknown): string[] {
   return value === undefined || (isObject(value) && Object.keys(value).length === 0)
     ? []
     : toYaml(value).trimEnd().split("\n");
-}
-
-/** What a deletion that has begun is waiting for. */
-export function deletionHoldOf(object: ApiObject): string {
-  const { finalizers: all = [] } = object.metadata;
-  const finalizers = all.filter((finalizer) => finalizer !== CONTENTS_FINALIZER);
-  const contents = /^waits for (.*)/.exec(
-    textAt(object, "status", "conditions", 0, "message") ?? "",
-  );
-  const waits = [
-    all.includes(CONTENTS_FINALIZER) ? (contents?.[1] ?? "its objects to be deleted") : undefined,
-    builtIn(object.apiVersion, object.kind)?.deletionWaitsFor?.(object),
-    finalizers.length > 0 ? `the finalizer ${finalizers.join(", ")}` : undefined,
-  ];
-  return waits.filter(Boolean).join(" and ");
 }
 
 /** All about one object, as lines that are safe to print. */

@@ -9,7 +9,7 @@ import {
   type WatchEvent,
 } from "../../api/wire/messages.ts";
 import { trusted } from "../../system/json.ts";
-import { byName } from "./order.ts";
+import { byName } from "../../api/objects/order.ts";
 import { Columns } from "./table.ts";
 import { printRaw } from "./terminal.ts";
 

@@ -1,7 +1,6 @@
 import { Document, type Scalar, visit } from "yaml";
-import type { ApiObject } from "../../api/objects/meta.ts";
+import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { badUsage } from "../exit.ts";
-import { titleOf } from "../kinds.ts";
 import { harmless } from "./terminal.ts";
 
 /** What some version of YAML would take for something other than text. */

@@ -2,7 +2,7 @@ import { parse } from "yaml";
 import { parseTemplate } from "../../api/objects/task/references.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
-import type { ManifestObject } from "../../cli/formats/manifest.ts";
+import type { ManifestObject } from "../../api/formats/manifest.ts";
 import { dig, mapValues, sameJson, trusted } from "../../system/json.ts";
 import type { Host } from "../lab/host.ts";
 

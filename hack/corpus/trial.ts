@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Label } from "../../api/objects/well-known.ts";
 import { tolerating } from "../../api/wire/status.ts";
-import type { ManifestObject } from "../../cli/formats/manifest.ts";
+import type { ManifestObject } from "../../api/formats/manifest.ts";
 import { trusted } from "../../system/json.ts";
 import type { Result } from "../lab/child.ts";
 import type { Cluster } from "../lab/cluster.ts";

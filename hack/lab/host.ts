@@ -5,7 +5,6 @@ import { dirname, join } from "node:path";
 import { listen } from "../../system/listen.ts";
 import { splice } from "../../system/streams.ts";
 import { Child, until } from "./child.ts";
-import type { Lab } from "./lab.ts";
 
 export const ORCHCTL = join(import.meta.dirname, "../../dist/orchctl.js");
 
@@ -13,6 +12,16 @@ export interface RunOptions {
   input?: string | Buffer;
   env?: NodeJS.ProcessEnv;
   cwd?: string;
+}
+
+/** The lab, as a host needs it. It cleans up whatever it is handed. */
+export interface HostOwner {
+  readonly folder: string;
+  adopt(child: Child): Child;
+  release(child: Child): Child;
+  defer(cleanUp: () => unknown): void;
+  deferKillingTasks(dataDir: string): void;
+  setLink(host: Host, state: "cut" | "healed"): Promise<void>;
 }
 
 /** Relays each connection on a Unix socket to a port on loopback. It runs inside a host's namespace. */
@@ -24,7 +33,7 @@ net.createServer({ allowHalfOpen: true }, (a) => {
 
 /** A machine to test on: this one's loopback, or a network namespace with no route out. */
 export class Host {
-  readonly lab: Lab;
+  readonly lab: HostOwner;
   readonly name: string;
   readonly address: string;
   readonly folder: string;
@@ -34,7 +43,7 @@ export class Host {
   /** What `orchctl` runs. */
   #orchctl: readonly string[] = [process.execPath, ORCHCTL];
 
-  constructor(lab: Lab, name: string, address: string, namespace?: string) {
+  constructor(lab: HostOwner, name: string, address: string, namespace?: string) {
     this.lab = lab;
     this.name = name;
     this.address = address;

@@ -1,7 +1,7 @@
 import { existsSync, mkdtempSync, readdirSync } from "node:fs";
 import { join } from "node:path";
-import { readStatus } from "../../controllers/agent/process/status-file.ts";
-import { isRunning } from "../../controllers/agent/process/table.ts";
+import { readStatus } from "../../controllers/node/runtime/process/status-file.ts";
+import { isRunning } from "../../controllers/node/runtime/process/table.ts";
 import { command } from "../../system/command.ts";
 import { randomHex } from "../../system/digest.ts";
 import { signalProcess } from "../../system/signals.ts";

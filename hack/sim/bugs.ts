@@ -9,31 +9,31 @@ export interface Bug {
 
 export const BUGS: Record<string, Bug> = {
   "uncounted-binding": {
-    file: "controllers/scheduler/scheduler.ts",
+    file: "controllers/cluster/scheduler/scheduler.ts",
     replace: "this.#books.setTask(task, status);",
     with: "",
     shows: /overcommitted/,
   },
   "always-replace": {
-    file: "controllers/node/node-loss.ts",
+    file: "controllers/cluster/node-lifecycle/node-loss.ts",
     replace: 'onNodeLossOf(spec) === "Replace"',
     with: "true",
     shows: /two copies|runs once, started twice/,
   },
   "unsaved-ending": {
-    file: "controllers/ledger/ledger.ts",
+    file: "controllers/node/state/ledger.ts",
     replace: "this.#journal.save(this.#unsaved);",
     with: "",
     shows: /started twice|containers are not exactly/,
   },
   "unguarded-writer": {
-    file: "controllers/agent/attempt/runner.ts",
+    file: "controllers/node/agent/attempt/runner.ts",
     replace: "this.#predecessors.holdOf(assignment)",
     with: "undefined",
     shows: /write one folder/,
   },
   "trusting-prober": {
-    file: "controllers/prober/prober.ts",
+    file: "controllers/node/prober/prober.ts",
     replace: "probe === assignment.task.spec.readinessProbe",
     with: "false",
     shows: /stays ready/,

@@ -8,7 +8,7 @@ import { hasFinished, isCurrent, Tasks } from "../../api/objects/task.ts";
 import { dependenciesOf } from "../../api/objects/task/reading.ts";
 import { isActive, isFinished } from "../../api/objects/task/status.ts";
 import type { Change } from "../../api/store/store.ts";
-import { Ledger } from "../../controllers/ledger/ledger.ts";
+import { Ledger } from "../../controllers/node/state/ledger.ts";
 import { trusted } from "../../system/json.ts";
 import { NODE_MILLICORES, type SimulatedNode } from "./node.ts";
 import type { Container } from "./runtime.ts";

@@ -1,7 +1,7 @@
 import { PassThrough } from "node:stream";
-import type { Exit, Launch, Runtime, Unit } from "../../controllers/agent/runtime.ts";
-import { RuntimeDown } from "../../controllers/ledger/actions.ts";
-import type { Placed } from "../../controllers/ledger/assignment.ts";
+import type { Exit, Launch, Runtime, Unit } from "../../controllers/node/runtime/runtime.ts";
+import { RuntimeDown } from "../../controllers/node/runtime/actions.ts";
+import type { Placed } from "../../controllers/node/state/assignment.ts";
 import { bytesOf } from "../../system/bytes.ts";
 import { sleep, timestamp } from "../../system/clock.ts";
 import { Refused } from "../../system/dial.ts";

@@ -3,7 +3,7 @@ import { ApiServer } from "../../api/server/server.ts";
 import type { Transport } from "../../api/wire/messages.ts";
 import { HEARTBEATS_PATH, JOIN_PATH } from "../../api/wire/node-calls.ts";
 import { ApiError } from "../../api/wire/status.ts";
-import { clusterLoops } from "../../controllers/cluster-loops.ts";
+import { clusterLoops } from "../../controllers/cluster/loops.ts";
 import { messageOf } from "../../system/errors.ts";
 import { interruptible, scoped, supported } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";

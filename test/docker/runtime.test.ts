@@ -1,7 +1,7 @@
 import { beforeAll } from "vitest";
-import { DockerRuntime } from "../../controllers/agent/docker/docker-runtime.ts";
-import { Engine } from "../../controllers/agent/docker/engine.ts";
-import { Images } from "../../controllers/agent/docker/images.ts";
+import { DockerRuntime } from "../../controllers/node/runtime/docker/docker-runtime.ts";
+import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
+import { Images } from "../../controllers/node/runtime/docker/images.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { consoleLog as log } from "../../system/log.ts";
 import { Docker, useLab } from "../support/lab.ts";

@@ -3,7 +3,7 @@ import { Ajv } from "ajv";
 import { beforeAll, describe, expect, test } from "vitest";
 import { parse } from "yaml";
 import { COMMANDS } from "../../cli/commands.ts";
-import { isRunning } from "../../controllers/agent/process/table.ts";
+import { isRunning } from "../../controllers/node/runtime/process/table.ts";
 import {
   Cluster,
   configMap,

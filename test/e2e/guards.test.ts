@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
 import { BUILT_INS } from "../../api/objects/built-ins.ts";
 import { pathOf } from "../../api/wire/messages.ts";
-import { AgentState } from "../../controllers/agent/state.ts";
+import { AgentState } from "../../controllers/node/state/agent-state.ts";
 import { api } from "../support/http.ts";
 import {
   Cluster,

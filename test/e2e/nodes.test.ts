@@ -5,7 +5,7 @@ import Database from "libsql";
 import { beforeAll, describe, expect, test } from "vitest";
 import { Leases } from "../../api/objects/lease.ts";
 import { Nodes } from "../../api/objects/node.ts";
-import { isRunning } from "../../controllers/agent/process/table.ts";
+import { isRunning } from "../../controllers/node/runtime/process/table.ts";
 import { api, send } from "../support/http.ts";
 import {
   Cluster,

@@ -2,7 +2,7 @@ import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from "
 import { request } from "node:https";
 import Database from "libsql";
 import { describe, expect, test } from "vitest";
-import { isRunning } from "../../controllers/agent/process/table.ts";
+import { isRunning } from "../../controllers/node/runtime/process/table.ts";
 import {
   Cluster,
   configMap,

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
-import { isRunning } from "../../controllers/agent/process/table.ts";
+import { isRunning } from "../../controllers/node/runtime/process/table.ts";
 import { Cluster, IDLE, secret, task, until, useLab } from "../support/lab.ts";
 
 const lab = useLab();

@@ -1,7 +1,7 @@
 import { cpSync, existsSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import { ConfigMaps } from "../../api/objects/config-map.ts";
-import { isRunning } from "../../controllers/agent/process/table.ts";
+import { isRunning } from "../../controllers/node/runtime/process/table.ts";
 import { IDLE, pipeline } from "../../hack/lab/manifests.ts";
 import { crashThroughPipeline, UNHARMED } from "../support/durability.ts";
 import {

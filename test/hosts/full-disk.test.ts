@@ -1,6 +1,6 @@
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { beforeAll, beforeEach, expect, test } from "vitest";
-import { ProcessRuntime } from "../../controllers/agent/process/process-runtime.ts";
+import { ProcessRuntime } from "../../controllers/node/runtime/process/process-runtime.ts";
 import { Cluster } from "../../hack/lab/cluster.ts";
 import { configMap } from "../../hack/lab/manifests.ts";
 import { collect } from "../../system/bytes.ts";

@@ -1,9 +1,9 @@
 import { resolve } from "node:path";
-import { checkManifests } from "../../cli/apply/check.ts";
-import { decodeText } from "../../cli/formats/decode.ts";
-import { formatDiagnostic, InvalidInput } from "../../cli/formats/diagnostic.ts";
-import { recognize } from "../../cli/formats/recognize.ts";
-import { parseYaml } from "../../cli/formats/yaml.ts";
+import { checkManifests } from "../../api/apply/check.ts";
+import { decodeText } from "../../api/formats/decode.ts";
+import { formatDiagnostic, InvalidInput } from "../../api/formats/diagnostic.ts";
+import { recognize } from "../../api/formats/recognize.ts";
+import { parseYaml } from "../../api/formats/yaml.ts";
 
 /**
  * Converts and checks files as the command does, on a machine that exists only here. `given` is one

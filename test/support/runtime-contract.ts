@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { text } from "node:stream/consumers";
 import { afterEach, describe, expect, test } from "vitest";
-import { LOG_CUT_NOTICE, LOG_KEPT_BYTES } from "../../controllers/agent/runtime.ts";
+import { LOG_CUT_NOTICE, LOG_KEPT_BYTES } from "../../controllers/node/runtime/runtime.ts";
 import { collect } from "../../system/bytes.ts";
 import { until } from "./lab.ts";
 

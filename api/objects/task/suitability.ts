@@ -1,5 +1,5 @@
 import { own } from "../../../system/json.ts";
-import { meets } from "../../wire/selectors.ts";
+import { meets } from "../labels.ts";
 import { conditionOf } from "../meta.ts";
 import type { Node, Taint } from "../node.ts";
 import { runtimeOf } from "./reading.ts";

@@ -29,16 +29,8 @@ import { describeAction } from "../target.ts";
 import { withAddress, withNodePorts, withSubnet } from "./allocation.ts";
 import { claimProblems } from "./claiming.ts";
 import { establish } from "./establish.ts";
-import type { Writer } from "./registry.ts";
 import { refuseIf } from "./shaping.ts";
-
-/** A valid object that is about to be written. */
-export interface Admission<T extends ApiObject = ApiObject> {
-  definition: Definition;
-  object: T;
-  old: T | undefined;
-  writer: Writer;
-}
+import type { Admission } from "./write.ts";
 
 /** The rules that depend on who is writing, or on other objects. Returns what to store. */
 export async function admit(core: Core, admission: Admission): Promise<ApiObject> {

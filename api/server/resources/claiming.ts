@@ -18,7 +18,7 @@ import { taskSpecOf, WORKLOAD_KINDS } from "../../objects/workloads.ts";
 import type { Problem } from "../../schema/problem.ts";
 import { isMaster } from "../access/user.ts";
 import type { Core } from "../core.ts";
-import type { Admission } from "./admission.ts";
+import type { Admission } from "./write.ts";
 
 export const CLAIMING_KINDS: readonly Kind[] = [Services, Ingresses, ...WORKLOAD_KINDS];
 

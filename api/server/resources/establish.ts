@@ -4,8 +4,8 @@ import { groupOf } from "../../objects/definition.ts";
 import type { Condition } from "../../objects/meta.ts";
 import { problemIf } from "../../schema/problem.ts";
 import type { Core } from "../core.ts";
-import type { Admission } from "./admission.ts";
 import { refuseIf } from "./shaping.ts";
+import type { Admission } from "./write.ts";
 
 /** Checks a CustomResourceDefinition and marks it established, since it is served once stored. */
 export async function establish(

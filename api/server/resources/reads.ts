@@ -1,9 +1,10 @@
 import { byText } from "../../../system/json.ts";
 import { onAbort } from "../../../system/lifetime.ts";
 import { type Definition, type Kind, resourceOf } from "../../objects/definition.ts";
+import { matchesLabels } from "../../objects/labels.ts";
 import { type ApiObject, keyOf } from "../../objects/meta.ts";
 import type { ListMetadata, WatchEvent } from "../../wire/messages.ts";
-import { matchesFields, matchesLabels, pinnedValue } from "../../wire/selectors.ts";
+import { matchesFields, pinnedValue } from "../../wire/selectors.ts";
 import { ApiError, notFound } from "../../wire/status.ts";
 import { type Call, countOf, flagOf, json, type Reply } from "../call.ts";
 import type { Core } from "../core.ts";

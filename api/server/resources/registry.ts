@@ -8,21 +8,14 @@ import { SYSTEM_NAMESPACE } from "../../objects/well-known.ts";
 import { MAX_OBJECT_BYTES } from "../../schema/limits.ts";
 import type { Guard } from "../../store/store.ts";
 import { ApiError, notFound } from "../../wire/status.ts";
-import type { User } from "../access/user.ts";
 import type { Core } from "../core.ts";
 import { storeKey } from "../storage/codec.ts";
 import { atRevision } from "../storage/watch-cache.ts";
 import { admit, admitStatus, containersOf } from "./admission.ts";
 import { CONTESTED_RESOURCES, isContested } from "./allocation.ts";
 import { type DeleteOptions, isDueToGo, markDeleted } from "./deletion.ts";
-import { addressed, shapeCreate, shapeStatus, shapeUpdate, type Strictness } from "./shaping.ts";
-
-export interface Writer extends Strictness {
-  user: User;
-  dryRun?: boolean;
-  /** The value of the leader header, if the write is made as a leader. */
-  leader?: string;
-}
+import { addressed, shapeCreate, shapeStatus, shapeUpdate } from "./shaping.ts";
+import type { Writer } from "./write.ts";
 
 /** Works out an object's next state from the cache. */
 type Plan = (

@@ -9,8 +9,8 @@ import { bodyOf, type Call, countOf, json, type Reply } from "../call.ts";
 import type { Handler, Request } from "../request.ts";
 import { type DeleteOptions, deleteOptionsSchema, isDueToGo } from "./deletion.ts";
 import { latest, list, selected, watch } from "./reads.ts";
-import type { Writer } from "./registry.ts";
 import { inVersion, viewFor } from "./views.ts";
+import type { Writer } from "./write.ts";
 
 export function writerOf(call: Call, user: User): Writer {
   const dryRun = call.query.get("dryRun");

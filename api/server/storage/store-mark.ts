@@ -3,7 +3,6 @@ import { dirname, join } from "node:path";
 import { checkFormat, isSystemError } from "../../../system/errors.ts";
 import { readText, writeDurably } from "../../../system/files.ts";
 import { dig, parseJson, trusted } from "../../../system/json.ts";
-import type { ClusterRecord } from "./cluster-record.ts";
 
 const MARK_FORMAT = 1;
 /** Every version of the file is this long, so that it can be overwritten in place, even on a full disk. */
@@ -55,7 +54,7 @@ export class StoreMark {
   }
 
   /** Refuses a store that is behind the mark, and otherwise marks where it is. */
-  async check(record: ClusterRecord, head: number): Promise<void> {
+  async check(record: StoreEpoch, head: number): Promise<void> {
     const mark = await this.#read();
     const loss = mark && lossSince(mark, record, head);
     if (loss !== undefined) throw new Error(`${loss}. ${this.remedy}`);
@@ -63,7 +62,7 @@ export class StoreMark {
     else await this.reset(record, head);
   }
 
-  reset({ epoch, restoredAt }: ClusterRecord, revision: number): Promise<void> {
+  reset({ epoch, restoredAt }: StoreEpoch, revision: number): Promise<void> {
     return this.#save({ format: MARK_FORMAT, epoch, restoredAt, revision });
   }
 
@@ -110,7 +109,7 @@ function encode(mark: Mark): string {
   return `${JSON.stringify(mark).padEnd(MARK_BYTES - 1)}\n`;
 }
 
-function lossSince(mark: Mark, record: ClusterRecord, head: number): string | undefined {
+function lossSince(mark: Mark, record: StoreEpoch, head: number): string | undefined {
   if (mark.epoch === undefined) return undefined;
   if (mark.epoch !== record.epoch) {
     const restoredSince = (record.restoredAt ?? 0) > (mark.restoredAt ?? 0);
@@ -122,4 +121,10 @@ function lossSince(mark: Mark, record: ClusterRecord, head: number): string | un
   return head < mark.revision
     ? `the store has lost writes: it is at revision ${head}, and this server has seen ${mark.revision}`
     : undefined;
+}
+
+/** The part of the cluster's record that changes with a restore. */
+interface StoreEpoch {
+  epoch: string;
+  restoredAt?: number;
 }

@@ -1,0 +1,41 @@
+import { builtIn } from "../objects/built-ins.ts";
+import type { ApiObject } from "../objects/meta.ts";
+import { Secrets } from "../objects/secret.ts";
+import { Annotation } from "../objects/well-known.ts";
+import { MAX_OBJECT_BYTES } from "../schema/limits.ts";
+import { mergePatch, threeWayMerge } from "../wire/merge-patch.ts";
+import { canonicalJson, dig, isObject, mapValues, trusted } from "../../system/json.ts";
+import type { Wish } from "./check.ts";
+
+/** The object to write: `live` with the file laid over it, and the record of that which kubectl keeps too. */
+export function merged(desired: Wish["object"], live: ApiObject | undefined): ApiObject {
+  const object = live === undefined ? desired : threeWayMerge(lastApplied(live), desired, live);
+  const annotated = (record: unknown): ApiObject =>
+    trusted(
+      mergePatch(object, {
+        metadata: { annotations: { [Annotation.lastApplied]: `${canonicalJson(record)}\n` } },
+      }),
+    );
+  const whole = annotated(desired);
+  // The next merge needs only the record's keys, so a large object keeps only those.
+  return Buffer.byteLength(JSON.stringify(whole)) < MAX_OBJECT_BYTES / 2
+    ? whole
+    : annotated(keysOnly(desired));
+}
+
+function keysOnly(value: unknown): unknown {
+  return isObject(value) ? mapValues(value, keysOnly) : Array.isArray(value) ? [] : "";
+}
+
+function lastApplied(live: ApiObject): unknown {
+  try {
+    const record: unknown = JSON.parse(live.metadata.annotations?.[Annotation.lastApplied] ?? "{}");
+    // kubectl records a Secret's stringData as it was written, and the server keeps it under data.
+    return builtIn(live.apiVersion, live.kind) === Secrets
+      ? mergePatch(record, { data: dig(record, ["stringData"]) })
+      : record;
+  } catch (error) {
+    if (!(error instanceof SyntaxError)) throw error;
+    return {};
+  }
+}

@@ -1,0 +1,97 @@
+import pLimit from "p-limit";
+import { Client } from "../client/client.ts";
+import { tasksSelector } from "../client/tasks-of.ts";
+import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
+import type { Kind } from "../objects/definition.ts";
+import { type ApiObject, managerOf } from "../objects/meta.ts";
+import { Tasks } from "../objects/task.ts";
+import { sharedStorage } from "../objects/task/writers.ts";
+import { Label } from "../objects/well-known.ts";
+import { taskSpecOf, WORKLOAD_KINDS } from "../objects/workloads.ts";
+import { tolerating } from "../wire/status.ts";
+import { identityOf, type Wish } from "./check.ts";
+
+// A Compose service becomes a Task, a Deployment or a DaemonSet, and one changed line can change which.
+
+export interface Stored {
+  kind: Kind;
+  object: ApiObject;
+}
+
+export interface Superseded extends Stored {
+  by: Wish;
+}
+
+/** The workloads that ran the files' Compose services, and are of another kind than those are now. */
+export async function findSuperseded(
+  client: Client,
+  wishes: readonly Wish[],
+): Promise<Superseded[]> {
+  const services = wishes.filter(
+    ({ kind, object }) =>
+      WORKLOAD_KINDS.includes(kind) && object.metadata.labels?.[Label.service] !== undefined,
+  );
+  const wanted = new Set(wishes.map(identityOf));
+  const candidates = services
+    .flatMap((by) => WORKLOAD_KINDS.map((kind) => ({ kind, by })))
+    .filter(({ kind, by }) => !wanted.has(identityOf({ kind, object: by.object })));
+  const found = await pLimit(8).map(candidates, async ({ kind, by }) => {
+    const { metadata } = by.object;
+    const object = await tolerating(["Forbidden"], client.find(kind, metadata));
+    const isSameService = [Label.project, Label.service].every(
+      (label) => object?.metadata.labels?.[label] === metadata.labels?.[label],
+    );
+    return object !== undefined && isSameService && managerOf(object) === undefined
+      ? [{ kind, object, by }]
+      : [];
+  });
+  return found.flat();
+}
+
+/** Each kind names an anonymous volume in its own way, so the new workload would start on an empty one. */
+export function assertKeepsData(superseded: readonly Superseded[]): void {
+  const losses = superseded.flatMap(({ object, by }) => {
+    const next = new Map(taskSpecOf(by.object)?.volumes?.map((volume) => [volume.name, volume]));
+    return (taskSpecOf(object)?.volumes ?? []).flatMap(({ name, volume }) => {
+      const anonymousNames = [
+        `${object.metadata.name}-${name}`,
+        `${name}-${object.metadata.name}-0`,
+      ];
+      const successor = next.get(name);
+      if (volume === undefined || successor === undefined || !anonymousNames.includes(volume.name))
+        return [];
+      if (successor.volume?.name === volume.name) return [];
+      const message =
+        `as a ${by.kind.kind} it would start without the data of its anonymous volume, which is in Volume ${volume.name}. ` +
+        `To keep using that, mount a named volume declared as {external: true, name: ${volume.name}}. Pass --accept-loss to go on anyway.`;
+      return diagnosticsFor(by, [{ path: [], message }]);
+    });
+  });
+  if (losses.length > 0) throw new InvalidInput(losses);
+}
+
+/** Whether one of the files' workloads writes storage that `leftOver` writes, as after a change of name. */
+export function isTakenOver({ object: old }: Stored, wishes: readonly Wish[]): boolean {
+  const before = taskSpecOf(old);
+  return wishes.some(({ object }) => {
+    const after = taskSpecOf(object);
+    const sameNamespace = object.metadata.namespace === old.metadata.namespace;
+    return (
+      before !== undefined &&
+      after !== undefined &&
+      sharedStorage(before, after, sameNamespace) !== undefined
+    );
+  });
+}
+
+/** Returns once its tasks have been told to stop, from when nodes hold back whatever takes over their storage. */
+export async function deleteWithTasks(client: Client, { kind, object }: Stored): Promise<void> {
+  await tolerating(["NotFound"], client.delete(kind, object.metadata));
+  if (object.kind === Tasks.kind) return;
+  const tasks = await tolerating(["Forbidden"], client.list(Tasks, tasksSelector(object)));
+  await pLimit(8).map(
+    (tasks?.items ?? []).filter((task) => managerOf(task)?.uid === object.metadata.uid),
+    ({ metadata }) =>
+      tolerating(["NotFound", "Conflict", "Forbidden"], client.delete(Tasks, metadata)),
+  );
+}

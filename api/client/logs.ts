@@ -1,0 +1,71 @@
+import type { Client } from "./client.ts";
+import type { Ref } from "../objects/meta.ts";
+import { Tasks } from "../objects/task.ts";
+import { pathOf } from "../wire/messages.ts";
+import { refused } from "../wire/status.ts";
+import { type Bytes, skip } from "../../system/bytes.ts";
+import { sleep, systemClock } from "../../system/clock.ts";
+
+export interface LogQuery {
+  attempt?: number;
+  previous?: boolean;
+  container?: string;
+  tailLines?: number;
+  follow?: boolean;
+}
+
+export function readLog(
+  client: Client,
+  task: Ref,
+  query: LogQuery,
+  signal: AbortSignal,
+): Promise<Bytes> {
+  return client.transport.bytes({
+    method: "GET",
+    path: pathOf(Tasks, task, "log"),
+    query: { ...query },
+    signal,
+  });
+}
+
+/** Follows one attempt to its end, carrying on where it was after a server or agent has been away. */
+export async function* followLog(
+  client: Client,
+  task: Ref,
+  query: LogQuery & { attempt: number },
+  signal: AbortSignal,
+): Bytes {
+  for (let received = 0, resumed = false; ; resumed = true) {
+    try {
+      // Where a tail began is not known, so after a break it goes on from the present.
+      const fromNow = resumed && query.tailLines !== undefined;
+      for await (const chunk of skip(
+        await readLog(
+          client,
+          task,
+          { ...query, follow: true, ...(fromNow ? { tailLines: 0 } : {}) },
+          signal,
+        ),
+        fromNow ? 0 : received,
+      )) {
+        received += chunk.length;
+        yield chunk;
+      }
+      return;
+    } catch (error) {
+      signal.throwIfAborted();
+      if (!refused(error, "ServiceUnavailable")) throw error;
+      const { attempts = 0, history = [] } =
+        (await client.find(Tasks, task, { signal }).catch(() => undefined))?.status ?? {};
+      // Its node has gone, and the log with it.
+      if (
+        attempts >= query.attempt &&
+        history.some(
+          (each) => each.attempt === query.attempt && /^Node(Lost|Deleted)$/.test(each.reason),
+        )
+      )
+        return;
+      await sleep(systemClock, 500, signal);
+    }
+  }
+}

@@ -1,0 +1,90 @@
+import { Deployments, isServing } from "../../objects/deployment.ts";
+import { managerOf } from "../../objects/meta.ts";
+import {
+  displayNameOf,
+  hasFinished,
+  isReady,
+  phaseOf,
+  type Task,
+  Tasks,
+} from "../../objects/task.ts";
+import { dependenciesOf, namesIn } from "../../objects/task/reading.ts";
+import type { Dependency } from "../../objects/task/spec.ts";
+import { didYouMean } from "../../schema/problem.ts";
+import { type Finding, healthy, type Lead, progressing, unhealthy } from "../finding.ts";
+import type { Scene } from "../scene.ts";
+
+export function examineWaiting(task: Task, scene: Scene): Finding {
+  const leads: Lead[] = [];
+  for (const dependency of dependenciesOf(task.spec)) {
+    for (const name of namesIn(dependency)) {
+      const deployment =
+        dependency.kind === "Deployment" ? scene.find(Deployments, name) : undefined;
+      const other = dependency.kind === "Deployment" ? undefined : scene.find(Tasks, name);
+      if (deployment !== undefined) {
+        if (!isServing(deployment))
+          leads.push({ to: deployment, message: `waits for deployment ${name}` });
+      } else if (other !== undefined) {
+        if (isEndless(other, dependency)) return endless(other);
+        const met = hasFinished(other) || (dependency.when === "Ready" && isReady(other));
+        if (!met) leads.push({ to: other, message: waitFor(other, dependency) });
+      } else if (!isStepToCome(task, name)) return missing(dependency, name, scene);
+    }
+  }
+  return progressing("WaitingForDependency", task.status.message ?? "waits", leads);
+}
+
+function isEndless(other: Task, { when = "Success" }: Dependency): boolean {
+  return when === "Success" && other.spec.restartPolicy === "Always" && !hasFinished(other);
+}
+
+function endless(other: Task): Finding {
+  return unhealthy(
+    "DependencyEndless",
+    `waits for ${displayNameOf(other)} to complete, which a service never does`,
+    { text: "Give that dependency `when: Ready`." },
+  );
+}
+
+function waitFor(other: Task, { when }: Dependency): string {
+  const until =
+    when === "Ready" ? " to be ready" : when === "Any" || when === "Failure" ? " to end" : "";
+  return `waits for ${displayNameOf(other)}${until}`;
+}
+
+/** A Run's tasks take a moment to appear. One that goes later stops the Run. */
+function isStepToCome(task: Task, name: string): boolean {
+  const manager = managerOf(task);
+  return manager?.kind === "Run" && name.startsWith(`${manager.name}.`);
+}
+
+function missing(dependency: Dependency, name: string, scene: Scene): Finding {
+  const kind = dependency.kind === "Deployment" ? Deployments : Tasks;
+  const awaited = `waits for ${kind.singular} ${name}`;
+  if (!scene.shows(kind))
+    return progressing("WaitingForDependency", `${awaited}, which you may not read`);
+  const names = (kind === Tasks ? scene.all(Tasks) : scene.all(Deployments)).map(
+    ({ metadata }) => metadata.name,
+  );
+  return unhealthy(
+    "DependencyMissing",
+    `${awaited}, which does not exist${didYouMean(name, names)}`,
+    {
+      text: `Apply a ${kind.kind} of that name, or correct dependsOn.`,
+    },
+  );
+}
+
+export function examineSkipped(task: Task, scene: Scene): Finding {
+  const leads = dependenciesOf(task.spec)
+    .filter(({ kind, when }) => kind !== "Deployment" && when !== "Any" && when !== "Failure")
+    .flatMap(namesIn)
+    .flatMap((name) => scene.find(Tasks, name) ?? [])
+    .filter((other) => hasFinished(other) && phaseOf(other) !== "Completed")
+    .filter((other) => phaseOf(other) !== "Failed" || other.spec.allowFailure !== true)
+    .map((other) => ({
+      to: other,
+      message: `was skipped, because it needs ${displayNameOf(other)} to succeed`,
+    }));
+  return { ...healthy("DependencyNotMet", `was skipped: ${task.status.message}`), leads };
+}

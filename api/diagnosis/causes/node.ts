@@ -1,0 +1,47 @@
+import { conditionOf } from "../../objects/meta.ts";
+import { isNodeLost, isNodeReady, type Node, Nodes } from "../../objects/node.ts";
+import type { Volume } from "../../objects/volume.ts";
+import type { Advice } from "../explanation.ts";
+import { type Finding, healthy, unhealthy } from "../finding.ts";
+import type { Scene } from "../scene.ts";
+
+export function nodeCures(name: string): Advice[] {
+  return [
+    { text: `Start the agent on ${name}, or mend its way to the server.` },
+    {
+      text: "If the machine is gone for good, give up its tasks and volumes",
+      command: `orchctl delete node/${name}`,
+    },
+  ];
+}
+
+export function examineNode(node: Node): Finding {
+  const { name } = node.metadata;
+  const ready = conditionOf(node.status.conditions, "Ready");
+  const said = ready?.message === undefined ? "" : `: ${ready.message}`;
+  if (isNodeLost(node)) return unhealthy("NodeLost", `is lost${said}`, ...nodeCures(name));
+  if (!isNodeReady(node))
+    return unhealthy("NodeNotReady", `is not ready${said}`, ...nodeCures(name));
+  // Many a node is meant to do without Docker or a network of its own, so these are only remarks.
+  const details = (node.status.conditions ?? [])
+    .filter(({ status }) => status !== "True")
+    .map(({ type, message, reason }) => message ?? `${type}: ${reason}`);
+  return node.spec?.unschedulable
+    ? {
+        state: "Stopped",
+        reason: "Cordoned",
+        message: "is cordoned, and takes no new tasks",
+        details,
+        next: [{ text: "Let tasks onto it again", command: `orchctl uncordon ${name}` }],
+      }
+    : { ...healthy("Ready", "is ready"), details };
+}
+
+export function examineVolume({ status: { nodeName } }: Volume, scene: Scene): Finding {
+  if (nodeName === undefined) return healthy("Unused", "has not been used, and is on no node yet");
+  const node = scene.find(Nodes, nodeName);
+  return {
+    ...healthy("Placed", `is on ${nodeName}`),
+    leads: node === undefined || isNodeReady(node) ? [] : [{ to: node }],
+  };
+}

@@ -1,0 +1,68 @@
+import { claimsOf, portName } from "../../objects/claims.ts";
+import { Nodes, PORT_USERS } from "../../objects/node.ts";
+import { selects, type Service } from "../../objects/service.ts";
+import { hasFinished, isReady, type Task, Tasks } from "../../objects/task.ts";
+import { portNumber } from "../../objects/task/reading.ts";
+import { own } from "../../../system/json.ts";
+import { counted, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
+import type { Scene } from "../scene.ts";
+
+const MAX_VALUES_SHOWN = 5;
+
+export function examineService(service: Service, scene: Scene): Finding {
+  const lostPort = examineNodePorts(service, scene);
+  if (lostPort !== undefined) return lostPort;
+  const selector = Object.entries(service.spec.selector ?? {});
+  if (selector.length === 0) return healthy("NoSelector", "has no selector, so it needs no tasks");
+  const tasks = scene.all(Tasks);
+  const selected = tasks.filter((task) => selects(service, task));
+  const unnamed = service.spec.ports?.find(({ port, targetPort = port }) =>
+    selected.every(({ spec }) => portNumber(spec, targetPort) === undefined),
+  );
+  if (selected.length > 0 && unnamed !== undefined)
+    return unhealthy(
+      "PortMissing",
+      `leads nowhere on port ${unnamed.port}: its tasks have no port named ${unnamed.targetPort}`,
+      { text: "Make its targetPort and the names of the tasks' ports agree." },
+    );
+  const ready = selected.filter(isReady).length;
+  const share = `${ready} of ${counted(selected.length, "task")} ready`;
+  if (ready > 0) return healthy("Ready", `has ${share}`);
+  if (selected.length === 0)
+    return {
+      ...unhealthy(
+        "NothingSelected",
+        `selects nothing: no task has ${selector.map((pair) => pair.join("=")).join(" and ")}`,
+        { text: "Make its selector and the labels in the tasks' template agree." },
+      ),
+      details: selector.map(([key]) => valuesOf(key, tasks)),
+    };
+  const leads = selected.map((to) => ({ to }));
+  return selected.every(hasFinished)
+    ? { ...unhealthy("NoReadyTasks", "selects only tasks that have ended"), leads }
+    : progressing("NoReadyTasks", `has ${share}`, leads);
+}
+
+function examineNodePorts(service: Service, scene: Scene): Finding | undefined {
+  const wanted = new Set(claimsOf(service).map(({ what }) => what));
+  for (const node of scene.all(Nodes)) {
+    const taken = node.status.reservedPorts?.find(
+      ({ port, protocol, idle }) => idle !== true && wanted.has(portName(port, protocol)),
+    );
+    if (taken !== undefined)
+      return unhealthy(
+        "PortInUse",
+        `does not get ${portName(taken.port, taken.protocol)} on ${node.metadata.name}, where ${PORT_USERS[taken.use]} listens on it`,
+        { text: "Give the Service another port, or free that one." },
+      );
+  }
+  return undefined;
+}
+
+function valuesOf(key: string, tasks: readonly Task[]): string {
+  const values = new Set(tasks.flatMap(({ metadata }) => own(metadata.labels, key) ?? []));
+  const shown = Array.from(values, (value) => `${key}=${value}`).slice(0, MAX_VALUES_SHOWN);
+  return shown.length === 0
+    ? `No task has the label ${key}.`
+    : `Tasks here have ${shown.join(", ")}.`;
+}

@@ -1,0 +1,122 @@
+import { DaemonSets } from "../objects/daemon-set.ts";
+import { isKind } from "../objects/definition.ts";
+import { Deployments } from "../objects/deployment.ts";
+import { Ingresses } from "../objects/ingress.ts";
+import { type ApiObject, isDeleting } from "../objects/meta.ts";
+import { Nodes } from "../objects/node.ts";
+import { Pipelines } from "../objects/pipeline.ts";
+import { Runs } from "../objects/run.ts";
+import { Services } from "../objects/service.ts";
+import { Tasks } from "../objects/task.ts";
+import { Volumes } from "../objects/volume.ts";
+import { Multimap } from "../../system/multimap.ts";
+import { examineDeletion } from "./causes/deletion.ts";
+import { examineIngress } from "./causes/ingress.ts";
+import { examineNode, examineVolume } from "./causes/node.ts";
+import { examineRollout } from "./causes/rollout.ts";
+import { examinePipeline, examineRun } from "./causes/run.ts";
+import { examineService } from "./causes/service.ts";
+import { examineTask } from "./causes/task.ts";
+import { type Explanation, type Link, STATES } from "./explanation.ts";
+import { counted, type Finding, healthy } from "./finding.ts";
+import type { Scene } from "./scene.ts";
+
+const MAX_OTHERS = 3;
+
+export function examine(object: ApiObject, scene: Scene): Finding {
+  if (isDeleting(object)) return examineDeletion(object, scene);
+  if (isKind(Tasks, object)) return examineTask(object, scene);
+  if (isKind(Runs, object)) return examineRun(object, scene);
+  if (isKind(Pipelines, object)) return examinePipeline(object, scene);
+  if (isKind(Services, object)) return examineService(object, scene);
+  if (isKind(Ingresses, object)) return examineIngress(object, scene);
+  if (isKind(Deployments, object) || isKind(DaemonSets, object))
+    return examineRollout(object, scene);
+  if (isKind(Nodes, object)) return examineNode(object);
+  if (isKind(Volumes, object)) return examineVolume(object, scene);
+  return healthy("Exists", "exists, and is not being deleted");
+}
+
+interface Visit {
+  object: ApiObject;
+  finding: Finding;
+  /** Whose lead this was, and in what words. */
+  from?: { visit: Visit; message: string | undefined };
+}
+
+/** Everything that the leads reach, nearest first. A chain may be thousands long, so no recursion. */
+function explore(start: Visit, scene: Scene): Visit[] {
+  const visits = new Map([[start.object.metadata.uid, start]]);
+  for (const visit of visits.values()) {
+    for (const { to, message } of visit.finding.leads ?? []) {
+      if (!visits.has(to.metadata.uid))
+        visits.set(to.metadata.uid, {
+          object: to,
+          finding: examine(to, scene),
+          from: { visit, message },
+        });
+    }
+  }
+  return Array.from(visits.values());
+}
+
+function rankOf({ finding }: Visit): number {
+  return STATES.indexOf(finding.state);
+}
+
+/** The worst findings that lead to none as bad, nearest first. */
+function rootsAmong(visits: readonly Visit[]): Visit[] {
+  const worst = visits.reduce<number>((rank, visit) => Math.min(rank, rankOf(visit)), Infinity);
+  const suspects = visits.filter((visit) => rankOf(visit) === worst);
+  const ledFrom = new Multimap<string, string>();
+  for (const { object, finding } of visits)
+    for (const { to } of finding.leads ?? []) ledFrom.add(to.metadata.uid, object.metadata.uid);
+  const upstream = new Set(suspects.flatMap(({ object }) => [...ledFrom.get(object.metadata.uid)]));
+  for (const uid of upstream) for (const other of ledFrom.get(uid)) upstream.add(other);
+  const roots = suspects.filter(({ object }) => !upstream.has(object.metadata.uid));
+  // In a cycle, each leads to another.
+  return roots.length > 0 ? roots : suspects.slice(0, 1);
+}
+
+function linkOf({ object, finding }: Visit, message: string = finding.message): Link {
+  return { kind: object.kind, name: object.metadata.name, reason: finding.reason, message };
+}
+
+function chainTo(root: Visit): Link[] {
+  const chain = [linkOf(root)];
+  for (let { from } = root; from !== undefined; { from } = from.visit)
+    chain.push(linkOf(from.visit, from.message));
+  return chain.toReversed();
+}
+
+/** Follows owners, dependencies and placement from `subject` down to the root cause. */
+export function diagnose(subject: ApiObject, scene: Scene): Explanation {
+  const start = { object: subject, finding: examine(subject, scene) };
+  const roots = rootsAmong(explore(start, scene));
+  const [root = start] = roots[0]?.finding.state === "Healthy" ? [] : roots;
+  const { state, reason, message, details = [], log, next = [] } = root.finding;
+  // The copies of a matrix or a Deployment tend to share one cause.
+  const others = roots.filter(
+    ({ finding }) => finding.reason !== reason || finding.message !== message,
+  );
+  const alike = roots.length - others.length - 1;
+  const bad = state === "Unhealthy";
+  return {
+    kind: subject.kind,
+    name: subject.metadata.name,
+    namespace: subject.metadata.namespace,
+    state,
+    cause: reason,
+    chain: chainTo(root),
+    details:
+      bad && alike > 0
+        ? [
+            ...details,
+            `The same goes for ${counted(alike, `other ${root.object.kind.toLowerCase()}`)}.`,
+          ]
+        : details,
+    log,
+    next: [...next, ...(root === start ? [] : (start.finding.next ?? []))],
+    others: bad ? others.slice(0, MAX_OTHERS).map((visit) => linkOf(visit)) : [],
+  };
+}

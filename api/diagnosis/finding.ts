@@ -1,0 +1,44 @@
+import type { ApiObject } from "../objects/meta.ts";
+import { DEFAULT_NAMESPACE } from "../objects/well-known.ts";
+import type { Advice, Evidence, State } from "./explanation.ts";
+
+/** Another object that may be the cause. */
+export interface Lead {
+  to: ApiObject;
+  /** Replaces the finding's message when this lead is the one that is followed. */
+  message?: string;
+}
+
+/** What one object has to say for itself. It is the answer unless a lead ends in something as bad. */
+export interface Finding {
+  state: State;
+  reason: string;
+  message: string;
+  leads?: Lead[];
+  details?: string[];
+  log?: Evidence;
+  next?: Advice[];
+}
+
+export function unhealthy(reason: string, message: string, ...next: Advice[]): Finding {
+  return { state: "Unhealthy", reason, message, next };
+}
+
+export function progressing(reason: string, message: string, leads?: Lead[]): Finding {
+  return { state: "Progressing", reason, message, leads };
+}
+
+export function healthy(reason: string, message: string): Finding {
+  return { state: "Healthy", reason, message };
+}
+
+/** Advice to run a command in the namespace of `neighbour`. */
+export function command(text: string, neighbour: ApiObject, words: string): Advice {
+  const { namespace = DEFAULT_NAMESPACE } = neighbour.metadata;
+  const flag = namespace === DEFAULT_NAMESPACE ? "" : ` -n ${namespace}`;
+  return { text, command: `orchctl ${words}${flag}` };
+}
+
+export function counted(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? "" : "s"}`;
+}

@@ -1,0 +1,74 @@
+import { Multimap } from "../../../system/multimap.ts";
+import type { Wish } from "../../apply/check.ts";
+import { DaemonSets } from "../../objects/daemon-set.ts";
+import { isKind } from "../../objects/definition.ts";
+import { Deployments } from "../../objects/deployment.ts";
+import { titleOf } from "../../objects/meta.ts";
+import { Pipelines } from "../../objects/pipeline.ts";
+import { copiesOf, type PipelineSpec } from "../../objects/pipeline/spec.ts";
+import type { Run } from "../../objects/run.ts";
+import { phaseOf, type Task, Tasks } from "../../objects/task.ts";
+import { dependenciesOf } from "../../objects/task/reading.ts";
+import type { TaskSpec } from "../../objects/task/spec.ts";
+import { Label } from "../../objects/well-known.ts";
+import { type Arrow, type Graph, ordered, phaseOfAll, type Vertex } from "./graph.ts";
+
+/** A dependency without a kind is on a step in a pipeline, and on a Task anywhere else. */
+function arrowsOf(spec: TaskSpec, usualKind?: "Task"): Arrow[] {
+  return dependenciesOf(spec).map(({ kind = usualKind, name, when }) => ({
+    from: kind === undefined ? name : titleOf({ kind, metadata: { name } }),
+    when: when === "Success" ? undefined : when,
+  }));
+}
+
+/** Adds a vertex for whatever is depended on and is not among them. */
+function graphOf(title: string, vertices: readonly Vertex[]): Graph {
+  const ids = new Set(vertices.map(({ id }) => id));
+  const awaited = new Set(vertices.flatMap(({ after }) => after.map(({ from }) => from)));
+  const outside = Array.from(awaited)
+    .filter((id) => !ids.has(id))
+    .map((id) => ({ id, label: id, note: "outside", after: [] }));
+  return { title, vertices: ordered([...outside, ...vertices]) };
+}
+
+export function graphOfPipeline(title: string, { tasks }: PipelineSpec): Graph {
+  return graphOf(
+    title,
+    tasks.map((step) => ({
+      id: step.name,
+      label: step.displayName ?? step.name,
+      note: step.matrix ? `${copiesOf(step)} copies` : step.approval ? "approval" : undefined,
+      after: arrowsOf(step),
+    })),
+  );
+}
+
+export function graphOfRun(run: Run, tasks: readonly Task[]): Graph {
+  const byStep = new Multimap<string | undefined, Task>();
+  for (const task of tasks) byStep.add(task.metadata.labels?.[Label.step], task);
+  const { title, vertices } = graphOfPipeline(titleOf(run), run.spec.snapshot);
+  return {
+    title,
+    vertices: vertices.map((vertex) => {
+      const copies = Array.from(byStep.get(vertex.id));
+      const task = copies.length === 1 ? copies[0]?.metadata.name : undefined;
+      return { ...vertex, phase: phaseOfAll(copies.map(phaseOf)), task };
+    }),
+  };
+}
+
+/** A graph for each Pipeline, and one of all the other workloads. */
+export function graphsOfFiles(title: string, wishes: readonly Wish[]): Graph[] {
+  const graphs: Graph[] = [];
+  const workloads: Vertex[] = [];
+  for (const { object } of wishes) {
+    const id = titleOf(object);
+    const add = (spec: TaskSpec): void =>
+      void workloads.push({ id, label: id, after: arrowsOf(spec, "Task") });
+    if (isKind(Pipelines, object)) graphs.push(graphOfPipeline(id, object.spec));
+    else if (isKind(Deployments, object) || isKind(DaemonSets, object))
+      add(object.spec.template.spec);
+    else if (isKind(Tasks, object)) add(object.spec);
+  }
+  return workloads.length === 0 ? graphs : [...graphs, graphOf(title, workloads)];
+}

@@ -1,0 +1,58 @@
+import { Services } from "../../objects/service.ts";
+import { Annotation } from "../../objects/well-known.ts";
+import { isObject } from "../../../system/json.ts";
+import { mapAll, type Warning } from "../diagnostic.ts";
+import { builtAs, type Manifest } from "../manifest.ts";
+import type { Source } from "../source.ts";
+import type { Surroundings } from "../surroundings.ts";
+import { awaitedIn, lifeOf } from "./lifecycle.ts";
+import { aliasesIn, reportNetworks } from "./network.ts";
+import { type Project, projectOf, type Service } from "./project.ts";
+import { Stores } from "./stores.ts";
+import { selectorOf, workloadOf } from "./workload.ts";
+
+/** An override file needs no `services`. */
+const SECTIONS = ["services", "include", "volumes", "networks", "secrets", "configs"];
+
+export function isCompose(source: Source): boolean {
+  const document = source.read();
+  return isObject(document) && !("tasks" in document) && SECTIONS.some((key) => key in document);
+}
+
+/** One project from its files, of which the later override the earlier. */
+export function fromCompose(
+  sources: readonly Source[],
+  surroundings: Surroundings,
+  warnings: Warning[],
+): Manifest[] {
+  const project = projectOf(sources, surroundings, warnings);
+  const awaited = awaitedIn(project);
+  const aliases = aliasesIn(project);
+  const members = mapAll(project.services.values(), (service) => ({
+    service,
+    life: lifeOf(service, awaited.has(service.name)),
+  }));
+  const lives = new Map(members.map(({ service, life }) => [service.name, life]));
+  const stores = new Stores(project);
+  const manifests = mapAll(members, ({ service, life }) => [
+    namingService(service, project, aliases.get(service.name) ?? []),
+    workloadOf(service, life, { project, stores, lives }),
+  ]);
+  reportNetworks(project);
+  return [...stores.manifests, ...manifests.flat()];
+}
+
+/** Headless, so that its names lead to the tasks on every port, healthy or not, as Docker's do. */
+function namingService(service: Service, project: Project, aliases: Iterable<string>): Manifest {
+  const metadata = {
+    name: service.objectName,
+    labels: project.labels,
+    annotations: { [Annotation.aliases]: Array.from(aliases).join() },
+  };
+  const selector = selectorOf(service, project);
+  return builtAs(
+    Services,
+    { metadata, spec: { clusterIP: "None", publishNotReadyAddresses: true, selector } },
+    () => service.fields.spot.locate(),
+  );
+}

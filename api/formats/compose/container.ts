@@ -1,0 +1,156 @@
+import { constants } from "node:os";
+import type { Container } from "../../objects/task/container.ts";
+import type { Probe } from "../../objects/task/probe.ts";
+import { formatTemplate } from "../../objects/task/references.ts";
+import { millicores, millis, parseQuantity } from "../../schema/units.ts";
+import { own } from "../../../system/json.ts";
+import { unlessEmpty } from "../manifest.ts";
+import type { Project, Service } from "./project.ts";
+
+/** What runs, and with what rights. */
+export function containerOf(service: Service, project: Project): Container {
+  const { fields } = service;
+  return {
+    image: imageOf(service),
+    imagePullPolicy: pullPolicyOf(service),
+    ...argvOf(service),
+    env: unlessEmpty(environmentOf(service, project)),
+    workingDir: fields.get("working_dir") || undefined,
+    user: fields.get("user") || undefined,
+    resources: resourcesOf(service),
+    securityContext: securityOf(service),
+    stopSignal: signalOf(fields.get("stop_signal")),
+  };
+}
+
+function imageOf({ fields, name }: Service): string {
+  const image = fields.get("image");
+  if (image) return image;
+  throw fields.spot.refusal(
+    `has no image, and orchctl does not build one. If it has "build", run "docker compose build ${name}" after adding "image: NAME" beside it, and push that image if there are other nodes.`,
+  );
+}
+
+const PULL_POLICIES: Record<string, Container["imagePullPolicy"]> = {
+  always: "Always",
+  never: "Never",
+  missing: "IfNotPresent",
+  if_not_present: "IfNotPresent",
+};
+
+function pullPolicyOf({ fields }: Service): Container["imagePullPolicy"] {
+  const given = fields.last("pull_policy");
+  const policy = own(PULL_POLICIES, given?.value ?? "");
+  if (policy === undefined)
+    given?.spot.warn("is not honoured: the image is pulled if it is missing");
+  return policy;
+}
+
+function argvOf({ fields }: Service): Pick<Container, "command" | "args"> {
+  const entrypoint = fields.last("entrypoint");
+  const args = unlessEmpty(fields.get("command"));
+  if (entrypoint === undefined) return { args };
+  if (entrypoint.value.some(Boolean)) return { command: entrypoint.value, args };
+  if (args === undefined)
+    entrypoint.spot.warn(
+      "is not honoured: the image's entrypoint is cleared only by giving a command",
+    );
+  return { command: args };
+}
+
+function environmentOf({ fields }: Service, { loader }: Project): Record<string, string> {
+  const variables = new Map<string, string>();
+  for (const { value, spot, scope } of fields.items("env_file")) {
+    const { path, required = true, format } = typeof value === "string" ? { path: value } : value;
+    const file = loader.pathOf(path, scope);
+    const found = loader.envFile(
+      file,
+      (key) => scope.lookUp(key) ?? variables.get(key),
+      format === "raw",
+    );
+    if (found === undefined && required)
+      spot.alarm(`there is no file ${file}, so its variables are left out`);
+    for (const [name, text] of found ?? []) variables.set(name, text);
+  }
+  for (const [name, { value, scope }] of fields.entries("environment")) {
+    const text = value ?? scope.lookUp(name);
+    if (text === undefined) variables.delete(name);
+    else variables.set(name, text);
+  }
+  return Object.fromEntries(
+    Array.from(variables, ([name, text]) => [name, formatTemplate([text])]),
+  );
+}
+
+function resourcesOf({ fields }: Service): Container["resources"] {
+  const { limits, reservations } = fields.get("deploy")?.resources ?? {};
+  // To Docker, zero is no limit.
+  const amount = (given: string | undefined): string | undefined =>
+    parseQuantity(given ?? 0) === 0 ? undefined : given;
+  const most = {
+    cpu: amount(limits?.cpus ?? fields.get("cpus")),
+    memory: amount(limits?.memory ?? fields.get("mem_limit")),
+  };
+  // A limit reserves nothing in Compose, where here a request would default to it. The CPU request
+  // is also the task's weight against others, so it cannot be nothing.
+  const requests = {
+    cpu:
+      amount(reservations?.cpus) ?? (most.cpu && (millicores(most.cpu) < 100 ? most.cpu : "100m")),
+    memory: amount(reservations?.memory ?? fields.get("mem_reservation")) ?? (most.memory && "0"),
+  };
+  return unlessEmpty({ requests: unlessEmpty(requests), limits: unlessEmpty(most) });
+}
+
+function securityOf({ fields }: Service): Container["securityContext"] {
+  const capabilities = (key: "cap_add" | "cap_drop"): string[] | undefined =>
+    unlessEmpty(Array.from(new Set(fields.items(key).map(({ value }) => value))));
+  let allowPrivilegeEscalation: boolean | undefined;
+  for (const { value, spot } of fields.items("security_opt")) {
+    if (/^no-new-privileges([:=](true|false))?$/.test(value))
+      allowPrivilegeEscalation = value.endsWith("false");
+    else if (/[:=](unconfined|disable)$/.test(value))
+      spot.warn("is not honoured: Docker's default profile applies");
+    else spot.alarm("is not honoured: only Docker's default profile would confine it");
+  }
+  const groups = fields.items("group_add").flatMap(({ value, spot }) => {
+    if (/^\d{1,10}$/.test(value)) return [Number(value)];
+    spot.warn("is not honoured: give the group's id in place of its name");
+    return [];
+  });
+  return unlessEmpty({
+    privileged: fields.get("privileged"),
+    readOnlyRootFilesystem: fields.get("read_only"),
+    allowPrivilegeEscalation,
+    supplementalGroups: unlessEmpty(groups),
+    capabilities: unlessEmpty({ add: capabilities("cap_add"), drop: capabilities("cap_drop") }),
+  });
+}
+
+/** Docker also takes `TERM` and `15`. */
+function signalOf(written: string | undefined): string | undefined {
+  if (!written) return undefined;
+  const byNumber = Object.entries(constants.signals).find(([, id]) => String(id) === written);
+  return byNumber?.[0] ?? written.toUpperCase().replace(/^(SIG)?/, "SIG");
+}
+
+/**
+ * Docker only reports on health and restarts nothing, so a healthcheck decides readiness. A task
+ * starts unready and failures cost it nothing, which is all that `start_period` asks for.
+ */
+export function probeOf({ fields }: Service): Probe | undefined {
+  const check = fields.get("healthcheck");
+  if (check === undefined || check.disable) return undefined;
+  const spot = fields.spotOf("healthcheck", "test");
+  const { test = [], interval = "0", timeout = "0", retries } = check;
+  const [form, ...rest] = typeof test === "string" ? ["CMD-SHELL", test] : test;
+  if (form === undefined) spot.warn("is missing, and the image's own HEALTHCHECK is not run");
+  if (form === undefined || form === "NONE") return undefined;
+  if ((form !== "CMD" && form !== "CMD-SHELL") || !rest.some(Boolean))
+    throw spot.refusal("must be a string, or a list of CMD or CMD-SHELL and then the command");
+  return {
+    exec: { command: form === "CMD" ? rest : rest.join(" ") },
+    periodSeconds: millis(interval) / 1000 || 30,
+    timeoutSeconds: millis(timeout) / 1000 || 30,
+    failureThreshold: retries || 3,
+  };
+}

@@ -1,0 +1,77 @@
+import { isIP } from "node:net";
+import type { Port } from "../../objects/task/container.ts";
+import { DNS_LABEL } from "../../schema/scalars.ts";
+import type { Spot, Written } from "../spot.ts";
+import { lastOfEach } from "./layers.ts";
+import type { Service } from "./project.ts";
+import type { LongPort } from "./service-schema.ts";
+
+/** More would not fit in an object. */
+const MAX_PORTS = 15_000;
+
+export function portsOf({ fields }: Service): Port[] {
+  const ports: Port[] = [];
+  const add = (more: Port[], spot: Spot): void => {
+    if (ports.length + more.length > MAX_PORTS)
+      throw spot.refusal("makes more than 15,000 ports; use network_mode: host");
+    ports.push(...more);
+  };
+  for (const entry of fields.items("ports")) add(published(entry), entry.spot);
+  const idOf = ({ containerPort, protocol }: Port): string => `${containerPort}/${protocol}`;
+  const taken = new Set(ports.map(idOf));
+  for (const { value, spot } of fields.items("expose")) {
+    const [range = "", protocol] = value.split("/");
+    const exposed = rangeOf(range, 1, spot).map((containerPort) => ({
+      containerPort,
+      protocol: protocolOf(protocol, spot),
+    }));
+    add(
+      exposed.filter((port) => !taken.has(idOf(port))),
+      spot,
+    );
+  }
+  return lastOfEach(ports, (port) => `${port.hostIP}/${port.hostPort}/${idOf(port)}`);
+}
+
+function published({ value, spot }: Written<string | LongPort>): Port[] {
+  const given = typeof value === "string" ? parseShort(value) : value;
+  const inside = rangeOf(String(given.target), 1, spot);
+  const outside = given.published ? rangeOf(given.published, 0, spot) : [];
+  const hostIP = given.host_ip?.replace(/^\[(.*)\]$/, "$1") || undefined;
+  if (hostIP !== undefined && isIP(hostIP) === 0)
+    throw spot.refusal(`"${hostIP}" is not an IP address`);
+  if (outside.length > 1 && inside.length === 1)
+    spot.warn(`the range is not searched for a free port: it is published on ${outside[0]}`);
+  else if (outside.length > 0 && outside.length !== inside.length)
+    throw spot.refusal("the host's and the container's ranges must be of the same length");
+  const protocol = protocolOf(given.protocol, spot);
+  const name = DNS_LABEL.allows(given.name ?? "") ? given.name : undefined;
+  return inside.map((containerPort, i) => ({
+    name,
+    containerPort,
+    hostPort: outside[i] ?? 0,
+    hostIP,
+    protocol,
+  }));
+}
+
+/** `[[ADDRESS:]HOST:]CONTAINER[/PROTOCOL]` */
+function parseShort(written: string): Omit<LongPort, "target"> & { target: string } {
+  const [mapping = "", protocol] = written.split("/");
+  const parts = mapping.split(":");
+  const [target = "", host] = [parts.pop(), parts.pop()];
+  return { target, published: host, host_ip: parts.join(":"), protocol };
+}
+
+function rangeOf(written: string, lowest: number, spot: Spot): number[] {
+  const [, from, to = from] = /^(\d{1,5})(?:-(\d{1,5}))?$/.exec(written.trim()) ?? [];
+  const [first, last] = [Number(from), Number(to)];
+  if (!(first >= lowest && first <= last && last <= 65_535))
+    throw spot.refusal(`"${written}" is not a port from 1 to 65535, or a range such as 8000-8010`);
+  return Array.from({ length: last - first + 1 }, (_, i) => first + i);
+}
+
+function protocolOf(written: string | undefined, spot: Spot): Port["protocol"] {
+  if (!/^(tcp|udp|)$/i.test(written ?? "")) throw spot.refusal("the protocol must be tcp or udp");
+  return written?.toLowerCase() === "udp" ? "UDP" : undefined;
+}

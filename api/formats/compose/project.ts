@@ -1,0 +1,83 @@
+import { Label } from "../../objects/well-known.ts";
+import { invalidAt, mapAll, type Warning } from "../diagnostic.ts";
+import { slug, slugs, STDIN } from "../names.ts";
+import type { Source } from "../source.ts";
+import type { Surroundings } from "../surroundings.ts";
+import type { Layer } from "./document.ts";
+import type { FileFields } from "./file-schema.ts";
+import { Layers } from "./layers.ts";
+import { Loader } from "./loader.ts";
+import type { ServiceFields } from "./service-schema.ts";
+
+/** The longest name that every kind allows. */
+export const MAX_NAME = 57;
+
+export interface Service {
+  /** As written. */
+  name: string;
+  /** What its objects are called. */
+  objectName: string;
+  fields: Layers<ServiceFields>;
+}
+
+export interface Project {
+  name: string;
+  /** For each of its objects. */
+  labels: Record<string, string>;
+  top: Layers<FileFields>;
+  /** Those that the profiles leave on. */
+  services: Map<string, Service>;
+  /** The profiles of the others. */
+  dormant: Map<string, string[]>;
+  loader: Loader;
+}
+
+/** Names that start with the project's, and that stay apart even if only `_` and `-` tell them apart. */
+export function prefixed(project: string, names: readonly string[]): (name: string) => string {
+  const chosen = slugs(names, MAX_NAME - project.length - 1);
+  return (name) => `${project}-${chosen.get(name) ?? name}`;
+}
+
+export function projectOf(
+  sources: readonly Source[],
+  surroundings: Surroundings,
+  warnings: Warning[],
+): Project {
+  const loader = new Loader(surroundings, warnings);
+  const { name: written, scope } = loader.root(sources);
+  const name = slug(written, 32);
+  const files = sources.flatMap((source) => loader.load(source, scope));
+  const names = Array.from(new Set(files.flatMap(({ document }) => document.serviceNames)));
+  const top = stacked(files.map((file) => file.top));
+  const objectName = prefixed(name, names);
+  const active = surroundings.profiles ?? scope.lookUp("COMPOSE_PROFILES")?.split(",") ?? [];
+
+  const services = new Map<string, Service>();
+  const dormant = new Map<string, string[]>();
+  mapAll(names, (service) => {
+    const read = (only?: string[]): Layers<ServiceFields> | undefined => {
+      const layers = files.flatMap(({ document }) => loader.layersOf(document, service, only));
+      return layers.at(-1)?.spot.tag === "!reset" ? undefined : stacked(layers);
+    };
+    const profiles = (read(["profiles", "extends"])?.items("profiles") ?? []).map(
+      ({ value }) => value,
+    );
+    const on = profiles.length === 0 || ["*", ...profiles].some((each) => active.includes(each));
+    const fields = on ? read() : undefined;
+    if (fields !== undefined)
+      services.set(service, { name: service, objectName: objectName(service), fields });
+    if (!on) dormant.set(service, profiles);
+  });
+  if (top === undefined || services.size === 0) {
+    const profiles = Array.from(new Set(Array.from(dormant.values()).flat())).join(", ");
+    throw invalidAt(
+      sources[0]?.locate(["services"]) ?? { file: STDIN },
+      `services: there are none to run${profiles && `; pass --profile with one of ${profiles}`}`,
+    );
+  }
+  return { name, labels: { [Label.project]: name }, top, services, dormant, loader };
+}
+
+function stacked<T extends object>([first, ...later]: readonly Layer<T>[]): Layers<T> | undefined {
+  return first && new Layers(first, later);
+}

@@ -1,0 +1,72 @@
+import { problemIf } from "../../schema/problem.ts";
+import {
+  checked,
+  either,
+  list,
+  map,
+  normalized,
+  type Schema,
+  text,
+  texts,
+} from "../../schema/schema.ts";
+import { splitWords } from "./words.ts";
+
+// Compose has several spellings for most things. Each schema here reads them all as one.
+
+/** A mapping's value that may be left empty, as in `volumes: {data: }`. */
+export function orNull<T>(schema: Schema<T>): Schema<T | null> {
+  return { ...schema, valueType: undefined, nullable: true };
+}
+
+export function oneOrMore<T>(item: Schema<T>): Schema<(string | T)[]> {
+  return normalized(either("", text(""), list("", item)), (value) =>
+    typeof value === "string" ? [value] : value,
+  );
+}
+
+/** A mapping, or a list of its keys alone. */
+export function namesOrMap<T>(value: Schema<T>): Schema<Record<string, T | null>> {
+  return normalized(either("", texts(""), map("", orNull(value))), (given) =>
+    Array.isArray(given) ? Object.fromEntries(given.map((name) => [name, null])) : given,
+  );
+}
+
+/** A mapping, or a list of `KEY=VALUE` and `KEY`. */
+export const assignments = normalized(
+  either("", texts(""), map("", orNull(text("")))),
+  (given): Record<string, string | null> =>
+    Array.isArray(given)
+      ? Object.fromEntries(
+          given.map((entry) => {
+            const sign = entry.indexOf("=");
+            return sign < 0 ? [entry, null] : [entry.slice(0, sign), entry.slice(sign + 1)];
+          }),
+        )
+      : given,
+);
+
+export const words = either(
+  "",
+  normalized(
+    checked(text(""), (line) =>
+      problemIf(splitWords(line) === undefined, [], "has a quote that is never closed"),
+    ),
+    (line) => splitWords(line) ?? [],
+  ),
+  texts(""),
+);
+
+const SIZE = /^(\d{1,18}(?:\.\d{1,9})?) ?(?:([kmgt])i?)?b?$/i;
+
+/** Docker's `512m` as the quantity `512Mi`. */
+export function quantityOfSize(written: string): string | undefined {
+  const [, amount, unit] = SIZE.exec(written) ?? [];
+  return amount && amount + (unit === undefined ? "" : `${unit.toUpperCase()}i`);
+}
+
+export const size = normalized(
+  checked(text(""), (given) =>
+    problemIf(!SIZE.test(given), [], `"${given}" is not a size such as 512m or 2g`),
+  ),
+  (given) => quantityOfSize(given) ?? given,
+);

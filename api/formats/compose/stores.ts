@@ -1,0 +1,145 @@
+import { isUtf8 } from "node:buffer";
+import { ConfigMaps } from "../../objects/config-map.ts";
+import { Secrets } from "../../objects/secret.ts";
+import type { TaskVolume } from "../../objects/task/volumes.ts";
+import { Volumes } from "../../objects/volume.ts";
+import { didYouMean } from "../../schema/problem.ts";
+import { builtAs, type Identity, type Manifest } from "../manifest.ts";
+import { slug } from "../names.ts";
+import type { Spot, Written } from "../spot.ts";
+import type { Scope } from "./document.ts";
+import type { FileFields, Naming } from "./file-schema.ts";
+import type { Scoped } from "./layers.ts";
+import { prefixed, type Project } from "./project.ts";
+
+export type Backing = Omit<TaskVolume, "name">;
+
+type Section = "volumes" | "secrets" | "configs";
+type Declaration<S extends Section> = Scoped<NonNullable<FileFields[S]>[string]>;
+
+/** The project's Volumes, Secrets and ConfigMaps. As in Compose, only those that are used are made. */
+export class Stores {
+  readonly #project: Project;
+  readonly #made = new Map<string, Manifest>();
+  readonly #volumes: Map<string, Declaration<"volumes">>;
+  readonly #data: Record<"secrets" | "configs", Map<string, Declaration<"secrets">>>;
+  readonly #nameOf: (key: string) => string;
+  /** By `KIND/NAME`, the `name` that it was written as. Projects may share these. */
+  readonly #exact = new Map<string, string>();
+
+  constructor(project: Project) {
+    const { top } = project;
+    this.#project = project;
+    this.#volumes = top.entries("volumes");
+    this.#data = { secrets: top.entries("secrets"), configs: top.entries("configs") };
+    const keys = [this.#volumes, this.#data.secrets, this.#data.configs].flatMap((section) =>
+      Array.from(section.keys()),
+    );
+    this.#nameOf = prefixed(project.name, Array.from(new Set(keys)));
+  }
+
+  get manifests(): Manifest[] {
+    return Array.from(this.#made.values());
+  }
+
+  /** A named volume. One that is a bind in disguise gives its path. */
+  volume(use: Written<string>, copyFromImage: boolean): Backing | Scoped<string> {
+    const { value: declared, spot, scope } = declarationOf("volumes", this.#volumes, use);
+    const options = declared?.driver_opts ?? {};
+    const { o = "", device, type } = options;
+    if (device !== undefined && /(^|,)r?bind(,|$)/.test(o)) return { value: device, spot, scope };
+    if (Object.keys(options).length > 0) {
+      const instead = `is not honoured: it would be a plain folder on one node${type ? `, not ${type}` : ""}`;
+      spot.at("driver_opts").alarm(instead);
+    }
+    const name = this.#objectName(Volumes, use.value, declared, spot);
+    if (!declared?.external) return this.newVolume(name, copyFromImage, spot);
+    spot
+      .at("external")
+      .warn(`it is the Volume ${name}, which has to exist, and not Docker's volume`);
+    return { volume: { name } };
+  }
+
+  newVolume(name: string, copyFromImage: boolean, spot: Spot): Backing {
+    this.#make(Volumes, name, { spec: { copyFromImage } }, spot);
+    return { volume: { name } };
+  }
+
+  /** A secret or a config, and the key that holds its value. Undefined if its value is missing. */
+  data(
+    section: "secrets" | "configs",
+    use: Written<string>,
+    defaultMode: number,
+  ): { backing: Backing; key: string } | undefined {
+    const { value: declared, spot, scope } = declarationOf(section, this.#data[section], use);
+    const kind = section === "secrets" ? Secrets : ConfigMaps;
+    const name = this.#objectName(kind, use.value, declared, spot);
+    const key = declared?.external ? name : "value";
+    if (!declared?.external) {
+      const bytes = this.#valueOf(declared ?? {}, spot, scope);
+      if (bytes === undefined) return undefined;
+      const encoded = { [key]: bytes.toString("base64") };
+      const plain = isUtf8(bytes) ? { data: { [key]: bytes.toString() } } : { binaryData: encoded };
+      this.#make(kind, name, section === "secrets" ? { data: encoded } : plain, spot);
+    }
+    const backing =
+      section === "secrets"
+        ? { secret: { secretName: name, defaultMode } }
+        : { configMap: { name, defaultMode } };
+    return { backing, key };
+  }
+
+  #valueOf(
+    { file, environment, content }: NonNullable<Declaration<"secrets">["value"]>,
+    spot: Spot,
+    scope: Scope,
+  ): Buffer | undefined {
+    const { loader } = this.#project;
+    if (content !== undefined) return Buffer.from(content);
+    if (environment !== undefined) {
+      const value = scope.lookUp(environment);
+      if (value !== undefined) return Buffer.from(value);
+      throw spot.at("environment").refusal(`the variable ${environment} is required`);
+    }
+    if (file === undefined) throw spot.refusal("needs one of file, environment, content, external");
+    const path = loader.pathOf(file, scope);
+    const bytes = loader.surroundings.readFile(path);
+    if (bytes === undefined) spot.at("file").alarm(`there is no file ${path}, so it is left out`);
+    return bytes;
+  }
+
+  #objectName({ kind }: Identity, key: string, declared: Naming | null, spot: Spot): string {
+    const { name, external } = declared ?? {};
+    const exact = name ?? (typeof external === "object" ? external.name : undefined);
+    if (exact === undefined && !external) return this.#nameOf(key);
+    const written = exact ?? key;
+    const chosen = slug(written, 63);
+    const earlier = this.#exact.get(`${kind}/${chosen}`) ?? written;
+    if (earlier !== written)
+      throw spot.refusal(`"${written}" and "${earlier}" would both be the ${kind} ${chosen}`);
+    this.#exact.set(`${kind}/${chosen}`, written);
+    return chosen;
+  }
+
+  #make(kind: Identity, name: string, body: object, spot: Spot): void {
+    const id = `${kind.kind}/${name}`;
+    const labels = this.#exact.has(id) ? undefined : this.#project.labels;
+    const fields = { metadata: { name, labels }, ...body };
+    if (!this.#made.has(id))
+      this.#made.set(
+        id,
+        builtAs(kind, fields, () => spot.locate()),
+      );
+  }
+}
+
+export function declarationOf<T>(
+  section: string,
+  declared: ReadonlyMap<string, T>,
+  { value: key, spot }: Written<string>,
+): T {
+  const found = declared.get(key);
+  if (found !== undefined) return found;
+  const hint = didYouMean(key, Array.from(declared.keys()));
+  throw spot.refusal(`"${key}" is not among the top-level ${section}${hint}`);
+}

@@ -1,0 +1,77 @@
+import { InputError } from "../../system/errors.ts";
+import { describeProblem, type Problem } from "../schema/problem.ts";
+
+export interface Location {
+  file: string;
+  line?: number;
+}
+
+/** Something to say about a place in a file. */
+export interface Diagnostic extends Location {
+  message: string;
+}
+
+export interface Warning extends Diagnostic {
+  /** It tells of weaker isolation or lost data, and is an error until the user accepts that. */
+  grave?: boolean;
+}
+
+export function formatDiagnostic({ file, line, message }: Diagnostic): string {
+  return `${file}${line === undefined ? "" : `:${line}`}: ${message}`;
+}
+
+export const UNRENDERED = "this looks like a template that has not been rendered";
+
+const MAX_SHOWN = 20;
+
+/** Input that cannot be used. Nothing of it is. */
+export class InvalidInput extends InputError {
+  readonly diagnostics: readonly Diagnostic[];
+
+  constructor(diagnostics: readonly Diagnostic[]) {
+    const more =
+      diagnostics.length > MAX_SHOWN ? [`and ${diagnostics.length - MAX_SHOWN} more`] : [];
+    super([...diagnostics.slice(0, MAX_SHOWN).map(formatDiagnostic), ...more].join("\n       "));
+    this.diagnostics = diagnostics;
+  }
+}
+
+export function invalidAt(location: Location, message: string): InvalidInput {
+  return new InvalidInput([{ ...location, message }]);
+}
+
+/** Maps every item, and throws what is wrong with all of them rather than only with the first. */
+export function mapAll<A, B>(items: Iterable<A>, change: (item: A) => B): B[] {
+  const wrong: Diagnostic[] = [];
+  const changed = Array.from(items).flatMap((item) => {
+    try {
+      return [change(item)];
+    } catch (error) {
+      if (!(error instanceof InvalidInput)) throw error;
+      for (const diagnostic of error.diagnostics) wrong.push(diagnostic);
+      return [];
+    }
+  });
+  if (wrong.length > 0) throw new InvalidInput(distinct(wrong));
+  return changed;
+}
+
+export function distinct<T extends Diagnostic>(diagnostics: readonly T[]): T[] {
+  return Array.from(new Map(diagnostics.map((each) => [formatDiagnostic(each), each])).values());
+}
+
+/** A message quotes the value that it is about, and `{{ }}` in that is the likelier cause. */
+export function describeMistake(problem: Problem): string {
+  const templated = /^"[^"]*(?<!\$)\{\{/.test(problem.message);
+  return describeProblem(problem) + (templated ? `; ${UNRENDERED}` : "");
+}
+
+export function diagnosticsFor(
+  source: { locate(path: Problem["path"]): Location },
+  problems: readonly Problem[],
+): Diagnostic[] {
+  return problems.map((problem) => ({
+    ...source.locate(problem.path),
+    message: describeMistake(problem),
+  }));
+}

@@ -1,0 +1,102 @@
+import type { Companion } from "../../objects/task/container.ts";
+import { PROBE_FIELDS } from "../../objects/task/probe.ts";
+import type { TaskSpec } from "../../objects/task/spec.ts";
+import type { Path } from "../../schema/problem.ts";
+import type { Location } from "../diagnostic.ts";
+import { unlessEmpty } from "../manifest.ts";
+import { itemsOf, type Spot, type Written } from "../spot.ts";
+import { containerSchema, type PodContainer } from "./container-schema.ts";
+import { containerOf, hooksOf } from "./container.ts";
+import type { PodContext } from "./env.ts";
+import { placementOf } from "./placement.ts";
+import type { PodSpec, PodVolume } from "./pod-schema.ts";
+import { type Mountable, mountableOf } from "./volumes.ts";
+
+export interface ConvertedPod {
+  spec: TaskSpec;
+  /** Where a field of `spec` came from. */
+  locate(path: Path): Location;
+}
+
+/** The first container is the task, and the others are its sidecars. */
+export function convertPod(written: Written<PodSpec>, context: PodContext): ConvertedPod {
+  const { value: pod, spot } = written;
+  const [main, ...others] = itemsOf(pod.containers, spot.at("containers"));
+  if (main === undefined) throw spot.at("containers").refusal("must have a container");
+  const early = itemsOf(pod.initContainers, spot.at("initContainers"));
+  const inits = early.filter(({ value }) => value.restartPolicy === undefined);
+  const sidecars = [...early.filter((each) => !inits.includes(each)), ...others];
+  const volumes = new Map<string, Mountable>();
+  for (const volume of itemsOf(pod.volumes, spot.at("volumes"))) {
+    if (volumes.has(volume.value.name))
+      throw volume.spot.at("name").refusal(`"${volume.value.name}" is used twice`);
+    volumes.set(volume.value.name, mountableOf(volume, context.dataKeys));
+  }
+  reportCompanions(pod, early, others);
+  reportIdentity(pod, spot);
+
+  const companion = (each: Written<PodContainer>): Companion => ({
+    name: each.value.name,
+    ...containerOf(each, pod, volumes, context),
+    image: each.value.image,
+  });
+  const spec: TaskSpec = {
+    ...containerOf(main, pod, volumes, context),
+    ...hooksOf(main),
+    initContainers: unlessEmpty(inits.map(companion)),
+    sidecars: unlessEmpty(sidecars.map(companion)),
+    volumes: unlessEmpty(Array.from(volumes.values()).flatMap((each) => each.volumes)),
+    imagePullSecrets: pod.imagePullSecrets,
+    restartPolicy: pod.restartPolicy ?? "Always",
+    terminationGracePeriodSeconds: pod.terminationGracePeriodSeconds ?? 30,
+    timeout: seconds(pod.activeDeadlineSeconds),
+    hostNetwork: pod.hostNetwork || undefined,
+    hostname: pod.hostname,
+    hostAliases: pod.hostAliases,
+    ...placementOf(written),
+  };
+  const locate = (path: Path): Location => {
+    const [field = "", index, ...rest] = path;
+    const group = field === "sidecars" ? sidecars : field === "initContainers" ? inits : [];
+    const inMain = field !== "restartPolicy" && field in (containerSchema.properties ?? {});
+    return group[Number(index)]?.spot.locate(rest) ?? (inMain ? main.spot : spot).locate(path);
+  };
+  return { spec, locate };
+}
+
+export function seconds(count: number | undefined): string | undefined {
+  return count === undefined ? undefined : `${count}s`;
+}
+
+function reportCompanions(
+  pod: PodSpec,
+  early: Written<PodContainer>[],
+  others: Written<PodContainer>[],
+): void {
+  for (const { value, spot } of [...early, ...others]) {
+    const why = "is honoured only on a pod's first container";
+    for (const field of PROBE_FIELDS) if (value[field]) spot.at(field).warn(why);
+    if (value.lifecycle?.preStop) spot.at("lifecycle", "preStop").warn(why);
+  }
+  const lastInit = early.findLastIndex(({ value }) => value.restartPolicy === undefined);
+  for (const { value, spot } of early.slice(0, Math.max(0, lastInit)))
+    if (value.restartPolicy) spot.warn("starts only after the init containers that follow it");
+  for (const { spot } of (pod.restartPolicy ?? "Always") === "Always" ? [] : others)
+    spot.warn(
+      "runs as a sidecar: it is restarted if it exits, and only the first container decides the result",
+    );
+}
+
+function reportIdentity(pod: PodSpec, spot: Spot): void {
+  const field = pod.serviceAccountName === undefined ? "serviceAccount" : "serviceAccountName";
+  if ((pod[field] || "default") !== "default")
+    spot.at(field).warn("is not honoured: no Kubernetes token is mounted");
+  if (pod.securityContext?.fsGroup !== undefined && pod.volumes?.some(hasPrivateFiles))
+    spot
+      .at("securityContext", "fsGroup")
+      .warn("does not own the files of Secrets and ConfigMaps; give them a mode that all can read");
+}
+
+function hasPrivateFiles({ secret, configMap, projected }: PodVolume): boolean {
+  return (((secret ?? configMap ?? projected)?.defaultMode ?? 0o644) & 0o004) === 0;
+}

@@ -1,0 +1,358 @@
+import { readFileSync } from "node:fs";
+import { isIP, isIPv4 } from "node:net";
+import { resolve } from "node:path";
+import { unescape } from "node:querystring";
+import { type Command, InvalidArgumentError, Option } from "commander";
+import { defaultDataDir } from "../api/client/kubeconfig.ts";
+import { Nodes } from "../api/objects/node.ts";
+import type { RuntimeName } from "../api/objects/task/reading.ts";
+import { DNS_NAME, LABEL_KEY, LABEL_VALUE } from "../api/schema/scalars.ts";
+import { parseQuantity } from "../api/schema/units.ts";
+import type { EtcdOptions } from "../api/store/etcd-members.ts";
+import { LOOP_NAMES, type LoopName } from "../controllers/cluster/loop-names.ts";
+import { isCidr, parseRange } from "../system/ipv4.ts";
+import type { Address } from "../system/listen.ts";
+import type { LogFlags } from "./daemon/logging.ts";
+import type { AgentDaemonOptions, NodeSettings, ServerOptions } from "./daemon/options.ts";
+import { badUsage } from "./exit.ts";
+import { address, pairs, positiveDuration, someOf, urls } from "./flags.ts";
+
+// The flags of the long-running commands. `install` takes the same ones.
+
+function checked<T>(
+  parse: (value: string, earlier?: T) => T,
+  allows: (result: T) => boolean,
+  wants: string,
+): (value: string, earlier?: T) => T {
+  return (value, earlier) => {
+    const result = parse(value, earlier);
+    if (!allows(result)) throw new InvalidArgumentError(`It must be ${wants}.`);
+    return result;
+  };
+}
+
+function parsed<T>(
+  flags: string,
+  description: string,
+  parse: (value: string) => T,
+  initial: string,
+): Option {
+  return new Option(flags, description).argParser(parse).default(parse(initial), initial);
+}
+
+const path = (value: string): string => resolve(value);
+
+export function withDataDir(command: Command): Command {
+  return command.option(
+    "--data-dir <dir>",
+    "where its state is kept; by default ~/.local/share/orchctl, or /var/lib/orchctl under systemd",
+    path,
+  );
+}
+
+export function dataDirOf({ dataDir }: { dataDir?: string }): string {
+  return dataDir ?? defaultDataDir();
+}
+
+export interface NodeFlags extends LogFlags {
+  dataDir?: string;
+  name?: string;
+  labels?: Record<string, string>;
+  runtimes: RuntimeName[];
+  address?: string;
+  capacity?: Record<string, string>;
+  manageNetwork: boolean;
+  ingressHttp: Address;
+  ingressHttps: Address;
+  metricsListen?: Address;
+  imageTtl: number;
+}
+
+function withNode(command: Command, runtimes: string): Command {
+  const isLabel = ([key, value]: [string, string]): boolean =>
+    LABEL_KEY.allows(key) && LABEL_VALUE.allows(value);
+  const isAmount = ([key, value]: [string, string]): boolean =>
+    ["cpu", "memory", "disk", "tasks"].includes(key) && parseQuantity(value) !== undefined;
+  return withLogging(command)
+    .option(
+      "--name <name>",
+      "the node's name; by default the host name",
+      checked(String, (name) => Nodes.nameRule.allows(name), Nodes.nameRule.wants),
+    )
+    .option(
+      "--labels <k=v,...>",
+      "labels for the node",
+      checked(
+        pairs,
+        (labels) => Object.entries(labels).every(isLabel),
+        "labels such as zone=a,disk=ssd",
+      ),
+    )
+    .addOption(
+      parsed(
+        "--runtimes <list>",
+        "what the node runs: docker, process or both",
+        someOf<RuntimeName>(["docker", "process"]),
+        runtimes,
+      ),
+    )
+    .option(
+      "--address <ip>",
+      "the address at which other nodes reach this one",
+      checked(String, isIPv4, "an IPv4 address"),
+    )
+    .option(
+      "--capacity <k=v,...>",
+      "what tasks may reserve, in place of what is measured",
+      checked(
+        pairs,
+        (amounts) => Object.entries(amounts).every(isAmount),
+        "amounts such as cpu=2,memory=4Gi,disk=50Gi,tasks=250",
+      ),
+    )
+    .option("--no-manage-network", "leave the machine's routes and firewall alone")
+    .addOption(
+      parsed(
+        "--ingress-http <host:port>",
+        "where Ingresses are served, once there are any",
+        address,
+        "0.0.0.0:80",
+      ),
+    )
+    .addOption(
+      parsed(
+        "--ingress-https <host:port>",
+        "where they are served with TLS",
+        address,
+        "0.0.0.0:443",
+      ),
+    )
+    .option("--metrics-listen <host:port>", "serve the agent's /metrics here", address)
+    .addOption(
+      parsed(
+        "--image-ttl <duration>",
+        "how long an image that the agent pulled is kept unused",
+        positiveDuration,
+        "24h",
+      ),
+    );
+}
+
+export interface AgentFlags extends NodeFlags {
+  server?: string[];
+  token?: string;
+  tokenFile?: string;
+}
+
+export function withAgentFlags(command: Command): Command {
+  withDataDir(command)
+    .option("--server <urls>", "the cluster's servers, separated by commas", urls)
+    .addOption(
+      new Option(
+        "--token <token>",
+        "a token from `orchctl token create`, for the first join",
+      ).conflicts("tokenFile"),
+    )
+    .option("--token-file <file>", "a file that holds that token", path);
+  return withNode(command, "docker");
+}
+
+export interface StoreFlags {
+  dataDir?: string;
+  blobDir?: string;
+  etcd?: string[];
+  etcdPrefix: string;
+  etcdCa?: string;
+  etcdCert?: string;
+  etcdKey?: string;
+}
+
+export function withStoreFlags(command: Command): Command {
+  const endpoints = checked(
+    (value) => value.split(","),
+    (all) => all.every((url) => /^https?:\/\/[^/]+\/?$/.test(url) && URL.canParse(url)),
+    "one or more URLs such as http://127.0.0.1:2379",
+  );
+  return withDataDir(command)
+    .option(
+      "--blob-dir <dir>",
+      "where logs, artifacts and stored objects go; several servers must share it",
+      path,
+    )
+    .option("--etcd <urls>", "keep the cluster in etcd, and not in the embedded SQLite", endpoints)
+    .option("--etcd-prefix <prefix>", "the keys in etcd that are orchctl's", "/orchctl")
+    .option("--etcd-ca <file>", "the authority of etcd's certificates", path)
+    .option("--etcd-cert <file>", "a client certificate for etcd", path)
+    .option("--etcd-key <file>", "that certificate's key", path);
+}
+
+export function etcdOf({
+  etcd,
+  etcdPrefix,
+  etcdCa,
+  etcdCert,
+  etcdKey,
+}: StoreFlags): (EtcdOptions & { prefix: string }) | undefined {
+  const [ca, cert, key] = [etcdCa, etcdCert, etcdKey].map((file) =>
+    file === undefined ? undefined : readFileSync(file),
+  );
+  const secure = etcd?.every((url) => url.startsWith("https:")) === true;
+  if ((ca ?? cert ?? key) !== undefined && !secure)
+    throw badUsage("--etcd-ca, --etcd-cert and --etcd-key need --etcd with https URLs");
+  if ((cert === undefined) !== (key === undefined))
+    throw badUsage("--etcd-cert and --etcd-key go together");
+  const login = etcd?.map((url) => new URL(url)).find(({ username }) => username !== "");
+  return (
+    etcd && {
+      urls: etcd.map((url) => url.replace(/\/\/.*@/, "//").replace(/\/$/, "")),
+      auth: login && { username: unescape(login.username), password: unescape(login.password) },
+      prefix: etcdPrefix,
+      tls: secure ? { ca, cert, key } : undefined,
+    }
+  );
+}
+
+export interface LoopFlags {
+  nodeGrace: number;
+}
+
+export function withLoopFlags(command: Command): Command {
+  return command.addOption(
+    parsed(
+      "--node-grace <duration>",
+      "how long a node may be silent before it counts as lost",
+      positiveDuration,
+      "8s",
+    ),
+  );
+}
+
+export interface ServerFlags extends NodeFlags, StoreFlags, LoopFlags {
+  listen: Address;
+  advertise?: string;
+  tlsSan?: string[];
+  agent: boolean;
+  controllers: LoopName[];
+  clusterCidr?: string;
+  serviceCidr?: string;
+  compactEvery: number;
+  credentialTtl: number;
+}
+
+export function withServerFlags(command: Command): Command {
+  const range = (least: number): ((value: string) => string) =>
+    checked(
+      String,
+      (cidr) => isCidr(cidr) && parseRange(cidr).size >= least,
+      "a range such as 10.208.0.0/16",
+    );
+  withLoopFlags(withStoreFlags(command))
+    .addOption(parsed("--listen <host:port>", "where the API is served", address, "127.0.0.1:7443"))
+    .option("--advertise <url>", "the URL at which other machines reach this server", (value) =>
+      urls(value).join(),
+    )
+    .option(
+      "--tls-san <names>",
+      "more names and addresses for its certificate",
+      checked(
+        (value) => value.split(","),
+        (names) => names.every((name) => isIP(name) > 0 || DNS_NAME.allows(name)),
+        "host names or addresses",
+      ),
+    )
+    .option("--no-agent", "do not make this machine a node")
+    .addOption(
+      parsed(
+        "--controllers <list>",
+        'the loops to run here, or "none"',
+        (value) => someOf(LOOP_NAMES)(value === "none" ? "" : value),
+        LOOP_NAMES.join(),
+      ),
+    )
+    .option(
+      "--cluster-cidr <range>",
+      "containers' addresses, a /24 per node; fixed at the first start (default: 10.208.0.0/12)",
+      range(256),
+    )
+    .option(
+      "--service-cidr <range>",
+      "Services' addresses; fixed at the first start (default: 10.207.0.0/16)",
+      range(16),
+    )
+    .addOption(
+      parsed(
+        "--compact-every <duration>",
+        "how often the store's history is dropped",
+        positiveDuration,
+        "5m",
+      ),
+    )
+    .addOption(
+      parsed(
+        "--credential-ttl <duration>",
+        "how long its certificate and nodes' credentials last; both are renewed",
+        positiveDuration,
+        "365d",
+      ),
+    );
+  return withNode(command, "docker,process");
+}
+
+export function withLogging(command: Command): Command {
+  return command
+    .addOption(
+      new Option("--log-level <level>", "the least that is logged")
+        .choices(["debug", "info", "warn", "error"])
+        .default("info"),
+    )
+    .addOption(
+      new Option(
+        "--log-format <format>",
+        "by default text on a terminal, and json elsewhere",
+      ).choices(["text", "json"]),
+    );
+}
+
+function nodeSettings(flags: NodeFlags): NodeSettings {
+  return {
+    name: flags.name,
+    address: flags.address,
+    labels: flags.labels ?? {},
+    runtimes: flags.runtimes,
+    capacity: flags.capacity ?? {},
+    network: flags.manageNetwork ? "managed" : "names",
+    ingress: { http: flags.ingressHttp, https: flags.ingressHttps },
+    metrics: flags.metricsListen,
+    imageTtlMs: flags.imageTtl,
+  };
+}
+
+export function serverOptionsOf(flags: ServerFlags): ServerOptions {
+  return {
+    dataDir: dataDirOf(flags),
+    blobDir: flags.blobDir,
+    etcd: etcdOf(flags),
+    listen: flags.listen,
+    advertise: flags.advertise,
+    tlsNames: flags.tlsSan ?? [],
+    ranges: { clusterCidr: flags.clusterCidr, serviceCidr: flags.serviceCidr },
+    loops: flags.controllers,
+    nodeGraceMs: flags.nodeGrace,
+    compactEveryMs: flags.compactEvery,
+    credentialLifetimeMs: flags.credentialTtl,
+    runsNode: flags.agent,
+    node: nodeSettings(flags),
+  };
+}
+
+export function agentOptionsOf(flags: AgentFlags): AgentDaemonOptions {
+  if (flags.server === undefined)
+    throw badUsage("an agent needs --server, such as --server https://host:7443");
+  return {
+    dataDir: dataDirOf(flags),
+    servers: flags.server,
+    token: flags.token,
+    tokenFile: flags.tokenFile,
+    node: nodeSettings(flags),
+  };
+}

@@ -1,0 +1,126 @@
+import { mkdtemp } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { Client } from "../../api/client/client.ts";
+import { isNodeReady, Nodes } from "../../api/objects/node.ts";
+import { ApiServer, YEAR_MS } from "../../api/server/server.ts";
+import { SqliteStore } from "../../api/store/sqlite-store.ts";
+import { dockerForCleanup } from "../../controllers/node/agent/dismantle.ts";
+import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
+import { erase } from "../../controllers/node/agent/erase.ts";
+import { Folders } from "../../controllers/node/runtime/folders.ts";
+import { removeBridge } from "../../controllers/node/network/bridge.ts";
+import { AgentState } from "../../controllers/node/state/agent-state.ts";
+import { clusterLoops } from "../../controllers/cluster/loops.ts";
+import { RuntimeDown } from "../../controllers/node/runtime/actions.ts";
+import { LOOP_NAMES } from "../../controllers/cluster/loop-names.ts";
+import { defaultNodeName } from "../../controllers/node/node.ts";
+import { systemClock as clock } from "../../system/clock.ts";
+import { messageOf } from "../../system/errors.ts";
+import { dig } from "../../system/json.ts";
+import { type Service, supported } from "../../system/lifetime.ts";
+import type { Logger } from "../../system/log.ts";
+import { removeTree } from "../../system/trees.ts";
+import { note, warn } from "../output/terminal.ts";
+import { clientOver } from "../session.ts";
+import { awaitObject } from "../watching.ts";
+import { runOwnNode } from "./node.ts";
+
+/** What the work at hand needs of a throwaway cluster, so that nothing else is set up. */
+export interface LocalNeeds {
+  docker: boolean;
+  serviceNames: boolean;
+  api: boolean;
+}
+
+const say = (fields: object, message: string): void =>
+  warn(
+    [message, dig(fields, ["error"]) ?? dig(fields, ["problem"])]
+      .filter(Boolean)
+      .map(String)
+      .join(": "),
+  );
+const log: Logger = { debug: () => {}, info: () => {}, warn: say, error: say, child: () => log };
+
+/** Runs `work` against a cluster that lives in this process, and leaves nothing of it behind. */
+export async function withLocalCluster<T>(
+  needs: LocalNeeds,
+  signal: AbortSignal,
+  work: (client: Client, signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  const dataDir = await mkdtemp(join(tmpdir(), "orchctl-"));
+  const store = new SqliteStore(join(dataDir, "store.db"));
+  const state = new AgentState(dataDir);
+  try {
+    const server = await ApiServer.open({ store, dataDir, clock, log, private: !needs.api });
+    return await supported([server.run], signal, async (started) => {
+      await server.seed();
+      const https = needs.api
+        ? await server.listen({
+            address: { host: "127.0.0.1", port: 0 },
+            names: [],
+            certificateLifetimeMs: YEAR_MS,
+          })
+        : undefined;
+      const name = defaultNodeName();
+      const anywhere = (port: number): { host: string; port: number } => ({
+        host: "0.0.0.0",
+        port,
+      });
+      const node: Service = (stop) =>
+        runOwnNode(
+          server,
+          { clock, log },
+          {
+            state,
+            name,
+            address: "127.0.0.1",
+            labels: {},
+            capacity: {},
+            imageTtlMs: Infinity,
+            runtimes: needs.docker ? ["docker", "process"] : ["process"],
+            network: needs.docker && needs.serviceNames ? "names" : "none",
+            ingress: { http: anywhere(80), https: anywhere(443) },
+            api: { server: () => `https://127.0.0.1:${https?.port}`, ca: server.ca },
+            caller: { cwd: process.cwd(), env: process.env },
+          },
+          stop,
+        );
+      const loops = clusterLoops(
+        { client: new Client(server.transport()), clock, log },
+        { names: LOOP_NAMES, identity: "local", leaseSeconds: 3600, nodeGraceMs: YEAR_MS },
+      );
+      const client = clientOver(server.transport());
+
+      // The loops stop first, so that nothing is started again while the node stops its tasks.
+      return supported([node, ...(https ? [https.run] : [])], started, (withNode) =>
+        supported([loops], withNode, async (stop) => {
+          await awaitObject(
+            client,
+            Nodes,
+            { name },
+            (each) => (each && isNodeReady(each)) || undefined,
+            stop,
+          );
+          return work(client, stop);
+        }).finally(() => signal.aborted && note("Stopping its tasks...")),
+      );
+    });
+  } finally {
+    if (needs.docker && needs.serviceNames)
+      await removeBridge(new Engine(clock), state.id).catch((error: unknown) =>
+        error instanceof RuntimeDown ? undefined : Promise.reject(error),
+      );
+    const docker = needs.docker
+      ? dockerForCleanup(new Engine(clock), state, { clock, log })
+      : undefined;
+    const { tasks, volumes } = new Folders(state.folder);
+    // What stays is reported below.
+    for (const folder of [tasks, volumes]) await erase(folder, docker).catch(() => undefined);
+    state.close();
+    store.close();
+    await removeTree(dataDir).catch((error: unknown) =>
+      warn(`could not remove ${dataDir}: ${messageOf(error)}`),
+    );
+  }
+}

@@ -1,0 +1,44 @@
+// The daemon wires the API server, the cluster's loops and a node into one process. It is given
+// these options, and parses no flags.
+
+import type { Ranges } from "../../api/server/storage/cluster-record.ts";
+import type { EtcdOptions } from "../../api/store/etcd-members.ts";
+import type { LoopName } from "../../controllers/cluster/loop-names.ts";
+import type { NodeOptions } from "../../controllers/node/node.ts";
+import type { Address } from "../../system/listen.ts";
+
+export interface NodeSettings extends Pick<
+  NodeOptions,
+  "labels" | "runtimes" | "capacity" | "network" | "ingress" | "metrics" | "imageTtlMs"
+> {
+  /** By default the name that the data folder joined under, or else the host's. */
+  name: string | undefined;
+  /** Where other nodes reach this one. By default it is read from the machine's routes. */
+  address: string | undefined;
+}
+
+export interface ServerOptions {
+  dataDir: string;
+  blobDir: string | undefined;
+  /** Without it the store is SQLite, in the data folder. */
+  etcd: (EtcdOptions & { prefix: string }) | undefined;
+  listen: Address;
+  advertise: string | undefined;
+  tlsNames: string[];
+  ranges: Partial<Ranges>;
+  loops: LoopName[];
+  nodeGraceMs: number;
+  compactEveryMs: number;
+  credentialLifetimeMs: number;
+  runsNode: boolean;
+  node: NodeSettings;
+}
+
+export interface AgentDaemonOptions {
+  dataDir: string;
+  servers: string[];
+  /** One of these is needed for the first join. */
+  token: string | undefined;
+  tokenFile: string | undefined;
+  node: NodeSettings;
+}

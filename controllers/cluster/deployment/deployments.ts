@@ -1,0 +1,54 @@
+import { type Deployment, Deployments, withSlotVolumes } from "../../../api/objects/deployment.ts";
+import { beside } from "../../../api/objects/meta.ts";
+import { hostPortsOf } from "../../../api/objects/task/reading.ts";
+import { writableStorageOf } from "../../../api/objects/task/writers.ts";
+import { amountOf, specOfTemplate, type Template } from "../../../api/objects/template.ts";
+import { Volumes } from "../../../api/objects/volume.ts";
+import { Label } from "../../../api/objects/well-known.ts";
+import { tolerating } from "../../../api/wire/status.ts";
+import type { Loop } from "../../loop/context.ts";
+import { RolloutController } from "../rollout/controller.ts";
+import type { Pace } from "../rollout/plan.ts";
+
+function paceOf({ spec }: Deployment, template: Template, slots: number): Pace {
+  const { maxSurge = "25%", maxUnavailable = 0 } = spec.strategy?.rollingUpdate ?? {};
+  // All slots share the template's storage, so no new task may start while any old one writes it.
+  const recreate =
+    writableStorageOf(template.spec).length > 0 || spec.strategy?.type === "Recreate";
+  const stopsFirst = amountOf(maxSurge, Math.max(slots, 1), Math.ceil) === 0;
+  const exclusive =
+    recreate || stopsFirst || spec.slotVolumes !== undefined || spec.stableHostnames === true;
+  // A new task could not take a port from the old one on the same node.
+  const surge =
+    exclusive || hostPortsOf(template.spec).length > 0 ? 0 : amountOf(maxSurge, slots, Math.ceil);
+  return {
+    maxSurge: surge,
+    maxUnavailable: Math.max(amountOf(maxUnavailable, slots, Math.floor), surge === 0 ? 1 : 0),
+    recreate,
+    exclusive,
+    ordered: spec.ordered === true,
+  };
+}
+
+export const runDeployments: Loop = (context, signal) =>
+  new RolloutController(context, {
+    kind: Deployments,
+    label: Label.deployment,
+    extras: ({ spec }) => [spec.slotVolumes?.map(({ name }) => name), spec.stableHostnames],
+    slots: ({ spec }) => Array.from({ length: spec.replicas ?? 1 }, (_, slot) => String(slot)),
+    pace: paceOf,
+    async prepare(deployment, template, slot) {
+      const { slotVolumes, stableHostnames } = deployment.spec;
+      const slotName = `${deployment.metadata.name}-${slot}`;
+      // They have no owner, so that they outlive the Deployment.
+      for (const { name, ...spec } of slotVolumes ?? []) {
+        const metadata = {
+          ...beside(deployment, `${name}-${slotName}`),
+          labels: { [Label.deployment]: deployment.metadata.name },
+        };
+        await tolerating(["AlreadyExists"], context.client.create(Volumes, { metadata, spec }));
+      }
+      const spec = specOfTemplate(withSlotVolumes(template, slotVolumes, slotName));
+      return stableHostnames ? { onNodeLoss: "Wait", ...spec, hostname: slotName } : spec;
+    },
+  }).reconciler.run(signal);

@@ -1,0 +1,211 @@
+import { builtIn } from "../../../api/objects/built-ins.ts";
+import { CustomResourceDefinitions } from "../../../api/objects/crd.ts";
+import { isKind, type Kind } from "../../../api/objects/definition.ts";
+import { Events, lastSeen } from "../../../api/objects/event.ts";
+import {
+  type ApiObject,
+  awaitsDependents,
+  type DraftMetadata,
+  isDeleting,
+  type OwnerReference,
+} from "../../../api/objects/meta.ts";
+import { CONTENTS_FINALIZER, Namespaces } from "../../../api/objects/namespace.ts";
+import { Tokens } from "../../../api/objects/token.ts";
+import { Finalizer } from "../../../api/objects/well-known.ts";
+import { tolerating } from "../../../api/wire/status.ts";
+import { together } from "../../../system/lifetime.ts";
+import type { Context, Loop } from "../../loop/context.ts";
+import { type Outcome, Reconciler } from "../../loop/reconciler.ts";
+import { Census, type Counted, kindOf } from "./census.ts";
+import { allKinds, deleteAll, listAll } from "./contents.ts";
+
+const EVENT_LIFETIME_MS = 3_600_000;
+const UNSEEN_OWNER_MS = 1000;
+
+export const runGarbageCollector: Loop = (context, signal) =>
+  new GarbageCollector(context).run(signal);
+
+function expiryOf(object: ApiObject): number | undefined {
+  if (isKind(Events, object)) return Date.parse(lastSeen(object)) + EVENT_LIFETIME_MS;
+  return isKind(Tokens, object) && object.spec.expiresAt !== undefined
+    ? Date.parse(object.spec.expiresAt)
+    : undefined;
+}
+
+type Owner = OwnerReference & { namespace?: string };
+
+/** A Token is in no namespace and so cannot name a namespaced subject as its owner, but it is one. */
+function ownersOf(object: ApiObject): Owner[] {
+  const { namespace, ownerReferences = [] } = object.metadata;
+  if (!isKind(Tokens, object) || object.spec.subject?.namespace === undefined)
+    return ownerReferences.map((owner) => ({ ...owner, namespace }));
+  return [
+    {
+      ...object.spec.subject,
+      kind: object.spec.type,
+      apiVersion: object.spec.type === "Run" ? object.apiVersion : "v1",
+    },
+  ];
+}
+
+/** A namespace's members cannot hold up what is outside it, except an object of a custom kind that has no namespace. */
+function blocksDeletion({ metadata }: ApiObject, owner: ApiObject): boolean {
+  const { namespace, uid } = owner.metadata;
+  const isAboveNamespaces =
+    namespace === undefined && builtIn(owner.apiVersion, owner.kind) === undefined;
+  return (
+    (metadata.namespace === namespace || isAboveNamespaces) &&
+    (metadata.ownerReferences ?? []).some((each) => each.uid === uid && each.blockOwnerDeletion)
+  );
+}
+
+/** Deletes what has lost its owners or expired, and finishes the deletions that wait on others. Keys are UIDs. */
+class GarbageCollector {
+  readonly #context: Context;
+  readonly #census: Census;
+  readonly #reconciler: Reconciler;
+
+  constructor(context: Context) {
+    this.#context = context;
+    this.#reconciler = new Reconciler({
+      ...context,
+      concurrency: 32,
+      reconcile: (uid) => this.#reconcile(uid),
+    });
+    this.#census = new Census(context, ownersOf, (after, before) => this.#changed(after, before));
+  }
+
+  run(signal: AbortSignal): Promise<void> {
+    return together(signal, [
+      (stop) => this.#census.run(stop),
+      (stop) => this.#reconciler.run(stop),
+    ]);
+  }
+
+  #changed(after: ApiObject | undefined, before: ApiObject | undefined): void {
+    const { objects, dependents } = this.#census;
+    const owner = ({ uid }: OwnerReference): ApiObject | undefined => objects.get(uid)?.object;
+    const enqueue = (uid: string): void => this.#reconciler.enqueue(uid);
+    if (after !== undefined) {
+      const orphaned = ownersOf(after).some(
+        (each) => owner(each) === undefined || awaitsDependents(owner(each)),
+      );
+      if (orphaned || isDeleting(after) || expiryOf(after) !== undefined)
+        enqueue(after.metadata.uid);
+    }
+    if (after === undefined || (awaitsDependents(after) && !awaitsDependents(before)))
+      for (const uid of dependents.get((after ?? before)?.metadata.uid ?? "")) enqueue(uid);
+    for (const each of before?.metadata.ownerReferences ?? [])
+      if (awaitsDependents(owner(each))) enqueue(each.uid);
+  }
+
+  async #reconcile(uid: string): Promise<Outcome> {
+    const counted = this.#census.objects.get(uid);
+    if (counted === undefined) return undefined;
+    const { client, clock } = this.#context;
+    const { kind, object } = counted;
+    if (isDeleting(object)) return this.#finishDeletion(counted);
+
+    const owners = ownersOf(object);
+    const states = await Promise.all(owners.map((owner) => this.#stateOf(owner)));
+    const leftMs = (expiryOf(object) ?? Infinity) - clock.date();
+    if (leftMs <= 0 || (owners.length > 0 && !states.includes("alive"))) {
+      const propagationPolicy =
+        states.includes("waiting") && this.#census.dependents.get(uid).size > 0
+          ? "Foreground"
+          : "Background";
+      // If it has changed, it may have been orphaned or adopted since.
+      return tolerating(
+        ["NotFound"],
+        client.delete(kind, object.metadata, { propagationPolicy, ifUnchanged: object }),
+      );
+    }
+    if (states.some((state) => state !== "alive"))
+      await this.#amend(counted, {
+        ownerReferences: object.metadata.ownerReferences?.filter((_, i) => states[i] === "alive"),
+      });
+    // An owner that comes and goes while its watch is down is never seen, so nothing would wake us.
+    const unseen = owners.some(
+      (owner) => this.#kindOf(owner) !== undefined && !this.#census.objects.has(owner.uid),
+    );
+    const againInMs = Math.min(leftMs, unseen ? UNSEEN_OWNER_MS : Infinity);
+    return againInMs < Infinity ? { againInMs } : undefined;
+  }
+
+  /** Undefined for an owner that cannot be looked up, which counts as alive. */
+  #kindOf(owner: Owner): Kind | undefined {
+    const kind = this.#census.kindOfOwner(owner);
+    return kind?.namespaced && owner.namespace === undefined ? undefined : kind;
+  }
+
+  /** An owner that is missing from the cache may only be new, so the server is asked. */
+  async #stateOf(owner: Owner): Promise<"alive" | "waiting" | "gone"> {
+    const kind = this.#kindOf(owner);
+    if (kind === undefined) return "alive";
+    const object =
+      this.#census.objects.get(owner.uid)?.object ?? (await this.#context.client.find(kind, owner));
+    if (object?.metadata.uid !== owner.uid) return "gone";
+    return awaitsDependents(object) ? "waiting" : "alive";
+  }
+
+  async #finishDeletion(counted: Counted): Promise<Outcome> {
+    const { uid, namespace, finalizers = [] } = counted.object.metadata;
+    const { client } = this.#context;
+    const release = (finalizer: string): Promise<void> =>
+      this.#amend(counted, { finalizers: finalizers.filter((each) => each !== finalizer) });
+    const references = (object: ApiObject | undefined): OwnerReference[] =>
+      object?.metadata.ownerReferences ?? [];
+
+    if (finalizers.includes(Finalizer.orphan)) {
+      for (const other of await listAll(client, await allKinds(client), namespace)) {
+        if (references(other.object).some((owner) => owner.uid === uid))
+          await this.#amend(other, {
+            ownerReferences: references(other.object).filter((owner) => owner.uid !== uid),
+          });
+      }
+      return release(Finalizer.orphan);
+    }
+    if (finalizers.includes(Finalizer.foreground)) {
+      for (const each of this.#census.dependents.get(uid)) {
+        const dependent = this.#census.objects.get(each)?.object;
+        if (dependent !== undefined && blocksDeletion(dependent, counted.object)) return undefined;
+      }
+      return release(Finalizer.foreground);
+    }
+    if (!finalizers.includes(CONTENTS_FINALIZER)) return undefined;
+    return (await this.#empty(counted.object)) ? release(CONTENTS_FINALIZER) : { againInMs: 250 };
+  }
+
+  /** Deletes what a Namespace or CustomResourceDefinition holds. Returns whether all of it has gone. */
+  async #empty(container: ApiObject): Promise<boolean> {
+    const { client } = this.#context;
+    if (isKind(CustomResourceDefinitions, container))
+      return (
+        (await deleteAll(
+          client,
+          await listAll(client, [kindOf(container) ?? []].flat(), undefined),
+        )) === undefined
+      );
+    if (!isKind(Namespaces, container)) return true;
+    const message = await deleteAll(
+      client,
+      await listAll(client, await allKinds(client), container.metadata.name),
+    );
+    if (message !== undefined && message !== container.status.conditions?.[0]?.message) {
+      await client.updateStatus(Namespaces, container, {
+        phase: "Terminating",
+        conditions: [{ type: "NamespaceContentRemaining", status: "True", message }],
+      });
+    }
+    return message === undefined;
+  }
+
+  async #amend({ kind, object: { metadata } }: Counted, change: DraftMetadata): Promise<void> {
+    await tolerating(
+      ["NotFound"],
+      this.#context.client.patch(kind, metadata, {
+        metadata: { ...change, resourceVersion: metadata.resourceVersion },
+      }),
+    );
+  }
+}

@@ -1,0 +1,46 @@
+import { type Service, together } from "../../system/lifetime.ts";
+import { runDaemonSets } from "./daemonset/daemon-sets.ts";
+import { runDeployments } from "./deployment/deployments.ts";
+import { runEndpoints } from "./endpoints/endpoints.ts";
+import { runGarbageCollector } from "./gc/gc.ts";
+import type { Context, Loop } from "../loop/context.ts";
+import { whileLeading } from "../loop/leadership.ts";
+import type { LoopName } from "./loop-names.ts";
+import { runNodes } from "./node-lifecycle/nodes.ts";
+import { runPipelines } from "./pipeline/pipelines.ts";
+import { runRuns } from "./pipeline/runs.ts";
+import { runScheduler } from "./scheduler/scheduler.ts";
+
+export interface LoopSettings {
+  names: readonly LoopName[];
+  identity: string;
+  leaseSeconds: number;
+  nodeGraceMs: number;
+}
+
+/** The named cluster loops, each under its own leader election. */
+export function clusterLoops(
+  context: Context,
+  { names, identity, leaseSeconds, nodeGraceMs }: LoopSettings,
+): Service {
+  const loops: Record<LoopName, Loop> = {
+    scheduler: runScheduler,
+    pipeline: (own, signal) =>
+      together(signal, [(stop) => runPipelines(own, stop), (stop) => runRuns(own, stop)]),
+    deployment: runDeployments,
+    daemonset: runDaemonSets,
+    endpoints: runEndpoints,
+    node: (own, signal) => runNodes(own, nodeGraceMs, signal),
+    gc: runGarbageCollector,
+  };
+  const lead =
+    (name: LoopName): Service =>
+    (signal) =>
+      whileLeading(
+        { ...context, log: context.log.child({ loop: name }) },
+        { name, identity, leaseSeconds },
+        loops[name],
+        signal,
+      );
+  return (signal) => together(signal, names.map(lead));
+}

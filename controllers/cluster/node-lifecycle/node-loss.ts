@@ -1,0 +1,63 @@
+import { isDeleting, withCondition } from "../../../api/objects/meta.ts";
+import { isCurrent, isStopRequested, type Task } from "../../../api/objects/task.ts";
+import { volumesOf } from "../../../api/objects/task/reading.ts";
+import type { TaskSpec } from "../../../api/objects/task/spec.ts";
+import {
+  HISTORY_LENGTH,
+  isActive,
+  type TaskStatus,
+  unbound,
+} from "../../../api/objects/task/status.ts";
+import { onNodeLossOf, writesHostPath } from "../../../api/objects/task/writers.ts";
+
+/** What becomes of a task whose node is silent, or has been deleted. */
+export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: string): TaskStatus {
+  const { spec, status } = task;
+  const { nodeName = "", attempts = 0, history = [], startedAt } = status;
+  if (!isActive(status.phase))
+    return isDeleting(task) ? { ...status, nodeName: undefined } : status;
+
+  const reason = node === "silent" ? "NodeLost" : "NodeDeleted";
+  const message = `node ${nodeName} ${node === "silent" ? "stopped answering" : "was deleted"}`;
+  const unfinished = attempts > 0 && history.at(-1)?.attempt !== attempts;
+  const ended = {
+    ...status,
+    history: unfinished
+      ? [
+          ...history,
+          { attempt: attempts, nodeName, reason, message, startedAt, finishedAt: now },
+        ].slice(-HISTORY_LENGTH)
+      : history,
+  };
+  const released = { ...unbound(ended, status.observedGeneration), reason, message };
+
+  // A task that is pinned could only come back to the same node, so it may as well stay.
+  const replaceable =
+    onNodeLossOf(spec) === "Replace" && (spec.nodeName === undefined || isDeleting(task));
+  if (replaceable || (node === "deleted" && (isDeleting(task) || !isCurrent(task)))) {
+    return isStopRequested(task) ? { ...released, phase: "Stopped", finishedAt: now } : released;
+  }
+  if (node === "deleted") return { ...released, phase: "Failed", finishedAt: now };
+
+  const conditions = withCondition(
+    status.conditions,
+    { type: "Ready", status: "Unknown", reason },
+    now,
+  );
+  return {
+    ...status,
+    ready: false,
+    reason,
+    message: `${message}; the task waits for it, because ${whyItWaits(spec)}`,
+    conditions,
+  };
+}
+
+function whyItWaits(spec: TaskSpec): string {
+  const [volume] = volumesOf(spec);
+  if (volume !== undefined) return `volume ${volume} is there`;
+  if (spec.nodeName !== undefined) return "it is pinned there";
+  return spec.onNodeLoss === undefined && writesHostPath(spec)
+    ? "it writes a hostPath there"
+    : "onNodeLoss is Wait";
+}

@@ -1,0 +1,80 @@
+import {
+  describeFullQueue,
+  type Pipeline,
+  runName,
+  startsOnApply,
+  withRequest,
+} from "../../../api/objects/pipeline.ts";
+import { latestDue, nextDue } from "../../../api/objects/pipeline/schedule.ts";
+import type { Run } from "../../../api/objects/run.ts";
+import { isCurrent } from "../../../api/objects/task.ts";
+import { Annotation } from "../../../api/objects/well-known.ts";
+import { millis } from "../../../api/schema/units.ts";
+import { sha256 } from "../../../system/digest.ts";
+import { canonicalJson } from "../../../system/json.ts";
+
+export interface Triggered {
+  status: Pipeline["status"];
+  /** Triggers that made no Run, and why. */
+  passedOver: string[];
+}
+
+/**
+ * A Pipeline's next status, given its Runs and the time. A trigger and the request that it makes go
+ * into one write, so each makes exactly one Run whatever crashes when.
+ */
+export function trigger(original: Pipeline, runs: readonly Run[], now: number): Triggered {
+  const { spec, metadata } = original;
+  const made = new Set(runs.map((run) => run.metadata.name));
+  const requests = original.status.requests?.filter(
+    ({ number }) => !made.has(runName(original, number)),
+  );
+  let pipeline: Pipeline = { ...original, status: { ...original.status, requests } };
+  const passedOver: string[] = [];
+  const request = (by: string): void => {
+    const next = withRequest(pipeline, runs, { trigger: by });
+    if (next === "skip")
+      passedOver.push("a Run was skipped, because another is going and concurrencyPolicy is Skip");
+    else if (next === "full")
+      passedOver.push(`a Run was skipped, because ${describeFullQueue(pipeline)}`);
+    else pipeline = next;
+  };
+
+  if (
+    !isCurrent(original) &&
+    startsOnApply(spec) &&
+    metadata.annotations?.[Annotation.clientStarts] !== sha256(canonicalJson(spec))
+  )
+    request("Apply");
+
+  // Time during which there was no schedule, or it was suspended, is not made up for.
+  const scheduled = spec.schedule !== undefined && spec.suspend !== true;
+  const { scheduledUpTo, nextRunAt } = original.status;
+  const changed = !isCurrent(original) && !(Date.parse(nextRunAt ?? "") <= now);
+  let upTo = scheduledUpTo === undefined || changed ? now : Date.parse(scheduledUpTo);
+  const due = scheduled ? latestDue(spec, upTo, now) : undefined;
+  if (due !== undefined) {
+    upTo = due;
+    if (spec.catchUp === undefined || now - due <= Math.max(millis(spec.catchUp), ON_TIME_MS))
+      request("Schedule");
+    else passedOver.push(`a due time was missed by more than the catchUp of ${spec.catchUp}`);
+  }
+  const next = scheduled ? nextDue(spec, upTo) : undefined;
+
+  const last = runs.toSorted((a, b) => a.spec.number - b.spec.number).at(-1);
+  const waiting = pipeline.status.requests?.length ? pipeline.status.requests : undefined;
+  const status = {
+    observedGeneration: metadata.generation,
+    runs: pipeline.status.runs,
+    requests: waiting,
+    message: waiting && original.status.message,
+    lastRun: last?.metadata.name,
+    lastPhase: last?.status.phase,
+    scheduledUpTo: scheduled ? new Date(upTo).toISOString() : undefined,
+    nextRunAt: next === undefined ? undefined : new Date(next).toISOString(),
+  };
+  return { status, passedOver };
+}
+
+/** A timer is always a little late, and that is not a missed time. */
+const ON_TIME_MS = 10_000;

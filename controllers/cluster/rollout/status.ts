@@ -1,0 +1,88 @@
+import { truth, withCondition } from "../../../api/objects/meta.ts";
+import { hasStarted, type Task } from "../../../api/objects/task.ts";
+import type { Plan } from "./plan.ts";
+import { type History, type RolloutStatus, targetOf } from "./revisions.ts";
+
+const UNDONE =
+  "it runs the earlier config that `rollout undo` returned to; `rollout restart` takes up the present one";
+
+export interface Standing {
+  history: History;
+  plan: Plan;
+  slots: number;
+  tasks: readonly Task[];
+  /** What keeps the rollout from starting or going on, other than its tasks. */
+  obstacle: string | undefined;
+  overdue: boolean;
+}
+
+export function isComplete({
+  plan,
+  slots,
+  tasks,
+}: Pick<Standing, "plan" | "slots" | "tasks">): boolean {
+  return (
+    plan.updatedReady === slots &&
+    plan.remove.length === 0 &&
+    tasks.filter(({ metadata }) => metadata.deletionTimestamp === undefined).length === slots
+  );
+}
+
+/** What the slowest new task has to say for itself. */
+export function holdUp({ laggard }: Plan): string {
+  if (laggard === undefined) return "old tasks have not gone yet";
+  const { phase, reason, message, history } = laggard.status;
+  // One that keeps dying has nothing to say between its deaths.
+  const why = message ?? reason ?? history?.at(-1)?.message ?? phase;
+  return `task ${laggard.metadata.name} is not ready: ${why}`;
+}
+
+export function rolloutStatus(
+  previous: RolloutStatus,
+  standing: Standing,
+  now: string,
+): RolloutStatus {
+  const { history, plan, slots, tasks } = standing;
+  const { phase, message } = phaseOf(standing);
+  const available = withCondition(
+    previous.conditions,
+    { type: "Available", status: truth(plan.ready === slots) },
+    now,
+  );
+  return {
+    ...history,
+    phase,
+    message,
+    desiredReplicas: slots,
+    replicas: tasks.length,
+    startedReplicas: tasks.filter(hasStarted).length,
+    readyReplicas: plan.ready,
+    updatedReplicas: plan.updated,
+    conditions: withCondition(
+      available,
+      {
+        type: "Progressing",
+        status: truth(phase === "Progressing" || phase === "Ready"),
+        reason: phase,
+      },
+      now,
+    ),
+  };
+}
+
+function phaseOf(standing: Standing): Pick<RolloutStatus, "phase" | "message"> {
+  const { history, plan, slots, obstacle, overdue } = standing;
+  if (history.override?.failure !== undefined)
+    return { phase: "RolledBack", message: history.override.failure };
+  if (obstacle !== undefined) return { phase: "Stalled", message: obstacle };
+  if (isComplete(standing)) return { phase: "Ready", message: history.override && UNDONE };
+  if (overdue)
+    return {
+      phase: "Stalled",
+      message: `it has made no progress within its deadline: ${holdUp(plan)}`,
+    };
+  return {
+    phase: "Progressing",
+    message: `${plan.updatedReady} of ${slots} tasks of revision ${targetOf(history)?.number} are ready`,
+  };
+}

@@ -1,0 +1,275 @@
+import type { Informer } from "../../../api/client/informer.ts";
+import { Deployments, isServing, isUnderWay } from "../../../api/objects/deployment.ts";
+import { beside, isDeleting, keyOf } from "../../../api/objects/meta.ts";
+import { hasHostAccess, Namespaces } from "../../../api/objects/namespace.ts";
+import { Nodes } from "../../../api/objects/node.ts";
+import {
+  hasFinished,
+  hasStarted,
+  isCurrent,
+  isReady,
+  phaseOf,
+  type Task,
+  Tasks,
+} from "../../../api/objects/task.ts";
+import { edgesOf, isSkippedForNow } from "../../../api/objects/task/gate.ts";
+import { volumesOf } from "../../../api/objects/task/reading.ts";
+import type { TaskStatus } from "../../../api/objects/task/status.ts";
+import { type Volume, Volumes } from "../../../api/objects/volume.ts";
+import { timestamp } from "../../../system/clock.ts";
+import { type Context, informerOf, type Loop } from "../../loop/context.ts";
+import { type Outcome, Reconciler } from "../../loop/reconciler.ts";
+import { ActiveTasks } from "./active-tasks.ts";
+import { Books, groupOf } from "./books.ts";
+import { needOf, place } from "./placement.ts";
+import { boundStatus, type ClusterLookup, heldStatus, type Hold, triage } from "./triage.ts";
+import { compareTickets, type Line, WaitingRoom } from "./waiting-room.ts";
+import { Writes } from "./writes.ts";
+
+const MAX_WRITES = 128;
+/** Explanations wait this long, since most tasks are bound before anyone would read one. */
+const EXPLAIN_AFTER_MS = 100;
+/** Placement is one decision about the whole cluster, so there is one key. */
+const CLUSTER = "cluster";
+
+export const runScheduler: Loop = (context, signal) => new Scheduler(context).run(signal);
+
+/** Decides, for each task that is on no node, whether it may start and where. */
+class Scheduler {
+  readonly #context: Context;
+  readonly #reconciler: Reconciler;
+  readonly #tasks: Informer<Task>;
+  readonly #volumes: Informer<Volume>;
+  readonly #lookup: ClusterLookup;
+  readonly #books = new Books();
+  readonly #room = new WaitingRoom();
+  readonly #writes: Writes;
+  /** Tasks that have to be looked at again. */
+  readonly #changed = new Set<string>();
+  /** Tasks that wait for a predecessor to stop. */
+  readonly #successors = new Set<string>();
+  /** Tasks whose status may not say why they wait. A hold that is not given is their line's. */
+  readonly #unexplained = new Map<string, { since: number; hold?: Hold }>();
+
+  constructor(context: Context) {
+    this.#context = context;
+    this.#writes = new Writes(context);
+    this.#tasks = informerOf(context, Tasks);
+    this.#volumes = informerOf(context, Volumes);
+    const nodes = informerOf(context, Nodes);
+    const deployments = informerOf(context, Deployments);
+    const namespaces = informerOf(context, Namespaces);
+    const active = new ActiveTasks();
+    this.#lookup = {
+      predecessorsOf: (task) => active.predecessorsOf(task),
+      hasHostAccess: (name) => hasHostAccess(namespaces.get(name)),
+      task: (key) => this.#tasks.get(key),
+      deployment: (key) => deployments.get(key),
+    };
+
+    const waitersOn = this.#tasks.index((task) =>
+      task.status.phase === "Pending" || isSkippedForNow(task)
+        ? edgesOf(task).flatMap(({ keys }) => keys)
+        : undefined,
+    );
+    const wake = (key: string): void => {
+      for (const waiter of waitersOn(key)) this.#changed.add(keyOf(waiter.metadata));
+    };
+    this.#tasks.onChange((after, before) => {
+      const task = after ?? before;
+      if (task === undefined) return;
+      const key = keyOf(task.metadata);
+      this.#writes.settle(key);
+      this.#changed.add(key);
+      if (this.#books.setTask(task, after?.status)) this.#room.reopen();
+      if (outcomeOf(after) !== outcomeOf(before)) wake(key);
+      if (active.change(after, before))
+        for (const successor of this.#successors) this.#changed.add(successor);
+    });
+    namespaces.onChange((after, before) => {
+      if (hasHostAccess(after) === hasHostAccess(before)) return;
+      for (const { metadata } of this.#tasks.list())
+        if (metadata.namespace === after?.metadata.name) this.#changed.add(keyOf(metadata));
+    });
+    deployments.onChange(
+      (after) => after && (isServing(after) || isUnderWay(after)) && wake(keyOf(after.metadata)),
+    );
+    nodes.onChange((after, before) => {
+      this.#books.setNode((after ?? before)?.metadata.name ?? "", after);
+      this.#room.reopen();
+    });
+    this.#volumes.onChange((after, before) => {
+      this.#books.changeVolume(after, before);
+      this.#room.reopen();
+    });
+    const always = (): string => CLUSTER;
+    this.#reconciler = new Reconciler({ ...context, reconcile: (_, signal) => this.#pass(signal) })
+      .watch(this.#tasks, always)
+      .watch(nodes, always)
+      .watch(deployments, always)
+      .watch(namespaces, always)
+      .watch(this.#volumes, always);
+  }
+
+  run(signal: AbortSignal): Promise<void> {
+    return this.#reconciler.run(signal);
+  }
+
+  async #pass(signal: AbortSignal): Promise<Outcome> {
+    for (;;) {
+      for (const key of this.#changed) this.#triage(key, signal);
+      this.#changed.clear();
+      const claim = this.#placeWaiting(signal);
+      if (claim === undefined) return this.#explain(signal);
+      // A Volume is placed before its first task, and nothing else is decided meanwhile.
+      await this.#volumes.caughtUp(
+        await this.#context.client.updateStatus(
+          Volumes,
+          claim.volume,
+          { nodeName: claim.node },
+          { signal },
+        ),
+        signal,
+      );
+    }
+  }
+
+  #triage(key: string, signal: AbortSignal): void {
+    const task = this.#tasks.get(key);
+    const verdict = task && triage(task, this.#lookup, () => timestamp(this.#context.clock));
+    if (verdict?.next === "hold" && verdict.hold.reason === "WaitingForPredecessor")
+      this.#successors.add(key);
+    else this.#successors.delete(key);
+    const waitsForNode =
+      task !== undefined && verdict?.next === "place" && !this.#writes.binds(key);
+    if (waitsForNode) this.#room.enter(task);
+    else this.#room.leave(key);
+    if (waitsForNode || verdict?.next === "hold")
+      this.#noteUnexplained(key, verdict?.next === "hold" ? verdict.hold : undefined);
+    else this.#unexplained.delete(key);
+    if (task !== undefined && verdict?.next === "move" && !this.#writes.has(key))
+      this.#write(task, verdict.status, signal);
+  }
+
+  /** Binds tasks, best first. Stops early if a Volume has to be placed. */
+  #placeWaiting(signal: AbortSignal): { volume: Volume; node: string } | undefined {
+    const open = new Set(
+      Array.from(this.#room.lines.values()).filter(
+        (line) => line.worthTrying || line.group?.limit === 1,
+      ),
+    );
+    const stalledGroups = new Set<string>();
+    while (this.#writes.size < MAX_WRITES) {
+      const line = firstOf(open);
+      const task = this.#tasks.get(line?.tickets.at(-1)?.key ?? "");
+      if (line === undefined || task === undefined) return undefined;
+      const { group } = line;
+      const behindItsGroup =
+        group !== undefined &&
+        (stalledGroups.has(group.id) ||
+          this.#writes.moving((other) => groupOf(other)?.id === group.id));
+      const outcome =
+        !line.worthTrying || behindItsGroup || this.#writes.has(keyOf(task.metadata))
+          ? "later"
+          : this.#tryPlacing(task, line, signal);
+      if (typeof outcome === "object") return outcome;
+      if (outcome === "later" || line.tickets.length === 0) open.delete(line);
+      // In file order, nothing overtakes a task that has to wait.
+      if (outcome === "later" && group?.limit === 1) stalledGroups.add(group.id);
+    }
+    return undefined;
+  }
+
+  #tryPlacing(
+    task: Task,
+    line: Line,
+    signal: AbortSignal,
+  ): "bound" | "later" | { volume: Volume; node: string } {
+    const { group } = line;
+    if (group !== undefined && this.#books.activeInGroup.of(group.id) >= group.limit) {
+      return this.#block(line, {
+        reason: "WaitingForTurn",
+        message: `waits for its turn: its Run has a parallelism of ${group.limit}`,
+      });
+    }
+    const volumes: Volume[] = [];
+    for (const name of volumesOf(task.spec)) {
+      const volume = this.#volumes.get(beside(task, name));
+      if (volume === undefined || isDeleting(volume))
+        return this.#block(line, {
+          reason: "VolumeMissing",
+          message: `volume ${name} ${volume ? "is being deleted" : "does not exist"}`,
+        });
+      volumes.push(volume);
+    }
+    const placement = place(needOf(task, volumes), this.#books);
+    if ("message" in placement)
+      return this.#block(line, { reason: "Unschedulable", message: placement.message });
+    const volume = volumes.find(({ status }) => status.nodeName === undefined);
+    if (volume !== undefined) return { volume, node: placement.node };
+
+    this.#room.leave(keyOf(task.metadata));
+    this.#unexplained.delete(keyOf(task.metadata));
+    this.#write(task, boundStatus(task, placement.node, timestamp(this.#context.clock)), signal);
+    return "bound";
+  }
+
+  #block(line: Line, hold: Hold): "later" {
+    if (hold.message !== line.blocked?.message)
+      for (const { key } of line.tickets) this.#noteUnexplained(key, undefined);
+    line.blocked = hold;
+    line.worthTrying = false;
+    return "later";
+  }
+
+  #noteUnexplained(key: string, hold: Hold | undefined): void {
+    this.#unexplained.set(key, {
+      since: this.#unexplained.get(key)?.since ?? this.#context.clock.now(),
+      hold,
+    });
+  }
+
+  /** Says why tasks wait, with the writes that binding has left over. */
+  #explain(signal: AbortSignal): Outcome {
+    const { clock } = this.#context;
+    for (const [key, { since, hold: given }] of this.#unexplained) {
+      if (this.#writes.size >= MAX_WRITES / 8) return undefined;
+      if (clock.now() < since + EXPLAIN_AFTER_MS)
+        return { againInMs: since + EXPLAIN_AFTER_MS - clock.now() };
+      this.#unexplained.delete(key);
+      const task = this.#tasks.get(key);
+      const hold = given ?? this.#room.lineOf(key)?.blocked;
+      if (
+        task === undefined ||
+        hold === undefined ||
+        this.#writes.has(key) ||
+        (isCurrent(task) && task.status.message === hold.message)
+      )
+        continue;
+      this.#write(task, heldStatus(task, hold, timestamp(clock)), signal);
+    }
+    return undefined;
+  }
+
+  #write(task: Task, status: TaskStatus, signal: AbortSignal): void {
+    this.#books.setTask(task, status);
+    void this.#writes.send(task, status, signal);
+  }
+}
+
+/** All that a dependent task can see of this one. */
+function outcomeOf(task: Task | undefined): string {
+  if (task === undefined) return "";
+  if (hasFinished(task)) return phaseOf(task);
+  return isReady(task) ? "Ready" : hasStarted(task) ? "Started" : "";
+}
+
+function firstOf(lines: Iterable<Line>): Line | undefined {
+  let first: Line | undefined;
+  for (const line of lines) {
+    const [ticket, best] = [line.tickets.at(-1), first?.tickets.at(-1)];
+    if (ticket !== undefined && (best === undefined || compareTickets(ticket, best) < 0))
+      first = line;
+  }
+  return first;
+}

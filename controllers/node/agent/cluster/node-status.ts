@@ -1,0 +1,119 @@
+import { hostname, release } from "node:os";
+import type { Informer } from "../../../../api/client/informer.ts";
+import { type Condition, withCondition } from "../../../../api/objects/meta.ts";
+import {
+  allocatableOf,
+  type Node,
+  Nodes,
+  type ReservedPort,
+} from "../../../../api/objects/node.ts";
+import { timestamp } from "../../../../system/clock.ts";
+import { sameJson } from "../../../../system/json.ts";
+import { VERSION } from "../../../../system/version.ts";
+import { RuntimeDown } from "../../runtime/actions.ts";
+import { type Outcome, Reconciler } from "../../../loop/reconciler.ts";
+import type { Workshop } from "../workshop.ts";
+import type { Machine } from "./machine.ts";
+
+const LOOK_EVERY_MS = 3000;
+const DEFAULT_TASKS = 250;
+
+export interface NodeFacts {
+  machine: Pick<Machine, "totals">;
+  /** Overrides for `cpu`, `memory`, `disk` and `tasks`, as quantities. */
+  capacity: Record<string, string>;
+  images(): Promise<string[]>;
+  reservedPorts(): ReservedPort[];
+  /** What the node's other loops have to say. */
+  conditions(): Condition[];
+}
+
+/** Keeps this node's status true. It writes only when something has changed. */
+export function nodeReporter(
+  workshop: Workshop,
+  self: Informer<Node>,
+  facts: NodeFacts,
+): Reconciler {
+  const {
+    client,
+    clock,
+    runtimes,
+    node: { name, address },
+  } = workshop;
+
+  async function dockerCondition(): Promise<Condition | undefined> {
+    try {
+      return await runtimes.docker?.check().then(() => ({ type: "DockerReady", status: "True" }));
+    } catch (error) {
+      if (!(error instanceof RuntimeDown)) throw error;
+      return {
+        type: "DockerReady",
+        status: "False",
+        reason: "Unreachable",
+        message: error.message,
+      };
+    }
+  }
+
+  async function reconcile(): Promise<Outcome> {
+    const docker = await dockerCondition();
+    const images = docker?.status === "True" ? await facts.images() : [];
+    const node = self.get(name);
+    if (node === undefined || !workshop.connected()) return { againInMs: LOOK_EVERY_MS };
+
+    const own: Condition[] = [
+      { type: "Ready", status: "True", reason: "AgentConnected" },
+      ...(docker ? [docker] : []),
+      ...facts.conditions(),
+    ];
+    const status: Node["status"] = {
+      ...sizeOf(node, facts),
+      runtimes: [
+        ...(docker?.status === "True" ? ["docker" as const] : []),
+        ...(runtimes.process ? ["process" as const] : []),
+      ],
+      conditions: own.flatMap((condition) =>
+        withCondition(node.status.conditions, condition, timestamp(clock)).filter(
+          ({ type }) => type === condition.type,
+        ),
+      ),
+      addresses: [
+        { type: "InternalIP", address },
+        { type: "Hostname", address: hostname() },
+      ],
+      images: images.map((image) => ({ names: [image] })),
+      reservedPorts: facts.reservedPorts(),
+      nodeInfo: {
+        kubeletVersion: `orchctl ${VERSION}`,
+        operatingSystem: process.platform,
+        architecture: process.arch,
+        kernelVersion: release(),
+      },
+    };
+    if (!sameJson(status, node.status)) await client.updateStatus(Nodes, node, status);
+    return { againInMs: LOOK_EVERY_MS };
+  }
+
+  return new Reconciler({ ...workshop, maxBackoffMs: 1000, reconcile }).watch(self);
+}
+
+function sizeOf(
+  node: Node,
+  { machine, capacity: given }: NodeFacts,
+): Pick<Node["status"], "capacity" | "allocatable"> {
+  const { cpu, memory, disk, freeDisk } = machine.totals();
+  const mebibytes = (size: number): string => `${Math.floor(size / 2 ** 20)}Mi`;
+  const { disk: givenDisk, ...others } = given;
+  const capacity = {
+    cpu: String(cpu / 1000),
+    memory: mebibytes(memory),
+    tasks: String(DEFAULT_TASKS),
+    ...others,
+    "ephemeral-storage": givenDisk ?? mebibytes(disk),
+  };
+  // Tasks can have the disk that is free. That moves all the time, so only a large move is reported.
+  const reported = allocatableOf(node).disk;
+  const usable =
+    givenDisk ?? mebibytes(Math.abs(freeDisk - reported) > reported / 10 ? freeDisk : reported);
+  return { capacity, allocatable: { ...capacity, "ephemeral-storage": usable } };
+}

@@ -1,0 +1,87 @@
+import { isDeleting, truth, withCondition } from "../../../../api/objects/meta.ts";
+import type { Task } from "../../../../api/objects/task.ts";
+import { type TaskStatus, unbound } from "../../../../api/objects/task/status.ts";
+import { type Assignment, type Cause, isHealthy } from "../../state/assignment.ts";
+
+/** The status that an assignment amounts to, given the Task as the server has it. */
+export function statusOf(assignment: Assignment, task: Task, now: string): TaskStatus {
+  const { attempt, history, outcome, wish } = assignment;
+  const { nodeName, binding, reserved, scheduledAt, observedGeneration } = assignment.task.status;
+  const ready = wish === "run" && isHealthy(assignment);
+  const began =
+    attempt.state === "running" ||
+    attempt.state === "ended" ||
+    (attempt.state === "starting" && attempt.hold?.reason === "Initializing");
+  const attempts = began ? attempt.number : attempt.number - 1;
+  const ran =
+    attempts > (assignment.task.status.attempts ?? 0) &&
+    (attempt.state !== "starting" || attempts > (assignment.task.status.attempts ?? 0) + 1);
+
+  const status: TaskStatus = {
+    phase: outcome ?? (ran || task.status.phase === "Running" ? "Running" : "Scheduled"),
+    nodeName,
+    binding,
+    reserved,
+    scheduledAt,
+    observedGeneration,
+    ready,
+    attempts,
+    retriesUsed: assignment.retriesUsed || undefined,
+    pullMs: assignment.pullMs,
+    history: history.length > 0 ? history : undefined,
+    conditions: withCondition(task.status.conditions, { type: "Ready", status: truth(ready) }, now),
+    ...causeOf(assignment),
+    ...detailsOf(assignment),
+  };
+  if (wish !== "release" || outcome === undefined) return status;
+  if (!isDeleting(task)) return unbound(status, observedGeneration);
+  // A deletion is over only when the containers have gone too, and the server waits only for an active task.
+  return assignment.unretired.length + assignment.kept.length > 0
+    ? { ...status, phase: task.status.phase }
+    : { ...status, nodeName: undefined };
+}
+
+function causeOf({ attempt, history, wish, outcome }: Assignment): Partial<Cause> {
+  if (attempt.state === "ended")
+    return { reason: attempt.ending.reason, message: attempt.ending.message || undefined };
+  if (attempt.hold !== undefined) return attempt.hold;
+  if (attempt.state === "running")
+    return wish === "run"
+      ? (attempt.kill ?? attempt.health?.complaint ?? {})
+      : { reason: "Stopping" };
+  const last = history.at(-1);
+  if (
+    outcome !== undefined ||
+    attempt.state !== "waiting" ||
+    attempt.notBefore === undefined ||
+    last === undefined
+  )
+    return {};
+  return {
+    reason: "BackOff",
+    message: `attempt ${last.attempt} ended: ${last.message ?? "it exited with code 0"}`,
+  };
+}
+
+function detailsOf({ attempt, outcome, history, task }: Assignment): Partial<TaskStatus> {
+  if (attempt.state === "running") return attempt.placed;
+  if (attempt.state === "ended") {
+    const { exitCode, startedAt, finishedAt, containerID, outputs, maskedOutputs, artifacts } =
+      attempt.ending;
+    return {
+      exitCode,
+      startedAt,
+      finishedAt: outcome && finishedAt,
+      containerID,
+      outputs,
+      maskedOutputs,
+      artifacts,
+    };
+  }
+  const last = history.findLast((each) => each.attempt > (task.status.attempts ?? 0));
+  return {
+    exitCode: last?.exitCode,
+    startedAt: last?.startedAt,
+    nextAttemptAt: attempt.state === "waiting" ? attempt.notBefore : undefined,
+  };
+}

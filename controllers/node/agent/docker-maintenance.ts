@@ -1,0 +1,43 @@
+import { containersOf } from "../../../api/objects/task/reading.ts";
+import { sleep } from "../../../system/clock.ts";
+import { messageOf } from "../../../system/errors.ts";
+import type { Service } from "../../../system/lifetime.ts";
+import type { Machine } from "./cluster/machine.ts";
+import type { Workshop } from "./workshop.ts";
+import type { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
+import type { Images } from "../runtime/docker/images.ts";
+
+const EVERY_MS = 60_000;
+/** With less than this share of the disk free, images go as soon as they are a few minutes unused. */
+const LOW_DISK_SHARE = 0.1;
+const LOW_DISK_UNUSED_MS = 5 * 60_000;
+
+/** Removes stray containers of this agent's, and unused images that it pulled. */
+export function dockerUpkeep(
+  { ledger, clock, log }: Workshop,
+  parts: { docker: DockerRuntime; images: Images; machine: Machine; imageTtlMs: number },
+): Service {
+  const { docker, images, machine, imageTtlMs } = parts;
+  return async (signal) => {
+    for (
+      ;
+      !signal.aborted;
+      await sleep(clock, Math.min(EVERY_MS, Math.max(imageTtlMs / 2, 500)), signal)
+    ) {
+      try {
+        await docker.containers.sweep((key) => ledger.get(key) !== undefined);
+        const { disk, freeDisk } = machine.totals();
+        const needed = new Set(
+          ledger.list().flatMap(({ task }) => containersOf(task.spec).map(({ image }) => image)),
+        );
+        await images.collect(
+          freeDisk / disk < LOW_DISK_SHARE ? Math.min(imageTtlMs, LOW_DISK_UNUSED_MS) : imageTtlMs,
+          needed,
+        );
+      } catch (error) {
+        log.debug({ error: messageOf(error) }, "could not tidy up Docker");
+      }
+    }
+    await docker.containers.close();
+  };
+}

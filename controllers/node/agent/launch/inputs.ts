@@ -1,0 +1,195 @@
+import { ConfigMaps, encodedDataOf, toBase64 } from "../../../../api/objects/config-map.ts";
+import { beside, isDeleting } from "../../../../api/objects/meta.ts";
+import { Secrets, secretValue } from "../../../../api/objects/secret.ts";
+import { type Task, Tasks } from "../../../../api/objects/task.ts";
+import {
+  containersOf,
+  dataOf,
+  pullSecretsOf,
+  referencesOf,
+  storedNameOf,
+  volumesOf,
+} from "../../../../api/objects/task/reading.ts";
+import type { TaskSpec } from "../../../../api/objects/task/spec.ts";
+import { type Volume, Volumes } from "../../../../api/objects/volume.ts";
+import { pathOf } from "../../../../api/wire/messages.ts";
+import type { Credential, TaskInputs } from "../../../../api/wire/node-calls.ts";
+import { refused } from "../../../../api/wire/status.ts";
+import { dig, isObject, own, textAt } from "../../../../system/json.ts";
+import { TimeoutError, within } from "../../../../system/lifetime.ts";
+import type { Assignment, Inputs } from "../../state/assignment.ts";
+import { Obstacle, type RegistryLogin } from "../../runtime/runtime.ts";
+import type { Workshop } from "../workshop.ts";
+
+/** How long a restart waits for fresh values before it makes do with the last ones. */
+const REFRESH_MS = 2000;
+
+/** The values that an attempt needs: fresh ones, or the last ones if there is no server to ask. */
+export async function gatherInputs(
+  workshop: Workshop,
+  { task, inputs: earlier }: Assignment,
+  signal: AbortSignal,
+): Promise<Inputs> {
+  if (earlier === undefined) return fetchInputs(workshop, task, undefined, signal);
+  if (!workshop.connected()) return earlier;
+  try {
+    return await within(
+      { clock: workshop.clock, ms: REFRESH_MS, message: "the server is slow", signal },
+      (bounded) => fetchInputs(workshop, task, earlier, bounded),
+    );
+  } catch (error) {
+    if (error instanceof TimeoutError || refused(error, "ServiceUnavailable", "StorageReadError"))
+      return earlier;
+    throw error;
+  }
+}
+
+async function fetchInputs(
+  { client, node }: Workshop,
+  task: Task,
+  earlier: Inputs | undefined,
+  signal: AbortSignal,
+): Promise<Inputs> {
+  const { spec, metadata } = task;
+  const data: Inputs["data"] = {};
+  for (const { source, name, optional } of dataOf(spec)) {
+    const ref = beside(task, storedNameOf(spec, source, name));
+    const found =
+      source === "secrets"
+        ? await client
+            .find(Secrets, ref, { signal })
+            .then((secret) => secret && (secret.data ?? {}))
+        : await client
+            .find(ConfigMaps, ref, { signal })
+            .then((configMap) => configMap && encodedDataOf(configMap));
+    if (found !== undefined) data[`${source}/${name}`] = found;
+    else if (!optional)
+      throw missing(`${source === "secrets" ? "secret" : "configmap"} ${name} does not exist`);
+  }
+
+  const needsOthers =
+    spec.fetch !== undefined ||
+    referencesOf(spec).some(({ source }) => source === "tasks" || source === "objects");
+  const others = needsOthers
+    ? await client
+        .request<TaskInputs>({ method: "GET", path: pathOf(Tasks, metadata, "inputs"), signal })
+        .catch(asFinal)
+    : { values: {}, artifacts: {} };
+  const issue = async (): Promise<string> =>
+    (
+      await client.request<Credential>({
+        method: "POST",
+        path: pathOf(Tasks, metadata, "token"),
+        signal,
+      })
+    ).token;
+  const apiToken = spec.injectApiToken ? (earlier?.apiToken ?? (await issue())) : undefined;
+
+  const here =
+    volumesOf(spec).length === 0
+      ? []
+      : (
+          await client.list(
+            Volumes,
+            { namespace: metadata.namespace, fieldSelector: `status.nodeName=${node.name}` },
+            { signal },
+          )
+        ).items;
+  const volumes = Object.fromEntries(
+    volumesOf(spec).map((name) => [name, usable(name, here, own(earlier?.volumes, name)?.uid)]),
+  );
+
+  const secrets = secretsGiven(spec, data);
+  const masks = [
+    ...new Set([
+      ...(earlier?.masks ?? []),
+      ...secrets,
+      ...(apiToken === undefined ? [] : [toBase64(apiToken)]),
+    ]),
+  ];
+  return { data, ...others, volumes, apiToken, masks };
+}
+
+/** The values that the task can see, and not their Secrets' other keys, which may be ordinary words. */
+function secretsGiven(spec: TaskSpec, data: Inputs["data"]): string[] {
+  const given = new Map<string, Set<string> | "all">();
+  const note = (name: string, key: string | undefined): void => {
+    const keys = given.get(name) ?? new Set<string>();
+    given.set(name, key === undefined || keys === "all" ? "all" : keys.add(key));
+  };
+  for (const reference of referencesOf(spec))
+    if (reference.source === "secrets") note(reference.name, reference.key);
+  for (const { secretRef } of containersOf(spec).flatMap(({ envFrom }) => envFrom ?? []))
+    if (secretRef !== undefined) note(secretRef.name, undefined);
+  for (const { secret } of spec.volumes ?? []) {
+    if (secret === undefined) continue;
+    for (const item of secret.items ?? [undefined]) note(secret.secretName, item?.key);
+  }
+  return Array.from(given).flatMap(([name, keys]) =>
+    Object.entries(own(data, `secrets/${name}`) ?? {})
+      .filter(([key]) => keys === "all" || keys.has(key))
+      .map(([, value]) => value),
+  );
+}
+
+/** A Volume that is being deleted stays usable for a task that already has it. */
+function usable(
+  name: string,
+  here: readonly Volume[],
+  held: string | undefined,
+): Inputs["volumes"][string] {
+  const volume = here.find(({ metadata }) => metadata.name === name);
+  if (volume === undefined || (isDeleting(volume) && volume.metadata.uid !== held))
+    throw new Obstacle("wait", "VolumeMissing", `volume ${name} has been deleted`);
+  return { uid: volume.metadata.uid, copyFromImage: volume.spec?.copyFromImage === true };
+}
+
+function asFinal(error: unknown): never {
+  throw refused(error, "Invalid")
+    ? new Obstacle("task", "UnresolvedReference", error.message)
+    : error;
+}
+
+/** Someone may yet create it. */
+export function missing(message: string): Obstacle {
+  return new Obstacle("wait", "ConfigMissing", message);
+}
+
+/** The registry logins in a task's pull secrets. Without a server there are none, and a local image will do. */
+export async function loginsOf(
+  { client, connected }: Workshop,
+  task: Task,
+  signal: AbortSignal,
+): Promise<RegistryLogin[]> {
+  const logins: RegistryLogin[] = [];
+  for (const name of connected() ? pullSecretsOf(task.spec) : []) {
+    const secret = await client.find(Secrets, beside(task, name), { signal });
+    if (secret === undefined)
+      throw missing(`secret ${name}, named in imagePullSecrets, does not exist`);
+    const found = loginsIn(secretValue(secret, ".dockerconfigjson")?.toString() ?? "");
+    if (found === undefined)
+      throw missing(`secret ${name}, named in imagePullSecrets, has no valid .dockerconfigjson`);
+    logins.push(...found);
+  }
+  return logins;
+}
+
+function loginsIn(config: string): RegistryLogin[] | undefined {
+  let auths: unknown;
+  try {
+    auths = dig(JSON.parse(config), ["auths"]);
+  } catch (error) {
+    if (!(error instanceof SyntaxError)) throw error;
+  }
+  if (!isObject(auths)) return undefined;
+  return Object.entries(auths).map(([serveraddress, entry]) => {
+    const [, user, password] =
+      /^([^:]*):(.*)$/s.exec(Buffer.from(textAt(entry, "auth") ?? "", "base64").toString()) ?? [];
+    return {
+      serveraddress,
+      username: textAt(entry, "username") ?? user,
+      password: textAt(entry, "password") ?? password,
+      identitytoken: textAt(entry, "identitytoken"),
+    };
+  });
+}

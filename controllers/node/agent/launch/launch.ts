@@ -1,0 +1,145 @@
+import { mkdir, stat, writeFile } from "node:fs/promises";
+import { basename, dirname, join } from "node:path";
+import type { Container } from "../../../../api/objects/task/container.ts";
+import { runtimeOf } from "../../../../api/objects/task/reading.ts";
+import { codeOf, isSystemError } from "../../../../system/errors.ts";
+import { mergeTree } from "../../../../system/trees.ts";
+import type { Assignment, Inputs } from "../../state/assignment.ts";
+import { fetchArtifact } from "../output/artifacts.ts";
+import { OUTPUT_FILE } from "../output/outputs.ts";
+import { type Launch, type Mount, Obstacle } from "../../runtime/runtime.ts";
+import {
+  type ApiAddress,
+  needsNetworkUnit,
+  runtimeFor,
+  unitOf,
+  type Workshop,
+} from "../workshop.ts";
+import { environmentOf, withExpandedArgs } from "./environment.ts";
+import { makeOpenFolder, mountsOf, volumeFolder } from "./mounts.ts";
+
+const EXCHANGE_IN_CONTAINER = "/orchctl";
+const CA_FILE = "ca.crt";
+const NO_INPUTS: Inputs = { data: {}, values: {}, artifacts: {}, volumes: {}, masks: [] };
+
+function exchanges({ task: { spec } }: Assignment): boolean {
+  return spec.restartPolicy !== "Always" || spec.injectApiToken === true;
+}
+
+async function apiOf(
+  workshop: Workshop,
+  { task: { spec } }: Assignment,
+): Promise<ApiAddress | undefined> {
+  return spec.injectApiToken ? workshop.apiAddress(runtimeOf(spec)) : undefined;
+}
+
+/** A container's variables. This changes nothing, and throws an Obstacle if one cannot be resolved. */
+export async function variablesOf(
+  workshop: Workshop,
+  assignment: Assignment,
+  container: Container,
+  ip: string | undefined,
+): Promise<Record<string, string>> {
+  const { task, inputs = NO_INPUTS } = assignment;
+  const onHost = task.spec.image === undefined;
+  const exchange = onHost ? workshop.folders.exchange(unitOf(assignment)) : EXCHANGE_IN_CONTAINER;
+  const { workspace } = task.spec;
+  const api = await apiOf(workshop, assignment);
+  const provided = {
+    ...(exchanges(assignment) ? { ORCH_OUTPUT: join(exchange, OUTPUT_FILE) } : {}),
+    ...(workspace
+      ? {
+          ORCH_WORKSPACE: onHost
+            ? volumeFolder(workshop, assignment, workspace.volume)
+            : workspace.path,
+        }
+      : {}),
+    ...(api
+      ? {
+          ORCH_API_URL: api.url,
+          ORCH_API_TOKEN: inputs.apiToken ?? "",
+          ORCH_API_CA: api.ca,
+          ORCH_API_CA_FILE: join(exchange, CA_FILE),
+        }
+      : {}),
+  };
+  const { name: node, address } = workshop.node;
+  return environmentOf(container, {
+    task,
+    inputs,
+    provided,
+    facts: { node, hostIP: address, ip: ip ?? address },
+  });
+}
+
+/** Makes what all of an attempt's containers share, and returns its mounts. */
+export async function furnish(
+  workshop: Workshop,
+  assignment: Assignment,
+  signal: AbortSignal,
+): Promise<Mount[]> {
+  const { spec } = assignment.task;
+  const unit = unitOf(assignment);
+  const mounts: Mount[] = [];
+  if (exchanges(assignment)) {
+    const source = await makeOpenFolder(workshop.folders.exchange(unit));
+    const api = await apiOf(workshop, assignment);
+    // Exclusive, so that it cannot follow a link that an init container has left there.
+    if (api !== undefined)
+      await writeFile(join(source, CA_FILE), api.ca, { flag: "wx" }).catch((error: unknown) =>
+        codeOf(error) === "EEXIST" ? undefined : Promise.reject(error),
+      );
+    mounts.push({ source, target: EXCHANGE_IN_CONTAINER, readOnly: false });
+  }
+  if (spec.workspace !== undefined) {
+    mounts.push({
+      source: await makeOpenFolder(volumeFolder(workshop, assignment, spec.workspace.volume)),
+      target: spec.workspace.path,
+      readOnly: false,
+    });
+  }
+  for (const [i, { name, path = name }] of (spec.fetch ?? []).entries()) {
+    const source = await fetchArtifact(workshop, assignment, i, signal);
+    const intoFolder = /(^|\/)\.?$/.test(path) && (await stat(source)).isFile();
+    const target = await runtimeFor(workshop, assignment).resolve(
+      unit,
+      intoFolder ? join(path, basename(source)) : path,
+    );
+    if (spec.image !== undefined) mounts.push({ source, target, readOnly: false });
+    else
+      await moveOver(source, target, signal).catch((error: unknown) => {
+        if (!isSystemError(error) || codeOf(error) === "ENOSPC") throw error;
+        const message = `artifact ${name} cannot be put at ${path}: ${error.message}`;
+        throw new Obstacle("attempt", "ArtifactUnavailable", message);
+      });
+  }
+  return mounts;
+}
+
+/** Whatever is already in a target folder stays, since it may be the user's own. */
+async function moveOver(source: string, target: string, signal: AbortSignal): Promise<void> {
+  await mkdir(dirname(target), { recursive: true });
+  await mergeTree(Buffer.from(source), Buffer.from(target), signal);
+}
+
+export async function launchOf(
+  workshop: Workshop,
+  assignment: Assignment,
+  {
+    role,
+    container,
+    ip,
+    shared,
+  }: { role?: string; container: Container; ip: string | undefined; shared: readonly Mount[] },
+  signal: AbortSignal,
+): Promise<Launch> {
+  const env = await variablesOf(workshop, assignment, container, ip);
+  return {
+    unit: unitOf(assignment, role),
+    container: withExpandedArgs(container, env),
+    env,
+    mounts: [...shared, ...(await mountsOf(workshop, assignment, container, signal))],
+    joinsNetwork: needsNetworkUnit(assignment.task.spec),
+    hosts: (await apiOf(workshop, assignment))?.hosts ?? [],
+  };
+}

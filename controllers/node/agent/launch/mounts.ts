@@ -1,0 +1,165 @@
+import { existsSync } from "node:fs";
+import { chmod, mkdir, open, realpath, rename, stat, writeFile } from "node:fs/promises";
+import { dirname, join } from "node:path";
+import type { Container } from "../../../../api/objects/task/container.ts";
+import type { TaskVolume } from "../../../../api/objects/task/volumes.ts";
+import { bytes } from "../../../../api/schema/units.ts";
+import { messageOf, unlessMissing } from "../../../../system/errors.ts";
+import { own } from "../../../../system/json.ts";
+import { Turns } from "../../../../system/turns.ts";
+import type { Assignment } from "../../state/assignment.ts";
+import { type Mount, Obstacle } from "../../runtime/runtime.ts";
+import { runtimeFor, unitOf, type Workshop } from "../workshop.ts";
+import { missing } from "./inputs.ts";
+
+/** Two tasks may make their first use of a Volume together. */
+const firstUses = new Turns();
+
+/** Any user in a container can write it. Other users of the host cannot get past the agent's folder. */
+export async function makeOpenFolder(path: string): Promise<string> {
+  if ((await mkdir(path, { recursive: true })) !== undefined) await chmod(path, 0o777);
+  return path;
+}
+
+export function volumeFolder(
+  { folders }: Workshop,
+  assignment: Assignment | undefined,
+  name: string,
+): string {
+  return folders.volume(own(assignment?.inputs?.volumes, name)?.uid ?? "unknown");
+}
+
+/** Gets each of a container's volumes ready on the host. */
+export async function mountsOf(
+  workshop: Workshop,
+  assignment: Assignment,
+  container: Container,
+  signal: AbortSignal,
+): Promise<Mount[]> {
+  const mounts: Mount[] = [];
+  for (const { name, mountPath: target, subPath, readOnly = false } of container.volumeMounts ??
+    []) {
+    const volume = assignment.task.spec.volumes?.find((each) => each.name === name) ?? { name };
+    if (volume.emptyDir?.medium === "Memory" && isMountedOnce(assignment, name)) {
+      mounts.push({ target, readOnly, tmpfsBytes: bytes(volume.emptyDir.sizeLimit) || undefined });
+      continue;
+    }
+    const fill = (folder: string): Promise<void> =>
+      runtimeFor(workshop, assignment).copyFromImage(container, target, folder, signal);
+    const root = await rootOf(
+      workshop,
+      assignment,
+      volume,
+      subPath === undefined ? fill : undefined,
+    );
+    const generated = volume.secret !== undefined || volume.configMap !== undefined;
+    mounts.push({
+      source: subPath === undefined ? root : await inside(root, subPath, generated),
+      target,
+      readOnly: readOnly || generated,
+    });
+  }
+  return mounts;
+}
+
+/** A tmpfs belongs to one container, so a folder that several share has to be on disk. */
+function isMountedOnce({ task: { spec } }: Assignment, name: string): boolean {
+  const mounts = [spec, ...(spec.initContainers ?? []), ...(spec.sidecars ?? [])].flatMap(
+    ({ volumeMounts = [] }) => volumeMounts,
+  );
+  return mounts.filter((mount) => mount.name === name).length === 1;
+}
+
+async function rootOf(
+  workshop: Workshop,
+  assignment: Assignment,
+  volume: TaskVolume,
+  fill: ((folder: string) => Promise<void>) | undefined,
+): Promise<string> {
+  if (volume.hostPath !== undefined) return hostPathOf(volume.hostPath);
+  if (volume.emptyDir !== undefined)
+    return makeOpenFolder(workshop.folders.emptyDir(assignment.key, volume.name));
+  if (volume.volume === undefined) return writeFiles(workshop, assignment, volume);
+
+  const folder = volumeFolder(workshop, assignment, volume.volume.name);
+  if (fill === undefined || !own(assignment.inputs?.volumes, volume.volume.name)?.copyFromImage)
+    return makeOpenFolder(folder);
+  return firstUses.take(folder, async () => {
+    if (existsSync(folder)) return folder;
+    await workshop.erase(`${folder}.new`);
+    await fill(await makeOpenFolder(`${folder}.new`));
+    await rename(`${folder}.new`, folder);
+    return folder;
+  });
+}
+
+async function hostPathOf({
+  path,
+  type = "",
+}: NonNullable<TaskVolume["hostPath"]>): Promise<string> {
+  try {
+    if (!existsSync(path) && (type === "" || type === "DirectoryOrCreate"))
+      await mkdir(path, { recursive: true });
+    if (!existsSync(path) && type === "FileOrCreate") await (await open(path, "a")).close();
+    const stats = await stat(path);
+    const is = {
+      Directory: stats.isDirectory(),
+      File: stats.isFile(),
+      Socket: stats.isSocket(),
+      CharDevice: stats.isCharacterDevice(),
+      BlockDevice: stats.isBlockDevice(),
+    };
+    if (own(is, type.replace("OrCreate", "")) === false)
+      throw new Error(`it is not a ${type.replace("OrCreate", "")}`);
+    return path;
+  } catch (error) {
+    throw new Obstacle(
+      "wait",
+      "HostPathUnusable",
+      `hostPath ${path} cannot be used: ${messageOf(error)}`,
+    );
+  }
+}
+
+async function writeFiles(
+  { folders }: Workshop,
+  assignment: Assignment,
+  { name, secret, configMap }: TaskVolume,
+): Promise<string> {
+  const { items, defaultMode = 0o644, optional } = secret ?? configMap ?? {};
+  const source =
+    secret === undefined ? `config/${configMap?.name}` : `secrets/${secret.secretName}`;
+  const data = own(assignment.inputs?.data, source) ?? {};
+  const folder = join(folders.attempt(unitOf(assignment)), "files", name);
+  await mkdir(folder, { recursive: true });
+  for (const { key, path, mode = defaultMode } of items ??
+    Object.keys(data).map((each) => ({ key: each, path: each, mode: undefined }))) {
+    const value = own(data, key);
+    if (value === undefined && !optional)
+      throw missing(
+        `${secret ? `secret ${secret.secretName}` : `configmap ${configMap?.name}`} has no key ${key}, which volume ${name} needs`,
+      );
+    const file = join(folder, path);
+    // Another of the attempt's containers may have it open already.
+    if (value === undefined || existsSync(file)) continue;
+    await mkdir(dirname(file), { recursive: true });
+    await writeFile(`${file}.new`, Buffer.from(value, "base64"));
+    await chmod(`${file}.new`, mode);
+    await rename(`${file}.new`, file);
+  }
+  return folder;
+}
+
+/** A task can put links in a volume, and must not be able to have one followed onto the host. */
+async function inside(root: string, subPath: string, mustExist: boolean): Promise<string> {
+  const base = await realpath(root);
+  let path = base;
+  for (const segment of subPath.split("/").filter(Boolean)) {
+    const next = await unlessMissing(realpath(join(path, segment)));
+    if (next === undefined && mustExist) throw missing(`the volume has no file ${subPath}`);
+    path = next ?? (await makeOpenFolder(join(path, segment)));
+    if (path !== base && !path.startsWith(`${base}/`))
+      throw new Obstacle("task", "UnsafeSubPath", `subPath ${subPath} leads outside its volume`);
+  }
+  return path;
+}

@@ -1,0 +1,89 @@
+import { createReadStream, existsSync } from "node:fs";
+import { ApiError } from "../../../../api/wire/status.ts";
+import { type Bytes, offsetOfTail, skip } from "../../../../system/bytes.ts";
+import { aborted } from "../../../../system/lifetime.ts";
+import type { Assignment } from "../../state/assignment.ts";
+import { runtimeFor, unitOf, type Workshop } from "../workshop.ts";
+import { masked } from "./masking.ts";
+
+export interface LogRequest {
+  uid: string;
+  attempt: number;
+  container?: string;
+  tail?: number;
+  follow: boolean;
+}
+
+/** Those who are reading an attempt from its runtime. It is not removed from under them at once. */
+export class Readers {
+  readonly #counts = new Map<string, number>();
+
+  has(key: string): boolean {
+    return this.#counts.has(key);
+  }
+
+  async *during(key: string, source: Bytes): Bytes {
+    this.#counts.set(key, (this.#counts.get(key) ?? 0) + 1);
+    try {
+      yield* source;
+    } finally {
+      const left = (this.#counts.get(key) ?? 1) - 1;
+      if (left === 0) this.#counts.delete(key);
+      else this.#counts.set(key, left);
+    }
+  }
+}
+
+function isUnretired({ attempt, unretired }: Assignment, number: number): boolean {
+  return (
+    unretired.some((each) => each.number === number) ||
+    (attempt.number === number && attempt.state !== "ended")
+  );
+}
+
+/** An attempt's output, masked: from the runtime while it is there, and afterwards from the saved file. */
+export function openLog(
+  workshop: Workshop,
+  readers: Readers,
+  request: LogRequest,
+  signal: AbortSignal,
+): Bytes {
+  const { ledger, folders } = workshop;
+  const assignment = ledger
+    .list()
+    .findLast(
+      ({ task }) =>
+        task.metadata.uid === request.uid && (task.status.attempts ?? 0) < request.attempt,
+    );
+  const unit = assignment && unitOf(assignment, request.container, request.attempt);
+  const live = assignment !== undefined && isUnretired(assignment, request.attempt);
+  if (
+    assignment === undefined ||
+    unit === undefined ||
+    !(live || existsSync(folders.savedLog(unit)))
+  ) {
+    throw new ApiError("NotFound", `the log of attempt ${request.attempt} is no longer kept`);
+  }
+  const { key, inputs } = assignment;
+  const path = folders.savedLog(unit);
+  const fromRuntime = (follow: boolean): Bytes =>
+    masked(runtimeFor(workshop, assignment).logs(unit, follow, signal), inputs?.masks);
+  const whole = (): Bytes => (existsSync(path) ? createReadStream(path) : fromRuntime(false));
+
+  async function* read(): Bytes {
+    let offset = request.tail === undefined ? 0 : await offsetOfTail(whole(), request.tail);
+    for await (const chunk of skip(
+      request.follow && !existsSync(path) ? fromRuntime(true) : whole(),
+      offset,
+    )) {
+      offset += chunk.length;
+      yield chunk;
+    }
+    if (!request.follow) return;
+    // Docker can end a followed stream before its last lines. The saved file has them.
+    if (request.container === undefined)
+      await ledger.whilst(key, (each) => isUnretired(each, request.attempt), signal, aborted);
+    if (existsSync(path)) yield* createReadStream(path, { start: offset });
+  }
+  return readers.during(key, read());
+}

@@ -1,0 +1,202 @@
+import type { Node } from "../../../api/objects/node.ts";
+import { command, CommandError } from "../../../system/command.ts";
+import { isLocalAddress } from "../../../system/dial.ts";
+import { addressIn, overlap } from "../../../system/ipv4.ts";
+import { dig, textAt, trusted } from "../../../system/json.ts";
+import { DockerLabel } from "../runtime/docker/container-config.ts";
+import { type Engine, EngineRefusal, ignoring } from "../runtime/docker/engine.ts";
+
+/** This node's share of the cluster's network. */
+export interface Plot {
+  subnet: string;
+  clusterCidr: string;
+  serviceCidr: string;
+  /** Of the bridge and the tunnel. */
+  mtu: number;
+}
+
+/** The Docker network that this agent's containers are on. */
+export interface Bridge {
+  /** Absent for Docker's default bridge. */
+  name: string | undefined;
+  gateway: string;
+  /** Whether the engine's networks are on this machine, and not in a VM. */
+  reachable: boolean;
+  /** Set if the agent manages it. Otherwise `whyUnmanaged` is. */
+  plot: Plot | undefined;
+  whyUnmanaged: string | undefined;
+  /** It was made by an engine older than 28, and the present one drops what other nodes send to it. */
+  walledOff: boolean;
+}
+
+export interface BridgeWish {
+  agentId: string;
+  address: string;
+  /** `names` makes a network for Docker's own names only, and `none` makes none. */
+  mode: "managed" | "names" | "none";
+  node(): Promise<Node>;
+}
+
+/** What a network was made as is written on it, so that it stays that across restarts. */
+const PLAN_LABEL = "orchctl.dev/plan";
+const VXLAN_OVERHEAD = 50;
+const GATEWAY_MODE = "com.docker.network.bridge.gateway_mode_ipv4";
+const ROUTABLE = "nat-unprotected";
+
+export function devicesOf(agentId: string): {
+  network: string;
+  bridge: string;
+  tunnel: string;
+  table: string;
+} {
+  return {
+    network: `orchctl-${agentId}`,
+    bridge: `orchb${agentId}`,
+    tunnel: `orchv${agentId}`,
+    table: `orchctl_${agentId}`,
+  };
+}
+
+/** Finds this agent's network, making it if there is none. */
+export async function ensureBridge(engine: Engine, wish: BridgeWish): Promise<Bridge> {
+  const name = wish.mode === "none" ? "bridge" : devicesOf(wish.agentId).network;
+  const info = await ignoring(
+    [404],
+    engine.call((docker) => docker.getNetwork(name).inspect()),
+  );
+  if (info === undefined && wish.mode !== "none") {
+    await create(engine, wish);
+    return ensureBridge(engine, wish);
+  }
+  const gateway = gatewayOf(info);
+  const plan = trusted<Pick<Bridge, "plot" | "whyUnmanaged">>(
+    JSON.parse(info?.Labels?.[PLAN_LABEL] ?? "{}"),
+  );
+  const bridge = {
+    ...plan,
+    name: wish.mode === "none" ? undefined : name,
+    gateway,
+    reachable: await isLocalAddress(gateway),
+    walledOff:
+      plan.plot !== undefined &&
+      textAt(info, "Options", GATEWAY_MODE) !== ROUTABLE &&
+      (await buildsWalls(engine)),
+  };
+  return wish.mode === "managed"
+    ? bridge
+    : {
+        ...bridge,
+        plot: undefined,
+        whyUnmanaged: "the agent was started with --no-manage-network",
+      };
+}
+
+/** From Docker 28 on, packets from other machines are dropped unless a network says otherwise. Our own rules filter them. */
+async function buildsWalls(engine: Engine): Promise<boolean> {
+  return (await engine.facts()).apiMinor >= 48;
+}
+
+function gatewayOf(network: unknown): string {
+  const config = dig(network, ["IPAM", "Config", 0]);
+  return textAt(config, "Gateway") ?? addressIn(textAt(config, "Subnet") ?? "172.17.0.0/16", 1);
+}
+
+/** Takes away a network that nothing is on, so that the next one is planned afresh. */
+export async function removeBridge(engine: Engine, agentId: string): Promise<void> {
+  await ignoring(
+    [403, 404, 409],
+    engine.call((docker) => docker.getNetwork(devicesOf(agentId).network).remove()),
+  );
+}
+
+async function create(engine: Engine, wish: BridgeWish): Promise<void> {
+  const { network, bridge } = devicesOf(wish.agentId);
+  const make = async (plan: Partial<Bridge>, extra: object): Promise<void> => {
+    const Labels = { [DockerLabel.agent]: wish.agentId, [PLAN_LABEL]: JSON.stringify(plan) };
+    await ignoring(
+      [409],
+      engine.call((docker) =>
+        docker.createNetwork({ Name: network, CheckDuplicate: true, Labels, ...extra }),
+      ),
+    );
+  };
+  const plot = wish.mode === "managed" ? await survey(engine, wish) : "";
+  if (typeof plot === "string") return make({ whyUnmanaged: plot || undefined }, {});
+
+  const Options = {
+    "com.docker.network.bridge.name": bridge,
+    "com.docker.network.driver.mtu": String(plot.mtu),
+    ...((await buildsWalls(engine)) ? { [GATEWAY_MODE]: ROUTABLE } : {}),
+  };
+  try {
+    await make(
+      { plot },
+      {
+        Options,
+        IPAM: {
+          Driver: "default",
+          Config: [{ Subnet: plot.subnet, Gateway: addressIn(plot.subnet, 1) }],
+        },
+      },
+    );
+  } catch (error) {
+    if (!(error instanceof EngineRefusal)) throw error;
+    await make({ whyUnmanaged: `Docker refused the subnet ${plot.subnet}: ${error.message}` }, {});
+  }
+}
+
+/** The plot to use, or why the agent cannot manage the network. It changes nothing. */
+async function survey(engine: Engine, { node, address }: BridgeWish): Promise<Plot | string> {
+  if (process.platform !== "linux" || process.getuid?.() !== 0)
+    return "the agent is not root on Linux";
+  const defaultBridge = await ignoring(
+    [404],
+    engine.call((docker) => docker.getNetwork("bridge").inspect()),
+  );
+  if (defaultBridge !== undefined && !(await isLocalAddress(gatewayOf(defaultBridge))))
+    return "Docker's networks are not on this machine";
+  const {
+    podCIDR: subnet,
+    clusterCIDR: clusterCidr = "",
+    serviceCIDR: serviceCidr = "",
+  } = (await node()).spec ?? {};
+  if (subnet === undefined)
+    return `the cluster's range ${clusterCidr} has no subnet left for this node`;
+  try {
+    await command("nft", ["list", "tables"]);
+    const clash = await routeClash([clusterCidr, serviceCidr]);
+    const links = trusted<{ ifname: string; mtu: number; addr_info: { local: string }[] }[]>(
+      JSON.parse(await command("ip", ["-json", "address"])),
+    );
+    const uplink = links.find(
+      (link) => link.ifname !== "lo" && link.addr_info.some(({ local }) => local === address),
+    );
+    return (
+      clash ?? {
+        subnet,
+        clusterCidr,
+        serviceCidr,
+        mtu: Math.min(uplink?.mtu ?? 1500, 1500) - VXLAN_OVERHEAD,
+      }
+    );
+  } catch (error) {
+    if (!(error instanceof CommandError)) throw error;
+    return `it needs nftables and iproute2, and ${error.message}`;
+  }
+}
+
+async function routeClash(ranges: readonly string[]): Promise<string | undefined> {
+  const routes = trusted<{ dst: string; dev?: string }[]>(
+    JSON.parse(await command("ip", ["-json", "-4", "route"])),
+  );
+  for (const { dst, dev = "" } of routes) {
+    // A VPN covers everything with two halves, which is a default route by another name.
+    const range =
+      dst === "default" || dst.endsWith("/1") || /^orch[bv]/.test(dev)
+        ? undefined
+        : ranges.find((each) => overlap(each, dst));
+    if (range !== undefined)
+      return `the cluster's range ${range} clashes with this machine's route to ${dst}; choose others with --cluster-cidr and --service-cidr at the server's first start`;
+  }
+  return undefined;
+}

@@ -1,0 +1,101 @@
+import { hostname } from "node:os";
+import { Label } from "../../api/objects/well-known.ts";
+import { refused } from "../../api/wire/status.ts";
+import { sleep } from "../../system/clock.ts";
+import { scoped, type Service, supported, together } from "../../system/lifetime.ts";
+import { machineId } from "../../system/machine-id.ts";
+import { Agent, type AgentOptions } from "./agent/agent.ts";
+import type { Context } from "../loop/context.ts";
+import { prober } from "./prober/prober.ts";
+import { restartController } from "./restart/restart.ts";
+
+export interface NodeOptions extends Omit<AgentOptions, "labels" | "onLinked"> {
+  labels: Record<string, string>;
+}
+
+/** How long a restarted agent waits to hear what has been replaced, before it acts on what it remembers. */
+const FIRST_SYNC_MS = 2000;
+const WIND_DOWN_MS = 60_000;
+
+export function defaultNodeName(): string {
+  return (
+    hostname()
+      .toLowerCase()
+      .replaceAll(/[^a-z0-9.]+/g, "-")
+      .slice(0, 63)
+      .replaceAll(/^[-.]+|[-.]+$/g, "") || "node"
+  );
+}
+
+/** Runs one node: its agent, prober and restart controller. Its tasks keep running when it stops. */
+export async function runNode(
+  context: Context,
+  options: NodeOptions,
+  signal: AbortSignal,
+): Promise<void> {
+  const { clock } = context;
+  const { state, name, caller } = options;
+  const labels = {
+    [Label.hostname]: name,
+    [Label.os]: process.platform,
+    [Label.arch]: process.arch === "x64" ? "amd64" : process.arch,
+    [Label.machine]: machineId(),
+    ...options.labels,
+  };
+  const dropped = (state.get("labels") ?? []).filter((key) => !Object.hasOwn(labels, key));
+  const agent = new Agent(context, {
+    ...options,
+    onLinked: () => state.set("labels", Object.keys(labels)),
+    labels: [...dropped, ...Object.entries(labels).map((pair) => pair.join("="))],
+  });
+  const { ledger } = agent;
+  const parts = { ...context, ledger, reach: agent.reach };
+  const loops: Service[] = [...agent.inward, prober(parts), restartController(parts)];
+
+  /** Gives up every assignment, and waits until its containers have gone. */
+  async function windDown(keepFinished: boolean): Promise<void> {
+    for (const { key, outcome } of ledger.list())
+      if (!keepFinished || outcome === undefined) ledger.update(key, () => ({ wish: "forget" }));
+    const busy = (): boolean =>
+      ledger
+        .list()
+        .some(
+          ({ outcome, unretired, kept, wish }) =>
+            outcome === undefined || unretired.length > 0 || (wish === "forget" && kept.length > 0),
+        );
+    for (const deadline = clock.now() + WIND_DOWN_MS; busy() && clock.now() < deadline;)
+      await sleep(clock, 10);
+  }
+
+  const inward: Service = async (stop) => {
+    if (ledger.list().length > 0)
+      await scoped(stop, (scope) =>
+        Promise.race([
+          agent.sync.tasks.until(() => true, scope.signal),
+          sleep(clock, FIRST_SYNC_MS, scope.signal),
+        ]),
+      );
+
+    await together(stop, loops);
+  };
+
+  try {
+    await supported([inward], signal, async (stop) => {
+      try {
+        await together(stop, agent.outward);
+        if (caller !== undefined) await windDown(true);
+      } catch (error) {
+        if (!refused(error, "Unauthorized", "NotFound")) throw error;
+        // The cluster has replaced this node's work, or written it off.
+        await windDown(false);
+        throw new Revoked(
+          `node ${name} has been deleted or its credential has expired, so its tasks were stopped. To join again, pass a new token from \`orchctl token create\`.`,
+        );
+      }
+    });
+  } finally {
+    ledger.flush();
+  }
+}
+
+export class Revoked extends Error {}

@@ -1,0 +1,98 @@
+import { once } from "node:events";
+import { type IncomingMessage, request } from "node:http";
+import type { Duplex } from "node:stream";
+import { connect as tlsConnect } from "node:tls";
+import { type Action, argvOf } from "../../../api/objects/task/probe.ts";
+import { portNumber } from "../../../api/objects/task/reading.ts";
+import type { Clock } from "../../../system/clock.ts";
+import { messageOf } from "../../../system/errors.ts";
+import { trusted } from "../../../system/json.ts";
+import { onAbort, within } from "../../../system/lifetime.ts";
+import type { Assignment } from "../state/assignment.ts";
+
+/** The runtime cannot be reached, so nothing is known about its tasks. They may well be fine. */
+export class RuntimeDown extends Error {}
+
+/** Ways into a running attempt. */
+export interface Reach {
+  /** Rejects if nothing listens there. */
+  connect(assignment: Assignment, port: number, signal: AbortSignal): Promise<Duplex>;
+  /** The output is the start of what it printed, with secrets masked. */
+  run(
+    assignment: Assignment,
+    argv: string[],
+    signal: AbortSignal,
+  ): Promise<{ exitCode: number; output: string }>;
+  /** Throws RuntimeDown unless the attempt's runtime answers. */
+  confirm(assignment: Assignment): Promise<void>;
+}
+
+export type Result = { passed: true } | { passed: false; answer: string };
+
+/**
+ * Carries out a probe or a hook. Throws RuntimeDown if its failure may not be the task's. With
+ * `asClient`, a port that does not answer has failed whoever is to blame, as it has for any client.
+ */
+export async function perform(
+  action: Action,
+  assignment: Assignment,
+  how: { reach: Reach; clock: Clock; timeoutMs: number; signal: AbortSignal; asClient?: boolean },
+): Promise<Result> {
+  const { reach, clock, timeoutMs, signal } = how;
+  let answer: string | undefined;
+  try {
+    answer = await within(
+      { clock, signal, ms: timeoutMs, message: `no answer within ${timeoutMs / 1000}s` },
+      (bounded) => complaintOf(action, assignment, reach, bounded),
+    );
+  } catch (error) {
+    signal.throwIfAborted();
+    if (how.asClient !== true || action.exec !== undefined) await reach.confirm(assignment);
+    answer = messageOf(error);
+  }
+  return answer === undefined
+    ? { passed: true }
+    : { passed: false, answer: `${describe(action)}: ${answer}` };
+}
+
+function describe({ httpGet, tcpSocket }: Action): string {
+  if (httpGet !== undefined) return `GET ${httpGet.path ?? "/"} on port ${httpGet.port}`;
+  return tcpSocket === undefined ? "its command" : `port ${tcpSocket.port}`;
+}
+
+async function complaintOf(
+  { exec, httpGet, tcpSocket }: Action,
+  assignment: Assignment,
+  reach: Reach,
+  signal: AbortSignal,
+): Promise<string | undefined> {
+  if (exec !== undefined) {
+    const { exitCode, output } = await reach.run(assignment, argvOf(exec.command), signal);
+    return exitCode === 0
+      ? undefined
+      : `exit code ${exitCode}${output.trim() === "" ? "" : `: ${output.trim()}`}`;
+  }
+  const port = portNumber(assignment.task.spec, (httpGet ?? tcpSocket)?.port ?? 0) ?? 0;
+  const socket = await reach.connect(assignment, port, signal);
+  onAbort(signal, () => socket.destroy());
+  if (httpGet === undefined) return undefined;
+
+  const { path = "/", scheme, httpHeaders = [] } = httpGet;
+  const outgoing = request({
+    path: path.startsWith("/") ? path : `/${path}`,
+    headers: {
+      host: `localhost:${port}`,
+      "user-agent": "orchctl-probe",
+      ...Object.fromEntries(httpHeaders.map(({ name, value }) => [name.toLowerCase(), value])),
+    },
+    createConnection: () =>
+      scheme === "HTTPS" ? tlsConnect({ socket, rejectUnauthorized: false }) : socket,
+  });
+  // Once the status is in, the connection is cut, and what that causes is of no interest.
+  outgoing.on("error", () => socket.destroy());
+  const [response] = trusted<[IncomingMessage]>(await once(outgoing.end(), "response"));
+  const { statusCode = 0, statusMessage = "" } = response.destroy();
+  return statusCode >= 200 && statusCode < 400
+    ? undefined
+    : `answered ${statusCode} ${statusMessage.slice(0, 80)}`.trim();
+}

@@ -1,0 +1,356 @@
+import { basename, dirname, posix } from "node:path";
+import type { Duplex } from "node:stream";
+import type Docker from "dockerode";
+import pLimit from "p-limit";
+import type { Container } from "../../../../api/objects/task/container.ts";
+import { bytes } from "../../../../api/schema/units.ts";
+import { type Bytes, collect, lines } from "../../../../system/bytes.ts";
+import { sleep, timestamp } from "../../../../system/clock.ts";
+import { dial, Refused } from "../../../../system/dial.ts";
+import { dig, textAt, trusted } from "../../../../system/json.ts";
+import { scoped } from "../../../../system/lifetime.ts";
+import { RuntimeDown } from "../actions.ts";
+import type { Cause, Placed } from "../../state/assignment.ts";
+import { archiveOfFile } from "../archive/tar.ts";
+import {
+  type ExecRequest,
+  type Execution,
+  type Exit,
+  type Launch,
+  NETWORK_ROLE,
+  Obstacle,
+  type RegistryLogin,
+  type Runtime,
+  type Unit,
+} from "../runtime.ts";
+import { containerName, workingDirOf } from "./container-config.ts";
+import { Containers, type DockerOptions } from "./containers.ts";
+import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
+import { programNotFound } from "./init.ts";
+import {
+  executableNotFound,
+  hasStarted,
+  joinedContainer,
+  placedOf,
+  startObstacle,
+} from "./inspection.ts";
+import { sandboxRunOf } from "./sandboxes.ts";
+import { confirmProxied, connectFromInside, containerLogs, execInContainer } from "./streams.ts";
+
+/** Docker sets up networks one at a time, so more at once only makes each slower. */
+const STARTS_AT_ONCE = 8;
+/** Few enough to leave the engine free for starting things. */
+const REMOVALS_AT_ONCE = 4;
+/** A wait is renewed this often, in case its connection has died unnoticed. */
+const WAIT_MS = 60_000;
+
+/** Runs tasks as containers. A unit's state is that of the container with its name. */
+export class DockerRuntime implements Runtime {
+  readonly containers: Containers;
+  readonly #options: DockerOptions;
+  readonly #engine: Engine;
+  readonly #starts = pLimit(STARTS_AT_ONCE);
+  readonly #removals = pLimit(REMOVALS_AT_ONCE);
+
+  constructor(options: DockerOptions) {
+    this.#options = options;
+    this.#engine = options.engine;
+    this.containers = new Containers(options);
+  }
+
+  check(): Promise<void> {
+    return this.#engine.ping();
+  }
+
+  pull(
+    container: Container,
+    logins: readonly RegistryLogin[],
+    progress: (message: string) => void,
+    signal: AbortSignal,
+  ): Promise<boolean> {
+    return this.#options.images.ensure(container, logins, progress, signal);
+  }
+
+  start(launch: Launch): Promise<Placed> {
+    const name = containerName(launch.unit);
+    return this.#starts(async () => {
+      const earlier = await this.containers.inspect(name);
+      if (earlier !== undefined && hasStarted(earlier)) return this.#placed(earlier);
+      // One that was only created may point at a sandbox that has since been given to another.
+      if (earlier !== undefined && joinedContainer(earlier) !== undefined && !launch.joinsNetwork)
+        await this.containers.remove(name, false);
+      try {
+        await this.containers.create(name, launch);
+        await ignoring(
+          [304],
+          this.#engine.call((docker) => docker.getContainer(name).start()),
+        );
+      } catch (error) {
+        const run = sandboxRunOf(launch.unit.task);
+        if (!(error instanceof EngineRefusal)) throw error;
+        if (run !== undefined && /cannot join network|No such container/.test(error.message))
+          await this.containers.sandboxes.discard(run, name);
+        throw startObstacle(error, launch.container);
+      }
+      const started = await this.containers.inspect(name);
+      return started === undefined
+        ? { startedAt: timestamp(this.#options.clock) }
+        : this.#placed(started);
+    });
+  }
+
+  async find(unit: Unit): Promise<Placed | undefined> {
+    const info = await this.containers.inspect(containerName(unit));
+    return info !== undefined && hasStarted(info) ? this.#placed(info) : undefined;
+  }
+
+  async wait(unit: Unit, signal: AbortSignal): Promise<Exit> {
+    const { clock } = this.#options;
+    const name = containerName(unit);
+    for (
+      let info = await this.containers.inspect(name);
+      ;
+      info = await this.containers.inspect(name)
+    ) {
+      if (info?.State.Running !== true) {
+        this.containers.sandboxes.leave(sandboxRunOf(unit.task), name);
+        const ended = info !== undefined && hasStarted(info) ? info.State : undefined;
+        const finished = Date.parse(ended?.FinishedAt ?? "");
+        return {
+          exitCode: ended?.ExitCode,
+          cause: ended?.ExitCode === 127 ? await this.#causeOf127(unit, info, signal) : undefined,
+          outOfMemory: ended?.OOMKilled === true,
+          finishedAt: finished > 0 ? new Date(finished).toISOString() : timestamp(clock),
+        };
+      }
+      await scoped(signal, (scope) =>
+        Promise.race([
+          ignoring(
+            [404],
+            collect(this.#engine.stream("POST", `/containers/${name}/wait`, {}, scope.signal)),
+          ),
+          sleep(clock, WAIT_MS, scope.signal),
+        ]),
+      );
+      signal.throwIfAborted();
+    }
+  }
+
+  /** Docker's own stop counts whole seconds only. */
+  async stop(unit: Unit, graceMs: number, signal: AbortSignal): Promise<void> {
+    const name = containerName(unit);
+    const info = await this.containers.inspect(name);
+    if (info?.State.Running !== true) return;
+    const send = async (what: string): Promise<void> => {
+      await ignoring(
+        [404, 409],
+        this.#engine.call((docker) => docker.getContainer(name).kill({ signal: what })),
+      );
+    };
+    if (graceMs > 0) {
+      await send(textAt(info.Config, "StopSignal") ?? "SIGTERM");
+      const exited = await scoped(signal, (scope) =>
+        Promise.race([
+          this.wait(unit, scope.signal),
+          sleep(this.#options.clock, graceMs, scope.signal),
+        ]),
+      );
+      signal.throwIfAborted();
+      if (exited !== undefined) return;
+    }
+    await send("SIGKILL");
+    await this.wait(unit, signal);
+  }
+
+  async revive(unit: Unit): Promise<void> {
+    await ignoring(
+      [304, 404, 409],
+      this.#engine.call((docker) => docker.getContainer(containerName(unit)).start()),
+    );
+  }
+
+  logs(unit: Unit, follow: boolean, signal: AbortSignal): Bytes {
+    return containerLogs(this.#engine, containerName(unit), follow, signal);
+  }
+
+  exec(unit: Unit, request: ExecRequest, signal: AbortSignal): Promise<Execution> {
+    return execInContainer(this.#engine, this.#options.clock, containerName(unit), request, signal);
+  }
+
+  /** Straight to its address if that can be reached, else through a published port, else from inside. */
+  async connect(
+    unit: Unit,
+    { address, ports = [] }: Placed,
+    port: number,
+    signal: AbortSignal,
+  ): Promise<Duplex> {
+    const { clock, attach } = this.#options;
+    // With no engine to ask, the address is the only way that there can be.
+    const { reachable } = await attach(unit.task).catch((error: unknown) =>
+      error instanceof RuntimeDown ? { reachable: true } : Promise.reject(error),
+    );
+    if (reachable)
+      return dial(
+        { host: unit.task.spec.hostNetwork ? "localhost" : (address ?? ""), port },
+        signal,
+      );
+    const published = ports.find((each) => each.containerPort === port && each.protocol === "TCP");
+    const host =
+      published?.hostIP === undefined || published.hostIP === "0.0.0.0"
+        ? "127.0.0.1"
+        : published.hostIP;
+    const proxied =
+      published &&
+      (await dial({ host, port: published.hostPort }, signal).catch((error: unknown) =>
+        error instanceof Refused ? undefined : Promise.reject(error),
+      ));
+    if (proxied === undefined)
+      return connectFromInside(this.#engine, clock, containerName(unit), port, signal);
+    await confirmProxied(proxied, clock, signal);
+    return proxied;
+  }
+
+  async usage(unit: Unit): Promise<{ cpuMs: number; memory: number }> {
+    const stats = await this.#engine.call((docker) =>
+      docker.getContainer(containerName(unit)).stats({ stream: false, "one-shot": true }),
+    );
+    const cache = dig(stats, ["memory_stats", "stats", "inactive_file"]);
+    return {
+      cpuMs: stats.cpu_stats.cpu_usage.total_usage / 1e6,
+      memory: Math.max(0, (stats.memory_stats.usage || 0) - Number(cache ?? 0)),
+    };
+  }
+
+  async excess(unit: Unit): Promise<Cause | undefined> {
+    const { spec } = unit.task;
+    for (const [role, { resources }] of [
+      [undefined, spec] as const,
+      ...(spec.sidecars ?? []).map((each) => [each.name, each] as const),
+    ]) {
+      const limit = resources?.limits?.disk;
+      if (limit === undefined) continue;
+      const sized = trusted<Docker.ContainerInspectOptions>({ size: true });
+      // On containerd's image store, measuring fails if a file vanishes meanwhile.
+      const info = await ignoring(
+        [404, 500],
+        this.#engine.call((docker) =>
+          docker.getContainer(containerName({ ...unit, role })).inspect(sized),
+        ),
+      );
+      if (Number(dig(info, ["SizeRw"])) > bytes(limit))
+        return {
+          reason: "DiskLimitExceeded",
+          message: `${role ?? "it"} wrote more than its disk limit of ${limit}`,
+        };
+    }
+    return undefined;
+  }
+
+  async *archive(unit: Unit, path: string, signal: AbortSignal): Bytes {
+    try {
+      yield* this.#engine.stream(
+        "GET",
+        `/containers/${containerName(unit)}/archive`,
+        { path: await this.resolve(unit, path) },
+        signal,
+      );
+    } catch (error) {
+      throw error instanceof EngineRefusal
+        ? new Obstacle(
+            "attempt",
+            "ArtifactMissing",
+            `it left nothing at ${path} to save as an artifact (${error.message})`,
+          )
+        : error;
+    }
+  }
+
+  async resolve({ task: { spec } }: Unit, path: string): Promise<string> {
+    return posix.resolve(
+      workingDirOf(spec, spec.workspace?.path) ??
+        ((await this.#options.images.inspect(spec.image ?? ""))?.Config.WorkingDir || "/"),
+      path,
+    );
+  }
+
+  async copyFromImage(
+    { image }: Container,
+    path: string,
+    folder: string,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { unpackOver } = await import("../archive/unpack.ts");
+    await this.containers.withTemporary({ Image: image }, ({ id }) => {
+      const archive = this.#engine.stream("GET", `/containers/${id}/archive`, { path }, signal);
+      return ignoring([404], unpackOver(archive, folder));
+    });
+  }
+
+  /**
+   * Has the engine, which is root, replace a folder of the host with an empty file. That needs no
+   * program in any image: unpacking a file over a folder removes the folder.
+   */
+  async replaceWithFile(folder: string): Promise<void> {
+    const Mounts = [{ Type: "bind" as const, Source: dirname(folder), Target: "/parent" }];
+    const config = { Image: await this.#options.images.ensurePause(), HostConfig: { Mounts } };
+    const archive = archiveOfFile(basename(folder), Buffer.alloc(0), 0o600);
+    await this.containers.withTemporary(config, (container) =>
+      this.#engine.call(() => container.putArchive(archive, { path: "/parent" })),
+    );
+  }
+
+  async remove(unit: Unit): Promise<void> {
+    await this.#removals(() => this.containers.remove(containerName(unit)));
+    this.containers.sandboxes.leave(sandboxRunOf(unit.task), containerName(unit));
+  }
+
+  /** Gives a running unit other names on its network, which means reconnecting it. Returns its new place. */
+  async rename(unit: Unit): Promise<Placed | undefined> {
+    const { network, aliases } = await this.#options.attach(unit.task);
+    const own = await this.containers.inspect(containerName(unit));
+    const info =
+      own &&
+      (joinedContainer(own) === undefined
+        ? own
+        : await this.containers.inspect(containerName({ ...unit, role: NETWORK_ROLE })));
+    const current =
+      trusted<string[] | undefined>(info?.NetworkSettings.Networks[network ?? ""]?.Aliases) ?? [];
+    // Docker adds aliases of its own.
+    const ours = (all: readonly string[]): string =>
+      all
+        .filter((alias) => alias.endsWith(".cluster.local"))
+        .toSorted()
+        .join();
+    if (network === undefined || info?.State.Running !== true || ours(current) === ours(aliases))
+      return undefined;
+    await ignoring(
+      [404, 500],
+      this.#engine.call((docker) => docker.getNetwork(network).disconnect({ Container: info.Id })),
+    );
+    await this.#engine.call((docker) =>
+      docker
+        .getNetwork(network)
+        .connect({ Container: info.Id, EndpointConfig: { Aliases: aliases } }),
+    );
+    return this.find(unit);
+  }
+
+  /** Under an init, a program that is not there shows only once the container has started. */
+  async #causeOf127(
+    unit: Unit,
+    info: Docker.ContainerInspectInfo | undefined,
+    signal: AbortSignal,
+  ): Promise<Cause | undefined> {
+    if (info?.HostConfig.Init !== true) return undefined;
+    for await (const firstLine of lines(this.logs(unit, false, signal), 4096)) {
+      const program = programNotFound(firstLine);
+      return program === undefined ? undefined : executableNotFound(program, info.Config.Image);
+    }
+    return undefined;
+  }
+
+  async #placed(info: Docker.ContainerInspectInfo): Promise<Placed> {
+    const holder = joinedContainer(info);
+    return placedOf(info, (holder && (await this.containers.inspect(holder))) || info);
+  }
+}

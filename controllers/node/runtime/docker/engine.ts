@@ -1,0 +1,218 @@
+import { existsSync } from "node:fs";
+import { homedir } from "node:os";
+import type { Duplex, Readable } from "node:stream";
+import type Docker from "dockerode";
+import type { Bytes } from "../../../../system/bytes.ts";
+import type { Clock } from "../../../../system/clock.ts";
+import { codeOf, messageOf } from "../../../../system/errors.ts";
+import { dig, textAt, trusted } from "../../../../system/json.ts";
+import { onAbort, within } from "../../../../system/lifetime.ts";
+import { RuntimeDown } from "../actions.ts";
+
+/** A busy engine takes long over a start. One that takes this long has hung. */
+const CALL_MS = 120_000;
+const PING_MS = 3000;
+
+/** The engine answered, and said no. */
+export class EngineRefusal extends Error {
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** Resolves to undefined where the engine answers with one of `statuses`. */
+export async function ignoring<T>(
+  statuses: readonly number[],
+  work: Promise<T>,
+): Promise<T | undefined> {
+  try {
+    return await work;
+  } catch (error) {
+    if (error instanceof EngineRefusal && statuses.includes(error.status)) return undefined;
+    throw error;
+  }
+}
+
+export interface EngineFacts {
+  cpus: number;
+  /** As a number: 1.41 is 41. */
+  apiMinor: number;
+  /** Whether its storage driver can enforce a size, given the right mount options. */
+  mayLimitDisk: boolean;
+  /** Whether it has Docker's own init to put into containers. */
+  hasInit: boolean;
+}
+
+/** dockerode, with a deadline on every call and its failures sorted into refusals and outages. */
+export class Engine {
+  readonly #clock: Clock;
+  readonly #host: string | undefined;
+  #docker: Promise<Docker> | undefined;
+  #facts: Promise<EngineFacts> | undefined;
+
+  constructor(clock: Clock, host: string | undefined = process.env["DOCKER_HOST"]) {
+    this.#clock = clock;
+    this.#host = host || undefined;
+  }
+
+  /** Requests carry no API version, so each engine uses its own. */
+  async call<T>(work: (docker: Docker) => Promise<T>, ms: number = CALL_MS): Promise<T> {
+    const docker = await this.#client();
+    try {
+      return await within({ clock: this.#clock, ms, message: "it does not answer" }, () =>
+        work(docker),
+      );
+    } catch (error) {
+      const status = dig(error, ["statusCode"]);
+      if (typeof status !== "number") throw this.#outage(error);
+      const said = dig(error, ["json", "message"]);
+      throw new EngineRefusal(
+        status,
+        typeof said === "string"
+          ? said
+          : messageOf(error)
+              .replace(/^\(HTTP code \d+\)[^-]*- /, "")
+              .trim(),
+      );
+    }
+  }
+
+  /** Left to itself, dockerode repeats the whole config in the URL: secrets too, and beyond what the engine reads. */
+  createContainer({ name, ...config }: Docker.ContainerCreateOptions): Promise<Docker.Container> {
+    const request = { _query: name === undefined ? {} : { name }, _body: config };
+    return this.call((docker) => docker.createContainer(trusted(request)));
+  }
+
+  async ping(): Promise<void> {
+    await this.call((docker) => docker.ping(), PING_MS).catch((error: unknown) => {
+      throw error instanceof EngineRefusal ? this.#outage(error) : error;
+    });
+  }
+
+  facts(): Promise<EngineFacts> {
+    this.#facts ??= this.call(async (docker) => {
+      const [info, version] = await Promise.all([
+        trusted<Promise<{ NCPU: number; Driver: string; DriverStatus: string[][] | null }>>(
+          docker.info(),
+        ),
+        docker.version(),
+      ]);
+      const onXfs =
+        info.Driver === "overlay2" &&
+        (info.DriverStatus ?? []).some(([, value]) => value === "xfs");
+      return {
+        hasInit:
+          textAt(info, "InitBinary") !== undefined && textAt(info, "InitCommit", "ID") !== "N/A",
+        cpus: info.NCPU,
+        apiMinor: Number(version.ApiVersion.split(".")[1]),
+        mayLimitDisk: onXfs || ["btrfs", "zfs", "devicemapper"].includes(info.Driver),
+      };
+    });
+    this.#facts.catch(() => (this.#facts = undefined));
+    return this.#facts;
+  }
+
+  /** A response body as it comes. dockerode's own calls would buffer it, or hang if it were cut off. */
+  async *stream(method: "GET" | "POST", path: string, options: object, signal: AbortSignal): Bytes {
+    const opened = (docker: Docker): Promise<Readable> =>
+      new Promise((resolve, reject) => {
+        const request = {
+          method,
+          path: `${path}?`,
+          options,
+          isStream: true,
+          abortSignal: signal,
+          statusCodes: { 200: true },
+        };
+        docker.modem.dial(trusted(request), (error, body) =>
+          error ? reject(error) : resolve(trusted(body)),
+        );
+      });
+    try {
+      yield* this.drain(await this.call(opened), signal);
+    } catch (error) {
+      signal.throwIfAborted();
+      throw error;
+    }
+  }
+
+  async *drain(body: Readable | Duplex, signal: AbortSignal): Bytes {
+    const release = onAbort(signal, () => body.destroy());
+    try {
+      yield* body;
+    } catch (error) {
+      signal.throwIfAborted();
+      throw this.#outage(error);
+    } finally {
+      release();
+    }
+  }
+
+  #socketPath(): string | undefined {
+    if (this.#host !== undefined)
+      return this.#host.startsWith("unix://") ? this.#host.slice("unix://".length) : undefined;
+    const desktop = `${homedir()}/.docker/run/docker.sock`;
+    return existsSync(desktop) ? desktop : "/var/run/docker.sock";
+  }
+
+  /** The library is loaded only once there is a socket, so a machine without Docker never pays for it. */
+  async #client(): Promise<Docker> {
+    const socketPath = this.#socketPath();
+    if (this.#host?.startsWith("ssh://"))
+      throw new RuntimeDown(
+        "DOCKER_HOST uses ssh, but the agent has to run on the engine's own machine",
+      );
+    if (socketPath !== undefined && !existsSync(socketPath))
+      throw this.#outage(new Error("there is no such socket"));
+    this.#docker ??= import("dockerode").then(({ default: Client }) =>
+      socketPath === undefined ? new Client() : new Client({ socketPath }),
+    );
+    return this.#docker;
+  }
+
+  #outage(error: unknown): RuntimeDown {
+    // It may come back as another version.
+    this.#facts = undefined;
+    const where = this.#socketPath() ?? this.#host;
+    if (codeOf(error) === "EACCES")
+      return new RuntimeDown(
+        `this user may not use Docker at ${where}. Add it to the docker group, or run as root.`,
+      );
+    return new RuntimeDown(
+      `Docker is not reachable at ${where}: ${codeOf(error) ?? messageOf(error)}. Start Docker, or set DOCKER_HOST.`,
+    );
+  }
+}
+
+/** Splits Docker's multiplexed stream, where an 8-byte header gives each frame's channel and length. */
+export async function* demultiplex(
+  source: Bytes,
+): AsyncIterable<{ channel: number; data: Buffer }> {
+  let header: Buffer = Buffer.alloc(0);
+  let channel = 0;
+  let left = 0;
+  for await (const chunk of source) {
+    // Frames of one chunk go out together, since a log can have one for every few bytes.
+    let run: Buffer[] = [];
+    for (let at = 0; at < chunk.length;) {
+      const taken = chunk.subarray(at, at + (left > 0 ? left : 8 - header.length));
+      at += taken.length;
+      if (left > 0) {
+        left -= taken.length;
+        run.push(taken);
+        continue;
+      }
+      header = header.length === 0 ? taken : Buffer.concat([header, taken]);
+      if (header.length < 8) continue;
+      if (header[0] !== channel && run.length > 0) {
+        yield { channel, data: Buffer.concat(run) };
+        run = [];
+      }
+      [channel, left, header] = [header.readUInt8(0), header.readUInt32BE(4), Buffer.alloc(0)];
+    }
+    if (run.length > 0) yield { channel, data: Buffer.concat(run) };
+  }
+}

@@ -1,0 +1,106 @@
+import { managerOf } from "../../../../api/objects/meta.ts";
+import type { Task } from "../../../../api/objects/task.ts";
+import { PROBE_FIELDS } from "../../../../api/objects/task/probe.ts";
+import { Annotation } from "../../../../api/objects/well-known.ts";
+import type { Clock } from "../../../../system/clock.ts";
+
+const IDLE_MS = 2000;
+
+/**
+ * The Run whose sandbox a task may use: if it comes before or after other steps, and neither needs
+ * anything special of its network nor could change it for the next step.
+ */
+export function sandboxRunOf({ metadata, spec }: Task): string | undefined {
+  const run = managerOf({ metadata });
+  const inSequence =
+    (spec.dependsOn ??
+      metadata.annotations?.[Annotation.leads] ??
+      metadata.annotations?.[Annotation.parallelism]) !== undefined;
+  const special = [
+    spec.ports,
+    spec.publishAllPorts,
+    spec.hostNetwork,
+    spec.hostname,
+    spec.hostAliases,
+    spec.dnsScope,
+    spec.injectApiToken,
+    spec.securityContext?.privileged,
+    spec.securityContext?.capabilities?.add,
+    ...PROBE_FIELDS.map((field) => spec[field]),
+  ];
+  const plain =
+    !special.some(Boolean) && (spec.cleanup ?? true) === true && spec.restartPolicy !== "Always";
+  return run?.kind === "Run" && inSequence && plain ? run.uid : undefined;
+}
+
+interface Sandbox {
+  id: Promise<string>;
+  /** The container that is in it. */
+  tenant: string | undefined;
+  cancelExpiry(): void;
+}
+
+/**
+ * Most of a container's start is its network, so successive steps of a Run take turns in one. Two
+ * tasks are never in it together, and it is never lent to another Run.
+ */
+export class Sandboxes {
+  readonly #clock: Clock;
+  readonly #remove: (id: string) => Promise<void>;
+  readonly #byRun = new Map<string, Sandbox>();
+
+  /** `remove` must not reject. */
+  constructor(clock: Clock, remove: (id: string) => Promise<void>) {
+    this.#clock = clock;
+    this.#remove = remove;
+  }
+
+  /** The container whose network `tenant` is to join, or undefined if another task is in it. */
+  async enter(
+    run: string,
+    tenant: string,
+    create: () => Promise<string>,
+  ): Promise<string | undefined> {
+    const sandbox = this.#byRun.get(run) ?? {
+      id: create(),
+      tenant: undefined,
+      cancelExpiry: () => {},
+    };
+    if (sandbox.tenant !== undefined && sandbox.tenant !== tenant) return undefined;
+    sandbox.cancelExpiry();
+    sandbox.tenant = tenant;
+    this.#byRun.set(run, sandbox);
+    try {
+      return await sandbox.id;
+    } catch (error) {
+      this.#byRun.delete(run);
+      throw error;
+    }
+  }
+
+  /** The tenant has stopped, or will never start. */
+  leave(run: string | undefined, tenant: string): void {
+    const sandbox = this.#byRun.get(run ?? "");
+    if (run === undefined || sandbox?.tenant !== tenant) return;
+    sandbox.tenant = undefined;
+    sandbox.cancelExpiry = this.#clock.after(IDLE_MS, () => void this.discard(run));
+  }
+
+  /** Removes a Run's sandbox, unless someone other than `tenant` is in it. */
+  async discard(run: string, tenant?: string): Promise<void> {
+    const sandbox = this.#byRun.get(run);
+    if (sandbox === undefined || sandbox.tenant !== tenant) return;
+    this.#byRun.delete(run);
+    sandbox.cancelExpiry();
+    // One that could not be made has been reported to its tenant.
+    await sandbox.id.then(this.#remove, () => {});
+  }
+
+  has(run: string | undefined): boolean {
+    return this.#byRun.has(run ?? "");
+  }
+
+  async discardIdle(): Promise<void> {
+    await Promise.all(Array.from(this.#byRun.keys(), (run) => this.discard(run)));
+  }
+}

@@ -1,0 +1,162 @@
+import { once } from "node:events";
+import { Duplex, PassThrough, type Readable } from "node:stream";
+import { deliver } from "../../../../system/streams.ts";
+import type { Bytes } from "../../../../system/bytes.ts";
+import { type Clock, sleep } from "../../../../system/clock.ts";
+import { Refused } from "../../../../system/dial.ts";
+import { interruptible, scoped } from "../../../../system/lifetime.ts";
+import { type ExecRequest, type Execution, LOG_CUT_NOTICE, LOG_KEPT_BYTES } from "../runtime.ts";
+import { demultiplex, type Engine, EngineRefusal } from "./engine.ts";
+
+/** What Docker's log file spends on each line besides its text: the stream, the time and some JSON. */
+const LINE_OVERHEAD = 70;
+const SMALL_LOG_BYTES = 2 ** 16;
+
+async function* rawLogs(engine: Engine, name: string, follow: boolean, signal: AbortSignal): Bytes {
+  try {
+    for await (const { data } of demultiplex(
+      engine.stream(
+        "GET",
+        `/containers/${name}/logs`,
+        { stdout: true, stderr: true, follow },
+        signal,
+      ),
+    ))
+      yield data;
+  } catch (error) {
+    // It never existed, or is being removed.
+    if (!(error instanceof EngineRefusal && [404, 409].includes(error.status))) throw error;
+  }
+}
+
+/** Docker does not say whether it has rotated a log, so that is judged from how full its files are. */
+export async function* containerLogs(
+  engine: Engine,
+  name: string,
+  follow: boolean,
+  signal: AbortSignal,
+): Bytes {
+  const small: Buffer[] = [];
+  let stored = 0;
+  for await (const chunk of rawLogs(engine, name, false, signal)) {
+    const text = chunk.toString();
+    stored +=
+      Buffer.byteLength(JSON.stringify(text)) +
+      5 * (text.match(/[<>&]/g)?.length ?? 0) +
+      LINE_OVERHEAD * (text.match(/\n/g)?.length ?? 0);
+    if (stored < SMALL_LOG_BYTES) small.push(chunk);
+    if (stored >= 0.97 * LOG_KEPT_BYTES) break;
+  }
+  if (stored >= 0.97 * LOG_KEPT_BYTES) yield Buffer.from(LOG_CUT_NOTICE);
+  yield* stored < SMALL_LOG_BYTES && !follow ? small : rawLogs(engine, name, follow, signal);
+}
+
+export async function execInContainer(
+  engine: Engine,
+  clock: Clock,
+  name: string,
+  { argv, stdin, tty }: Omit<ExecRequest, "env">,
+  signal: AbortSignal,
+): Promise<Execution> {
+  const exec = await engine.call((docker) =>
+    docker.getContainer(name).exec({
+      Cmd: argv,
+      AttachStdin: stdin,
+      AttachStdout: true,
+      AttachStderr: true,
+      Tty: tty,
+      Env: tty ? ["TERM=xterm"] : [],
+    }),
+  );
+  const socket = await engine.call(() => exec.start({ hijack: true, stdin: true, Tty: tty }));
+  // Input may still be on its way when the command ends. A failure before that reaches `finish`.
+  socket.on("error", () => socket.destroy());
+  const [stdout, stderr] = [new PassThrough(), new PassThrough()];
+
+  async function finish(): Promise<number> {
+    try {
+      if (tty) for await (const data of engine.drain(socket, signal)) await deliver(stdout, data);
+      else
+        for await (const { channel, data } of demultiplex(engine.drain(socket, signal)))
+          await deliver(channel === 2 ? stderr : stdout, data);
+    } finally {
+      stdout.end();
+      stderr.end();
+    }
+    // The stream can end a moment before Docker has recorded the code.
+    for (;;) {
+      const { Running, ExitCode } = await engine.call(() => exec.inspect());
+      if (!Running) return ExitCode ?? 126;
+      await sleep(clock, 20, signal);
+      signal.throwIfAborted();
+    }
+  }
+  const exitCode = finish();
+  // A caller that has gone does not ask for the code.
+  exitCode.catch(() => socket.destroy());
+  const resize = (w: number, h: number): void =>
+    void engine.call(() => exec.resize({ w, h })).catch(() => undefined);
+  return { stdin: socket, stdout, stderr, resize, exitCode };
+}
+
+/** Prints "+" once the port is known to accept, and then relays. It needs bash or `nc`, with or without -z. */
+const RELAY = `if command -v nc >/dev/null; then
+  nc -z 127.0.0.1 "$0" || nc 127.0.0.1 "$0" -e true || exit 3
+  printf +; exec nc 127.0.0.1 "$0"
+fi
+exec bash -c 'exec 3<>"/dev/tcp/127.0.0.1/$0" || exit 3; printf +; cat <&3 & cat >&3; wait' "$0"`;
+
+/** Connects to a port from inside the container, for when there is no way in from outside. */
+export async function connectFromInside(
+  engine: Engine,
+  clock: Clock,
+  name: string,
+  port: number,
+  signal: AbortSignal,
+): Promise<Duplex> {
+  const session = new AbortController();
+  try {
+    const { stdin, stdout, stderr, exitCode } = await execInContainer(
+      engine,
+      clock,
+      name,
+      { argv: ["sh", "-c", RELAY, String(port)], stdin: true, tty: false },
+      session.signal,
+    );
+    stderr.resume();
+    await interruptible(once(stdout, "readable"), signal);
+    if (String(stdout.read(1)) !== "+") {
+      stdout.resume();
+      throw (await exitCode) === 3
+        ? new Refused()
+        : new Error(
+            "this machine cannot reach containers, and the image has neither nc nor bash to connect from inside",
+          );
+    }
+    const input = new PassThrough();
+    input.pipe(stdin);
+    return Duplex.from({ readable: stdout, writable: input })
+      .on("error", () => session.abort())
+      .once("close", () => session.abort());
+  } catch (error) {
+    session.abort();
+    throw error;
+  }
+}
+
+/** Docker's proxy accepts whether or not the container does, and then hangs up if it did not. */
+export function confirmProxied(socket: Readable, clock: Clock, signal: AbortSignal): Promise<void> {
+  return scoped(signal, async (scope) => {
+    const heard = new Promise<void>((resolve) =>
+      socket.once("close", resolve).once("readable", resolve),
+    );
+    const silent = await Promise.race([
+      sleep(clock, 100, scope.signal).then(() => true),
+      heard.then(() => false),
+    ]);
+    socket.removeAllListeners("readable");
+    if (silent || socket.readableLength > 0) return;
+    socket.destroy();
+    throw new Refused();
+  });
+}

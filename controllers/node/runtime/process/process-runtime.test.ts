@@ -1,0 +1,82 @@
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { afterAll, expect, test } from "vitest";
+import { until } from "../../../../hack/lab/child.ts";
+import { collect } from "../../../../system/bytes.ts";
+import { systemClock } from "../../../../system/clock.ts";
+import { runtimeContract } from "../../../../test/support/runtime-contract.ts";
+import { readTimes } from "./log-files.ts";
+import { ProcessRuntime } from "./process-runtime.ts";
+import { readStatus } from "./status-file.ts";
+import { isRunning } from "./table.ts";
+
+const folder = mkdtempSync(`${tmpdir()}/orchctl é `);
+afterAll(() => rmSync(folder, { recursive: true }));
+
+const make = () =>
+  new ProcessRuntime({
+    clock: systemClock,
+    folderOf: ({ key }) => `${folder}/${key}`,
+    homeOf: () => undefined,
+    env: { PATH: process.env.PATH },
+  });
+
+runtimeContract(make);
+
+const { signal } = new AbortController();
+
+async function started(runtime, key, command) {
+  const unit = { key, attempt: 1, task: { spec: { command } } };
+  await runtime.start({ unit, container: { command }, env: {} });
+  return unit;
+}
+
+test("commands that end at once keep their output, however many start together", async () => {
+  const runtime = make();
+  const outputs = await Promise.all(
+    Array.from({ length: 200 }, async (_, i) => {
+      const unit = await started(runtime, `quick-${i}`, ["echo", "x"]);
+      await runtime.wait(unit, signal);
+      return String(await collect(runtime.logs(unit, false, signal)));
+    }),
+  );
+  expect(new Set(outputs)).toEqual(new Set(["x\n"]));
+});
+
+test("each line's time is kept beside the output", async () => {
+  const runtime = make();
+  const gate = `${folder}/gate`;
+  const before = Date.now();
+  const unit = await started(
+    runtime,
+    "timed",
+    `echo one; until [ -e '${gate}' ]; do sleep 0.02; done; echo two`,
+  );
+  await until(
+    "it has printed",
+    async () => (await collect(runtime.logs(unit, false, signal))).length > 0,
+  );
+  const between = Date.now();
+  await until("the clock has moved", () => Date.now() > between);
+  writeFileSync(gate, "");
+  await runtime.wait(unit, signal);
+
+  const [first, second, ...rest] = await readTimes(`${folder}/timed`);
+  expect([first.position, second.position, rest]).toEqual([0, 4, []]);
+  expect([first.time >= before, first.time <= between, second.time > between]).toEqual([
+    true,
+    true,
+    true,
+  ]);
+});
+
+test("a task whose shim is killed is ended and reported lost, and the next one runs", async () => {
+  const runtime = make();
+  const unit = await started(runtime, "orphan", ["sleep", "600"]);
+  const { shim, group } = readStatus(`${folder}/orphan`);
+  process.kill(shim.pid, "SIGKILL");
+  expect((await runtime.wait(unit, signal)).exitCode).toBeUndefined();
+  expect(isRunning(group, "sleep")).toBe(false);
+  const next = await until("a new shim runs", () => started(runtime, "next", ["true"]));
+  expect((await runtime.wait(next, signal)).exitCode).toBe(0);
+});

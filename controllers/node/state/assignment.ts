@@ -1,0 +1,122 @@
+import type { Task } from "../../../api/objects/task.ts";
+import type {
+  EndedAttempt,
+  PublishedPort,
+  SavedArtifact,
+} from "../../../api/objects/task/status.ts";
+
+/** What the cluster wants done with an assignment. It only ever moves down this list. */
+export const WISHES = [
+  "run",
+  /** Stop it, and keep the record. */
+  "stop",
+  /** Stop it, and hand the task back: it has been changed or is being deleted. */
+  "release",
+  /** It is no longer ours. Stop it and remove every trace. */
+  "forget",
+] as const;
+
+export type Wish = (typeof WISHES)[number];
+
+export interface Cause {
+  reason: string;
+  message: string;
+}
+
+export interface Placed {
+  containerID?: string;
+  address?: string;
+  ports?: PublishedPort[];
+  startedAt: string;
+}
+
+/** What the prober has found. It is the only one to write this. */
+export interface Health {
+  started: boolean;
+  ready: boolean;
+  /** What the last failing probe answered. */
+  complaint?: Cause;
+  /** Set when the start-up or liveness probe has failed too often. */
+  verdict?: Cause;
+}
+
+export interface Ending extends Cause {
+  succeeded: boolean;
+  /** No further attempt could do better. */
+  final?: boolean;
+  /** It was stopped on request, and did not end by itself. */
+  stopped?: boolean;
+  exitCode?: number;
+  startedAt?: string;
+  finishedAt: string;
+  containerID?: string;
+  outputs?: Record<string, string>;
+  /** The keys of the outputs that held a secret. */
+  maskedOutputs?: string[];
+  artifacts?: SavedArtifact[];
+}
+
+/**
+ * The agent moves an attempt from waiting to ended. The restart controller asks for kills, and
+ * replaces an ended attempt with the next.
+ */
+export type Attempt = { number: number } & (
+  | { state: "waiting"; notBefore?: string; hold?: Cause }
+  /** Something of it may exist in the runtime. */
+  | { state: "starting"; hold?: Cause }
+  | { state: "running"; placed: Placed; health?: Health; kill?: Cause; hold?: Cause }
+  | { state: "ended"; ending: Ending }
+);
+
+/** The values that a task takes from other objects, kept so that it can restart without a server. */
+export interface Inputs {
+  /** By `SOURCE/NAME`, with values in base64. */
+  data: Record<string, Record<string, string>>;
+  values: Record<string, string>;
+  artifacts: Record<string, SavedArtifact>;
+  /** The UID of each Volume, and whether it is filled from the image. */
+  volumes: Record<string, { uid: string; copyFromImage: boolean }>;
+  apiToken?: string;
+  /** Every secret value that any attempt has been given, in base64. */
+  masks: string[];
+}
+
+/** One binding of one task to this node, and all that has come of it. */
+export interface Assignment {
+  /** `TASK-UID.BINDING`. */
+  key: string;
+  /** As it was when it was bound. */
+  task: Task;
+  wish: Wish;
+  inputs?: Inputs;
+  pullMs?: number;
+  attempt: Attempt;
+  history: EndedAttempt[];
+  retriesUsed: number;
+  /** Attempts in a row that ended before `backoff.resetAfter`. */
+  streak: number;
+  /** Set once no attempt will follow. */
+  outcome?: "Completed" | "Failed" | "Stopped";
+  /** Ended attempts whose containers are yet to be dealt with, and whether each is to be kept. */
+  unretired: { number: number; keep: boolean }[];
+  /** Attempts whose containers have been kept. */
+  kept: number[];
+  /** Attempts whose logs are on this node only. */
+  unsent: number[];
+}
+
+export function assignmentKey({ metadata, status }: Task): string {
+  return `${metadata.uid}.${status.binding ?? 0}`;
+}
+
+/** Whether anything of it may be running. */
+export function isLive({ attempt }: Assignment): boolean {
+  return attempt.state === "starting" || attempt.state === "running";
+}
+
+export function isHealthy({ attempt, task: { spec } }: Assignment): boolean {
+  if (attempt.state !== "running" || attempt.kill !== undefined) return false;
+  return (
+    attempt.health?.ready ?? (spec.readinessProbe === undefined && spec.startupProbe === undefined)
+  );
+}

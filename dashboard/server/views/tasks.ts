@@ -1,0 +1,101 @@
+import { isDeleting, managerOf } from "../../../api/objects/meta.ts";
+import { Runs } from "../../../api/objects/run.ts";
+import { hasFinished, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
+import type { EndedAttempt } from "../../../api/objects/task/status.ts";
+import { mayRetry } from "../actions.ts";
+import { byName } from "../../../api/objects/order.ts";
+import type { Action, Cell, ListView, Table, TaskView } from "../../protocol.ts";
+import { type Context, offer } from "./context.ts";
+import { detailOf } from "./detail.ts";
+import { ago, type Columns, lasted, linkTo, tableOf } from "./table.ts";
+
+/** Its phase, unless that would hide what is wrong or wanted. */
+export function statusOf(task: Task): string {
+  if (isDeleting(task)) return "Terminating";
+  const { reason = "" } = task.status;
+  const telling =
+    /^(AwaitingApproval|Unschedulable|BackOff|NotReady|NodeLost|ImagePullFailed|\w+Missing)$/;
+  return !hasFinished(task) && telling.test(reason) ? reason : phaseOf(task);
+}
+
+function nodeOf({ nodeName: name }: { nodeName?: string }): Cell | undefined {
+  return name ? linkTo({ kind: "Node", metadata: { name } }) : undefined;
+}
+
+/** Of its latest attempt. Between attempts, nothing is taking any time. */
+function timeOf({ status }: Task, now: number): string | undefined {
+  return status.reason === "BackOff" ? undefined : lasted(status, now);
+}
+
+export function tasksTable({ scene, route }: Context, tasks: readonly Task[]): Table {
+  const columns: Columns<Task> = {
+    Name: linkTo,
+    Status: (task) => ({ status: statusOf(task) }),
+    Attempts: ({ status }) => status.attempts,
+    Node: ({ status }) => nodeOf(status),
+    Time: (task) => timeOf(task, scene.now),
+    Detail: ({ status }) => status.message,
+  };
+  return tableOf("Tasks", byName(tasks), columns, route);
+}
+
+export function tasksView(context: Context): ListView {
+  return { type: "list", title: "Tasks", tables: [tasksTable(context, context.scene.all(Tasks))] };
+}
+
+function actionsOn(context: Context, task: Task): Action[] {
+  const manager = managerOf(task);
+  const run = manager?.kind === Runs.kind ? context.scene.find(Runs, manager.name) : undefined;
+  if (!hasFinished(task))
+    return [
+      ...(task.status.reason === "AwaitingApproval" ? offer(context, "approve", task) : []),
+      ...offer(context, "stop", task),
+    ];
+  if (run === undefined) return offer(context, "restart", task);
+  // A step runs again along with those that were skipped because of it.
+  return mayRetry(run) && phaseOf(task) !== "Completed" ? offer(context, "retry", run) : [];
+}
+
+export function taskView(context: Context, task: Task): TaskView {
+  const { now } = context.scene;
+  const { spec, status } = task;
+  const { history = [], attempts = 0, outputs = {} } = status;
+  const manager = managerOf(task);
+  const command = [spec.command ?? [], spec.args ?? []].flat().join(" ");
+  const attemptColumns: Columns<EndedAttempt> = {
+    Attempt: ({ attempt }) => attempt,
+    Result: ({ reason }) => ({ status: reason }),
+    "Exit code": ({ exitCode }) => exitCode,
+    Node: nodeOf,
+    Time: (attempt) => lasted(attempt, now),
+    Ended: ({ finishedAt }) => ago(finishedAt, now),
+    Detail: ({ message }) => message,
+  };
+  return {
+    type: "task",
+    ...detailOf(context, task, {
+      status: statusOf(task),
+      facts: {
+        "Part of": manager && linkTo({ kind: manager.kind, metadata: manager }),
+        Node: nodeOf(status),
+        Started: ago(status.startedAt, now),
+        Time: timeOf(task, now),
+        Address: status.address,
+        Image: spec.image && { code: spec.image },
+        Command: command && { code: command },
+      },
+      actions: actionsOn(context, task),
+      tables: [
+        tableOf("Attempts", history.toReversed(), attemptColumns),
+        tableOf("Outputs", Object.entries(outputs), {
+          Name: ([name]) => name,
+          Value: ([, code]) => ({ code }),
+        }),
+      ],
+    }),
+    attempts: Array.from(new Set([...history.map(({ attempt }) => attempt), attempts])).filter(
+      (each) => each > 0,
+    ),
+    containers: [...(spec.initContainers ?? []), ...(spec.sidecars ?? [])].map(({ name }) => name),
+  };
+}

@@ -1,0 +1,60 @@
+import { DaemonSets } from "../../../api/objects/daemon-set.ts";
+import type { Kind } from "../../../api/objects/definition.ts";
+import { Deployments } from "../../../api/objects/deployment.ts";
+import type { ApiObject } from "../../../api/objects/meta.ts";
+import { Namespaces } from "../../../api/objects/namespace.ts";
+import { Nodes } from "../../../api/objects/node.ts";
+import { Runs } from "../../../api/objects/run.ts";
+import { Tasks } from "../../../api/objects/task.ts";
+import type { View } from "../../protocol.ts";
+import type { Section } from "../../route.ts";
+import type { Context } from "./context.ts";
+import { nodesView, nodeView } from "./nodes.ts";
+import { overview } from "./overview.ts";
+import { rolloutsView, rolloutView } from "./rollouts.ts";
+import { runsView, runView } from "./runs.ts";
+import { tasksView, taskView } from "./tasks.ts";
+
+type Maker = (context: Context) => View;
+
+function section<T extends ApiObject>(
+  kind: Kind<T>,
+  all: Maker,
+  one?: (context: Context, object: T) => View,
+): Maker {
+  return (context) => {
+    const { scene, route } = context;
+    const where = kind.namespaced ? ` in namespace ${route.namespace}` : "";
+    if (!scene.shows(kind))
+      return {
+        type: "notice",
+        title: "Not allowed",
+        text: `Your credentials may not read ${kind.plural}${where}.`,
+      };
+    if (route.name === undefined || one === undefined) return all(context);
+    const object = scene.find(kind, route.name);
+    return object === undefined
+      ? {
+          type: "notice",
+          title: "Not found",
+          text: `There is no ${kind.kind} ${route.name}${where}.`,
+        }
+      : one(context, object);
+  };
+}
+
+const MAKERS: Record<Section, Maker> = {
+  overview: section(Tasks, overview),
+  runs: section(Runs, runsView, runView),
+  tasks: section(Tasks, tasksView, taskView),
+  deployments: section(Deployments, rolloutsView, rolloutView),
+  daemonsets: section(DaemonSets, rolloutsView, rolloutView),
+  nodes: section(Nodes, nodesView, nodeView),
+};
+
+export function viewOf(context: Context): View {
+  const { scene, route } = context;
+  return scene.shows(Namespaces) && scene.find(Namespaces, route.namespace) === undefined
+    ? { type: "notice", title: "Not found", text: `There is no namespace ${route.namespace}.` }
+    : MAKERS[route.section](context);
+}
