@@ -10,7 +10,7 @@ import {
 } from "../api/objects/rbac.ts";
 import { ServiceAccounts } from "../api/objects/service-account.ts";
 import { pathOf } from "../api/wire/messages.ts";
-import { tolerating } from "../api/wire/status.ts";
+import { ignoreErrors } from "../api/wire/status.ts";
 import { failure } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, urls, withNamespace } from "./flags.ts";
 import { note, print } from "./output/terminal.ts";
@@ -81,11 +81,11 @@ async function kubeconfig(name: string, flags: KubeconfigFlags): Promise<void> {
         };
   // Tried first, so that a refusal leaves no account behind.
   if (binding !== undefined)
-    await tolerating(
+    await ignoreErrors(
       ["AlreadyExists"],
       client.create(binding.kind, binding.draft, { dryRun: true }),
     );
-  await tolerating(
+  await ignoreErrors(
     ["AlreadyExists"],
     client.create(ServiceAccounts, { metadata: { namespace, name } }),
   );
@@ -100,7 +100,7 @@ async function kubeconfig(name: string, flags: KubeconfigFlags): Promise<void> {
       ...binding.draft.metadata,
       ownerReferences: allNamespaces ? undefined : [{ apiVersion, kind, name, uid }],
     };
-    await tolerating(
+    await ignoreErrors(
       ["AlreadyExists"],
       client.create(binding.kind, { ...binding.draft, metadata }),
     );
@@ -122,11 +122,11 @@ async function bindingFor(
 ): Promise<Draft<RoleBinding>> {
   const own = everywhere
     ? undefined
-    : await tolerating(["Forbidden"], client.find(Roles, { namespace, name: role }));
+    : await ignoreErrors(["Forbidden"], client.find(Roles, { namespace, name: role }));
   // Someone who may not read roles is told by the server if there is no such one.
   const unknown =
     own === undefined &&
-    (await tolerating(
+    (await ignoreErrors(
       ["Forbidden"],
       client.find(ClusterRoles, { name: role }).then((found) => found === undefined),
     ));

@@ -5,7 +5,7 @@ import { unescape } from "node:querystring";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { defaultDataDir } from "../api/client/kubeconfig.ts";
 import { Nodes } from "../api/objects/node.ts";
-import type { RuntimeName } from "../api/objects/task/reading.ts";
+import type { RuntimeName } from "../api/objects/task/accessors.ts";
 import { DNS_NAME, LABEL_KEY, LABEL_VALUE } from "../api/schema/scalars.ts";
 import { parseQuantity } from "../api/schema/units.ts";
 import type { EtcdOptions } from "../api/store/etcd-members.ts";

@@ -8,7 +8,7 @@ import {
 import { BUILT_INS } from "../api/objects/built-ins.ts";
 import { groupOf, type Kind } from "../api/objects/definition.ts";
 import type { Ref } from "../api/objects/meta.ts";
-import { didYouMean } from "../api/schema/problem.ts";
+import { didYouMean } from "../api/schema/field-error.ts";
 import { badUsage } from "./exit.ts";
 import type { SelectionFlags } from "./flags.ts";
 import type { Session } from "./session.ts";

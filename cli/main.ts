@@ -1,12 +1,12 @@
 import { Command, CommanderError } from "commander";
 import { ApiError } from "../api/wire/status.ts";
 import { codeOf, InputError, messageOf } from "../system/errors.ts";
-import { own } from "../system/json.ts";
+import { getOwn } from "../system/json.ts";
 import { redactUrls } from "../system/redact.ts";
 import { VERSION } from "../system/version.ts";
 import { COMMANDS } from "./commands.ts";
 import { Exit, ExitCode } from "./exit.ts";
-import { complain } from "./output/terminal.ts";
+import { printError } from "./output/terminal.ts";
 
 /** As with kubectl, these may come before the command. */
 const LEADING_FLAG = /^(--kubeconfig|--namespace|--server|-n)(=|$)/;
@@ -28,15 +28,15 @@ async function programFor(wanted: string | undefined): Promise<Command> {
     .exitOverride();
   for (const [name, { summary, group }] of Object.entries(COMMANDS)) {
     const command = program.command(name).description(summary).helpGroup(group);
-    if (name === wanted) (await own(COMMANDS, name)?.load())?.define(command, COMMANDS);
+    if (name === wanted) (await getOwn(COMMANDS, name)?.load())?.define(command, COMMANDS);
   }
   return program.commandsGroup("Other:").helpCommand("help [command]", "Describe a command");
 }
 
 function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? ExitCode.ok : ExitCode.usage;
-  if (process.env["ORCHCTL_DEBUG"] && error instanceof Error) complain(error.stack ?? "");
-  if (messageOf(error) !== "") complain(messageOf(error));
+  if (process.env["ORCHCTL_DEBUG"] && error instanceof Error) printError(error.stack ?? "");
+  if (messageOf(error) !== "") printError(messageOf(error));
   if (error instanceof Exit) return error.code;
   if (error instanceof InputError) return ExitCode.usage;
   return error instanceof ApiError && error.problems.length > 0 && error.reason !== "Forbidden"

@@ -4,9 +4,9 @@ import type { Kind } from "../api/objects/definition.ts";
 import type { ApiObject, Ref } from "../api/objects/meta.ts";
 import { formatDuration } from "../api/schema/units.ts";
 import { nameSelector } from "../api/wire/selectors.ts";
-import { refused } from "../api/wire/status.ts";
+import { isApiError } from "../api/wire/status.ts";
 import { systemClock } from "../system/clock.ts";
-import { scoped, supported } from "../system/lifetime.ts";
+import { scoped, withBackground } from "../system/lifetime.ts";
 import { failure } from "./exit.ts";
 import { note } from "./output/terminal.ts";
 
@@ -20,7 +20,7 @@ export function informerFor<T extends ApiObject>(
   const informer: Informer<T> = new Informer(client, kind, {
     ...selection,
     onError(error) {
-      if (!informer.synced || !refused(error, "ServiceUnavailable")) throw error;
+      if (!informer.synced || !isApiError(error, "ServiceUnavailable")) throw error;
       if (performance.now() - toldAt > 5000)
         note("Lost the connection to the server. Reconnecting...");
       toldAt = performance.now();
@@ -29,22 +29,22 @@ export function informerFor<T extends ApiObject>(
   return informer;
 }
 
-/** Watches one object until `verdict` returns something other than undefined. */
+/** Watches one object until `decide` returns something other than undefined. */
 export function awaitObject<T extends ApiObject, R>(
   client: Client,
   kind: Kind<T>,
   ref: Ref,
-  verdict: (object: T | undefined) => R | undefined,
+  decide: (object: T | undefined) => R | undefined,
   signal: AbortSignal,
 ): Promise<R> {
   const informer = informerFor(client, kind, {
     namespace: ref.namespace,
     fieldSelector: nameSelector(ref.name),
   });
-  return supported([(stop) => informer.run(stop)], signal, async (stop) => {
+  return withBackground([(stop) => informer.run(stop)], signal, async (stop) => {
     for (let result: R | undefined; ;) {
       await informer.until(
-        () => (result = verdict(informer.get(kind.namespaced ? ref : ref.name))) !== undefined,
+        () => (result = decide(informer.get(kind.namespaced ? ref : ref.name))) !== undefined,
         stop,
       );
       if (result !== undefined) return result;

@@ -34,7 +34,7 @@ export type View = OverviewView | ListView | RunView | TaskView | DetailView | N
 export interface OverviewView {
   type: "overview";
   tallies: { label: string; section: "runs" | "tasks" | "deployments" | "nodes"; value: string }[];
-  problems: Story[];
+  problems: Diagnosis[];
   problemCount: number;
   tables: Table[];
 }
@@ -76,13 +76,13 @@ export interface Detail {
   status: string;
   facts: [label: string, value: Cell][];
   /** Absent while all is well. */
-  story?: Story;
+  diagnosis?: Diagnosis;
   actions: Action[];
   tables: Table[];
 }
 
 /** An explanation whose chain has been abridged. */
-export interface Story extends Omit<Explanation, "chain"> {
+export interface Diagnosis extends Omit<Explanation, "chain"> {
   chain: (Link | number)[];
 }
 

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { parse } from "yaml";
 import { jsonPatch } from "../api/wire/json-patch.ts";
 import { ApiError } from "../api/wire/status.ts";
-import { dig, sameJson, trusted } from "../system/json.ts";
+import { getPath, sameJson, unsafeCast } from "../system/json.ts";
 import type { Result } from "./lab/child.ts";
 import { Cluster } from "./lab/cluster.ts";
 import { Lab } from "./lab/lab.ts";
@@ -37,7 +37,9 @@ function passes({ doc, patch, expected, error }: PatchCase): boolean {
 
 function checkPatches(folder: string): string[] {
   const cases = readdirSync(folder)
-    .flatMap((file) => trusted<PatchCase[]>(JSON.parse(readFileSync(join(folder, file), "utf8"))))
+    .flatMap((file) =>
+      unsafeCast<PatchCase[]>(JSON.parse(readFileSync(join(folder, file), "utf8"))),
+    )
     .filter(({ disabled }) => !disabled);
   console.log(`JSON Patch cases: ${cases.length}`);
   return cases.filter((each) => !passes(each)).map((each) => JSON.stringify(each));
@@ -51,7 +53,7 @@ function broken(example: Example): { object: object; path: string } {
       (each) => !["apiVersion", "kind", "metadata"].includes(each),
     ) ?? "";
   return example.spec === undefined
-    ? { object: { ...example, [key]: wrong(dig(example, [key])) }, path: key }
+    ? { object: { ...example, [key]: wrong(getPath(example, [key])) }, path: key }
     : {
         object: { ...example, spec: { ...example.spec, [key]: wrong(example.spec[key]) } },
         path: `spec.${key}`,
@@ -67,7 +69,7 @@ async function checkDefinitions(lab: Lab, folder: string): Promise<string[]> {
   const failures: string[] = [];
   for (const file of files) {
     const text = readFileSync(join(folder, file.replace(".crd.", ".ok.")), "utf8");
-    const example = trusted<Example>(parse(text));
+    const example = unsafeCast<Example>(parse(text));
     await cluster.try("create", "namespace", example.metadata.namespace ?? "default");
     for (const input of [readFileSync(join(folder, file), "utf8"), text]) {
       const { code, stderr } = await apply(input);

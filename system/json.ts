@@ -19,7 +19,7 @@ export function parseJson(text: string): unknown {
 }
 
 /** Reads a key as plain data: `constructor` or `__proto__` finds nothing inherited. */
-export function own<T>(
+export function getOwn<T>(
   record: Readonly<Record<string, T>> | undefined,
   key: string,
 ): T | undefined {
@@ -27,18 +27,18 @@ export function own<T>(
 }
 
 /** The value at a path of keys and indexes, or undefined. */
-export function dig(value: unknown, path: readonly (string | number)[]): unknown {
+export function getPath(value: unknown, path: readonly (string | number)[]): unknown {
   let here = value;
   for (const step of path) {
     if (isList(here)) here = here[Number(step)];
-    else here = isObject(here) ? own(here, String(step)) : undefined;
+    else here = isObject(here) ? getOwn(here, String(step)) : undefined;
   }
   return here;
 }
 
 /** The value at a path, if it is text and not empty. */
 export function textAt(value: unknown, ...path: (string | number)[]): string | undefined {
-  const found = dig(value, path);
+  const found = getPath(value, path);
   return typeof found === "string" && found !== "" ? found : undefined;
 }
 
@@ -49,7 +49,7 @@ export function sameJson(a: unknown, b: unknown): boolean {
     return isList(b) && a.length === b.length && a.every((item, i) => sameJson(item, b[i]));
   if (!isObject(a) || !isObject(b)) return false;
   return (
-    Object.keys(a).every((key) => sameJson(a[key], own(b, key))) &&
+    Object.keys(a).every((key) => sameJson(a[key], getOwn(b, key))) &&
     Object.keys(b).every((key) => b[key] === undefined || Object.hasOwn(a, key))
   );
 }
@@ -85,7 +85,7 @@ export function omit<T>(record: Readonly<Record<string, T>>, ...keys: string[]):
  * Gives a type to data whose shape is already guaranteed: it passed its schema, or orchctl itself
  * wrote it. This is the only unchecked cast, so that every such edge can be found by name.
  */
-export function trusted<T>(value: unknown): T {
+export function unsafeCast<T>(value: unknown): T {
   // oxlint-disable-next-line typescript/no-unsafe-type-assertion
   return value as T;
 }

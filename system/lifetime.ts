@@ -2,7 +2,7 @@ import { setMaxListeners } from "node:events";
 import type { Clock } from "./clock.ts";
 
 /** Long-lived work: it runs until `signal` aborts, and its promise settles once it has stopped. */
-export type Service = (signal: AbortSignal) => Promise<void>;
+export type Runnable = (signal: AbortSignal) => Promise<void>;
 
 /** An AbortController whose signal may have any number of listeners. */
 export function abortable(): AbortController {
@@ -62,7 +62,7 @@ export async function interruptible<T>(
 }
 
 /** Gives `work` `ms` to finish, then aborts it and rejects with a TimeoutError. */
-export function within<T>(
+export function withTimeout<T>(
   limit: { clock: Clock; ms: number; message: string; signal?: AbortSignal },
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
@@ -77,7 +77,7 @@ export function within<T>(
 }
 
 /** Runs services side by side. The first to fail stops the rest, and its error is the result. */
-export function together(signal: AbortSignal, services: readonly Service[]): Promise<void> {
+export function runAll(signal: AbortSignal, services: readonly Runnable[]): Promise<void> {
   return scoped(signal, async (scope) => {
     const failures: unknown[] = [];
     await Promise.all(
@@ -93,14 +93,14 @@ export function together(signal: AbortSignal, services: readonly Service[]): Pro
 }
 
 /** Runs `work` while `support` runs, and stops `support` only after `work` has stopped. */
-export async function supported<T>(
-  support: readonly Service[],
+export async function withBackground<T>(
+  support: readonly Runnable[],
   signal: AbortSignal,
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
   const keep = abortable();
   return scoped(signal, async (scope) => {
-    const supporting = together(keep.signal, support);
+    const supporting = runAll(keep.signal, support);
     supporting.catch((error: unknown) => scope.abort(error));
     try {
       return await work(scope.signal);

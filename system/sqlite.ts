@@ -2,7 +2,7 @@ import { closeSync, mkdirSync, openSync } from "node:fs";
 import { dirname } from "node:path";
 import Database from "libsql";
 import { checkFormat, codeOf, messageOf } from "./errors.ts";
-import { dig, textAt } from "./json.ts";
+import { getPath, textAt } from "./json.ts";
 
 export type Sqlite = Database.Database;
 
@@ -18,7 +18,7 @@ export function openDatabase(path: string, migrations: readonly string[], remedy
   createPrivately(path);
   try {
     const db = new Database(path);
-    const version = Number(dig(db.prepare("PRAGMA user_version").get(), ["user_version"]));
+    const version = Number(getPath(db.prepare("PRAGMA user_version").get(), ["user_version"]));
     checkFormat(path, version, migrations.length);
     db.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA busy_timeout = 5000");
     const verdict = textAt(db.prepare("PRAGMA quick_check(1)").get(), "quick_check");

@@ -1,5 +1,5 @@
 import pLimit from "p-limit";
-import { dig, sameJson, trusted } from "../../system/json.ts";
+import { getPath, sameJson, unsafeCast } from "../../system/json.ts";
 import type { Client } from "../client/client.ts";
 import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
 import { builtIn } from "../objects/built-ins.ts";
@@ -11,15 +11,15 @@ import { type ApiObject, isDeleting, titleOf } from "../objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../objects/namespace.ts";
 import { Nodes } from "../objects/node.ts";
 import { Label } from "../objects/well-known.ts";
-import type { Problem } from "../schema/problem.ts";
-import { ApiError, refused, tolerating } from "../wire/status.ts";
-import type { Wish } from "./check.ts";
+import type { FieldError } from "../schema/field-error.ts";
+import { ApiError, isApiError, ignoreErrors } from "../wire/status.ts";
+import type { ValidatedManifest } from "./check.ts";
 import { merged } from "./merge.ts";
 import { checkSameProject } from "./project.ts";
 import { assertKeepsData, deleteWithTasks, findSuperseded, type Stored } from "./superseded.ts";
 
 export interface Applied {
-  wish: Wish;
+  manifest: ValidatedManifest;
   before: ApiObject | undefined;
   after: ApiObject;
   verb: "created" | "configured" | "unchanged";
@@ -27,74 +27,89 @@ export interface Applied {
 
 const MAX_CONFLICTS = 20;
 
-async function write(client: Client, wish: Wish, dryRun: boolean): Promise<Applied> {
+async function write(
+  client: Client,
+  manifest: ValidatedManifest,
+  dryRun: boolean,
+): Promise<Applied> {
   for (let conflicts = 0; ; conflicts++) {
-    const before = await tolerating(
+    const before = await ignoreErrors(
       ["StorageReadError"],
-      client.find(wish.kind, wish.object.metadata),
+      client.find(manifest.kind, manifest.object.metadata),
     );
-    checkSameProject(wish, before);
+    checkSameProject(manifest, before);
     if (before !== undefined && isDeleting(before))
       throw new ApiError(
         "Conflict",
         `${titleOf(before)} is being deleted; apply it again once it has gone`,
       );
     try {
-      const object = merged(wish.object, before);
+      const object = merged(manifest.object, before);
       const after = await (before === undefined
-        ? client.create(wish.kind, object, { dryRun })
-        : client.update(wish.kind, object, { dryRun }));
+        ? client.create(manifest.kind, object, { dryRun })
+        : client.update(manifest.kind, object, { dryRun }));
       return {
-        wish,
+        manifest,
         before,
         after,
         verb:
           before === undefined ? "created" : sameJson(before, after) ? "unchanged" : "configured",
       };
     } catch (error) {
-      if (!refused(error, "Conflict", "AlreadyExists") || conflicts === MAX_CONFLICTS) throw error;
+      if (!isApiError(error, "Conflict", "AlreadyExists") || conflicts === MAX_CONFLICTS)
+        throw error;
     }
   }
 }
 
 /** Asks the server what each write would do, and writes nothing. Throws with every refusal, each at its line. */
-async function rehearse(client: Client, wishes: readonly Wish[]): Promise<Applied[]> {
-  const outcomes = new Map<Wish, Applied>();
-  const refusals: { wish: Wish; error: ApiError }[] = await clashesAmong(client, wishes);
-  const grounds = (wish: Wish): boolean =>
-    wish.kind === Namespaces ||
-    wish.kind === CustomResourceDefinitions ||
-    /^(Cluster)?Role$/.test(wish.kind.kind);
-  for (const wave of [wishes.filter(grounds), wishes.filter((wish) => !grounds(wish))]) {
+async function dryRunAll(
+  client: Client,
+  manifests: readonly ValidatedManifest[],
+): Promise<Applied[]> {
+  const outcomes = new Map<ValidatedManifest, Applied>();
+  const refusals: { manifest: ValidatedManifest; error: ApiError }[] = await clashesAmong(
+    client,
+    manifests,
+  );
+  const grounds = (manifest: ValidatedManifest): boolean =>
+    manifest.kind === Namespaces ||
+    manifest.kind === CustomResourceDefinitions ||
+    /^(Cluster)?Role$/.test(manifest.kind.kind);
+  for (const wave of [
+    manifests.filter(grounds),
+    manifests.filter((manifest) => !grounds(manifest)),
+  ]) {
     const changing = Array.from(outcomes.values()).filter(({ verb }) => verb !== "unchanged");
-    await pLimit(8).map(wave, async (wish) => {
+    await pLimit(8).map(wave, async (manifest) => {
       try {
         outcomes.set(
-          wish,
-          (await rehearseOnPaper(client, wish, changing)) ?? (await write(client, wish, true)),
+          manifest,
+          (await dryRunLocally(client, manifest, changing)) ??
+            (await write(client, manifest, true)),
         );
       } catch (error) {
         if (!(error instanceof ApiError) || error.code === 401 || error.code >= 500) throw error;
-        refusals.push({ wish, error });
+        refusals.push({ manifest, error });
       }
     });
     if (refusals.length > 0) throw refusalOf(refusals);
   }
-  return wishes.flatMap((wish) => outcomes.get(wish) ?? []);
+  return manifests.flatMap((manifest) => outcomes.get(manifest) ?? []);
 }
 
 /** The server cannot judge an object that rests on something which the same apply has yet to write. */
-async function rehearseOnPaper(
+async function dryRunLocally(
   client: Client,
-  wish: Wish,
+  manifest: ValidatedManifest,
   changing: readonly Applied[],
 ): Promise<Applied | undefined> {
-  const { kind, object } = wish;
+  const { kind, object } = manifest;
   const ground = (kindName: unknown, name: unknown): Applied | undefined =>
     changing.find(({ after }) => after.kind === kindName && after.metadata.name === name);
   const namespace = ground(Namespaces.kind, object.metadata.namespace);
   const definition = builtIn(kind.apiVersion, kind.kind);
-  const needs = namespace === undefined ? [] : (definition?.hostAccess?.(trusted(object)) ?? []);
+  const needs = namespace === undefined ? [] : (definition?.hostAccess?.(unsafeCast(object)) ?? []);
   if (needs.length > 0 && !hasHostAccess(namespace?.after)) {
     throw new ApiError("Forbidden", "", {
       problems: needs.map(({ path, message }) => ({
@@ -103,7 +118,7 @@ async function rehearseOnPaper(
       })),
     });
   }
-  const role = ground(dig(object, ["roleRef", "kind"]), dig(object, ["roleRef", "name"]));
+  const role = ground(getPath(object, ["roleRef", "kind"]), getPath(object, ["roleRef", "name"]));
   if (
     namespace?.verb !== "created" &&
     needs.length === 0 &&
@@ -114,7 +129,7 @@ async function rehearseOnPaper(
   const before = await client.find(kind, object.metadata);
   const after = merged(object, before);
   return {
-    wish,
+    manifest,
     before,
     after,
     verb: before === undefined ? "created" : sameJson(before, after) ? "unchanged" : "configured",
@@ -124,31 +139,31 @@ async function rehearseOnPaper(
 /** Each is fine alone, so the server would notice only half way through. */
 async function clashesAmong(
   client: Client,
-  wishes: readonly Wish[],
-): Promise<{ wish: Wish; error: ApiError }[]> {
+  manifests: readonly ValidatedManifest[],
+): Promise<{ manifest: ValidatedManifest; error: ApiError }[]> {
   const claims = new Claims();
-  const ingresses = wishes.flatMap(({ object }) => (isKind(Ingresses, object) ? [object] : []));
+  const ingresses = manifests.flatMap(({ object }) => (isKind(Ingresses, object) ? [object] : []));
   const nodes =
-    ingresses.length === 0 ? undefined : await tolerating(["Forbidden"], client.list(Nodes));
+    ingresses.length === 0 ? undefined : await ignoreErrors(["Forbidden"], client.list(Nodes));
   claims.add(ingressPortClaims(ingresses, nodes?.items ?? []));
-  return wishes.flatMap((wish) => {
-    const wanted = claimsOf(trusted(wish.object));
+  return manifests.flatMap((manifest) => {
+    const wanted = claimsOf(unsafeCast(manifest.object));
     const problems = claims.clashesWith(wanted);
     claims.add(wanted);
     return problems.length === 0
       ? []
-      : [{ wish, error: new ApiError("Invalid", "", { problems }) }];
+      : [{ manifest, error: new ApiError("Invalid", "", { problems }) }];
   });
 }
 
-function refusalOf(refusals: readonly { wish: Wish; error: ApiError }[]): Error {
-  const problemsOf = (error: ApiError): readonly Problem[] =>
+function refusalOf(refusals: readonly { manifest: ValidatedManifest; error: ApiError }[]): Error {
+  const problemsOf = (error: ApiError): readonly FieldError[] =>
     error.problems.length > 0 ? error.problems : [{ path: [], message: error.message }];
   const invalidInput = new InvalidInput(
-    refusals.flatMap(({ wish, error }) => diagnosticsFor(wish, problemsOf(error))),
+    refusals.flatMap(({ manifest, error }) => diagnosticsFor(manifest, problemsOf(error))),
   );
   const invalid = refusals.every(({ error }) =>
-    refused(error, "Invalid", "BadRequest", "RequestEntityTooLarge"),
+    isApiError(error, "Invalid", "BadRequest", "RequestEntityTooLarge"),
   );
   return invalid ? invalidInput : new Error(invalidInput.message);
 }
@@ -166,10 +181,10 @@ export interface ApplyOptions {
 /** Writes them in order, once the server has said that it would take them all. */
 export async function applyAll(
   client: Client,
-  wishes: readonly Wish[],
+  manifests: readonly ValidatedManifest[],
   { applied: told, removed, removeFirst = [], acceptLoss, dryRun }: ApplyOptions,
 ): Promise<Applied[]> {
-  const superseded = (await findSuperseded(client, wishes)).filter(
+  const superseded = (await findSuperseded(client, manifests)).filter(
     ({ object }) => !isDeleting(object),
   );
   if (acceptLoss !== true) assertKeepsData(superseded);
@@ -178,28 +193,28 @@ export async function applyAll(
       [...removeFirst, ...superseded].map((found) => [found.object.metadata.uid, found]),
     ).values(),
   );
-  const rehearsed =
-    dryRun || wishes.length + removals.length > 1 ? await rehearse(client, wishes) : [];
+  const dryRuns =
+    dryRun || manifests.length + removals.length > 1 ? await dryRunAll(client, manifests) : [];
   for (const { kind, object } of removals)
-    await tolerating(["NotFound"], client.delete(kind, object.metadata, { dryRun: true }));
+    await ignoreErrors(["NotFound"], client.delete(kind, object.metadata, { dryRun: true }));
 
   for (const found of removals) {
     if (dryRun !== true) await deleteWithTasks(client, found);
     removed(found);
   }
   if (dryRun === true) {
-    for (const each of rehearsed) told(each);
-    return rehearsed;
+    for (const each of dryRuns) told(each);
+    return dryRuns;
   }
   const done: Applied[] = [];
-  for (const wish of wishes) {
+  for (const manifest of manifests) {
     try {
-      const applied = await write(client, wish, false);
+      const applied = await write(client, manifest, false);
       done.push(applied);
       told(applied);
     } catch (error) {
       throw error instanceof ApiError && error.code !== 401 && error.code < 500
-        ? refusalOf([{ wish, error }])
+        ? refusalOf([{ manifest, error }])
         : error;
     }
   }

@@ -1,4 +1,4 @@
-import { dig, isObject, omit, trusted } from "../../system/json.ts";
+import { getPath, isObject, omit, unsafeCast } from "../../system/json.ts";
 import type { Client } from "../client/client.ts";
 import { discoverKinds, publishedSchema } from "../client/discovery.ts";
 import {
@@ -18,16 +18,16 @@ import { Tasks } from "../objects/task.ts";
 import { edgesOf } from "../objects/task/gate.ts";
 import { Annotation } from "../objects/well-known.ts";
 import { MAX_OBJECT_BYTES } from "../schema/limits.ts";
-import { didYouMean, type Problem, problemIf } from "../schema/problem.ts";
+import { didYouMean, type FieldError, problemIf } from "../schema/field-error.ts";
 
 /** A manifest that is right as far as can be told without writing it. */
-export interface Wish {
+export interface ValidatedManifest {
   kind: Kind;
   object: ManifestObject & { metadata: { name: string } };
   locate: Manifest["locate"];
 }
 
-export interface Place {
+export interface CheckOptions {
   /** Asked about kinds that are neither built in nor defined by the same files. Without it they pass unchecked. */
   client?: Client;
   /** For objects that name none. */
@@ -51,45 +51,45 @@ const SERVER_METADATA = [
 /** Checks every manifest, and returns them in the order to write them. Throws InvalidInput with all that is wrong. */
 export async function checkManifests(
   manifests: readonly Manifest[],
-  place: Place,
-): Promise<Wish[]> {
+  place: CheckOptions,
+): Promise<ValidatedManifest[]> {
   const rank = ({ apiVersion, kind }: Manifest): number =>
     BUILT_INS.indexOf(builtIn(apiVersion, kind) ?? Tasks) +
     (builtIn(apiVersion, kind) ? 0 : BUILT_INS.length);
   const custom: Definition[] = [];
-  const wishes: Wish[] = [];
+  const validatedManifests: ValidatedManifest[] = [];
   const wrong: Diagnostic[] = [];
   for (const manifest of manifests.toSorted((a, b) => rank(a) - rank(b))) {
     const definition =
       builtIn(manifest.apiVersion, manifest.kind) ??
       custom.find((each) => isKind(each, { ...manifest }));
-    const { wish, problems } =
+    const { validated, problems } =
       definition === undefined
         ? await checkForeign(manifest, place)
         : checkKnown(manifest, definition, place);
     if (
-      wish !== undefined &&
+      validated !== undefined &&
       problems.length === 0 &&
-      isKind(CustomResourceDefinitions, wish.object)
+      isKind(CustomResourceDefinitions, validated.object)
     ) {
       const { crdProblems, definitionsOf } = await import("../objects/custom.ts");
-      problems.push(...crdProblems(wish.object));
-      if (problems.length === 0) custom.push(...definitionsOf(wish.object));
+      problems.push(...crdProblems(validated.object));
+      if (problems.length === 0) custom.push(...definitionsOf(validated.object));
     }
     wrong.push(...diagnosticsFor(manifest, problems));
-    if (wish !== undefined) wishes.push(wish);
+    if (validated !== undefined) validatedManifests.push(validated);
   }
-  wrong.push(...repeats(wishes), ...cycles(wishes));
+  wrong.push(...repeats(validatedManifests), ...cycles(validatedManifests));
   if (wrong.length > 0) throw new InvalidInput(wrong);
-  return wishes;
+  return validatedManifests;
 }
 
-interface Outcome {
-  wish?: Wish;
-  problems: Problem[];
+interface CheckResult {
+  validated?: ValidatedManifest;
+  problems: FieldError[];
 }
 
-function checkKnown(manifest: Manifest, definition: Definition, place: Place): Outcome {
+function checkKnown(manifest: Manifest, definition: Definition, place: CheckOptions): CheckResult {
   const given = tidied(manifest.read(definition.schema), definition, definition.hasStatus);
   if (Buffer.byteLength(JSON.stringify(given)) > MAX_OBJECT_BYTES)
     return {
@@ -112,18 +112,18 @@ function withoutDefaults(
   if (!isObject(value) || schema?.properties === undefined) return value;
   const asked = Object.entries(value).filter(
     ([key]) =>
-      dig(schema.properties, [key, "default"]) === undefined ||
-      (dig(given, [key]) ?? null) !== null,
+      getPath(schema.properties, [key, "default"]) === undefined ||
+      (getPath(given, [key]) ?? null) !== null,
   );
   return Object.fromEntries(
     asked.map(([key, item]) => [
       key,
-      withoutDefaults(item, dig(given, [key]), trusted(dig(schema.properties, [key]))),
+      withoutDefaults(item, getPath(given, [key]), unsafeCast(getPath(schema.properties, [key]))),
     ]),
   );
 }
 
-async function checkForeign(manifest: Manifest, place: Place): Promise<Outcome> {
+async function checkForeign(manifest: Manifest, place: CheckOptions): Promise<CheckResult> {
   const { apiVersion, kind: name } = manifest;
   const { client } = place;
   const known = client === undefined ? undefined : await discoverKinds(client);
@@ -152,7 +152,7 @@ async function checkForeign(manifest: Manifest, place: Place): Promise<Outcome> 
 }
 
 function tidied(given: unknown, kind: Kind, hasStatus: boolean): unknown {
-  const metadata = dig(given, ["metadata"]);
+  const metadata = getPath(given, ["metadata"]);
   if (!isObject(given) || !isObject(metadata)) return given;
   const { annotations } = metadata;
   const kept = isObject(annotations) ? omit(annotations, Annotation.lastApplied) : annotations;
@@ -167,14 +167,14 @@ function placed(
   { locate }: Manifest,
   kind: Kind,
   value: unknown,
-  { namespace, insist }: Place,
-): Outcome {
-  if (typeof dig(value, ["metadata", "name"]) !== "string")
+  { namespace, insist }: CheckOptions,
+): CheckResult {
+  if (typeof getPath(value, ["metadata", "name"]) !== "string")
     return { problems: [{ path: ["metadata", "name"], message: "is required" }] };
-  const object = trusted<Wish["object"]>(value);
+  const object = unsafeCast<ValidatedManifest["object"]>(value);
   const named = object.metadata.namespace;
   return {
-    wish: {
+    validated: {
       kind,
       locate,
       object: {
@@ -193,30 +193,30 @@ function placed(
   };
 }
 
-export function identityOf({ kind, object }: Pick<Wish, "kind" | "object">): string {
+export function identityOf({ kind, object }: Pick<ValidatedManifest, "kind" | "object">): string {
   return `${resourceOf(kind)}/${keyOf(object.metadata)}`;
 }
 
-function repeats(wishes: readonly Wish[]): Diagnostic[] {
-  const seen = new Map<string, Wish>();
-  return wishes.flatMap((wish) => {
-    const first = seen.get(identityOf(wish));
-    if (first === undefined) seen.set(identityOf(wish), wish);
+function repeats(validatedManifests: readonly ValidatedManifest[]): Diagnostic[] {
+  const seen = new Map<string, ValidatedManifest>();
+  return validatedManifests.flatMap((validated) => {
+    const first = seen.get(identityOf(validated));
+    if (first === undefined) seen.set(identityOf(validated), validated);
     const where = first && formatDiagnostic({ ...first.locate([]), message: "" }).slice(0, -2);
     return first === undefined
       ? []
       : [
           {
-            ...wish.locate(["metadata", "name"]),
-            message: `${titleOf(wish.object)} is given twice, first at ${where}`,
+            ...validated.locate(["metadata", "name"]),
+            message: `${titleOf(validated.object)} is given twice, first at ${where}`,
           },
         ];
   });
 }
 
-function cycles(wishes: readonly Wish[]): Diagnostic[] {
+function cycles(validatedManifests: readonly ValidatedManifest[]): Diagnostic[] {
   const tasks = new Map(
-    wishes.flatMap(({ object, locate }) =>
+    validatedManifests.flatMap(({ object, locate }) =>
       isKind(Tasks, object) ? [[keyOf(object.metadata), { object, locate }] as const] : [],
     ),
   );

@@ -4,14 +4,17 @@ import { Secrets } from "../objects/secret.ts";
 import { Annotation } from "../objects/well-known.ts";
 import { MAX_OBJECT_BYTES } from "../schema/limits.ts";
 import { mergePatch, threeWayMerge } from "../wire/merge-patch.ts";
-import { canonicalJson, dig, isObject, mapValues, trusted } from "../../system/json.ts";
-import type { Wish } from "./check.ts";
+import { canonicalJson, getPath, isObject, mapValues, unsafeCast } from "../../system/json.ts";
+import type { ValidatedManifest } from "./check.ts";
 
 /** The object to write: `live` with the file laid over it, and the record of that which kubectl keeps too. */
-export function merged(desired: Wish["object"], live: ApiObject | undefined): ApiObject {
+export function merged(
+  desired: ValidatedManifest["object"],
+  live: ApiObject | undefined,
+): ApiObject {
   const object = live === undefined ? desired : threeWayMerge(lastApplied(live), desired, live);
   const annotated = (record: unknown): ApiObject =>
-    trusted(
+    unsafeCast(
       mergePatch(object, {
         metadata: { annotations: { [Annotation.lastApplied]: `${canonicalJson(record)}\n` } },
       }),
@@ -32,7 +35,7 @@ function lastApplied(live: ApiObject): unknown {
     const record: unknown = JSON.parse(live.metadata.annotations?.[Annotation.lastApplied] ?? "{}");
     // kubectl records a Secret's stringData as it was written, and the server keeps it under data.
     return builtIn(live.apiVersion, live.kind) === Secrets
-      ? mergePatch(record, { data: dig(record, ["stringData"]) })
+      ? mergePatch(record, { data: getPath(record, ["stringData"]) })
       : record;
   } catch (error) {
     if (!(error instanceof SyntaxError)) throw error;

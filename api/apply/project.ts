@@ -1,10 +1,13 @@
 import { type ApiObject, titleOf } from "../objects/meta.ts";
 import { Label } from "../objects/well-known.ts";
 import { ApiError } from "../wire/status.ts";
-import type { Wish } from "./check.ts";
+import type { ValidatedManifest } from "./check.ts";
 
 /** Project `a` with service `b-c` and project `a-b` with service `c` come to the same names. */
-export function checkSameProject({ object }: Wish, existing: ApiObject | undefined): void {
+export function checkSameProject(
+  { object }: ValidatedManifest,
+  existing: ApiObject | undefined,
+): void {
   const [ours, theirs] = [object, existing].map((each) => each?.metadata.labels?.[Label.project]);
   if (ours === undefined || theirs === undefined || ours === theirs) return;
   throw new ApiError(

@@ -3,13 +3,13 @@ import type { Client } from "../client/client.ts";
 import { discoverKinds, type Found, preferredVersions } from "../client/discovery.ts";
 import { CustomResourceDefinitions } from "../objects/crd.ts";
 import { resourceOf } from "../objects/definition.ts";
-import { type ApiObject, isDeleting, managerOf, titleOf } from "../objects/meta.ts";
+import { type ApiObject, isDeleting, controllerOf, titleOf } from "../objects/meta.ts";
 import { Namespaces } from "../objects/namespace.ts";
 import { Volumes } from "../objects/volume.ts";
 import { Annotation, Label } from "../objects/well-known.ts";
 import { LABEL_VALUE } from "../schema/scalars.ts";
-import { tolerating } from "../wire/status.ts";
-import { identityOf, type Wish } from "./check.ts";
+import { ignoreErrors } from "../wire/status.ts";
+import { identityOf, type ValidatedManifest } from "./check.ts";
 
 /** Deleting one of these deletes data, so it has to be asked for by name. */
 const NEVER_PRUNED = new Set([Volumes, Namespaces, CustomResourceDefinitions].map(resourceOf));
@@ -19,16 +19,20 @@ function homeOf(namespace: string): Record<string, string> {
   return { [`${Label.applySet}-namespace`]: namespace };
 }
 
-export function inSet(wishes: readonly Wish[], set: string | undefined, namespace: string): Wish[] {
-  if (set === undefined) return [...wishes];
+export function inSet(
+  manifests: readonly ValidatedManifest[],
+  set: string | undefined,
+  namespace: string,
+): ValidatedManifest[] {
+  if (set === undefined) return [...manifests];
   if (set === "" || !LABEL_VALUE.allows(set))
     throw new InputError(`the name of a set must be ${LABEL_VALUE.wants}`);
-  return wishes.map((wish) => {
-    const { metadata } = wish.object;
+  return manifests.map((manifest) => {
+    const { metadata } = manifest.object;
     return {
-      ...wish,
+      ...manifest,
       object: {
-        ...wish.object,
+        ...manifest.object,
         metadata: {
           ...metadata,
           labels: { ...metadata.labels, [Label.applySet]: set, ...homeOf(namespace) },
@@ -41,23 +45,23 @@ export function inSet(wishes: readonly Wish[], set: string | undefined, namespac
 /** What was applied as part of the set, and is no longer in its files. */
 export async function leftOver(
   client: Client,
-  wishes: readonly Wish[],
+  manifests: readonly ValidatedManifest[],
   set: string,
   namespace: string,
   warn: (message: string) => void,
 ): Promise<Found[]> {
-  const wanted = new Set(wishes.map(identityOf));
+  const wanted = new Set(manifests.map(identityOf));
   const labelSelector = Object.entries({ [Label.applySet]: set, ...homeOf(namespace) })
     .map((entry) => entry.join("="))
     .join();
   const namespaces = new Set([
     namespace,
-    ...wishes.flatMap(({ object }) => object.metadata.namespace ?? []),
+    ...manifests.flatMap(({ object }) => object.metadata.namespace ?? []),
   ]);
   const found: Found[] = [];
   for (const kind of preferredVersions(await discoverKinds(client))) {
     const list = (where?: string): Promise<{ items: ApiObject[] } | undefined> =>
-      tolerating(["Forbidden"], client.list(kind, { namespace: where, labelSelector }));
+      ignoreErrors(["Forbidden"], client.list(kind, { namespace: where, labelSelector }));
     const everywhere = await list();
     const lists =
       everywhere !== undefined || !kind.namespaced
@@ -66,7 +70,7 @@ export async function leftOver(
     for (const object of lists.flatMap((each) => each?.items ?? [])) {
       const applied =
         object.metadata.annotations?.[Annotation.lastApplied] !== undefined &&
-        managerOf(object) === undefined;
+        controllerOf(object) === undefined;
       if (!applied || isDeleting(object) || wanted.has(identityOf({ kind, object }))) continue;
       if (NEVER_PRUNED.has(resourceOf(kind)))
         warn(`${titleOf(object)} is no longer in the set, but is never pruned; delete it by name`);

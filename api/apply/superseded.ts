@@ -3,13 +3,13 @@ import { Client } from "../client/client.ts";
 import { tasksSelector } from "../client/tasks-of.ts";
 import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
 import type { Kind } from "../objects/definition.ts";
-import { type ApiObject, managerOf } from "../objects/meta.ts";
+import { type ApiObject, controllerOf } from "../objects/meta.ts";
 import { Tasks } from "../objects/task.ts";
 import { sharedStorage } from "../objects/task/writers.ts";
 import { Label } from "../objects/well-known.ts";
 import { taskSpecOf, WORKLOAD_KINDS } from "../objects/workloads.ts";
-import { tolerating } from "../wire/status.ts";
-import { identityOf, type Wish } from "./check.ts";
+import { ignoreErrors } from "../wire/status.ts";
+import { identityOf, type ValidatedManifest } from "./check.ts";
 
 // A Compose service becomes a Task, a Deployment or a DaemonSet, and one changed line can change which.
 
@@ -19,29 +19,29 @@ export interface Stored {
 }
 
 export interface Superseded extends Stored {
-  by: Wish;
+  by: ValidatedManifest;
 }
 
 /** The workloads that ran the files' Compose services, and are of another kind than those are now. */
 export async function findSuperseded(
   client: Client,
-  wishes: readonly Wish[],
+  manifests: readonly ValidatedManifest[],
 ): Promise<Superseded[]> {
-  const services = wishes.filter(
+  const services = manifests.filter(
     ({ kind, object }) =>
       WORKLOAD_KINDS.includes(kind) && object.metadata.labels?.[Label.service] !== undefined,
   );
-  const wanted = new Set(wishes.map(identityOf));
+  const wanted = new Set(manifests.map(identityOf));
   const candidates = services
     .flatMap((by) => WORKLOAD_KINDS.map((kind) => ({ kind, by })))
     .filter(({ kind, by }) => !wanted.has(identityOf({ kind, object: by.object })));
   const found = await pLimit(8).map(candidates, async ({ kind, by }) => {
     const { metadata } = by.object;
-    const object = await tolerating(["Forbidden"], client.find(kind, metadata));
+    const object = await ignoreErrors(["Forbidden"], client.find(kind, metadata));
     const isSameService = [Label.project, Label.service].every(
       (label) => object?.metadata.labels?.[label] === metadata.labels?.[label],
     );
-    return object !== undefined && isSameService && managerOf(object) === undefined
+    return object !== undefined && isSameService && controllerOf(object) === undefined
       ? [{ kind, object, by }]
       : [];
   });
@@ -71,9 +71,12 @@ export function assertKeepsData(superseded: readonly Superseded[]): void {
 }
 
 /** Whether one of the files' workloads writes storage that `leftOver` writes, as after a change of name. */
-export function isTakenOver({ object: old }: Stored, wishes: readonly Wish[]): boolean {
+export function isTakenOver(
+  { object: old }: Stored,
+  manifests: readonly ValidatedManifest[],
+): boolean {
   const before = taskSpecOf(old);
-  return wishes.some(({ object }) => {
+  return manifests.some(({ object }) => {
     const after = taskSpecOf(object);
     const sameNamespace = object.metadata.namespace === old.metadata.namespace;
     return (
@@ -86,12 +89,12 @@ export function isTakenOver({ object: old }: Stored, wishes: readonly Wish[]): b
 
 /** Returns once its tasks have been told to stop, from when nodes hold back whatever takes over their storage. */
 export async function deleteWithTasks(client: Client, { kind, object }: Stored): Promise<void> {
-  await tolerating(["NotFound"], client.delete(kind, object.metadata));
+  await ignoreErrors(["NotFound"], client.delete(kind, object.metadata));
   if (object.kind === Tasks.kind) return;
-  const tasks = await tolerating(["Forbidden"], client.list(Tasks, tasksSelector(object)));
+  const tasks = await ignoreErrors(["Forbidden"], client.list(Tasks, tasksSelector(object)));
   await pLimit(8).map(
-    (tasks?.items ?? []).filter((task) => managerOf(task)?.uid === object.metadata.uid),
+    (tasks?.items ?? []).filter((task) => controllerOf(task)?.uid === object.metadata.uid),
     ({ metadata }) =>
-      tolerating(["NotFound", "Conflict", "Forbidden"], client.delete(Tasks, metadata)),
+      ignoreErrors(["NotFound", "Conflict", "Forbidden"], client.delete(Tasks, metadata)),
   );
 }

@@ -1,5 +1,5 @@
 import { type Bytes, noticingFailure } from "../../system/bytes.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { scoped } from "../../system/lifetime.ts";
 import type { Kind } from "../objects/definition.ts";
 import type { ApiObject, Draft, Ref } from "../objects/meta.ts";
@@ -11,7 +11,7 @@ import {
   type Transport,
   type WatchEvent,
 } from "../wire/messages.ts";
-import { tolerating } from "../wire/status.ts";
+import { ignoreErrors } from "../wire/status.ts";
 
 /** Which objects of a kind. Without a namespace, those of all namespaces. */
 export interface Selection {
@@ -66,7 +66,7 @@ export class Client {
     ref: Ref,
     options?: CallOptions,
   ): Promise<T | undefined> {
-    return tolerating(["NotFound"], this.get(kind, ref, options));
+    return ignoreErrors(["NotFound"], this.get(kind, ref, options));
   }
 
   /** All matching objects, as they stood at one moment. */
@@ -84,7 +84,7 @@ export class Client {
       });
     const all = await page({ limit: PAGE_SIZE });
     for (let next = all.metadata.continue; next !== undefined;) {
-      const more = await tolerating(["Expired"], page({ limit: PAGE_SIZE, continue: next }));
+      const more = await ignoreErrors(["Expired"], page({ limit: PAGE_SIZE, continue: next }));
       // The cluster changes faster than we can page through it.
       if (more === undefined) return page({});
       all.items.push(...more.items);
@@ -104,7 +104,7 @@ export class Client {
     options?: CallOptions,
   ): Promise<AsyncIterable<WatchEvent<T>>> {
     const query = { ...selectors, ...from, watch: true, allowWatchBookmarks: true };
-    return trusted(
+    return unsafeCast(
       await this.transport.events({
         method: "GET",
         path: pathOf(kind, { namespace }),
@@ -135,7 +135,7 @@ export class Client {
    */
   async modify<T extends ApiObject>(kind: Kind<T>, ref: Ref, change: (latest: T) => T): Promise<T> {
     for (let conflicts = 0; ; conflicts++) {
-      const written = await tolerating(
+      const written = await ignoreErrors(
         conflicts < MAX_CONFLICTS ? ["Conflict"] : [],
         this.update(kind, change(await this.get(kind, ref))),
       );
@@ -196,7 +196,9 @@ export class Client {
   /** @internal */
   async request<T>(request: Request): Promise<T> {
     const { upload } = request;
-    return trusted(await (upload ? this.#upload(request, upload) : this.transport.json(request)));
+    return unsafeCast(
+      await (upload ? this.#upload(request, upload) : this.transport.json(request)),
+    );
   }
 
   /** If the source fails, the request is dropped, and the source's error is the result. */

@@ -1,4 +1,4 @@
-import { dig } from "../../system/json.ts";
+import { getPath } from "../../system/json.ts";
 import { type Kind, resourceOf } from "../objects/definition.ts";
 import type { ApiObject } from "../objects/meta.ts";
 import type { JsonSchema } from "../schema/schema.ts";
@@ -14,7 +14,7 @@ export async function publishedSchema(
     components: { schemas: Record<string, JsonSchema> };
   }>({ method: "GET", path: `/openapi/v3${rootOf(apiVersion)}` });
   return Object.values(components.schemas).find(
-    (schema) => dig(schema, ["x-kubernetes-group-version-kind", 0, "kind"]) === kind,
+    (schema) => getPath(schema, ["x-kubernetes-group-version-kind", 0, "kind"]) === kind,
   );
 }
 

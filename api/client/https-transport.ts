@@ -4,7 +4,7 @@ import type { Socket } from "node:net";
 import { type Duplex, pipeline } from "node:stream";
 import { type Bytes, collect, lines } from "../../system/bytes.ts";
 import { codeOf, messageOf } from "../../system/errors.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { onAbort } from "../../system/lifetime.ts";
 import {
   BOOKMARK_INTERVAL_MS,
@@ -14,7 +14,7 @@ import {
   type Transport,
   type WatchEvent,
 } from "../wire/messages.ts";
-import { ApiError, fromStatus, parseStatus, refused } from "../wire/status.ts";
+import { ApiError, fromStatus, parseStatus, isApiError } from "../wire/status.ts";
 import type { Access } from "./kubeconfig.ts";
 
 const CONNECT_MS = 3000;
@@ -66,12 +66,14 @@ export class HttpsTransport implements Transport {
     return (async function* () {
       try {
         for await (const line of lines(body)) {
-          const event = trusted<WatchEvent | { type: "ERROR"; object: unknown }>(JSON.parse(line));
+          const event = unsafeCast<WatchEvent | { type: "ERROR"; object: unknown }>(
+            JSON.parse(line),
+          );
           if (event.type === "ERROR") throw fromStatus(event.object);
           yield event;
         }
       } catch (error) {
-        if (refused(error, "ServiceUnavailable")) moveOn();
+        if (isApiError(error, "ServiceUnavailable")) moveOn();
         throw error;
       }
     })();
@@ -121,7 +123,7 @@ export class HttpsTransport implements Transport {
         if (statusCode < 300) return answer;
         throw parseStatus(await collect(this.#body(request, answer.response)), statusCode);
       } catch (error) {
-        if (!refused(error, "ServiceUnavailable")) throw error;
+        if (!isApiError(error, "ServiceUnavailable")) throw error;
         this.#moveOn(turn);
         if (left <= 1 || !(error instanceof Unreached || request.method === "GET")) throw error;
       }

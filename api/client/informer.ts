@@ -6,7 +6,7 @@ import { Multimap } from "../../system/multimap.ts";
 import { Wakeup } from "../../system/wakeup.ts";
 import type { Kind } from "../objects/definition.ts";
 import { type ApiObject, keyOf, type Ref } from "../objects/meta.ts";
-import { ApiError, refused } from "../wire/status.ts";
+import { ApiError, isApiError } from "../wire/status.ts";
 import type { Client, Selection, WatchStart } from "./client.ts";
 
 export interface InformerOptions extends Selection {
@@ -122,7 +122,7 @@ export class Informer<T extends ApiObject> {
       } catch (error) {
         if (signal.aborted) return;
         if (!(error instanceof ApiError)) throw error;
-        if (refused(error, "Expired")) this.#position = undefined;
+        if (isApiError(error, "Expired")) this.#position = undefined;
         else if (this.#options.onError !== undefined) this.#options.onError(error);
         else
           log[failures === 1 ? "warn" : "debug"](

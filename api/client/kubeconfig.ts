@@ -3,7 +3,7 @@ import { homedir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { parse, stringify } from "yaml";
 import { messageOf } from "../../system/errors.ts";
-import { dig, isList, textAt } from "../../system/json.ts";
+import { getPath, isList, textAt } from "../../system/json.ts";
 
 export const ADMIN_KUBECONFIG = "admin.kubeconfig";
 
@@ -66,8 +66,8 @@ export function readKubeconfig(path: string): Access {
 
 function accessIn(config: unknown, folder: string): Access {
   const entry = (from: unknown, section: string, name: string | undefined): unknown => {
-    const entries = dig(from, [`${section}s`]);
-    return dig(
+    const entries = getPath(from, [`${section}s`]);
+    return getPath(
       isList(entries)
         ? entries.find((each) => name === undefined || textAt(each, "name") === name)
         : undefined,
@@ -83,7 +83,7 @@ function accessIn(config: unknown, folder: string): Access {
   const user = entry(config, "user", textAt(context, "user"));
   const server = textAt(cluster, "server");
   if (server === undefined) throw new Error("it names no server");
-  const others = dig(entry(cluster, "extension", "orchctl.dev"), ["servers"]);
+  const others = getPath(entry(cluster, "extension", "orchctl.dev"), ["servers"]);
   const ca = textAt(cluster, "certificate-authority-data");
   return {
     servers: [...new Set([...server.split(","), ...(isList(others) ? others.map(String) : [])])],

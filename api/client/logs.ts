@@ -2,7 +2,7 @@ import type { Client } from "./client.ts";
 import type { Ref } from "../objects/meta.ts";
 import { Tasks } from "../objects/task.ts";
 import { pathOf } from "../wire/messages.ts";
-import { refused } from "../wire/status.ts";
+import { isApiError } from "../wire/status.ts";
 import { type Bytes, skip } from "../../system/bytes.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
 
@@ -54,7 +54,7 @@ export async function* followLog(
       return;
     } catch (error) {
       signal.throwIfAborted();
-      if (!refused(error, "ServiceUnavailable")) throw error;
+      if (!isApiError(error, "ServiceUnavailable")) throw error;
       const { attempts = 0, history = [] } =
         (await client.find(Tasks, task, { signal }).catch(() => undefined))?.status ?? {};
       // Its node has gone, and the log with it.

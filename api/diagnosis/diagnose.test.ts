@@ -3,8 +3,8 @@ import { Nodes } from "../objects/node.ts";
 import { Tasks } from "../objects/task.ts";
 import { diagnose } from "./diagnose.ts";
 import { abridged } from "./explanation.ts";
-import { Scene } from "./scene.ts";
-import { survey } from "./survey.ts";
+import { Snapshot } from "./snapshot.ts";
+import { diagnoseAll } from "./diagnose-all.ts";
 
 const NOW = 1e12;
 const ago = (ms) => new Date(NOW - ms).toISOString();
@@ -32,7 +32,7 @@ const node = {
   status: { allocatable: { memory: "4Gi" }, conditions: [{ type: "Ready", status: "True" }] },
 };
 const sceneOf = (tasks) =>
-  new Scene(
+  new Snapshot(
     [
       [Tasks, tasks],
       [Nodes, [node]],
@@ -80,7 +80,7 @@ test("a chain of 5,000 is followed to its end, abridged, and listed once", () =>
   ];
   const links = abridged(first(...tasks).chain).map((link) => link.name ?? link);
   expect(links).toEqual(["t0", "t1", "t2", 4994, "t4997", "t4998", "t4999"]);
-  expect(survey(sceneOf(tasks)).map(({ name }) => name)).toEqual(["t4999"]);
+  expect(diagnoseAll(sceneOf(tasks)).map(({ name }) => name)).toEqual(["t4999"]);
 });
 
 test("a crash loop is still one just after a restart, and is over once it has run for a while", () => {

@@ -19,21 +19,21 @@ import { examineService } from "./causes/service.ts";
 import { examineTask } from "./causes/task.ts";
 import { type Explanation, type Link, STATES } from "./explanation.ts";
 import { counted, type Finding, healthy } from "./finding.ts";
-import type { Scene } from "./scene.ts";
+import type { Snapshot } from "./snapshot.ts";
 
 const MAX_OTHERS = 3;
 
-export function examine(object: ApiObject, scene: Scene): Finding {
-  if (isDeleting(object)) return examineDeletion(object, scene);
-  if (isKind(Tasks, object)) return examineTask(object, scene);
-  if (isKind(Runs, object)) return examineRun(object, scene);
-  if (isKind(Pipelines, object)) return examinePipeline(object, scene);
-  if (isKind(Services, object)) return examineService(object, scene);
-  if (isKind(Ingresses, object)) return examineIngress(object, scene);
+export function examine(object: ApiObject, snapshot: Snapshot): Finding {
+  if (isDeleting(object)) return examineDeletion(object, snapshot);
+  if (isKind(Tasks, object)) return examineTask(object, snapshot);
+  if (isKind(Runs, object)) return examineRun(object, snapshot);
+  if (isKind(Pipelines, object)) return examinePipeline(object, snapshot);
+  if (isKind(Services, object)) return examineService(object, snapshot);
+  if (isKind(Ingresses, object)) return examineIngress(object, snapshot);
   if (isKind(Deployments, object) || isKind(DaemonSets, object))
-    return examineRollout(object, scene);
+    return examineRollout(object, snapshot);
   if (isKind(Nodes, object)) return examineNode(object);
-  if (isKind(Volumes, object)) return examineVolume(object, scene);
+  if (isKind(Volumes, object)) return examineVolume(object, snapshot);
   return healthy("Exists", "exists, and is not being deleted");
 }
 
@@ -45,14 +45,14 @@ interface Visit {
 }
 
 /** Everything that the leads reach, nearest first. A chain may be thousands long, so no recursion. */
-function explore(start: Visit, scene: Scene): Visit[] {
+function explore(start: Visit, snapshot: Snapshot): Visit[] {
   const visits = new Map([[start.object.metadata.uid, start]]);
   for (const visit of visits.values()) {
-    for (const { to, message } of visit.finding.leads ?? []) {
+    for (const { to, message } of visit.finding.related ?? []) {
       if (!visits.has(to.metadata.uid))
         visits.set(to.metadata.uid, {
           object: to,
-          finding: examine(to, scene),
+          finding: examine(to, snapshot),
           from: { visit, message },
         });
     }
@@ -70,7 +70,7 @@ function rootsAmong(visits: readonly Visit[]): Visit[] {
   const suspects = visits.filter((visit) => rankOf(visit) === worst);
   const ledFrom = new Multimap<string, string>();
   for (const { object, finding } of visits)
-    for (const { to } of finding.leads ?? []) ledFrom.add(to.metadata.uid, object.metadata.uid);
+    for (const { to } of finding.related ?? []) ledFrom.add(to.metadata.uid, object.metadata.uid);
   const upstream = new Set(suspects.flatMap(({ object }) => [...ledFrom.get(object.metadata.uid)]));
   for (const uid of upstream) for (const other of ledFrom.get(uid)) upstream.add(other);
   const roots = suspects.filter(({ object }) => !upstream.has(object.metadata.uid));
@@ -90,16 +90,16 @@ function chainTo(root: Visit): Link[] {
 }
 
 /** Follows owners, dependencies and placement from `subject` down to the root cause. */
-export function diagnose(subject: ApiObject, scene: Scene): Explanation {
-  const start = { object: subject, finding: examine(subject, scene) };
-  const roots = rootsAmong(explore(start, scene));
+export function diagnose(subject: ApiObject, snapshot: Snapshot): Explanation {
+  const start = { object: subject, finding: examine(subject, snapshot) };
+  const roots = rootsAmong(explore(start, snapshot));
   const [root = start] = roots[0]?.finding.state === "Healthy" ? [] : roots;
   const { state, reason, message, details = [], log, next = [] } = root.finding;
   // The copies of a matrix or a Deployment tend to share one cause.
   const others = roots.filter(
     ({ finding }) => finding.reason !== reason || finding.message !== message,
   );
-  const alike = roots.length - others.length - 1;
+  const sameSchemaFor = roots.length - others.length - 1;
   const bad = state === "Unhealthy";
   return {
     kind: subject.kind,
@@ -109,10 +109,10 @@ export function diagnose(subject: ApiObject, scene: Scene): Explanation {
     cause: reason,
     chain: chainTo(root),
     details:
-      bad && alike > 0
+      bad && sameSchemaFor > 0
         ? [
             ...details,
-            `The same goes for ${counted(alike, `other ${root.object.kind.toLowerCase()}`)}.`,
+            `The same goes for ${counted(sameSchemaFor, `other ${root.object.kind.toLowerCase()}`)}.`,
           ]
         : details,
     log,

@@ -3,18 +3,18 @@ import { DEFAULT_NAMESPACE } from "../objects/well-known.ts";
 import type { Advice, Evidence, State } from "./explanation.ts";
 
 /** Another object that may be the cause. */
-export interface Lead {
+export interface RelatedObject {
   to: ApiObject;
   /** Replaces the finding's message when this lead is the one that is followed. */
   message?: string;
 }
 
-/** What one object has to say for itself. It is the answer unless a lead ends in something as bad. */
+/** The state of one object. It is the root cause unless a related object is at least as unhealthy. */
 export interface Finding {
   state: State;
   reason: string;
   message: string;
-  leads?: Lead[];
+  related?: RelatedObject[];
   details?: string[];
   log?: Evidence;
   next?: Advice[];
@@ -24,8 +24,8 @@ export function unhealthy(reason: string, message: string, ...next: Advice[]): F
   return { state: "Unhealthy", reason, message, next };
 }
 
-export function progressing(reason: string, message: string, leads?: Lead[]): Finding {
-  return { state: "Progressing", reason, message, leads };
+export function progressing(reason: string, message: string, related?: RelatedObject[]): Finding {
+  return { state: "Progressing", reason, message, related };
 }
 
 export function healthy(reason: string, message: string): Finding {

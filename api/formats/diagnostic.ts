@@ -1,5 +1,5 @@
 import { InputError } from "../../system/errors.ts";
-import { describeProblem, type Problem } from "../schema/problem.ts";
+import { describeProblem, type FieldError } from "../schema/field-error.ts";
 
 export interface Location {
   file: string;
@@ -12,7 +12,7 @@ export interface Diagnostic extends Location {
 }
 
 export interface Warning extends Diagnostic {
-  /** It tells of weaker isolation or lost data, and is an error until the user accepts that. */
+  /** It reports weaker isolation or lost data, and is an error until the user accepts that. */
   grave?: boolean;
 }
 
@@ -61,14 +61,14 @@ export function distinct<T extends Diagnostic>(diagnostics: readonly T[]): T[] {
 }
 
 /** A message quotes the value that it is about, and `{{ }}` in that is the likelier cause. */
-export function describeMistake(problem: Problem): string {
+export function describeMistake(problem: FieldError): string {
   const templated = /^"[^"]*(?<!\$)\{\{/.test(problem.message);
   return describeProblem(problem) + (templated ? `; ${UNRENDERED}` : "");
 }
 
 export function diagnosticsFor(
-  source: { locate(path: Problem["path"]): Location },
-  problems: readonly Problem[],
+  source: { locate(path: FieldError["path"]): Location },
+  problems: readonly FieldError[],
 ): Diagnostic[] {
   return problems.map((problem) => ({
     ...source.locate(problem.path),

@@ -60,17 +60,17 @@ const junk = fc.oneof(
 );
 
 /** Values that mostly have a schema's shape, so that they get past it and into the converter. */
-function shaped(schema) {
+function prepared(schema) {
   const types = [schema.type ?? "string"].flat().map((type) => {
     if (schema.enum) return fc.constantFrom(...schema.enum);
     if (type === "boolean") return fc.boolean();
     if (type === "integer" || type === "number") return fc.constantFrom(0, 1, 2, 80);
-    if (type === "array") return fc.array(shaped(schema.items), { maxLength: 2 });
+    if (type === "array") return fc.array(prepared(schema.items), { maxLength: 2 });
     if (type === "string") return fc.oneof(fc.constantFrom("a", "b"), fc.constantFrom(...WORDS));
     return schema.properties === undefined
       ? fc.dictionary(
           fc.constantFrom("a", "b", "web", "__proto__"),
-          shaped(schema.additionalProperties ?? {}),
+          prepared(schema.additionalProperties ?? {}),
           { maxKeys: 2 },
         )
       : someFields(schema);
@@ -82,10 +82,12 @@ function someFields({ properties, required = [] }) {
   const entries = Object.entries(properties).map(([key, field]) => ({
     key,
     field,
-    entry: fc.tuple(fc.constant(key), shaped(field)),
+    entry: fc.tuple(fc.constant(key), prepared(field)),
   }));
-  const honoured = entries.filter(({ field }) => field.loss === undefined);
-  const optional = fc.oneof(...[...entries, ...honoured, ...honoured].map(({ entry }) => entry));
+  const parseSupported = entries.filter(({ field }) => field.loss === undefined);
+  const optional = fc.oneof(
+    ...[...entries, ...parseSupported, ...parseSupported].map(({ entry }) => entry),
+  );
   const always = entries.filter(({ key }) => required.includes(key)).map(({ entry }) => entry);
   return fc
     .tuple(fc.array(optional, { maxLength: 3 }), ...always)

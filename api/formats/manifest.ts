@@ -1,5 +1,5 @@
 import type { DraftMetadata } from "../objects/meta.ts";
-import type { Path } from "../schema/problem.ts";
+import type { Path } from "../schema/field-error.ts";
 import type { JsonSchema } from "../schema/schema.ts";
 import type { Location, Warning } from "./diagnostic.ts";
 

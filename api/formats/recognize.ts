@@ -1,7 +1,7 @@
 import { BUILT_INS } from "../objects/built-ins.ts";
 import { groupOf, OUR_API } from "../objects/definition.ts";
-import { didYouMean } from "../schema/problem.ts";
-import { dig, isList, isObject, textAt } from "../../system/json.ts";
+import { didYouMean } from "../schema/field-error.ts";
+import { getPath, isList, isObject, textAt } from "../../system/json.ts";
 import { fromCompose, isCompose } from "./compose/compose.ts";
 import { distinct, invalidAt, mapAll, type Warning } from "./diagnostic.ts";
 import { dataKeysIn } from "./kubernetes/data-keys.ts";
@@ -10,28 +10,28 @@ import { passThrough } from "./kubernetes/served.ts";
 import type { Converted, Identity, Manifest } from "./manifest.ts";
 import { fromGopher, fromTaskList } from "./short-formats.ts";
 import type { Source } from "./source.ts";
-import { Spot } from "./spot.ts";
-import type { Surroundings } from "./surroundings.ts";
+import { FieldLocation } from "./field-location.ts";
+import type { ConvertContext } from "./context.ts";
 
 /**
  * Turns documents into manifests, telling each one's format from its content. Those that are
  * Compose files make one project, with the later ones overriding the earlier.
  */
-export function recognize(sources: readonly Source[], surroundings: Surroundings): Converted {
+export function recognize(sources: readonly Source[], context: ConvertContext): Converted {
   const warnings: Warning[] = [];
   const documents = sources.flatMap(unlisted);
   const objects = documents.filter(isApiObject);
   const compose = documents.filter((source) => !isApiObject(source) && isCompose(source));
   const dataKeys = dataKeysIn(objects);
   const manifests = mapAll(documents, (source) => {
-    if (source === compose[0]) return fromCompose(compose, surroundings, warnings);
+    if (source === compose[0]) return fromCompose(compose, context, warnings);
     if (!isApiObject(source)) return isCompose(source) ? [] : [fromShortFormat(source)];
-    const spot = new Spot(source, warnings);
-    const identity = identityOf(source, spot);
-    const converted = fromKubernetes(identity, source, spot, dataKeys);
+    const location = new FieldLocation(source, warnings);
+    const identity = identityOf(source, location);
+    const converted = fromKubernetes(identity, source, location, dataKeys);
     if (converted !== undefined) return converted;
-    refuseMisspelt(identity, spot);
-    return [passThrough(identity, source, spot)];
+    refuseMisspelt(identity, location);
+    return [passThrough(identity, source, location)];
   });
   return { manifests: manifests.flat(), warnings: distinct(warnings) };
 }
@@ -44,9 +44,9 @@ function isApiObject(source: Source): boolean {
 /** The objects in a `List` or in a bare list of them. Any other document is itself. */
 function unlisted(source: Source): Source[] {
   const document = source.read();
-  if (isList(document) && dig(document, [0, "kind"]) !== undefined)
+  if (isList(document) && getPath(document, [0, "kind"]) !== undefined)
     return document.flatMap((_, i) => unlisted(source.at([i])));
-  const items = dig(document, ["items"]);
+  const items = getPath(document, ["items"]);
   return textAt(document, "kind")?.endsWith("List") && isList(items)
     ? items.flatMap((_, i) => unlisted(source.at(["items", i])))
     : [source];
@@ -54,7 +54,7 @@ function unlisted(source: Source): Source[] {
 
 function fromShortFormat(source: Source): Manifest {
   const document = source.read();
-  const tasks = isList(document) ? document : dig(document, ["tasks"]);
+  const tasks = isList(document) ? document : getPath(document, ["tasks"]);
   if (tasks === undefined) {
     throw invalidAt(
       source.locate([]),
@@ -63,51 +63,52 @@ function fromShortFormat(source: Source): Manifest {
   }
   const gopher =
     !isList(document) &&
-    (dig(tasks, [0, "runner"]) !== undefined ||
-      (dig(document, ["version"]) !== undefined && dig(tasks, [0, "id"]) === undefined));
+    (getPath(tasks, [0, "runner"]) !== undefined ||
+      (getPath(document, ["version"]) !== undefined && getPath(tasks, [0, "id"]) === undefined));
   return gopher ? fromGopher(source) : fromTaskList(source);
 }
 
 const KNOWN: readonly Identity[] = [...BUILT_INS, ...CONVERTED_KINDS];
 
-function namesakesOf(kind: string): Identity[] {
+function kindsNamed(kind: string): Identity[] {
   return KNOWN.filter((each) => each.kind.toLowerCase() === kind.toLowerCase());
 }
 
-function versionsOf(namesakes: readonly Identity[]): string {
-  return namesakes.map(({ apiVersion }) => apiVersion).join(" or ");
+function versionsOf(sameNamed: readonly Identity[]): string {
+  return sameNamed.map(({ apiVersion }) => apiVersion).join(" or ");
 }
 
-function identityOf(source: Source, spot: Spot): Identity {
+function identityOf(source: Source, location: FieldLocation): Identity {
   const kind = textAt(source.read(), "kind");
   const apiVersion = textAt(source.read(), "apiVersion");
-  if (kind === undefined) throw spot.at("kind").refusal("is required, such as Task or Pipeline");
+  if (kind === undefined)
+    throw location.at("kind").refusal("is required, such as Task or Pipeline");
   if (apiVersion !== undefined) return { apiVersion, kind };
-  const namesakes = namesakesOf(kind);
-  const hint = namesakes[0] && `; for a ${namesakes[0].kind} it is ${versionsOf(namesakes)}`;
-  throw spot.at("apiVersion").refusal(`is required${hint ?? ""}`);
+  const sameNamed = kindsNamed(kind);
+  const hint = sameNamed[0] && `; for a ${sameNamed[0].kind} it is ${versionsOf(sameNamed)}`;
+  throw location.at("apiVersion").refusal(`is required${hint ?? ""}`);
 }
 
 /** Outside the groups that we know, anything may be a custom kind. */
-function refuseMisspelt({ apiVersion, kind }: Identity, spot: Spot): void {
+function refuseMisspelt({ apiVersion, kind }: Identity, location: FieldLocation): void {
   const group = groupOf(apiVersion);
   const inKnownGroup =
     group === "extensions" || KNOWN.some((each) => groupOf(each.apiVersion) === group);
-  const namesakes = namesakesOf(kind).filter((each) => each.kind === kind);
-  if (inKnownGroup && namesakes.length === 0) {
+  const sameNamed = kindsNamed(kind).filter((each) => each.kind === kind);
+  if (inKnownGroup && sameNamed.length === 0) {
     const hint = didYouMean(
       kind,
       KNOWN.map((each) => each.kind),
     );
-    throw spot.at("kind").refusal(`there is no kind "${kind}" in ${apiVersion}${hint}`);
+    throw location.at("kind").refusal(`there is no kind "${kind}" in ${apiVersion}${hint}`);
   }
   if (
     (inKnownGroup || didYouMean(apiVersion, [OUR_API]) !== "") &&
-    namesakes.length > 0 &&
-    !namesakes.some((each) => each.apiVersion === apiVersion)
+    sameNamed.length > 0 &&
+    !sameNamed.some((each) => each.apiVersion === apiVersion)
   ) {
-    throw spot
+    throw location
       .at("apiVersion")
-      .refusal(`must be ${versionsOf(namesakes)} for a ${kind}, not ${apiVersion}`);
+      .refusal(`must be ${versionsOf(sameNamed)} for a ${kind}, not ${apiVersion}`);
   }
 }

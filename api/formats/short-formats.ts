@@ -3,11 +3,26 @@ import type { Step } from "../objects/pipeline/spec.ts";
 import { variablesSchema } from "../objects/task/env.ts";
 import { commandSchema } from "../objects/task/probe.ts";
 import { formatTemplate } from "../objects/task/references.ts";
-import { conform } from "../schema/conform.ts";
-import { didYouMean, duplicates, type Path, type Problem, problemIf } from "../schema/problem.ts";
+import { validate } from "../schema/validate.ts";
+import {
+  didYouMean,
+  duplicates,
+  type Path,
+  type FieldError,
+  problemIf,
+} from "../schema/field-error.ts";
 import { duration } from "../schema/scalars.ts";
-import { count, either, flag, list, object, type Schema, text, texts } from "../schema/schema.ts";
-import { mapValues, own, trusted } from "../../system/json.ts";
+import {
+  count,
+  union,
+  boolean,
+  array,
+  object,
+  type Schema,
+  string,
+  strings,
+} from "../schema/schema.ts";
+import { mapValues, getOwn, unsafeCast } from "../../system/json.ts";
 import { diagnosticsFor, InvalidInput } from "./diagnostic.ts";
 import { built, type Manifest } from "./manifest.ts";
 import { pipelineNameOf, slugs } from "./names.ts";
@@ -15,12 +30,12 @@ import type { Source } from "./source.ts";
 
 /** A document's value, which has to fit `schema` exactly. */
 function readStrictly<T>(source: Source, schema: Schema<T>): T {
-  const { value, problems, unknown } = conform(schema, source.read(schema));
+  const { value, problems, unknown } = validate(schema, source.read(schema));
   refuse(source, [...unknown, ...problems]);
-  return trusted(value);
+  return unsafeCast(value);
 }
 
-function refuse(source: Source, problems: readonly Problem[]): void {
+function refuse(source: Source, problems: readonly FieldError[]): void {
   if (problems.length > 0) throw new InvalidInput(diagnosticsFor(source, problems));
 }
 
@@ -38,7 +53,7 @@ function pipelineOf(
       source.locate(
         index === undefined
           ? prefix
-          : [...prefix, index, own(fields, String(field)) ?? field ?? "", ...rest],
+          : [...prefix, index, getOwn(fields, String(field)) ?? field ?? "", ...rest],
       ),
   );
 }
@@ -51,18 +66,19 @@ function named(
   return { name, displayName: name === written ? undefined : written };
 }
 
-const nameText = text("", { minLength: 1, maxLength: 253 });
+const nameText = string("", { minLength: 1, maxLength: 253 });
 
 const gopherSchema = object(
   "",
   {
-    version: text(""),
-    tasks: list(
+    version: string(""),
+    tasks: array(
       "",
-      object("", { name: nameText, runner: text(""), command: commandSchema, cleanup: flag("") }, [
-        "name",
-        "runner",
-      ]),
+      object(
+        "",
+        { name: nameText, runner: string(""), command: commandSchema, cleanup: boolean("") },
+        ["name", "runner"],
+      ),
       { minItems: 1 },
     ),
   },
@@ -93,7 +109,7 @@ export function fromGopher(source: Source): Manifest {
   return pipelineOf(source, ["tasks"], steps, { image: "runner", args: "command" });
 }
 
-const entriesSchema = list(
+const entriesSchema = array(
   "",
   object(
     "",
@@ -101,10 +117,10 @@ const entriesSchema = list(
       id: nameText,
       command: commandSchema,
       retries: count(""),
-      dependsOn: either("", text(""), texts("")),
+      dependsOn: union("", string(""), strings("")),
       timeout: duration("", 1),
       env: variablesSchema(""),
-      workingDir: text(""),
+      workingDir: string(""),
     },
     ["id", "command"],
   ),

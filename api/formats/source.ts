@@ -1,6 +1,6 @@
 import { isAlias, isMap, isScalar, isSeq, type ParsedNode } from "yaml";
 import { MAX_FILE_BYTES, MAX_NESTING } from "../schema/limits.ts";
-import type { Path } from "../schema/problem.ts";
+import type { Path } from "../schema/field-error.ts";
 import { fieldSchema, type JsonSchema } from "../schema/schema.ts";
 import { type InvalidInput, invalidAt, type Location, UNRENDERED } from "./diagnostic.ts";
 import { readPlain } from "./scalars.ts";

@@ -1,14 +1,14 @@
 // What only one holder may have: a port of the nodes, or a host name. The server checks each write
 // against all that is claimed, and `apply` checks a file's objects against each other.
 
-import type { Path, Problem } from "../schema/problem.ts";
+import type { Path, FieldError } from "../schema/field-error.ts";
 import { isKind } from "./definition.ts";
 import { hostsOf, type Ingress, Ingresses, servesAnyHost } from "./ingress.ts";
 import { type ApiObject, keyOf } from "./meta.ts";
 import { type Node, PORT_USERS, type ReservedPort } from "./node.ts";
 import { nodePortsOf, Services } from "./service.ts";
 import { Tasks } from "./task.ts";
-import { hostPortsOf } from "./task/reading.ts";
+import { hostPortsOf } from "./task/accessors.ts";
 import { VXLAN_PORT } from "./well-known.ts";
 import { taskSpecOf } from "./workloads.ts";
 
@@ -129,7 +129,7 @@ export class Claims {
     return this.#exact.has(what);
   }
 
-  clashesWith(wanted: readonly Claim[]): Problem[] {
+  clashesWith(wanted: readonly Claim[]): FieldError[] {
     return wanted.flatMap(({ what, group, path }) => {
       const wildcard = wildcardOver(what);
       const overlapping =

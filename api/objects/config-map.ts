@@ -1,11 +1,11 @@
 import { mapValues, sameJson } from "../../system/json.ts";
-import { type Problem, problemIf } from "../schema/problem.ts";
+import { type FieldError, problemIf } from "../schema/field-error.ts";
 import { DATA_KEY, keyedBy } from "../schema/scalars.ts";
-import { flag, text } from "../schema/schema.ts";
+import { boolean, string } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
 
-export const immutableSchema = flag("Its data can no longer be changed.");
-export const base64Schema = text("", { format: "byte" });
+export const immutableSchema = boolean("Its data can no longer be changed.");
+export const base64Schema = string("", { format: "byte" });
 
 interface Sealable {
   immutable?: boolean;
@@ -13,7 +13,7 @@ interface Sealable {
   binaryData?: object;
 }
 
-export function immutabilityProblems(next: Sealable, old: Sealable | undefined): Problem[] {
+export function immutabilityProblems(next: Sealable, old: Sealable | undefined): FieldError[] {
   return (["immutable", "data", "binaryData"] as const).flatMap((field) =>
     problemIf(
       old?.immutable === true && !sameJson(next[field], old[field]),
@@ -31,7 +31,7 @@ export const ConfigMaps = define(
     namespaced: true,
     description: "Settings for tasks, as variables or files.",
     fields: {
-      data: keyedBy("Text values.", DATA_KEY, text("")),
+      data: keyedBy("Text values.", DATA_KEY, string("")),
       binaryData: keyedBy("Values in base64.", DATA_KEY, base64Schema),
       immutable: immutableSchema,
     },

@@ -1,16 +1,16 @@
-import { duplicates, problemIf } from "../schema/problem.ts";
+import { duplicates, problemIf } from "../schema/field-error.ts";
 import { DNS_LABEL, named } from "../schema/scalars.ts";
 import {
   anyObject,
-  choice,
-  flag,
+  enumOf,
+  boolean,
   type Infer,
   integer,
   type JsonSchema,
-  list,
+  array,
   object,
-  text,
-  texts,
+  string,
+  strings,
 } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { conditionSchema } from "./meta.ts";
@@ -18,12 +18,12 @@ import { conditionSchema } from "./meta.ts";
 const namesSchema = object(
   "What the kind is called.",
   {
-    kind: text("As manifests write it.", { pattern: "^[A-Za-z][A-Za-z0-9]{0,62}$" }),
-    listKind: text("Defaults to the kind followed by List."),
+    kind: string("As manifests write it.", { pattern: "^[A-Za-z][A-Za-z0-9]{0,62}$" }),
+    listKind: string("Defaults to the kind followed by List."),
     plural: named("As paths write it.", DNS_LABEL),
     singular: named("Defaults to the kind in lower case.", DNS_LABEL),
-    shortNames: list("For the command line.", named("", DNS_LABEL)),
-    categories: list("Groups such as all, for the command line.", named("", DNS_LABEL)),
+    shortNames: array("For the command line.", named("", DNS_LABEL)),
+    categories: array("Groups such as all, for the command line.", named("", DNS_LABEL)),
   },
   ["kind", "plural"],
 );
@@ -32,10 +32,10 @@ const versionSchema = object(
   "",
   {
     name: named("Such as v1.", DNS_LABEL),
-    served: flag("Whether it can be used."),
-    storage: flag("Exactly one version has this."),
-    deprecated: flag("Its users get a warning."),
-    deprecationWarning: text("That warning."),
+    served: boolean("Whether it can be used."),
+    storage: boolean("Exactly one version has this."),
+    deprecated: boolean("Its users get a warning."),
+    deprecationWarning: string("That warning."),
     schema: object(
       "Its fields.",
       { openAPIV3Schema: anyObject<JsonSchema>("A structural schema.") },
@@ -46,37 +46,37 @@ const versionSchema = object(
       scale: object(
         "Lets `scale` work.",
         {
-          specReplicasPath: text("Such as .spec.replicas.", { pattern: "^\\.spec\\." }),
-          statusReplicasPath: text("Such as .status.replicas.", { pattern: "^\\.status\\." }),
-          labelSelectorPath: text("Such as .status.selector."),
+          specReplicasPath: string("Such as .spec.replicas.", { pattern: "^\\.spec\\." }),
+          statusReplicasPath: string("Such as .status.replicas.", { pattern: "^\\.status\\." }),
+          labelSelectorPath: string("Such as .status.selector."),
         },
         ["specReplicasPath", "statusReplicasPath"],
       ),
     }),
-    additionalPrinterColumns: list(
+    additionalPrinterColumns: array(
       "Columns for `get`.",
       object(
         "",
         {
-          name: text("The heading."),
-          type: choice("A date is shown as an age.", [
+          name: string("The heading."),
+          type: enumOf("A date is shown as an age.", [
             "string",
             "integer",
             "number",
             "boolean",
             "date",
           ]),
-          jsonPath: text("The field."),
+          jsonPath: string("The field."),
           priority: integer("Above 0, it is shown only with -o wide."),
-          description: text("For people."),
-          format: text("For other tools."),
+          description: string("For people."),
+          format: string("For other tools."),
         },
         ["name", "type", "jsonPath"],
       ),
     ),
-    selectableFields: list(
+    selectableFields: array(
       "Fields that a field selector may name.",
-      object("", { jsonPath: text("The field.") }, ["jsonPath"]),
+      object("", { jsonPath: string("The field.") }, ["jsonPath"]),
     ),
   },
   ["name", "served", "storage", "schema"],
@@ -95,21 +95,21 @@ export const CustomResourceDefinitions = define(
         {
           group: named("A domain of yours, such as example.com."),
           names: namesSchema,
-          scope: choice("Whether its objects live in namespaces.", ["Namespaced", "Cluster"]),
-          versions: list("Its versions. They differ only in their schemas.", versionSchema, {
+          scope: enumOf("Whether its objects live in namespaces.", ["Namespaced", "Cluster"]),
+          versions: array("Its versions. They differ only in their schemas.", versionSchema, {
             minItems: 1,
           }),
           conversion: object("Objects are never converted.", {
-            strategy: choice("Only None.", ["None"]),
+            strategy: enumOf("Only None.", ["None"]),
           }),
-          preserveUnknownFields: flag("Must be false."),
+          preserveUnknownFields: boolean("Must be false."),
         },
         ["group", "names", "scope", "versions"],
       ),
       status: object("Whether it is in use.", {
         acceptedNames: namesSchema,
-        storedVersions: texts("Its storage version."),
-        conditions: list("NamesAccepted and Established.", conditionSchema),
+        storedVersions: strings("Its storage version."),
+        conditions: array("NamesAccepted and Established.", conditionSchema),
       }),
     },
     required: ["spec"],

@@ -1,7 +1,7 @@
 import { messageOf } from "../../system/errors.ts";
 import { ruleDefect, ruleProblems } from "../schema/cel.ts";
 import { compileJsonPath } from "../schema/json-path.ts";
-import { formatPath, type Problem, under } from "../schema/problem.ts";
+import { formatPath, type FieldError, withPathPrefix } from "../schema/field-error.ts";
 import { DNS_NAME } from "../schema/scalars.ts";
 import { structuralProblems, subschemas } from "../schema/structural.ts";
 import { formatAge } from "../schema/units.ts";
@@ -24,7 +24,7 @@ export function definitionsOf({ spec }: CustomResourceDefinition): Definition[] 
       (each) => each.schema["x-kubernetes-validations"],
     );
     const apiVersion = `${spec.group}/${version.name}`;
-    const validate = (object: ApiObject, old: ApiObject | undefined): Problem[] =>
+    const validate = (object: ApiObject, old: ApiObject | undefined): FieldError[] =>
       hasRules ? ruleProblems(schema, object, old) : [];
     return {
       ...spec.names,
@@ -63,12 +63,15 @@ function columnsOf({ additionalPrinterColumns = [] }: CrdVersion): Column<ApiObj
 }
 
 /** What is wrong with the schemas and columns of a CustomResourceDefinition. */
-export function crdProblems({ spec }: CustomResourceDefinition): Problem[] {
+export function crdProblems({ spec }: CustomResourceDefinition): FieldError[] {
   return spec.versions.flatMap((version, i) =>
-    under(
+    withPathPrefix(
       ["spec", "versions", i],
       [
-        ...under(["schema", "openAPIV3Schema"], structuralProblems(version.schema.openAPIV3Schema)),
+        ...withPathPrefix(
+          ["schema", "openAPIV3Schema"],
+          structuralProblems(version.schema.openAPIV3Schema),
+        ),
         ...(version.additionalPrinterColumns ?? []).flatMap(({ jsonPath }, j) => {
           try {
             compileJsonPath(jsonPath);

@@ -1,4 +1,4 @@
-import { under } from "../schema/problem.ts";
+import { withPathPrefix } from "../schema/field-error.ts";
 import { dnsLabel } from "../schema/scalars.ts";
 import { object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
@@ -46,7 +46,7 @@ export const DaemonSets = define(
       { name: "Message", wide: true, cell: ({ status }) => status.message },
     ],
     validate: ({ spec }, old) => [
-      ...under(
+      ...withPathPrefix(
         ["spec"],
         expansionProblems(
           expansionOfReplicas(spec.template, 1),
@@ -55,7 +55,8 @@ export const DaemonSets = define(
       ),
       ...templateProblems(spec.template),
     ],
-    hostAccess: ({ spec }) => under(["spec", "template", "spec"], hostAccessOf(spec.template.spec)),
+    hostAccess: ({ spec }) =>
+      withPathPrefix(["spec", "template", "spec"], hostAccessOf(spec.template.spec)),
   },
 );
 

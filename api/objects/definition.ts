@@ -1,6 +1,6 @@
-import type { Problem } from "../schema/problem.ts";
+import type { FieldError } from "../schema/field-error.ts";
 import { DNS_NAME, type NameRule } from "../schema/scalars.ts";
-import { type Fields, type JsonSchema, object, type ObjectOf, text } from "../schema/schema.ts";
+import { type Fields, type JsonSchema, object, type ObjectOf, string } from "../schema/schema.ts";
 import { type ApiObject, metadataSchema } from "./meta.ts";
 
 /** Where a kind is served: all that a client needs to know. `objectType` is never set. */
@@ -44,12 +44,12 @@ export interface Behaviour<T> {
   /** Rewrites a valid object into the form that is stored. */
   normalize?(object: T, old: T | undefined): T;
   /** Finds what concerns the whole object, or its change from `old`. */
-  validate?(object: T, old: T | undefined): Problem[];
+  validate?(object: T, old: T | undefined): FieldError[];
   /** Finds what is wrong with a write to the status. */
-  validateStatus?(object: T, old: T): Problem[];
+  validateStatus?(object: T, old: T): FieldError[];
   warnings?(object: T): string[];
   /** The fields that need a namespace with host access. */
-  hostAccess?(object: T): Problem[];
+  hostAccess?(object: T): FieldError[];
   /** What a deletion waits for besides finalizers, if anything. A forced one does not wait. */
   deletionWaitsFor?(object: T): string | undefined;
 }
@@ -69,8 +69,8 @@ export type Shape<F extends Fields, R extends keyof F = never> = ApiObject &
   ObjectOf<F, R | ("status" & keyof F)>;
 
 export const envelopeFields: Fields = {
-  apiVersion: text("The group and version of the object's kind."),
-  kind: text("What the object is."),
+  apiVersion: string("The group and version of the object's kind."),
+  kind: string("What the object is."),
   metadata: metadataSchema,
 };
 

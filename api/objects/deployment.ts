@@ -1,6 +1,6 @@
-import { duplicates, problemIf, under } from "../schema/problem.ts";
+import { duplicates, problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { DNS_LABEL, dnsLabel, named } from "../schema/scalars.ts";
-import { checked, choice, flag, integer, list, object } from "../schema/schema.ts";
+import { refine, enumOf, boolean, integer, array, object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { type Expansion, expansionOfReplicas, expansionProblems } from "./expansion.ts";
 import { isCurrent } from "./task.ts";
@@ -15,9 +15,9 @@ import {
 } from "./template.ts";
 import { volumeFields } from "./volume.ts";
 
-const strategySchema = checked(
+const strategySchema = refine(
   object("How a change reaches its tasks.", {
-    type: choice("Recreate stops all old tasks first. Defaults to RollingUpdate.", [
+    type: enumOf("Recreate stops all old tasks first. Defaults to RollingUpdate.", [
       "RollingUpdate",
       "Recreate",
     ]),
@@ -54,11 +54,11 @@ export const Deployments = define(
           }),
           ...rolloutSpecFields,
           strategy: strategySchema,
-          stableHostnames: flag(
+          stableHostnames: boolean(
             "Each slot's task is called NAME-SLOT, and two never run in one slot at once.",
           ),
-          ordered: flag("A slot starts only when those before it are ready."),
-          slotVolumes: list(
+          ordered: boolean("A slot starts only when those before it are ready."),
+          slotVolumes: array(
             "Volumes that each slot has to itself, named VOLUME-NAME-SLOT. Mount them by `name`.",
             object("", { name: named("What mounts call it.", DNS_LABEL), ...volumeFields }, [
               "name",
@@ -87,7 +87,7 @@ export const Deployments = define(
       { name: "Message", wide: true, cell: ({ status }) => status.message },
     ],
     validate: ({ metadata, spec }, old) => [
-      ...under(
+      ...withPathPrefix(
         ["spec"],
         expansionProblems(expansionOfSlots(spec), old && expansionOfSlots(old.spec)),
       ),
@@ -103,7 +103,8 @@ export const Deployments = define(
       ),
       ...templateProblems(withSlotVolumes(spec.template, spec.slotVolumes, `${metadata.name}-0`)),
     ],
-    hostAccess: ({ spec }) => under(["spec", "template", "spec"], hostAccessOf(spec.template.spec)),
+    hostAccess: ({ spec }) =>
+      withPathPrefix(["spec", "template", "spec"], hostAccessOf(spec.template.spec)),
   },
 );
 
@@ -141,7 +142,7 @@ export function isServing(deployment: Deployment): boolean {
   return isCurrent(deployment) && (phase === "Ready" || (phase === "RolledBack" && full));
 }
 
-export function isUnderWay(deployment: Deployment): boolean {
+export function isRollingOut(deployment: Deployment): boolean {
   const { startedReplicas = 0, desiredReplicas = 1 } = deployment.status;
   return isCurrent(deployment) && startedReplicas >= desiredReplicas;
 }

@@ -1,27 +1,27 @@
 import { port } from "../schema/scalars.ts";
-import { type Infer, list, map, object, text } from "../schema/schema.ts";
+import { type Infer, array, map, object, string } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { protocolSchema } from "./task/container.ts";
 
 const addressSchema = object(
   "",
   {
-    ip: text("The task's address.", { format: "ipv4" }),
-    hostname: text("The task's host name."),
-    nodeName: text("The task's node."),
-    targetRef: map("The task's kind, namespace, name and uid.", text("")),
+    ip: string("The task's address.", { format: "ipv4" }),
+    hostname: string("The task's host name."),
+    nodeName: string("The task's node."),
+    targetRef: map("The task's kind, namespace, name and uid.", string("")),
   },
   ["ip"],
 );
 
 const subsetSchema = object("Tasks that serve on the same ports.", {
-  addresses: list("The ready ones.", addressSchema),
-  ports: list(
+  addresses: array("The ready ones.", addressSchema),
+  ports: array(
     "Their ports.",
     object(
       "",
       {
-        name: text("The name of the Service's port."),
+        name: string("The name of the Service's port."),
         port: port("The tasks' port."),
         protocol: protocolSchema,
       },
@@ -37,7 +37,7 @@ export const Endpoints = define(
     plural: "endpoints",
     namespaced: true,
     description: "Where the Service of the same name sends its traffic.",
-    fields: { subsets: list("Its tasks.", subsetSchema) },
+    fields: { subsets: array("Its tasks.", subsetSchema) },
   },
   {
     shortNames: ["ep"],

@@ -1,5 +1,5 @@
 import { PATH_SEGMENT, time } from "../schema/scalars.ts";
-import { choice, count, object, text } from "../schema/schema.ts";
+import { enumOf, count, object, string } from "../schema/schema.ts";
 import { formatAge } from "../schema/units.ts";
 import { define, type TypeOf } from "./definition.ts";
 
@@ -13,24 +13,24 @@ export const Events = define(
       "Something that happened to an object. It is deleted an hour after it last happened.",
     fields: {
       involvedObject: object("What it happened to.", {
-        apiVersion: text("Its group and version."),
-        kind: text("Its kind."),
-        namespace: text("Its namespace."),
-        name: text("Its name."),
-        uid: text("Its UID."),
-        resourceVersion: text("Its version at the time."),
-        fieldPath: text("The part of it that is meant."),
+        apiVersion: string("Its group and version."),
+        kind: string("Its kind."),
+        namespace: string("Its namespace."),
+        name: string("Its name."),
+        uid: string("Its UID."),
+        resourceVersion: string("Its version at the time."),
+        fieldPath: string("The part of it that is meant."),
       }),
-      type: choice("Whether it needs attention.", ["Normal", "Warning"]),
-      reason: text("What happened, in one word."),
-      message: text("What happened, for people."),
+      type: enumOf("Whether it needs attention.", ["Normal", "Warning"]),
+      reason: string("What happened, in one word."),
+      message: string("What happened, for people."),
       count: count("How many times."),
       firstTimestamp: time("The first time."),
       lastTimestamp: time("The last time."),
       eventTime: time("The first time, as newer clients write it."),
-      source: object("Who saw it.", { component: text("The loop."), host: text("The node.") }),
-      reportingComponent: text("Who saw it, as newer clients write it."),
-      reportingInstance: text("Which instance saw it."),
+      source: object("Who saw it.", { component: string("The loop."), host: string("The node.") }),
+      reportingComponent: string("Who saw it, as newer clients write it."),
+      reportingInstance: string("Which instance saw it."),
     },
     required: ["involvedObject"],
   },

@@ -3,9 +3,9 @@
 
 import { mapValues } from "../../system/json.ts";
 import { type JsonSize, sizeOfJson } from "../schema/limits.ts";
-import { type Problem, problemIf } from "../schema/problem.ts";
+import { type FieldError, problemIf } from "../schema/field-error.ts";
 import { copiesOf, type PipelineSpec } from "./pipeline/spec.ts";
-import { dependenciesOf } from "./task/reading.ts";
+import { dependenciesOf } from "./task/accessors.ts";
 import type { TaskSpec } from "./task/spec.ts";
 import type { Template } from "./template.ts";
 
@@ -87,7 +87,10 @@ export function expansionOfPipeline(
   return total;
 }
 
-function problemsAbove(size: Expansion, allowed: (measure: keyof Expansion) => number): Problem[] {
+function problemsAbove(
+  size: Expansion,
+  allowed: (measure: keyof Expansion) => number,
+): FieldError[] {
   return (["bytes", "values", "waits"] as const)
     .flatMap((measure) =>
       problemIf(
@@ -100,7 +103,7 @@ function problemsAbove(size: Expansion, allowed: (measure: keyof Expansion) => n
 }
 
 /** An object that was over the limit before may still be changed, and made smaller. */
-export function expansionProblems(size: Expansion, before: Expansion | undefined): Problem[] {
+export function expansionProblems(size: Expansion, before: Expansion | undefined): FieldError[] {
   return problemsAbove(size, (measure) => {
     const limit = MAX_EXPANSION[measure];
     const earlier = before?.[measure] ?? 0;
@@ -109,6 +112,6 @@ export function expansionProblems(size: Expansion, before: Expansion | undefined
 }
 
 /** For what is already stored: whether its tasks can be made without exhausting the server. */
-export function storedExpansionProblems(size: Expansion): Problem[] {
+export function storedExpansionProblems(size: Expansion): FieldError[] {
   return problemsAbove(size, (measure) => STORED_ALLOWANCE * MAX_EXPANSION[measure]);
 }

@@ -1,19 +1,19 @@
-import { problemIf } from "../schema/problem.ts";
+import { problemIf } from "../schema/field-error.ts";
 import { DNS_NAME, exactlyOne, named, port } from "../schema/scalars.ts";
 import {
   anyObject,
-  checked,
-  choice,
+  refine,
+  enumOf,
   described,
   type Infer,
-  list,
+  array,
   object,
-  text,
+  string,
 } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
 import type { Service, ServicePort } from "./service.ts";
 
-const hostSchema = checked(text('A host name. "*.example.com" matches one more label.'), (host) =>
+const hostSchema = refine(string('A host name. "*.example.com" matches one more label.'), (host) =>
   problemIf(
     !DNS_NAME.allows(host.replace(/^\*\./, "")),
     [],
@@ -28,8 +28,8 @@ const backendSchema = object(
       "A Service in the same namespace.",
       {
         name: named("Its name."),
-        port: checked(
-          object("Its port.", { name: text("By name."), number: port("By number.") }),
+        port: refine(
+          object("Its port.", { name: string("By name."), number: port("By number.") }),
           (given) => exactlyOne(given, ["name", "number"]),
         ),
       },
@@ -42,8 +42,8 @@ const backendSchema = object(
 const pathSchema = object(
   "",
   {
-    path: text("Defaults to /.", { pattern: "^/" }),
-    pathType: choice("Prefix matches whole segments. ImplementationSpecific means Prefix.", [
+    path: string("Defaults to /.", { pattern: "^/" }),
+    pathType: enumOf("Prefix matches whole segments. ImplementationSpecific means Prefix.", [
       "Exact",
       "Prefix",
       "ImplementationSpecific",
@@ -62,26 +62,26 @@ export const Ingresses = define(
     description: "Routes HTTP requests that reach any node to Services, by host and path.",
     fields: {
       spec: object("Its routes.", {
-        ingressClassName: text("Any class: the agents serve every Ingress."),
+        ingressClassName: string("Any class: the agents serve every Ingress."),
         defaultBackend: described("For requests that no rule matches.", backendSchema),
-        tls: list(
+        tls: array(
           "Certificates.",
           object(
             "",
             {
-              hosts: list("The hosts that it serves. Defaults to those of the rules.", hostSchema),
+              hosts: array("The hosts that it serves. Defaults to those of the rules.", hostSchema),
               secretName: named("A Secret with tls.crt and tls.key."),
             },
             ["secretName"],
           ),
         ),
-        rules: list(
+        rules: array(
           "Its hosts.",
           object("", {
             host: hostSchema,
             http: object(
               "The host's paths.",
-              { paths: list("The longest match wins.", pathSchema) },
+              { paths: array("The longest match wins.", pathSchema) },
               ["paths"],
             ),
           }),

@@ -1,4 +1,4 @@
-import { own } from "../../system/json.ts";
+import { getOwn } from "../../system/json.ts";
 
 export interface Requirement {
   key: string;
@@ -19,12 +19,12 @@ export function matchesLabels(
   requirements: readonly Requirement[],
   labels: Record<string, string> | undefined,
 ): boolean {
-  return requirements.every((requirement) => meets(requirement, own(labels, requirement.key)));
+  return requirements.every((requirement) => meets(requirement, getOwn(labels, requirement.key)));
 }
 
 export function hasLabels(
   wanted: Record<string, string>,
   labels: Record<string, string> | undefined,
 ): boolean {
-  return Object.entries(wanted).every(([key, value]) => own(labels, key) === value);
+  return Object.entries(wanted).every(([key, value]) => getOwn(labels, key) === value);
 }

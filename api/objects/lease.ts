@@ -1,5 +1,5 @@
 import { time } from "../schema/scalars.ts";
-import { count, object, text } from "../schema/schema.ts";
+import { count, object, string } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
 
 export const Leases = define(
@@ -11,7 +11,7 @@ export const Leases = define(
     description: "Says who leads a loop, for as long as the holder keeps renewing it.",
     fields: {
       spec: object("Who holds it.", {
-        holderIdentity: text("The holder. Empty when it has been given up."),
+        holderIdentity: string("The holder. Empty when it has been given up."),
         leaseDurationSeconds: count("How long others wait after a renewal before they take it."),
         acquireTime: time("When the holder took it."),
         renewTime: time("When the holder last renewed it."),

@@ -3,7 +3,7 @@ import { operationCounter } from "../../test/support/operations.ts";
 
 // Counters are put only into code that is compiled after they are turned on.
 const operationsOf = await operationCounter();
-const { conform } = await import("../schema/conform.ts");
+const { validate: conform } = await import("../schema/validate.ts");
 const { typesOf } = await import("../schema/schema.ts");
 const { BUILT_INS } = await import("./built-ins.ts");
 const { checkObject } = await import("./check.ts");

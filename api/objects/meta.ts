@@ -1,62 +1,64 @@
 import { DNS_LABEL, keyedBy, LABEL_KEY, labels, named, time } from "../schema/scalars.ts";
 import {
   anyObject,
-  choice,
-  flag,
+  enumOf,
+  boolean,
   type Infer,
   integer,
-  list,
+  array,
   object,
-  text,
+  string,
 } from "../schema/schema.ts";
 import { Finalizer } from "./well-known.ts";
 
 const ownerReferenceSchema = object(
   "An owner. When all of an object's owners are gone, it is deleted.",
   {
-    apiVersion: text("The owner's group and version."),
-    kind: text("The owner's kind."),
-    name: text("The owner's name. It is in the same namespace, or in none."),
-    uid: text("The owner's UID."),
-    controller: flag("Whether this owner manages the object."),
-    blockOwnerDeletion: flag("Whether a foreground deletion of the owner waits for this object."),
+    apiVersion: string("The owner's group and version."),
+    kind: string("The owner's kind."),
+    name: string("The owner's name. It is in the same namespace, or in none."),
+    uid: string("The owner's UID."),
+    controller: boolean("Whether this owner manages the object."),
+    blockOwnerDeletion: boolean(
+      "Whether a foreground deletion of the owner waits for this object.",
+    ),
   },
   ["apiVersion", "kind", "name", "uid"],
 );
 
 export const labelsSchema = labels("Short values that selectors match.");
-export const annotationsSchema = keyedBy("Free text for tools and people.", LABEL_KEY, text(""));
+export const annotationsSchema = keyedBy("Free text for tools and people.", LABEL_KEY, string(""));
 
 export const metadataSchema = object("Names the object and records its history.", {
-  name: text("Unique among the objects of its kind in its namespace."),
-  generateName: text("With no name, the server makes one by adding to this."),
+  name: string("Unique among the objects of its kind in its namespace."),
+  generateName: string("With no name, the server makes one by adding to this."),
   namespace: named("The namespace that holds the object.", DNS_LABEL),
   labels: labelsSchema,
   annotations: annotationsSchema,
-  ownerReferences: list("The objects that this one belongs to.", ownerReferenceSchema, {
+  ownerReferences: array("The objects that this one belongs to.", ownerReferenceSchema, {
     "x-kubernetes-patch-strategy": "merge",
     "x-kubernetes-patch-merge-key": "uid",
   }),
-  finalizers: list("Deletion waits until this list is empty.", text(""), {
+  finalizers: array("Deletion waits until this list is empty.", string(""), {
     "x-kubernetes-patch-strategy": "merge",
   }),
-  uid: text("Set by the server. It differs between objects that have had the same name."),
-  resourceVersion: text("Set by the server. Send it back to write only if nothing has changed."),
+  uid: string("Set by the server. It differs between objects that have had the same name."),
+  resourceVersion: string("Set by the server. Send it back to write only if nothing has changed."),
   generation: integer("Set by the server. It grows when what is asked for changes."),
   creationTimestamp: time("Set by the server."),
   deletionTimestamp: time("Set by the server when a deletion has to wait."),
   deletionGracePeriodSeconds: integer("Set by the server. Zero after a forced deletion."),
-  managedFields: list("Written by Kubernetes, and not stored here.", anyObject("")),
-  selfLink: text("Written by old versions of Kubernetes, and not stored here."),
+  managedFields: array("Written by Kubernetes, and not stored here.", anyObject("")),
+  selfLink: string("Written by old versions of Kubernetes, and not stored here."),
 });
 
 export const conditionSchema = object(
   "One aspect of an object's state.",
   {
-    type: text("The aspect."),
-    status: choice("Whether it holds.", ["True", "False", "Unknown"]),
-    reason: text("Why, in one word."),
-    message: text("Why, for people."),
+    type: string("The aspect."),
+    status: enumOf("Whether it holds.", ["True", "False", "Unknown"]),
+    reason: string("Why, in one word."),
+    message: string("Why, for people."),
     lastTransitionTime: time("When `status` last changed."),
   },
   ["type", "status"],
@@ -106,7 +108,7 @@ export function refOf(key: string): Ref {
 }
 
 /** The object called `name` in the namespace of `neighbour`. */
-export function beside(neighbour: ApiObject, name: string): Ref {
+export function refInNamespace(neighbour: ApiObject, name: string): Ref {
   return { namespace: neighbour.metadata.namespace, name };
 }
 
@@ -123,7 +125,7 @@ export function ownedBy(owner: ApiObject): OwnerReference {
   };
 }
 
-export function managerOf(child: { metadata: DraftMetadata }): OwnerReference | undefined {
+export function controllerOf(child: { metadata: DraftMetadata }): OwnerReference | undefined {
   return child.metadata.ownerReferences?.find((owner) => owner.controller);
 }
 
@@ -133,8 +135,8 @@ export function ownerId({ metadata: { namespace = "", uid } }: ApiObject): strin
 }
 
 /** The `ownerId` of an object's manager, for one in the object's own namespace. */
-export function managerId(child: { metadata: DraftMetadata }): string | undefined {
-  const manager = managerOf(child);
+export function controllerId(child: { metadata: DraftMetadata }): string | undefined {
+  const manager = controllerOf(child);
   return manager && `${child.metadata.namespace ?? ""}/${manager.uid}`;
 }
 
@@ -174,7 +176,7 @@ export function withCondition(
     : (conditions ?? []).map((each) => (each === old ? stamped : each));
 }
 
-export function truth(holds: boolean): "True" | "False" {
+export function conditionStatus(holds: boolean): "True" | "False" {
   return holds ? "True" : "False";
 }
 

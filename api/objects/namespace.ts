@@ -1,5 +1,5 @@
 import { DNS_LABEL } from "../schema/scalars.ts";
-import { choice, list, object, texts } from "../schema/schema.ts";
+import { enumOf, array, object, strings } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { conditionSchema } from "./meta.ts";
 import { Label } from "./well-known.ts";
@@ -16,11 +16,11 @@ export const Namespaces = define(
     description: `Groups objects and the rights to them. The label ${Label.hostAccess}=true lets its tasks reach their host.`,
     fields: {
       spec: object("Written by Kubernetes, and not stored here.", {
-        finalizers: texts("Not stored."),
+        finalizers: strings("Not stored."),
       }),
       status: object("Whether it is being deleted.", {
-        phase: choice("Terminating while its objects are deleted.", ["Active", "Terminating"]),
-        conditions: list("What its deletion waits for.", conditionSchema),
+        phase: enumOf("Terminating while its objects are deleted.", ["Active", "Terminating"]),
+        conditions: array("What its deletion waits for.", conditionSchema),
       }),
     },
   },

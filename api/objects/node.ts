@@ -1,11 +1,20 @@
-import { problemIf } from "../schema/problem.ts";
+import { problemIf } from "../schema/field-error.ts";
 import { dnsName, LABEL_KEY, LABEL_VALUE, named, port, quantity, time } from "../schema/scalars.ts";
-import { choice, flag, type Infer, list, map, object, text, texts } from "../schema/schema.ts";
+import {
+  enumOf,
+  boolean,
+  type Infer,
+  array,
+  map,
+  object,
+  string,
+  strings,
+} from "../schema/schema.ts";
 import { bytes, formatBytes, millicores } from "../schema/units.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { conditionOf, conditionSchema } from "./meta.ts";
 import { protocolSchema } from "./task/container.ts";
-import type { Amounts } from "./task/reading.ts";
+import type { Amounts } from "./task/accessors.ts";
 import { taintEffectSchema } from "./task/spec.ts";
 
 const taintSchema = object(
@@ -24,11 +33,11 @@ const reservedPortSchema = object(
   {
     port: port("Its number."),
     protocol: protocolSchema,
-    use: choice(
+    use: enumOf(
       "What it is for. Host is another program of the machine, whose port a Service asks for.",
       ["API", "IngressHTTP", "IngressHTTPS", "Metrics", "Tunnel", "Host"],
     ),
-    idle: flag("Nothing listens there yet, as no Ingress needs it."),
+    idle: boolean("Nothing listens there yet, as no Ingress needs it."),
   },
   ["port", "protocol", "use"],
 );
@@ -42,33 +51,33 @@ export const Nodes = define(
     description: "A machine with an agent. Deleting it revokes the agent's credential.",
     fields: {
       spec: object("What an administrator has decided about it.", {
-        unschedulable: flag("No new tasks are placed on it."),
-        taints: list("Keep off the tasks that do not tolerate them.", taintSchema),
-        podCIDR: text("The addresses of its containers. Set by the server."),
-        clusterCIDR: text("The addresses of all nodes' containers. Set by the server."),
-        serviceCIDR: text("The addresses of Services. Set by the server."),
+        unschedulable: boolean("No new tasks are placed on it."),
+        taints: array("Keep off the tasks that do not tolerate them.", taintSchema),
+        podCIDR: string("The addresses of its containers. Set by the server."),
+        clusterCIDR: string("The addresses of all nodes' containers. Set by the server."),
+        serviceCIDR: string("The addresses of Services. Set by the server."),
       }),
       status: object("What its agent reports. Live usage is not stored: see `orchctl top nodes`.", {
         capacity: map("Its cpu, memory, ephemeral-storage and number of tasks.", quantity("")),
         allocatable: map("How much of that tasks may reserve.", quantity("")),
-        runtimes: list("The runtimes that work on it now.", choice("", ["docker", "process"])),
-        conditions: list("Ready, DockerReady and NetworkReady.", conditionSchema, {
+        runtimes: array("The runtimes that work on it now.", enumOf("", ["docker", "process"])),
+        conditions: array("Ready, DockerReady and NetworkReady.", conditionSchema, {
           "x-kubernetes-patch-strategy": "merge",
           "x-kubernetes-patch-merge-key": "type",
         }),
-        addresses: list(
+        addresses: array(
           "How other nodes reach it.",
-          object("", { type: text("InternalIP or Hostname."), address: text("The address.") }, [
+          object("", { type: string("InternalIP or Hostname."), address: string("The address.") }, [
             "type",
             "address",
           ]),
         ),
-        images: list(
+        images: array(
           "Images that it has.",
-          object("", { names: texts("One image's names.") }, ["names"]),
+          object("", { names: strings("One image's names.") }, ["names"]),
         ),
-        reservedPorts: list("Its ports that Services and tasks cannot have.", reservedPortSchema),
-        nodeInfo: map("Its system and versions.", text("")),
+        reservedPorts: array("Its ports that Services and tasks cannot have.", reservedPortSchema),
+        nodeInfo: map("Its system and versions.", string("")),
       }),
     },
   },

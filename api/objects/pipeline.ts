@@ -1,9 +1,9 @@
-import { own } from "../../system/json.ts";
+import { getOwn } from "../../system/json.ts";
 import { Multimap } from "../../system/multimap.ts";
 import { MAX_UNFINISHED_RUNS, sizeOfJson } from "../schema/limits.ts";
-import { problemIf, under } from "../schema/problem.ts";
+import { problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { dnsLabel, time } from "../schema/scalars.ts";
-import { count, type Infer, integer, list, object, text } from "../schema/schema.ts";
+import { count, type Infer, integer, array, object, string } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import {
   expansionOfPipeline,
@@ -11,7 +11,7 @@ import {
   MAX_EXPANSION,
   STORED_ALLOWANCE,
 } from "./expansion.ts";
-import { managerOf } from "./meta.ts";
+import { controllerOf } from "./meta.ts";
 import { stepProblems } from "./pipeline/rules.ts";
 import { scheduleProblems } from "./pipeline/schedule.ts";
 import { type PipelineSpec, pipelineSpecSchema } from "./pipeline/spec.ts";
@@ -23,7 +23,7 @@ const requestSchema = object(
   "",
   {
     number: count("The Run's number."),
-    trigger: text("What asked for it."),
+    trigger: string("What asked for it."),
     variables: variablesSchema("Its own variables."),
   },
   ["number", "trigger"],
@@ -41,12 +41,12 @@ export const Pipelines = define(
       status: object("Its Runs so far.", {
         observedGeneration: integer("The generation that this status is about."),
         runs: count("How many Runs it has been asked for."),
-        requests: list("Runs that have been asked for and not yet made.", requestSchema),
-        lastRun: text("Its newest Run."),
-        lastPhase: text("The phase of that Run."),
+        requests: array("Runs that have been asked for and not yet made.", requestSchema),
+        lastRun: string("Its newest Run."),
+        lastPhase: string("The phase of that Run."),
         scheduledUpTo: time("Due times up to this one have been dealt with."),
         nextRunAt: time("When the schedule is next due."),
-        message: text("Why a Run could not be made."),
+        message: string("Why a Run could not be made."),
       }),
     },
     required: ["spec"],
@@ -68,7 +68,7 @@ export const Pipelines = define(
         expansionOfPipeline(spec),
         old && expansionOfPipeline(old.spec),
       );
-      return under(
+      return withPathPrefix(
         ["spec"],
         [
           ...(tooLarge.length > 0 ? tooLarge : stepProblems(spec)),
@@ -81,7 +81,7 @@ export const Pipelines = define(
         ],
       );
     },
-    hostAccess: ({ spec }) => under(["spec"], stepsHostAccess(spec)),
+    hostAccess: ({ spec }) => withPathPrefix(["spec"], stepsHostAccess(spec)),
   },
 );
 
@@ -99,7 +99,7 @@ export function runName(pipeline: Pipeline, number: number): string {
 /** A Pipeline's Runs are those that it owns, and those that an earlier one of its name left as orphans. */
 export function isRunOf(pipeline: Pipeline, run: Run): boolean {
   const { name, uid } = pipeline.metadata;
-  return run.spec.pipeline === name && (managerOf(run)?.uid ?? uid) === uid;
+  return run.spec.pipeline === name && (controllerOf(run)?.uid ?? uid) === uid;
 }
 
 /**
@@ -150,9 +150,9 @@ export function overriddenVariables(
       overriders.add(name, step.name);
   }
   return Object.keys(variables).flatMap((name) => {
-    if (own(spec.env, name) !== undefined)
+    if (getOwn(spec.env, name) !== undefined)
       return [`variable ${name} is overridden by the pipeline's env`];
-    if (own(spec.defaults?.env, name) !== undefined)
+    if (getOwn(spec.defaults?.env, name) !== undefined)
       return [`variable ${name} is overridden by the pipeline's defaults`];
     const steps = Array.from(overriders.get(name)).slice(0, 5);
     return steps.length === 0 ? [] : [`variable ${name} is overridden in ${steps.join(", ")}`];

@@ -1,7 +1,7 @@
 import { sameJson } from "../../system/json.ts";
-import { type Problem, problemIf } from "../schema/problem.ts";
+import { type FieldError, problemIf } from "../schema/field-error.ts";
 import { PATH_SEGMENT } from "../schema/scalars.ts";
-import { choice, type Infer, list, object, text, texts } from "../schema/schema.ts";
+import { enumOf, type Infer, array, object, string, strings } from "../schema/schema.ts";
 import { type Column, define, type TypeOf } from "./definition.ts";
 
 export const RBAC_GROUP = "rbac.authorization.k8s.io";
@@ -10,27 +10,27 @@ const apiVersion = `${RBAC_GROUP}/v1`;
 const ruleSchema = object(
   'Allows each verb on each resource. "*" stands for all.',
   {
-    verbs: texts("get, list, watch, create, update, patch or delete."),
-    apiGroups: texts('Such as orchctl.dev. The core group is "".'),
-    resources: texts("Such as tasks or tasks/log."),
-    resourceNames: texts("Only the objects with these names."),
-    nonResourceURLs: texts("Paths such as /metrics. For ClusterRoles only."),
+    verbs: strings("get, list, watch, create, update, patch or delete."),
+    apiGroups: strings('Such as orchctl.dev. The core group is "".'),
+    resources: strings("Such as tasks or tasks/log."),
+    resourceNames: strings("Only the objects with these names."),
+    nonResourceURLs: strings("Paths such as /metrics. For ClusterRoles only."),
   },
   ["verbs"],
 );
 
-const roleFields = { rules: list("What it allows.", ruleSchema) };
+const roleFields = { rules: array("What it allows.", ruleSchema) };
 
 const bindingFields = {
-  subjects: list(
+  subjects: array(
     "Who gets the role.",
     object(
       "",
       {
-        kind: choice("What it is.", ["ServiceAccount", "User", "Group"]),
-        apiGroup: text("Its group."),
-        name: text("Its name."),
-        namespace: text("A ServiceAccount's namespace. Defaults to the binding's."),
+        kind: enumOf("What it is.", ["ServiceAccount", "User", "Group"]),
+        apiGroup: string("Its group."),
+        name: string("Its name."),
+        namespace: string("A ServiceAccount's namespace. Defaults to the binding's."),
       },
       ["kind", "name"],
     ),
@@ -38,9 +38,9 @@ const bindingFields = {
   roleRef: object(
     "The role. This cannot be changed.",
     {
-      apiGroup: text("Its group.", { default: RBAC_GROUP }),
-      kind: choice("What it is.", ["Role", "ClusterRole"]),
-      name: text("Its name."),
+      apiGroup: string("Its group.", { default: RBAC_GROUP }),
+      kind: enumOf("What it is.", ["Role", "ClusterRole"]),
+      name: string("Its name."),
     },
     ["kind", "name"],
   ),
@@ -50,7 +50,7 @@ interface HasRoleRef {
   roleRef: { kind: string; name: string };
 }
 
-function roleRefProblems({ roleRef }: HasRoleRef, old: HasRoleRef | undefined): Problem[] {
+function roleRefProblems({ roleRef }: HasRoleRef, old: HasRoleRef | undefined): FieldError[] {
   return problemIf(
     old !== undefined && !sameJson(roleRef, old.roleRef),
     ["roleRef"],

@@ -1,7 +1,7 @@
 import { sameJson } from "../../system/json.ts";
-import { problemIf, under } from "../schema/problem.ts";
+import { problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { dnsLabel, named, time } from "../schema/scalars.ts";
-import { choice, count, described, integer, object, text } from "../schema/schema.ts";
+import { enumOf, count, described, integer, object, string } from "../schema/schema.ts";
 import { formatDuration } from "../schema/units.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { runProblems } from "./pipeline/rules.ts";
@@ -23,7 +23,7 @@ export const Runs = define(
         {
           pipeline: named("The Pipeline's name.", dnsLabel(52)),
           number: count("Its place among the Pipeline's Runs."),
-          trigger: text("What started it."),
+          trigger: string("What started it."),
           variables: variablesSchema("Overrides the pipeline's variables."),
           snapshot: described("The Pipeline's spec when the Run was made.", pipelineSpecSchema),
         },
@@ -32,15 +32,15 @@ export const Runs = define(
       status: object(
         "How far it has come.",
         {
-          phase: choice("Pending and Running, then one of the others.", [
+          phase: enumOf("Pending and Running, then one of the others.", [
             "Pending",
             "Running",
             "Completed",
             "Failed",
             "Stopped",
           ]),
-          reason: text("Why it is in this phase, in one word."),
-          message: text("Why it is in this phase, for people."),
+          reason: string("Why it is in this phase, in one word."),
+          message: string("Why it is in this phase, for people."),
           startedAt: time("When it started, or was last retried."),
           finishedAt: time("When it ended."),
           total: count("How many tasks it has."),
@@ -78,9 +78,9 @@ export const Runs = define(
     ],
     validate: ({ spec }, old) =>
       old === undefined
-        ? under(["spec", "snapshot"], runProblems(spec.snapshot, spec.variables))
+        ? withPathPrefix(["spec", "snapshot"], runProblems(spec.snapshot, spec.variables))
         : problemIf(!sameJson(spec, old.spec), ["spec"], "cannot be changed"),
-    hostAccess: ({ spec }) => under(["spec", "snapshot"], stepsHostAccess(spec.snapshot)),
+    hostAccess: ({ spec }) => withPathPrefix(["spec", "snapshot"], stepsHostAccess(spec.snapshot)),
   },
 );
 

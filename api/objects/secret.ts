@@ -1,7 +1,7 @@
-import { mapValues, own } from "../../system/json.ts";
-import { problemIf } from "../schema/problem.ts";
+import { mapValues, getOwn } from "../../system/json.ts";
+import { problemIf } from "../schema/field-error.ts";
 import { DATA_KEY, keyedBy } from "../schema/scalars.ts";
-import { text } from "../schema/schema.ts";
+import { string } from "../schema/schema.ts";
 import { base64Schema, immutabilityProblems, immutableSchema, toBase64 } from "./config-map.ts";
 import { define, type TypeOf } from "./definition.ts";
 
@@ -19,9 +19,9 @@ export const Secrets = define(
     description:
       "Confidential values. They are encrypted in the store and masked in tasks' output.",
     fields: {
-      type: text("What it holds. Defaults to Opaque.", { default: "Opaque" }),
+      type: string("What it holds. Defaults to Opaque.", { default: "Opaque" }),
       data: keyedBy("Values in base64.", DATA_KEY, base64Schema),
-      stringData: keyedBy("Values as text. They are stored in `data`.", DATA_KEY, text("")),
+      stringData: keyedBy("Values as text. They are stored in `data`.", DATA_KEY, string("")),
       immutable: immutableSchema,
     },
   },
@@ -37,9 +37,9 @@ export const Secrets = define(
         : { ...secret, data: { ...secret.data, ...mapValues(stringData, toBase64) } },
     validate: (secret, old) => [
       ...immutabilityProblems(secret, old),
-      ...(own(REQUIRED_KEYS, secret.type ?? "") ?? []).flatMap((key) =>
+      ...(getOwn(REQUIRED_KEYS, secret.type ?? "") ?? []).flatMap((key) =>
         problemIf(
-          own(secret.data, key) === undefined,
+          getOwn(secret.data, key) === undefined,
           ["data", key],
           `is required in a Secret of type ${secret.type}`,
         ),
@@ -51,6 +51,6 @@ export const Secrets = define(
 export type Secret = TypeOf<typeof Secrets>;
 
 export function secretValue(secret: Secret | undefined, key: string): Buffer | undefined {
-  const encoded = own(secret?.data, key);
+  const encoded = getOwn(secret?.data, key);
   return encoded === undefined ? undefined : Buffer.from(encoded, "base64");
 }

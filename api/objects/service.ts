@@ -1,15 +1,15 @@
 import { isIPv4 } from "node:net";
-import { duplicates, problemIf } from "../schema/problem.ts";
+import { duplicates, problemIf } from "../schema/field-error.ts";
 import { DNS_LABEL, labels, named, port, portOrName } from "../schema/scalars.ts";
 import {
   anyObject,
-  choice,
-  flag,
+  enumOf,
+  boolean,
   type Infer,
-  list,
+  array,
   object,
-  text,
-  texts,
+  string,
+  strings,
 } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { hasLabels } from "./labels.ts";
@@ -21,7 +21,7 @@ const servicePortSchema = object(
   {
     name: named("Needed when there are several ports.", DNS_LABEL),
     protocol: { ...protocolSchema, default: "TCP" },
-    appProtocol: text("A note for other tools."),
+    appProtocol: string("A note for other tools."),
     port: port("The Service's port."),
     targetPort: portOrName("The tasks' port, by number or name. Defaults to `port`."),
     nodePort: port(
@@ -41,31 +41,31 @@ export const Services = define(
     fields: {
       spec: object("What it selects, and how it is reached.", {
         type: {
-          ...choice(
+          ...enumOf(
             "NodePort adds a high port on every node; LoadBalancer, its own port on every node; ExternalName makes it an alias.",
             ["ClusterIP", "NodePort", "LoadBalancer", "ExternalName"],
           ),
           default: "ClusterIP",
         },
         selector: labels("The labels of its tasks."),
-        ports: list("Its ports.", servicePortSchema, {
+        ports: array("Its ports.", servicePortSchema, {
           "x-kubernetes-patch-strategy": "merge",
           "x-kubernetes-patch-merge-key": "port",
         }),
-        clusterIP: text(
+        clusterIP: string(
           "Its address, which the server picks. None makes it headless: its name gives the tasks' own addresses.",
         ),
-        externalName: text("For ExternalName: the name that it stands for."),
-        publishNotReadyAddresses: flag("Includes running tasks that are not ready."),
-        sessionAffinity: choice(
+        externalName: string("For ExternalName: the name that it stands for."),
+        publishNotReadyAddresses: boolean("Includes running tasks that are not ready."),
+        sessionAffinity: enumOf(
           "ClientIP sends one client to one task, while the set of tasks stays the same.",
           ["None", "ClientIP"],
         ),
-        clusterIPs: texts("The same as clusterIP."),
-        ipFamilies: list("Only IPv4.", choice("", ["IPv4"])),
-        ipFamilyPolicy: choice("Only one family.", ["SingleStack", "PreferDualStack"]),
-        internalTrafficPolicy: choice("Traffic goes to tasks on any node.", ["Cluster"]),
-        externalTrafficPolicy: choice("Traffic goes to tasks on any node.", ["Cluster"]),
+        clusterIPs: strings("The same as clusterIP."),
+        ipFamilies: array("Only IPv4.", enumOf("", ["IPv4"])),
+        ipFamilyPolicy: enumOf("Only one family.", ["SingleStack", "PreferDualStack"]),
+        internalTrafficPolicy: enumOf("Traffic goes to tasks on any node.", ["Cluster"]),
+        externalTrafficPolicy: enumOf("Traffic goes to tasks on any node.", ["Cluster"]),
       }),
       status: object("Kept for Kubernetes' clients.", {
         loadBalancer: anyObject("Empty: every node is the load balancer."),

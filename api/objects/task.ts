@@ -1,9 +1,9 @@
-import { own } from "../../system/json.ts";
-import { problemIf, under } from "../schema/problem.ts";
+import { getOwn } from "../../system/json.ts";
+import { problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { expansionOfTask, expansionProblems } from "./expansion.ts";
-import { type ApiObject, isDeleting, managerOf } from "./meta.ts";
+import { type ApiObject, isDeleting, controllerOf } from "./meta.ts";
 import { hostAccessOf, specProblems, stepOnlyProblems } from "./task/rules.ts";
 import { taskFields } from "./task/spec.ts";
 import { isActive, isFinished, mayMove, type Phase, taskStatusSchema } from "./task/status.ts";
@@ -50,12 +50,12 @@ export const Tasks = define(
       { name: "Message", wide: true, cell: ({ status }) => status.message },
     ],
     validate: (task, old) =>
-      under(
+      withPathPrefix(
         ["spec"],
         [
           ...expansionProblems(expansionOfTask(task.spec), old && expansionOfTask(old.spec)),
           ...specProblems(task.spec),
-          ...(managerOf(task)?.kind === "Run" ? [] : stepOnlyProblems(task.spec)),
+          ...(controllerOf(task)?.kind === "Run" ? [] : stepOnlyProblems(task.spec)),
         ],
       ),
     validateStatus: ({ status }, old) =>
@@ -64,7 +64,7 @@ export const Tasks = define(
         ["status", "phase"],
         `cannot move from ${old.status.phase} to ${status.phase}`,
       ),
-    hostAccess: (task) => under(["spec"], hostAccessOf(task.spec)),
+    hostAccess: (task) => withPathPrefix(["spec"], hostAccessOf(task.spec)),
     deletionWaitsFor: ({ spec, status }) => {
       const onNode =
         isActive(status.phase) ||
@@ -78,7 +78,7 @@ export const Tasks = define(
 
 export type Task = TypeOf<typeof Tasks>;
 
-/** Whether the status is about what is asked for now. */
+/** Whether observedGeneration equals generation. */
 export function isCurrent(
   subject: ApiObject & { status: { observedGeneration?: number } },
 ): boolean {
@@ -132,7 +132,7 @@ export function restartPatch(token: string): object {
  */
 export function evictionPatch(task: Task, why: string): object {
   const { uid, annotations } = task.metadata;
-  if (managerOf(task)?.kind === "Deployment")
+  if (controllerOf(task)?.kind === "Deployment")
     return {
       metadata: {
         uid,
@@ -149,14 +149,14 @@ export function approverOf({ metadata }: Task): string | undefined {
 
 /** The Task that ran `step` in the same Run as `task`. */
 export function siblingName(task: Task, step: string): string {
-  return `${managerOf(task)?.name}.${step}`;
+  return `${controllerOf(task)?.name}.${step}`;
 }
 
 /** What its author calls it. */
 export function displayNameOf({ metadata }: Task): string {
   return (
-    own(metadata.annotations, Annotation.displayName) ??
-    own(metadata.labels, Label.step) ??
+    getOwn(metadata.annotations, Annotation.displayName) ??
+    getOwn(metadata.labels, Label.step) ??
     metadata.name
   );
 }

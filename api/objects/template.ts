@@ -1,15 +1,15 @@
-import { type Problem, problemIf, under } from "../schema/problem.ts";
+import { type FieldError, problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { duration, intOrString, time } from "../schema/scalars.ts";
 import {
-  checked,
-  choice,
+  refine,
+  enumOf,
   count,
   type Infer,
   integer,
-  list,
+  array,
   map,
   object,
-  text,
+  string,
 } from "../schema/schema.ts";
 import { annotationsSchema, type ApiObject, conditionSchema, labelsSchema } from "./meta.ts";
 import { specProblems, stepOnlyProblems } from "./task/rules.ts";
@@ -42,13 +42,16 @@ export function specOfTemplate({ spec }: Template): TaskSpec {
   return { restartPolicy: spec.retries === undefined ? "Always" : "OnFailure", ...spec };
 }
 
-export function templateProblems(template: Template): Problem[] {
+export function templateProblems(template: Template): FieldError[] {
   const spec = specOfTemplate(template);
-  return under(["spec", "template", "spec"], [...specProblems(spec), ...stepOnlyProblems(spec)]);
+  return withPathPrefix(
+    ["spec", "template", "spec"],
+    [...specProblems(spec), ...stepOnlyProblems(spec)],
+  );
 }
 
 export function amountSchema(description: string): ReturnType<typeof intOrString> {
-  return checked(intOrString(description), (value) =>
+  return refine(intOrString(description), (value) =>
     problemIf(
       !/^\d+%?$/.test(String(value)),
       [],
@@ -72,11 +75,11 @@ const revisionSchema = object(
   "A template, with the config that it was started with.",
   {
     number: count("Its place in the history."),
-    hash: text("Names it in the label orchctl.dev/revision."),
+    hash: string("Names it in the label orchctl.dev/revision."),
     template: templateSchema,
-    frozenConfig: map("The copies of its Secrets and ConfigMaps.", text("")),
-    cause: text("What made it."),
-    outcome: choice("Absent while it has neither.", ["Succeeded", "Failed"]),
+    frozenConfig: map("The copies of its Secrets and ConfigMaps.", string("")),
+    cause: string("What made it."),
+    outcome: enumOf("Absent while it has neither.", ["Succeeded", "Failed"]),
     createdAt: time("When it was first rolled out."),
   },
   ["number", "hash", "template"],
@@ -93,35 +96,35 @@ export const rolloutSpecFields = {
 };
 
 export const rolloutStatusFields = {
-  phase: choice("Where its latest change stands.", [
+  phase: enumOf("Where its latest change stands.", [
     "Progressing",
     "Ready",
     "RolledBack",
     "Stalled",
   ]),
-  message: text("Why, for people."),
+  message: string("Why, for people."),
   desiredReplicas: count("How many tasks it should have."),
   replicas: count("How many tasks it has."),
   startedReplicas: count("How many have started, ready or not."),
   readyReplicas: count("How many are ready."),
   updatedReplicas: count("How many are of the current revision."),
-  revision: text("The hash of the revision that it is rolling out or running."),
-  revisions: list("The last revisions, oldest first.", revisionSchema),
+  revision: string("The hash of the revision that it is rolling out or running."),
+  revisions: array("The last revisions, oldest first.", revisionSchema),
   override: object(
     "Set while it runs an earlier revision in place of what its spec and config ask for.",
     {
-      hash: text("The revision that runs."),
-      insteadOf: text("The revision that is asked for."),
-      failure: text("Why that one was rolled back, if it was."),
+      hash: string("The revision that runs."),
+      insteadOf: string("The revision that is asked for."),
+      failure: string("Why that one was rolled back, if it was."),
     },
     ["hash", "insteadOf"],
   ),
   observedConfig: map(
     "The versions of the Secrets and ConfigMaps that this status is about.",
-    text(""),
+    string(""),
   ),
-  observedUndo: text("The last undo request that was acted on."),
-  conditions: list("Available and Progressing.", conditionSchema),
+  observedUndo: string("The last undo request that was acted on."),
+  conditions: array("Available and Progressing.", conditionSchema),
   observedGeneration: integer("The generation that this status is about."),
 };
 

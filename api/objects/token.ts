@@ -1,5 +1,5 @@
 import { time } from "../schema/scalars.ts";
-import { choice, object, text } from "../schema/schema.ts";
+import { enumOf, object, string } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 
 export const Tokens = define(
@@ -13,13 +13,17 @@ export const Tokens = define(
       spec: object(
         "Whose it is.",
         {
-          type: choice("What it is for.", ["Admin", "ServiceAccount", "Join", "Node", "Run"]),
+          type: enumOf("What it is for.", ["Admin", "ServiceAccount", "Join", "Node", "Run"]),
           subject: object(
             "The object that it speaks for, and does not outlive.",
-            { name: text("Its name."), namespace: text("Its namespace."), uid: text("Its UID.") },
+            {
+              name: string("Its name."),
+              namespace: string("Its namespace."),
+              uid: string("Its UID."),
+            },
             ["name", "uid"],
           ),
-          sha256: text("The digest of its secret part."),
+          sha256: string("The digest of its secret part."),
           expiresAt: time("When it stops working."),
         },
         ["type", "sha256"],

@@ -1,11 +1,11 @@
 import { quantity } from "../schema/scalars.ts";
-import { flag, object, text } from "../schema/schema.ts";
+import { boolean, object, string } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { isDeleting } from "./meta.ts";
 
 export const volumeFields = {
   size: quantity("Disk that is reserved for it on its node. It is not a limit."),
-  copyFromImage: flag(
+  copyFromImage: boolean(
     "On first use, fill it with what the image has at the mount path, as Docker does.",
   ),
 };
@@ -20,9 +20,9 @@ export const Volumes = define(
     fields: {
       spec: object("What it needs.", volumeFields),
       status: object("Where it is.", {
-        nodeName: text("The node that holds it, from its first use."),
-        reason: text("EraseFailed, if its node cannot erase it."),
-        message: text("Why, for people."),
+        nodeName: string("The node that holds it, from its first use."),
+        reason: string("EraseFailed, if its node cannot erase it."),
+        message: string("Why, for people."),
       }),
     },
   },

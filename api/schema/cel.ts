@@ -1,10 +1,10 @@
 import { createContext, Script } from "node:vm";
 import { Environment, type ParseResult } from "@marcbachmann/cel-js";
 import { codeOf, messageOf } from "../../system/errors.ts";
-import { isList, isObject, own } from "../../system/json.ts";
-import { itemIdentity } from "./conform.ts";
+import { isList, isObject, getOwn } from "../../system/json.ts";
+import { itemIdentity } from "./validate.ts";
 import { linearPattern } from "./keywords.ts";
-import { parsePath, type Path, type Problem } from "./problem.ts";
+import { parsePath, type Path, type FieldError } from "./field-error.ts";
 import { fieldSchema, type JsonSchema, type Rule, typesOf } from "./schema.ts";
 
 const BUDGET_MS = 500;
@@ -59,8 +59,8 @@ function programOf(rule: Rule): ParseResult | undefined {
 const watchdog = { script: new Script("work()"), context: createContext({}) };
 
 /** Evaluates every `x-kubernetes-validations` rule of a schema, within a time budget. */
-export function ruleProblems(schema: JsonSchema, value: unknown, old: unknown): Problem[] {
-  const problems: Problem[] = [];
+export function ruleProblems(schema: JsonSchema, value: unknown, old: unknown): FieldError[] {
+  const problems: FieldError[] = [];
   // A script's timeout is the one way to interrupt synchronous code.
   watchdog.context.work = (): void => visit(schema, value, old, [], problems);
   try {
@@ -80,7 +80,7 @@ function visit(
   value: unknown,
   old: unknown,
   path: Path,
-  problems: Problem[],
+  problems: FieldError[],
 ): void {
   if (schema === undefined || value === null) return;
   for (const rule of schema["x-kubernetes-validations"] ?? []) {
@@ -104,7 +104,7 @@ function visit(
       visit(
         fieldSchema(schema, key),
         item,
-        isObject(old) ? own(old, key) : undefined,
+        isObject(old) ? getOwn(old, key) : undefined,
         [...path, key],
         problems,
       );
@@ -142,13 +142,13 @@ const TYPED_TEXTS: Record<string, (text: string) => unknown> = {
 function toCel(schema: JsonSchema | undefined, value: unknown): unknown {
   if (typeof value === "number")
     return Number.isInteger(value) && !typesOf(schema).includes("number") ? BigInt(value) : value;
-  if (typeof value === "string") return own(TYPED_TEXTS, schema?.format ?? "")?.(value) ?? value;
+  if (typeof value === "string") return getOwn(TYPED_TEXTS, schema?.format ?? "")?.(value) ?? value;
   if (isList(value)) return value.map((item) => toCel(schema?.items, item));
   if (!isObject(value)) return value;
   return new Map(
     Object.entries(value).flatMap(([key, item]) => {
       const converted = toCel(fieldSchema(schema, key), item);
-      const names = own(schema?.properties, key) === undefined ? [key] : [key, escaped(key)];
+      const names = getOwn(schema?.properties, key) === undefined ? [key] : [key, escaped(key)];
       return names.map((name) => [name, converted] as const);
     }),
   );

@@ -1,5 +1,5 @@
 import { JSONPathEnvironment } from "json-p3";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 
 const environment = new JSONPathEnvironment();
 // These two run users' regular expressions on a backtracking engine, and kubectl has neither.
@@ -19,5 +19,5 @@ export function compileJsonPath(path: string): (value: unknown) => unknown[] {
       },
     );
   const query = environment.compile(`$${standard}`);
-  return (value) => query.query(trusted(value)).values();
+  return (value) => query.query(unsafeCast(value)).values();
 }

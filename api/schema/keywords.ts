@@ -2,8 +2,8 @@ import { isIP } from "node:net";
 import { Ajv, type ErrorObject, type SchemaObject, type ValidateFunction } from "ajv";
 import { fullFormats } from "ajv-formats/dist/formats.js";
 import { RE2JS } from "re2js";
-import { dig, isList, mapValues, trusted } from "../../system/json.ts";
-import { didYouMean, type Path, type Problem } from "./problem.ts";
+import { getPath, isList, mapValues, unsafeCast } from "../../system/json.ts";
+import { didYouMean, type Path, type FieldError } from "./field-error.ts";
 import { type JsonSchema, typesOf } from "./schema.ts";
 
 const PLAIN_KEYWORDS = [
@@ -73,7 +73,7 @@ export function assertCompiles(schema: JsonSchema): void {
  * Compiles a schema's keywords. Most values use little of their schema, so each mapping in it is
  * compiled when a value first has it. Each schema has its own Ajv, which would otherwise keep it for ever.
  */
-export function compileKeywords(schema: JsonSchema): (value: unknown) => Problem[] {
+export function compileKeywords(schema: JsonSchema): (value: unknown) => FieldError[] {
   const compiled = new Map<JsonSchema, ValidateFunction>();
   const deferring = (part: JsonSchema): SchemaObject =>
     part.properties === undefined ? forAjv(part, deferring) : { deferred: () => part };
@@ -98,12 +98,12 @@ export function compileKeywords(schema: JsonSchema): (value: unknown) => Problem
       if (/\/(anyOf|oneOf)\/\d/.test(error.schemaPath)) continue;
       const instancePath = at + error.instancePath;
       if (error.keyword !== "deferred") yield { ...error, instancePath };
-      else yield* errorsOf(trusted<() => JsonSchema>(error.schema)(), error.data, instancePath);
+      else yield* errorsOf(unsafeCast<() => JsonSchema>(error.schema)(), error.data, instancePath);
     }
   }
 
   return (value) => {
-    const problems: Problem[] = [];
+    const problems: FieldError[] = [];
     for (const error of errorsOf(schema, value, "")) {
       if (problems.push(explain(error, value)) === MAX_PROBLEMS) break;
     }
@@ -146,10 +146,10 @@ const TYPE_NAMES: Record<string, string> = {
   boolean: "true or false",
 };
 
-function explain(error: ErrorObject, root: unknown): Problem {
+function explain(error: ErrorObject, root: unknown): FieldError {
   const path = pathOf(error.instancePath, root);
-  const value = dig(root, path);
-  const parameter = (name: string): unknown => dig(error.params, [name]);
+  const value = getPath(root, path);
+  const parameter = (name: string): unknown => getPath(error.params, [name]);
   switch (error.keyword) {
     case "required":
       return { path: [...path, String(parameter("missingProperty"))], message: "is required" };
@@ -195,7 +195,7 @@ function pathOf(pointer: string, root: unknown): Path {
   const path: (string | number)[] = [];
   for (const token of pointer.split("/").slice(1)) {
     const key = token.replaceAll("~1", "/").replaceAll("~0", "~");
-    path.push(isList(dig(root, path)) ? Number(key) : key);
+    path.push(isList(getPath(root, path)) ? Number(key) : key);
   }
   return path;
 }

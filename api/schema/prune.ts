@@ -1,6 +1,6 @@
 import { isList, isObject, type JsonObject } from "../../system/json.ts";
 import { MAX_OBJECT_BYTES, sizeOfJson } from "./limits.ts";
-import { didYouMean, type Path, type Problem } from "./problem.ts";
+import { didYouMean, type Path, type FieldError } from "./field-error.ts";
 import { fieldSchema, type JsonSchema } from "./schema.ts";
 
 const EMBEDDED_FIELDS = new Set(["apiVersion", "kind", "metadata"]);
@@ -10,7 +10,7 @@ const MAX_UNKNOWN = 100;
 
 export interface Pruned {
   value: unknown;
-  unknown: Problem[];
+  unknown: FieldError[];
   /** False if some were left out, because they would make it larger than any object may be. */
   defaultsFit: boolean;
 }
@@ -35,7 +35,7 @@ function defaultsOf(schema: JsonSchema): Default[] {
 
 /** A copy of `value` with defaults added and unknown fields and nulls dropped, as Kubernetes does. */
 export function prune(root: JsonSchema, value: unknown): Pruned {
-  const unknown: Problem[] = [];
+  const unknown: FieldError[] = [];
   // Every item of a long list can get a large default.
   let room = MAX_OBJECT_BYTES;
 

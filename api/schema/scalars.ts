@@ -1,5 +1,5 @@
-import { problemIf, type Problem } from "./problem.ts";
-import { checked, integer, map, normalized, type Schema, text } from "./schema.ts";
+import { problemIf, type FieldError } from "./field-error.ts";
+import { refine, integer, map, transform, type Schema, string } from "./schema.ts";
 import { parseDuration, parseQuantity } from "./units.ts";
 
 /** A rule for a name, and how to say it. */
@@ -59,7 +59,7 @@ export const LABEL_KEY: NameRule = rule(
   'characters: an optional "domain/", then up to 63 letters, digits, "-", "_" and "."',
 );
 
-export function nameProblems(nameRule: NameRule, value: string): Problem[] {
+export function nameProblems(nameRule: NameRule, value: string): FieldError[] {
   return problemIf(
     !nameRule.allows(value),
     [],
@@ -68,7 +68,7 @@ export function nameProblems(nameRule: NameRule, value: string): Problem[] {
 }
 
 export function named(description: string, nameRule: NameRule = DNS_NAME): Schema<string> {
-  return checked(text(description), (value) => nameProblems(nameRule, value));
+  return refine(string(description), (value) => nameProblems(nameRule, value));
 }
 
 export function keyedBy<T>(
@@ -76,7 +76,7 @@ export function keyedBy<T>(
   keyRule: NameRule,
   values: Schema<T>,
 ): Schema<Record<string, T>> {
-  return checked(map(description, values), (entries) =>
+  return refine(map(description, values), (entries) =>
     Object.keys(entries).flatMap((key) =>
       problemIf(!keyRule.allows(key), [key], `the key must be ${keyRule.wants}`),
     ),
@@ -89,15 +89,15 @@ export function labels(description: string): Schema<Record<string, string>> {
 
 /** Text that is handed to a process, where a NUL would end it early. */
 export function argument(description: string): Schema<string> {
-  return checked(text(description), (value) =>
+  return refine(string(description), (value) =>
     problemIf(value.includes("\0"), [], "must not hold a NUL character"),
   );
 }
 
 export function quantity(description: string): Schema<string> {
   const schema: Schema<string | number> = { type: ["string", "number"], description };
-  return normalized(
-    checked(schema, (value) =>
+  return transform(
+    refine(schema, (value) =>
       problemIf(
         parseQuantity(value) === undefined,
         [],
@@ -109,7 +109,7 @@ export function quantity(description: string): Schema<string> {
 }
 
 export function duration(description: string, atLeastMs: number = 0): Schema<string> {
-  return checked(text(description), (value) => {
+  return refine(string(description), (value) => {
     const ms = parseDuration(value);
     if (ms === undefined)
       return [
@@ -129,13 +129,13 @@ export function intOrString(description: string): Schema<number | string> {
 
 /** A port's number, or the name of one. */
 export function portOrName(description: string): Schema<number | string> {
-  return normalized({ ...intOrString(description), minimum: 1, maximum: 65_535 }, (value) =>
+  return transform({ ...intOrString(description), minimum: 1, maximum: 65_535 }, (value) =>
     /^\d+$/.test(String(value)) ? Number(value) : value,
   );
 }
 
 export function time(description: string): Schema<string> {
-  return text(description, { format: "date-time" });
+  return string(description, { format: "date-time" });
 }
 
 /** Permission bits. In YAML, a leading zero makes them octal. */
@@ -144,7 +144,7 @@ export function fileMode(description: string): Schema<number> {
 }
 
 export function absolutePath(description: string): Schema<string> {
-  return checked(argument(description), (value) =>
+  return refine(argument(description), (value) =>
     problemIf(!value.startsWith("/"), [], 'must start with "/"'),
   );
 }
@@ -154,7 +154,7 @@ export function escapes(path: string): boolean {
 }
 
 export function relativePath(description: string): Schema<string> {
-  return checked(argument(description), (value) =>
+  return refine(argument(description), (value) =>
     problemIf(escapes(value), [], 'must be a relative path without ".."'),
   );
 }
@@ -163,7 +163,7 @@ export function relativePath(description: string): Schema<string> {
 export function exactlyOne<T extends object>(
   value: T,
   fields: readonly (keyof T & string)[],
-): Problem[] {
+): FieldError[] {
   const given = fields.filter((field) => value[field] !== undefined);
   return problemIf(given.length !== 1, [], `needs exactly one of ${fields.join(", ")}`);
 }

@@ -1,5 +1,5 @@
-import { trusted } from "../../system/json.ts";
-import type { Problem } from "./problem.ts";
+import { unsafeCast } from "../../system/json.ts";
+import type { FieldError } from "./field-error.ts";
 
 export type JsonType = "object" | "array" | "string" | "integer" | "number" | "boolean";
 
@@ -48,7 +48,7 @@ export interface JsonSchema {
   "x-kubernetes-patch-strategy"?: string;
   "x-kubernetes-validations"?: Rule[];
   /** Finds what keywords cannot express, in a value that has the right shape. */
-  check?: (value: unknown) => Problem[];
+  check?: (value: unknown) => FieldError[];
   /** How many characters `normalize` would add to a valid value, if that can be many. */
   growth?: (value: unknown) => number;
   /** Rewrites a valid value into the one form that is stored. */
@@ -70,7 +70,7 @@ export type ObjectOf<F extends Fields, R extends keyof F = never> = Flatten<
   { [K in R]: Infer<F[K]> } & { [K in Exclude<keyof F, R>]?: Infer<F[K]> }
 >;
 
-export function text(description: string, keywords?: JsonSchema): Schema<string> {
+export function string(description: string, keywords?: JsonSchema): Schema<string> {
   return { type: "string", description, ...keywords };
 }
 
@@ -86,23 +86,27 @@ export function number(description: string, keywords?: JsonSchema): Schema<numbe
   return { type: "number", description, ...keywords };
 }
 
-export function flag(description: string): Schema<boolean> {
+export function boolean(description: string): Schema<boolean> {
   return { type: "boolean", description };
 }
 
-export function choice<const V extends string>(
+export function enumOf<const V extends string>(
   description: string,
   values: readonly V[],
 ): Schema<V> {
   return { type: "string", description, enum: [...values] };
 }
 
-export function list<T>(description: string, items: Schema<T>, keywords?: JsonSchema): Schema<T[]> {
+export function array<T>(
+  description: string,
+  items: Schema<T>,
+  keywords?: JsonSchema,
+): Schema<T[]> {
   return { type: "array", description, items, ...keywords };
 }
 
-export function texts(description: string): Schema<string[]> {
-  return list(description, text(""));
+export function strings(description: string): Schema<string[]> {
+  return array(description, string(""));
 }
 
 export function map<T>(description: string, values: Schema<T>): Schema<Record<string, T>> {
@@ -123,7 +127,7 @@ export function anyObject<T = Record<string, unknown>>(description: string): Sch
 }
 
 /** A value of either of two JSON types. The keywords of each apply to values of its type. */
-export function either<A, B>(description: string, a: Schema<A>, b: Schema<B>): Schema<A | B> {
+export function union<A, B>(description: string, a: Schema<A>, b: Schema<B>): Schema<A | B> {
   const pick = (value: unknown): JsonSchema => (allows(a, value) ? a : b);
   return {
     ...a,
@@ -136,18 +140,18 @@ export function either<A, B>(description: string, a: Schema<A>, b: Schema<B>): S
   };
 }
 
-export function checked<T>(schema: Schema<T>, check: (value: T) => Problem[]): Schema<T> {
+export function refine<T>(schema: Schema<T>, check: (value: T) => FieldError[]): Schema<T> {
   return {
     ...schema,
-    check: (value) => [...(schema.check?.(value) ?? []), ...check(trusted(value))],
+    check: (value) => [...(schema.check?.(value) ?? []), ...check(unsafeCast(value))],
   };
 }
 
-export function normalized<A, B>(schema: Schema<A>, normalize: (value: A) => B): Schema<B> {
+export function transform<A, B>(schema: Schema<A>, normalize: (value: A) => B): Schema<B> {
   return {
     ...schema,
     valueType: undefined,
-    normalize: (value) => normalize(trusted(schema.normalize?.(value) ?? value)),
+    normalize: (value) => normalize(unsafeCast(schema.normalize?.(value) ?? value)),
   };
 }
 

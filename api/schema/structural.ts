@@ -1,21 +1,21 @@
 import { messageOf } from "../../system/errors.ts";
 import { isObject } from "../../system/json.ts";
-import { conform } from "./conform.ts";
+import { validate } from "./validate.ts";
 import { assertCompiles, linearPattern } from "./keywords.ts";
-import { type Path, type Problem, problemIf, under } from "./problem.ts";
+import { type Path, type FieldError, problemIf, withPathPrefix } from "./field-error.ts";
 import {
   anyObject,
-  choice,
+  enumOf,
   count,
-  either,
-  flag,
+  union,
+  boolean,
   type JsonSchema,
-  list,
+  array,
   map,
   number,
   object,
-  text,
-  texts,
+  string,
+  strings,
 } from "./schema.ts";
 
 /** Compiling takes about a millisecond per ten fields, during which the server does nothing else. */
@@ -28,25 +28,25 @@ const anything: JsonSchema = { nullable: true };
 
 /** One level of a user's schema. Any other keyword, such as `$ref`, is refused. */
 const LEVEL = object("", {
-  type: choice("", ["object", "array", "string", "integer", "number", "boolean"]),
-  description: text(""),
-  title: text(""),
-  format: text(""),
-  id: text(""),
+  type: enumOf("", ["object", "array", "string", "integer", "number", "boolean"]),
+  description: string(""),
+  title: string(""),
+  format: string(""),
+  id: string(""),
   example: anything,
   default: anything,
   externalDocs: child,
   properties: { ...map("", child), maxProperties: MAX_PROPERTIES },
-  additionalProperties: either("", flag(""), child),
-  required: texts(""),
+  additionalProperties: union("", boolean(""), child),
+  required: strings(""),
   items: child,
-  enum: list("", anything, { minItems: 1 }),
-  nullable: flag(""),
-  pattern: text("", { maxLength: MAX_PATTERN_LENGTH }),
+  enum: array("", anything, { minItems: 1 }),
+  nullable: boolean(""),
+  pattern: string("", { maxLength: MAX_PATTERN_LENGTH }),
   minimum: number(""),
   maximum: number(""),
-  exclusiveMinimum: flag(""),
-  exclusiveMaximum: flag(""),
+  exclusiveMinimum: boolean(""),
+  exclusiveMaximum: boolean(""),
   multipleOf: number("", { minimum: 0, exclusiveMinimum: true }),
   minLength: count(""),
   maxLength: count(""),
@@ -55,27 +55,27 @@ const LEVEL = object("", {
   minProperties: count(""),
   maxProperties: count(""),
   uniqueItems: { type: "boolean", enum: [false] },
-  allOf: list("", child, { minItems: 1 }),
-  anyOf: list("", child, { minItems: 1, maxItems: 100 }),
-  oneOf: list("", child, { minItems: 1, maxItems: 100 }),
+  allOf: array("", child, { minItems: 1 }),
+  anyOf: array("", child, { minItems: 1, maxItems: 100 }),
+  oneOf: array("", child, { minItems: 1, maxItems: 100 }),
   not: child,
-  "x-kubernetes-int-or-string": flag(""),
-  "x-kubernetes-preserve-unknown-fields": flag(""),
-  "x-kubernetes-embedded-resource": flag(""),
-  "x-kubernetes-list-type": choice("", ["atomic", "set", "map"]),
-  "x-kubernetes-list-map-keys": texts(""),
-  "x-kubernetes-map-type": choice("", ["atomic", "granular"]),
-  "x-kubernetes-validations": list(
+  "x-kubernetes-int-or-string": boolean(""),
+  "x-kubernetes-preserve-unknown-fields": boolean(""),
+  "x-kubernetes-embedded-resource": boolean(""),
+  "x-kubernetes-list-type": enumOf("", ["atomic", "set", "map"]),
+  "x-kubernetes-list-map-keys": strings(""),
+  "x-kubernetes-map-type": enumOf("", ["atomic", "granular"]),
+  "x-kubernetes-validations": array(
     "",
     object(
       "",
       {
-        rule: text(""),
-        message: text(""),
-        messageExpression: text(""),
-        reason: text(""),
-        fieldPath: text(""),
-        optionalOldSelf: flag(""),
+        rule: string(""),
+        message: string(""),
+        messageExpression: string(""),
+        reason: string(""),
+        fieldPath: string(""),
+        optionalOldSelf: boolean(""),
       },
       ["rule"],
     ),
@@ -109,14 +109,14 @@ export function* subschemas(
 }
 
 /** Why a schema from a user cannot be used, if it cannot. */
-export function structuralProblems(root: JsonSchema): Problem[] {
+export function structuralProblems(root: JsonSchema): FieldError[] {
   const defaulted: Located[] = [];
   let nodes = 0;
   for (const located of subschemas(root)) {
     if (++nodes > MAX_SCHEMA_NODES)
       return [{ path: [], message: "has more than the limit of 10,000 fields" }];
     const problems = levelProblems(located);
-    if (problems.length > 0) return under(located.path, problems);
+    if (problems.length > 0) return withPathPrefix(located.path, problems);
     if (located.schema.default !== undefined) defaulted.push(located);
   }
   if (root.type !== "object") return [{ path: ["type"], message: "must be object" }];
@@ -128,13 +128,13 @@ export function structuralProblems(root: JsonSchema): Problem[] {
   return defaulted
     .slice(0, 200)
     .flatMap(({ schema, path }) =>
-      under([...path, "default"], conform(schema, schema.default).problems),
+      withPathPrefix([...path, "default"], validate(schema, schema.default).problems),
     );
 }
 
-function levelProblems({ schema, constraint }: Located): Problem[] {
+function levelProblems({ schema, constraint }: Located): FieldError[] {
   if (!isObject(schema)) return [{ path: [], message: "must be a schema" }];
-  const { problems, unknown } = conform(LEVEL, schema);
+  const { problems, unknown } = validate(LEVEL, schema);
   const empty = Object.entries(schema).flatMap(([key, value]) =>
     problemIf(value === null && key !== "default" && key !== "example", [key], "must not be empty"),
   );
@@ -143,7 +143,7 @@ function levelProblems({ schema, constraint }: Located): Problem[] {
   return typeProblems(schema, constraint);
 }
 
-function typeProblems(schema: JsonSchema, constraint: boolean): Problem[] {
+function typeProblems(schema: JsonSchema, constraint: boolean): FieldError[] {
   const untyped =
     constraint ||
     schema["x-kubernetes-int-or-string"] === true ||

@@ -1,8 +1,8 @@
 import type { Duplex } from "node:stream";
 import type { Bytes } from "../../system/bytes.ts";
-import { conform } from "../schema/conform.ts";
-import { trusted } from "../../system/json.ts";
-import { describeProblem } from "../schema/problem.ts";
+import { validate } from "../schema/validate.ts";
+import { unsafeCast } from "../../system/json.ts";
+import { describeProblem } from "../schema/field-error.ts";
 import type { Schema } from "../schema/schema.ts";
 import type { WatchEvent } from "../wire/messages.ts";
 import { ApiError } from "../wire/status.ts";
@@ -40,10 +40,10 @@ export function json(body: unknown, status: number = 200): Reply {
 
 /** The body of a request that is not an object of some kind. */
 export async function bodyOf<T>(call: Call, schema: Schema<T>): Promise<T> {
-  const { value, problems } = conform(schema, (await call.json()) ?? {});
+  const { value, problems } = validate(schema, (await call.json()) ?? {});
   if (problems.length > 0)
     throw new ApiError("BadRequest", problems.map(describeProblem).join("; "), { problems });
-  return trusted(value);
+  return unsafeCast(value);
 }
 
 export function flagOf(call: Call, name: string): boolean {

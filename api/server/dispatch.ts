@@ -1,7 +1,7 @@
 import { bytesOf } from "../../system/bytes.ts";
 import { timestamp } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
-import { dig, own } from "../../system/json.ts";
+import { getPath, getOwn } from "../../system/json.ts";
 import { OUR_API } from "../objects/definition.ts";
 import { CompactedError, FullError, UnavailableError } from "../store/store.ts";
 import { LEADER_HEADER } from "../wire/messages.ts";
@@ -121,7 +121,7 @@ export class Dispatcher {
       throw new ApiError("Forbidden", `"${user.name}" may not ${describeAction(action)}`);
     }
 
-    const plain = own(PLAIN, `${call.method} ${path}`);
+    const plain = getOwn(PLAIN, `${call.method} ${path}`);
     const reply = await (plain?.({ server, call, user }) ??
       (target ? route({ server, call, user }, target) : describe(server, call, path)));
     // The loss may have come to light while the request caught up with the store.
@@ -153,7 +153,7 @@ export class Dispatcher {
     call.warn(error.message);
   }
 
-  /** A no counts only from a current cache: another server may have just granted the right. */
+  /** Syncs the cache and retries before denying: another server may have just granted the right. */
   async #evenAfterSync<T>(check: () => T): Promise<T> {
     const first = check();
     if (first) return first;
@@ -181,7 +181,7 @@ export class Dispatcher {
       code === 401 ||
       code === 403;
     if (!notable) return;
-    const name = action.name ?? dig(body, ["metadata", "name"]);
+    const name = action.name ?? getPath(body, ["metadata", "name"]);
     this.#audit?.record({
       time: timestamp(clock),
       user: user?.name,
@@ -202,7 +202,7 @@ async function route(authorized: Authorized, target: Target): Promise<Reply> {
   if (apiVersion === "v1" && resource === "pods")
     throw new ApiError("Forbidden", "orchctl has no Pods: what runs is a Task");
   const definition = await authorized.server.catalog.find(target);
-  const handlers = definition && own(routesOf(definition), subresource);
+  const handlers = definition && getOwn(routesOf(definition), subresource);
   const misplaced = definition?.namespaced
     ? namespace === undefined && !["list", "watch", "create"].includes(verb)
     : namespace !== undefined;
@@ -214,7 +214,7 @@ async function route(authorized: Authorized, target: Target): Promise<Reply> {
   ) {
     throw new ApiError("NotFound", "the server could not find the requested resource");
   }
-  const handler = own(handlers, verb);
+  const handler = getOwn(handlers, verb);
   if (handler === undefined || (name === undefined && (verb === "update" || verb === "patch"))) {
     throw new ApiError("MethodNotAllowed", `it is not possible to ${describeAction(target)}`);
   }

@@ -1,5 +1,5 @@
 import { type Bytes, bytesOf } from "../../system/bytes.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { abortable, onAbort } from "../../system/lifetime.ts";
 import { duplexPair } from "../../system/streams.ts";
 import { type Request, searchOf, type Transport } from "../wire/messages.ts";
@@ -58,7 +58,7 @@ export function localTransport(dispatcher: Dispatcher, user: User): Transport {
     },
     async events(request) {
       const { reply, done } = await send(request);
-      return reply.kind === "events" ? trusted(until(reply.events, done)) : mismatch(done);
+      return reply.kind === "events" ? unsafeCast(until(reply.events, done)) : mismatch(done);
     },
     async bytes(request): Promise<Bytes> {
       const { reply, done } = await send(request);

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import type { Clock } from "../../system/clock.ts";
-import { type Service, together } from "../../system/lifetime.ts";
+import { type Runnable, runAll } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
 import type { Definition } from "../objects/definition.ts";
 import type { DraftMetadata } from "../objects/meta.ts";
@@ -11,7 +11,7 @@ import { ClusterRoles } from "../objects/rbac.ts";
 import { DEFAULT_NAMESPACE, Label, SYSTEM_NAMESPACE } from "../objects/well-known.ts";
 import type { Store } from "../store/store.ts";
 import type { Transport } from "../wire/messages.ts";
-import { tolerating } from "../wire/status.ts";
+import { ignoreErrors } from "../wire/status.ts";
 import { AnonymousBodies } from "./access/anonymous-bodies.ts";
 import { AuditLog } from "./access/audit.ts";
 import { BUILT_IN_ROLES } from "./access/built-in-roles.ts";
@@ -33,7 +33,7 @@ import { openCluster, type Ranges } from "./storage/cluster-record.ts";
 import { Codec } from "./storage/codec.ts";
 import { guardAgainstLostWrites } from "./storage/lost-writes.ts";
 import { StoreMark } from "./storage/store-mark.ts";
-import { keepUp } from "./storage/upkeep.ts";
+import { runMaintenance } from "./storage/maintenance.ts";
 import { WatchCache } from "./storage/watch-cache.ts";
 import { Watchers } from "./storage/watchers.ts";
 
@@ -129,10 +129,10 @@ export class ApiServer {
   }
 
   /** Follows the store and does the chores. */
-  readonly run: Service = (signal) =>
-    together(signal, [
+  readonly run: Runnable = (signal) =>
+    runAll(signal, [
       (stop) => this.#server.cache.run(stop),
-      (stop) => keepUp(this.#server, this.#options.compactEveryMs ?? 5 * 60_000, stop),
+      (stop) => runMaintenance(this.#server, this.#options.compactEveryMs ?? 5 * 60_000, stop),
     ]).finally(() => {
       this.#audit?.close();
       this.#server.mark?.close();
@@ -147,7 +147,7 @@ export class ApiServer {
       object: { metadata: DraftMetadata & { name: string } },
     ): Promise<void> => {
       if (cache.get(definition, object.metadata) === undefined)
-        await tolerating(["AlreadyExists"], registry.create(definition, object, writer));
+        await ignoreErrors(["AlreadyExists"], registry.create(definition, object, writer));
     };
     await Promise.all([
       ensure(Namespaces, {
@@ -167,7 +167,7 @@ export class ApiServer {
     return (await issueToken(this.#server, this.#server.registry, { type: "Admin" })).token;
   }
 
-  async listen(options: Omit<HttpsOptions, "dataDir">): Promise<{ port: number; run: Service }> {
+  async listen(options: Omit<HttpsOptions, "dataDir">): Promise<{ port: number; run: Runnable }> {
     const https = await serveHttps(this.#server, this.#dispatcher, {
       ...options,
       dataDir: this.#options.dataDir,
@@ -177,7 +177,7 @@ export class ApiServer {
   }
 
   /** Tells the other servers on this store that this one is at `url`. */
-  announce(url: string): Service {
+  announce(url: string): Runnable {
     return (signal) => this.#peers.run(url, this.#server.registry, signal);
   }
 

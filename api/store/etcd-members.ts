@@ -1,6 +1,6 @@
 import { Etcd3, type IOptions } from "etcd3";
 import { messageOf } from "../../system/errors.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { CompactedError, FullError, UnavailableError } from "./store.ts";
 
 export interface EtcdOptions {
@@ -15,7 +15,7 @@ const CALL_DEADLINE_MS = 3000;
 type Policy = NonNullable<NonNullable<IOptions["faultHandling"]>["global"]>;
 
 /** etcd3's own retries would resend a committed transaction, and report it as a conflict. */
-const NO_RETRIES = trusted<Policy>({ execute: async (call: () => unknown) => call() });
+const NO_RETRIES = unsafeCast<Policy>({ execute: async (call: () => unknown) => call() });
 
 const FULL =
   "etcd is over its quota, and takes only deletions. Delete what you no longer need, then run " +
@@ -84,7 +84,7 @@ export class EtcdMembers {
         auth,
         // etcd3 uses the system's authorities where `rootCertificate` is undefined.
         credentials: tls && {
-          rootCertificate: trusted(tls.ca),
+          rootCertificate: unsafeCast(tls.ca),
           certChain: tls.cert,
           privateKey: tls.key,
         },

@@ -1,5 +1,5 @@
 import { codeOf, messageOf } from "../../system/errors.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import {
   closeDatabase,
   openDatabase,
@@ -99,7 +99,7 @@ export class SqliteStore implements Store {
   ): Promise<Page> {
     if (revision < this.#compacted) throw new CompactedError(revision);
     const from = after > prefix ? after : prefix;
-    const rows = trusted<{ name: ArrayBuffer; value: ArrayBuffer; revision: number }[]>(
+    const rows = unsafeCast<{ name: ArrayBuffer; value: ArrayBuffer; revision: number }[]>(
       this.#statement("list").all([after, from, `${prefix}\u{10ffff}`, revision, limit + 1]),
     );
     const entries = rows.slice(0, limit).map((row) => ({
@@ -129,7 +129,7 @@ export class SqliteStore implements Store {
         await this.#committed.next(signal);
         continue;
       }
-      const rows = trusted<{ key: string; value: string | null; revision: number }[]>(
+      const rows = unsafeCast<{ key: string; value: string | null; revision: number }[]>(
         this.#statement("since").all([seen]),
       );
       seen = rows.at(-1)?.revision ?? this.#head;
@@ -200,7 +200,7 @@ export class SqliteStore implements Store {
   }
 
   #row(query: keyof typeof QUERIES, parameters: unknown[]): Row | undefined {
-    return trusted(this.#statement(query).get(parameters));
+    return unsafeCast(this.#statement(query).get(parameters));
   }
 
   #statement(query: keyof typeof QUERIES): Statement {

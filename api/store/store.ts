@@ -73,7 +73,7 @@ export class CompactedError extends Error {
 /** The store did not answer. */
 export class UnavailableError extends Error {}
 
-/** The store has no room. Its message names the cure. Reads still work. */
+/** The store has no room. Its message says how to free space. Reads still work. */
 export class FullError extends Error {}
 
 /** Small enough that a page of the largest objects stays near 100 MiB. */

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import { createWebSocketStream, type WebSocket } from "ws";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { deliver } from "../../system/streams.ts";
 
 // Kubernetes' WebSocket protocol for exec and port-forward: each message begins with a channel.
@@ -31,7 +31,7 @@ export class Channels {
   }
 
   async *receive(): AsyncIterable<{ channel: number; data: Buffer }> {
-    for await (const message of trusted<AsyncIterable<Buffer | string>>(
+    for await (const message of unsafeCast<AsyncIterable<Buffer | string>>(
       this.#stream.iterator({ destroyOnReturn: false }),
     )) {
       const bytes = Buffer.from(message);

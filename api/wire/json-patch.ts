@@ -1,5 +1,5 @@
 import { JSONPatchError, jsonpatch, JSONPointer, jsonpointer, type JSONValue } from "json-p3";
-import { dig, isList, isObject, trusted } from "../../system/json.ts";
+import { getPath, isList, isObject, unsafeCast } from "../../system/json.ts";
 import { MAX_OBJECT_BYTES, nestsTooDeeply } from "../schema/limits.ts";
 import { ApiError } from "./status.ts";
 
@@ -28,13 +28,13 @@ export function jsonPatch(target: unknown, patch: unknown): unknown {
           );
         step = { op: "add", path, value };
       }
-      document = jsonpatch.apply([trusted(bare(step))], document);
+      document = jsonpatch.apply([unsafeCast(bare(step))], document);
     } catch (error) {
       if (!(error instanceof JSONPatchError || error instanceof jsonpointer.JSONPointerError))
         throw error;
       throw new ApiError(
         "Invalid",
-        `operation ${i} of the patch (${JSON.stringify(dig(operation, ["op"]))}) failed: ${error.message}`,
+        `operation ${i} of the patch (${JSON.stringify(getPath(operation, ["op"]))}) failed: ${error.message}`,
       );
     }
   }
@@ -49,7 +49,7 @@ function shallowEnough<T>(value: T): T {
 
 /** A copy whose objects have no prototype, so that `__proto__` is a key like any other. */
 function bare(value: unknown): JSONValue {
-  return trusted(
+  return unsafeCast(
     JSON.parse(JSON.stringify(value), (_, item: unknown): unknown =>
       isObject(item) ? Object.setPrototypeOf(item, null) : item,
     ),

@@ -1,4 +1,4 @@
-import { dig, isList, isObject, type JsonObject, own, sameJson } from "../../system/json.ts";
+import { getPath, isList, isObject, type JsonObject, getOwn, sameJson } from "../../system/json.ts";
 import { fieldSchema, type JsonSchema } from "../schema/schema.ts";
 import { ApiError } from "./status.ts";
 
@@ -18,7 +18,7 @@ export function threeWayMerge(previous: unknown, desired: unknown, live: unknown
   if (!isObject(desired) || !isObject(live)) return desired;
   const merged = new Map(Object.entries(live));
   for (const [key, before] of Object.entries(isObject(previous) ? previous : {})) {
-    if (own(desired, key) !== undefined) continue;
+    if (getOwn(desired, key) !== undefined) continue;
     // Others may have added keys to a map that the file no longer mentions.
     const rest = isObject(before) ? threeWayMerge(before, {}, merged.get(key)) : undefined;
     if (isObject(rest) && Object.keys(rest).length > 0) merged.set(key, rest);
@@ -26,7 +26,7 @@ export function threeWayMerge(previous: unknown, desired: unknown, live: unknown
   }
   for (const [key, value] of Object.entries(desired)) {
     if (value !== undefined)
-      merged.set(key, threeWayMerge(dig(previous, [key]), value, merged.get(key)));
+      merged.set(key, threeWayMerge(getPath(previous, [key]), value, merged.get(key)));
   }
   return Object.fromEntries(merged);
 }
@@ -40,7 +40,7 @@ export function strategicMergePatch(
   if (isList(patch) && schema?.["x-kubernetes-patch-strategy"] === "merge")
     return mergeList(schema, isList(target) ? target : [], patch);
   if (!isObject(patch)) return patch;
-  const directive = own(patch, "$patch") ?? "merge";
+  const directive = getOwn(patch, "$patch") ?? "merge";
   if (directive === "delete") return undefined;
   if (directive !== "merge" && directive !== "replace")
     throw new ApiError("BadRequest", `unknown $patch directive ${JSON.stringify(directive)}`);
@@ -92,7 +92,7 @@ function applyDirectives(
 
 function identity(list: JsonSchema | undefined, item: unknown): unknown {
   const key = list?.["x-kubernetes-patch-merge-key"];
-  return key === undefined ? item : dig(item, [key]);
+  return key === undefined ? item : getPath(item, [key]);
 }
 
 function mergeList(schema: JsonSchema, target: unknown[], patch: unknown[]): unknown[] {

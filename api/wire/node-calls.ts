@@ -1,5 +1,5 @@
 import { OUR_API } from "../objects/definition.ts";
-import type { Amounts } from "../objects/task/reading.ts";
+import type { Amounts } from "../objects/task/accessors.ts";
 import type { SavedArtifact } from "../objects/task/status.ts";
 
 /** What a server can ask of an agent through its tunnel. */

@@ -1,10 +1,10 @@
-import { dig, own } from "../../system/json.ts";
+import { getPath, getOwn } from "../../system/json.ts";
 import { meets, type Requirement } from "../objects/labels.ts";
 import { LABEL_KEY } from "../schema/scalars.ts";
 import { ApiError } from "./status.ts";
 
 function fieldValue(object: unknown, field: string): string {
-  const value = dig(object, field.split("."));
+  const value = getPath(object, field.split("."));
   return typeof value === "string" ? value : (JSON.stringify(value) ?? "");
 }
 
@@ -40,7 +40,7 @@ function parseTerm(term: string): Requirement | undefined {
   const [, key, sign, value = ""] = /^([-\w./]+)\s*(==|=|!=|>|<)\s*([-\w.]*)$/.exec(term) ?? [];
   if (key !== undefined) {
     const operator =
-      own<Requirement["operator"]>({ "!=": "NotIn", ">": "Gt", "<": "Lt" }, sign ?? "") ?? "In";
+      getOwn<Requirement["operator"]>({ "!=": "NotIn", ">": "Gt", "<": "Lt" }, sign ?? "") ?? "In";
     return { key, operator, values: [value] };
   }
   const [, member, word, values = ""] =

@@ -1,5 +1,5 @@
-import { dig, isList, textAt } from "../../system/json.ts";
-import { describeProblem, formatPath, parsePath, type Problem } from "../schema/problem.ts";
+import { getPath, isList, textAt } from "../../system/json.ts";
+import { describeProblem, formatPath, parsePath, type FieldError } from "../schema/field-error.ts";
 
 const CODES = {
   BadRequest: 400,
@@ -30,13 +30,13 @@ export class ApiError extends Error {
   readonly reason: Reason;
   readonly code: number;
   /** The fields at fault, where there are any. */
-  readonly problems: readonly Problem[];
+  readonly problems: readonly FieldError[];
   readonly subject: { kind?: string; name?: string };
 
   constructor(
     reason: Reason,
     message: string,
-    details: { kind?: string; name?: string; problems?: readonly Problem[] } = {},
+    details: { kind?: string; name?: string; problems?: readonly FieldError[] } = {},
   ) {
     super(message);
     this.reason = reason;
@@ -46,7 +46,7 @@ export class ApiError extends Error {
   }
 }
 
-export function refused<R extends Reason>(
+export function isApiError<R extends Reason>(
   error: unknown,
   ...reasons: R[]
 ): error is ApiError & { reason: R } {
@@ -54,14 +54,14 @@ export function refused<R extends Reason>(
 }
 
 /** Resolves to undefined where `work` is refused for one of `reasons`. */
-export async function tolerating<T>(
+export async function ignoreErrors<T>(
   reasons: readonly Reason[],
   work: Promise<T>,
 ): Promise<T | undefined> {
   try {
     return await work;
   } catch (error) {
-    if (refused(error, ...reasons)) return undefined;
+    if (isApiError(error, ...reasons)) return undefined;
     throw error;
   }
 }
@@ -70,7 +70,7 @@ export function notFound(resource: string, name: string): ApiError {
   return new ApiError("NotFound", `${resource} "${name}" not found`, { kind: resource, name });
 }
 
-export function invalid(kind: string, name: string, problems: readonly Problem[]): ApiError {
+export function invalid(kind: string, name: string, problems: readonly FieldError[]): ApiError {
   return new ApiError(
     "Invalid",
     `${kind} "${name}" is invalid: ${problems.slice(0, 10).map(describeProblem).join("; ")}`,
@@ -100,7 +100,7 @@ export function toStatus({ reason, code, message, problems, subject }: ApiError)
 
 export function fromStatus(status: unknown, code?: number): ApiError {
   const reason = textAt(status, "reason");
-  const causes = dig(status, ["details", "causes"]);
+  const causes = getPath(status, ["details", "causes"]);
   const problems = (isList(causes) ? causes : []).map((cause) => ({
     path: parsePath(textAt(cause, "field") ?? ""),
     message: textAt(cause, "message") ?? "",

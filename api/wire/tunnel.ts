@@ -7,7 +7,7 @@ import { type Duplex, finished } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { type Bytes, collect } from "../../system/bytes.ts";
 import { messageOf } from "../../system/errors.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { onAbort, scoped } from "../../system/lifetime.ts";
 import { duplexPair } from "../../system/streams.ts";
 import { ApiError, parseStatus, toStatus } from "./status.ts";
@@ -104,7 +104,7 @@ function answerOne<Call>(
     stream.on("error", () => scope.abort()).once("close", () => scope.abort());
     try {
       const serve = await answer(
-        trusted(JSON.parse(decodeURIComponent(String(headers[CALL_HEADER])))),
+        unsafeCast(JSON.parse(decodeURIComponent(String(headers[CALL_HEADER])))),
         scope.signal,
       );
       stream.respond({ ":status": 200 });

@@ -15,7 +15,7 @@ import type { Manifest } from "../../api/formats/manifest.ts";
 import { STDIN } from "../../api/formats/names.ts";
 import { recognize } from "../../api/formats/recognize.ts";
 import type { Source } from "../../api/formats/source.ts";
-import type { Surroundings } from "../../api/formats/surroundings.ts";
+import type { ConvertContext } from "../../api/formats/context.ts";
 import { parseYaml } from "../../api/formats/yaml.ts";
 import { warn } from "../output/terminal.ts";
 
@@ -45,8 +45,8 @@ export function withFiles(command: Command, need: "required" | "optional" = "req
 
 /** Reads every file that the flags name, and prints any warnings. Throws InvalidInput. */
 export async function loadManifests(flags: FileFlags): Promise<Manifest[]> {
-  const surroundings = surroundingsOf(flags);
-  const results = mapAll(await readBatches(flags), (batch) => recognize(batch, surroundings));
+  const context = convertContextOf(flags);
+  const results = mapAll(await readBatches(flags), (batch) => recognize(batch, context));
   const warnings = results.flatMap((result) => result.warnings);
   if (flags.strict && warnings.length > 0) throw new InvalidInput(warnings);
   const unaccepted = warnings
@@ -77,7 +77,7 @@ async function readBatches(flags: FileFlags): Promise<Source[][]> {
   return Array.from(batches.values());
 }
 
-function surroundingsOf({ project, profile, envFile }: FileFlags): Surroundings {
+function convertContextOf({ project, profile, envFile }: FileFlags): ConvertContext {
   return {
     cwd: process.cwd(),
     home: homedir(),

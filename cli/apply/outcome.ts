@@ -3,18 +3,18 @@ import { ConfigMaps } from "../../api/objects/config-map.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind, type Kind } from "../../api/objects/definition.ts";
 import { type Deployment, Deployments } from "../../api/objects/deployment.ts";
-import { type ApiObject, beside, keyOf, titleOf } from "../../api/objects/meta.ts";
+import { type ApiObject, refInNamespace, keyOf, titleOf } from "../../api/objects/meta.ts";
 import { type Pipeline, Pipelines, runName, startsOnApply } from "../../api/objects/pipeline.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { hasFinished, isCurrent, isReady, type Task, Tasks } from "../../api/objects/task.ts";
-import { dataOf } from "../../api/objects/task/reading.ts";
+import { dataOf } from "../../api/objects/task/accessors.ts";
 import { configVersion } from "../../api/objects/template.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatDuration } from "../../api/schema/units.ts";
-import { tolerating } from "../../api/wire/status.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
-import { own } from "../../system/json.ts";
+import { getOwn } from "../../system/json.ts";
 import { awaitObject } from "../watching.ts";
 import { isSkipOutdated } from "./outdated-skip.ts";
 
@@ -87,7 +87,7 @@ export async function awaitRun(
         : { why: each?.status.message },
     signal,
   );
-  const run = await client.find(Runs, beside(pipeline, name));
+  const run = await client.find(Runs, refInNamespace(pipeline, name));
   if (run === undefined)
     return { subject: pipeline, ok: false, says: withMessage(`has no Run ${name}`, made.why) };
   return (await outcomeOf(waiting, run)) ?? gone(run);
@@ -166,11 +166,11 @@ async function awaitRollout(
   // A change to its config leaves its generation as it was, so a status could be older than that.
   const wanted = await Promise.all(
     dataOf(written.spec.template.spec).map(async ({ source, name }) => {
-      const data = await tolerating(
+      const data = await ignoreErrors(
         ["Forbidden"],
         waiting.client.find<ApiObject>(
           source === "secrets" ? Secrets : ConfigMaps,
-          beside(written, name),
+          refInNamespace(written, name),
         ),
       );
       return { key: `${source}/${name}`, version: data && configVersion(data) };
@@ -183,8 +183,8 @@ async function awaitRollout(
     const behind = wanted.some(
       ({ key, version }) =>
         version !== undefined &&
-        own(observedConfig, key) !== version &&
-        own(observedConfig, key) === own(stale, key),
+        getOwn(observedConfig, key) !== version &&
+        getOwn(observedConfig, key) === getOwn(stale, key),
     );
     const rollingBack = phase === "RolledBack" && updatedReplicas !== desiredReplicas;
     if (

@@ -8,7 +8,7 @@ import { describeOutcome, type Outcome, Pending, type Waiting } from "./outcome.
 
 export type Wait = (waiting: Waiting) => Promise<Outcome | undefined>;
 
-export interface Verdict {
+export interface WaitResults {
   outcomes: Outcome[];
   /** Set if time ran out first, with what was still being waited for. */
   timedOut?: { message: string; objects: ApiObject[] };
@@ -21,7 +21,7 @@ export async function awaitAll(
   client: Client,
   waits: readonly Wait[],
   how: { timeoutMs: number | undefined; signal: AbortSignal; settled?(outcome: Outcome): void },
-): Promise<Verdict> {
+): Promise<WaitResults> {
   const pending = new Pending();
   const outcomes: Outcome[] = [];
   try {
@@ -44,7 +44,7 @@ export async function awaitAll(
 /** Ends the command as its work ended. A `local` cluster is about to go, so no command could reach it. */
 export async function conclude(
   client: Client,
-  { outcomes, timedOut }: Verdict,
+  { outcomes, timedOut }: WaitResults,
   { local }: { local: boolean } = { local: false },
 ): Promise<void> {
   const failed = outcomes.filter(({ ok }) => !ok).map(({ subject }) => subject);

@@ -1,23 +1,26 @@
-import type { Wish } from "../../api/apply/check.ts";
+import type { ValidatedManifest } from "../../api/apply/check.ts";
 import { Client } from "../../api/client/client.ts";
-import { type ApiObject, isDeleting, managerOf, titleOf } from "../../api/objects/meta.ts";
+import { type ApiObject, isDeleting, controllerOf, titleOf } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Volumes } from "../../api/objects/volume.ts";
-import { tolerating } from "../../api/wire/status.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import { note, warn } from "../output/terminal.ts";
 
 /** Without --volumes, deleting files keeps their Volumes, and each Namespace that holds any. It says so. */
-export async function sparedAmong(client: Client, wishes: readonly Wish[]): Promise<Set<Wish>> {
-  const spared = new Set<Wish>();
-  for (const wish of wishes) {
-    const { kind, object } = wish;
+export async function sparedAmong(
+  client: Client,
+  manifests: readonly ValidatedManifest[],
+): Promise<Set<ValidatedManifest>> {
+  const spared = new Set<ValidatedManifest>();
+  for (const manifest of manifests) {
+    const { kind, object } = manifest;
     if (kind === Volumes) {
-      spared.add(wish);
+      spared.add(manifest);
       note(`${titleOf(object)} is kept, with its data; --volumes deletes it too`);
     }
     const held = kind === Namespaces ? await lastingVolumesIn(client, object.metadata.name) : [];
     if (held.length > 0) {
-      spared.add(wish);
+      spared.add(manifest);
       note(
         `${titleOf(object)} is kept, since it holds ${held.join(", ")}; --volumes deletes it too`,
       );
@@ -27,7 +30,7 @@ export async function sparedAmong(client: Client, wishes: readonly Wish[]): Prom
 }
 
 export async function nameErasedVolumes(client: Client, namespace: ApiObject): Promise<void> {
-  const held = await tolerating(["Forbidden"], lastingVolumesIn(client, namespace.metadata.name));
+  const held = await ignoreErrors(["Forbidden"], lastingVolumesIn(client, namespace.metadata.name));
   if (held?.length) warn(`deleting ${titleOf(namespace)} erases the data of ${held.join(", ")}`);
 }
 
@@ -35,6 +38,6 @@ export async function nameErasedVolumes(client: Client, namespace: ApiObject): P
 async function lastingVolumesIn(client: Client, namespace: string): Promise<string[]> {
   const { items } = await client.list(Volumes, { namespace });
   return items
-    .filter((volume) => managerOf(volume) === undefined && !isDeleting(volume))
+    .filter((volume) => controllerOf(volume) === undefined && !isDeleting(volume))
     .map(titleOf);
 }

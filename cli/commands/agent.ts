@@ -4,7 +4,7 @@ import { formatBytes, formatCpu } from "../../api/schema/units.ts";
 import type { NodeStats } from "../../api/wire/node-calls.ts";
 import { type AgentFlags, agentOptionsOf, withAgentFlags, withDataDir } from "../daemon-flags.ts";
 import { askAgent, usedDataDir } from "../daemon/agent-socket.ts";
-import { economize } from "../daemon/heap.ts";
+import { limitHeapGrowth } from "../daemon/heap.ts";
 import { createLogger } from "../daemon/logging.ts";
 import { failure, interruption } from "../exit.ts";
 import { toJson } from "../output/objects.ts";
@@ -17,7 +17,7 @@ export function define(command: Command): void {
     .action(async (flags: AgentFlags) => {
       const options = agentOptionsOf(flags);
       const signal = interruption();
-      economize();
+      limitHeapGrowth();
       await (await import("../daemon/agent.ts")).runAgent(options, createLogger(flags), signal);
     });
 

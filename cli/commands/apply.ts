@@ -4,11 +4,11 @@ import { checkManifests } from "../../api/apply/check.ts";
 import { inSet, leftOver } from "../../api/apply/prune.ts";
 import { isTakenOver, type Stored } from "../../api/apply/superseded.ts";
 import { titleOf } from "../../api/objects/meta.ts";
-import { tolerating } from "../../api/wire/status.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
 import { outcomeOf } from "../apply/outcome.ts";
 import { awaitAndReport } from "../apply/report.ts";
-import { wishesFor } from "../apply/wishes.ts";
+import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, type WaitFlags, withNamespace, withWait } from "../flags.ts";
 import { print, warn } from "../output/terminal.ts";
@@ -47,15 +47,15 @@ async function apply(flags: Flags): Promise<void> {
   }
   const {
     session: { client, namespace },
-    wishes: given,
-  } = await wishesFor(flags);
-  const wishes = inSet(given, flags.set, namespace);
+    manifests: given,
+  } = await loadAndValidate(flags);
+  const manifests = inSet(given, flags.set, namespace);
   const suffix = flags.dryRun === undefined ? "" : " (dry run)";
   const tell = ({ after, verb }: Applied): void => print(`${titleOf(after)} ${verb}${suffix}`);
 
   const dryRun = flags.dryRun !== undefined;
   const pruned = flags.prune
-    ? await leftOver(client, wishes, flags.set ?? "", namespace, warn)
+    ? await leftOver(client, manifests, flags.set ?? "", namespace, warn)
     : [];
   const isPruned = ({ object }: Stored): boolean =>
     pruned.some((each) => each.object.metadata.uid === object.metadata.uid);
@@ -65,15 +65,15 @@ async function apply(flags: Flags): Promise<void> {
     print(`${titleOf(found.object)} ${isPruned(found) ? "pruned" : "deleted"}${suffix}`);
   };
 
-  const applied = await applyAll(client, wishes, {
+  const applied = await applyAll(client, manifests, {
     applied: tell,
     removed: tellRemoved,
-    removeFirst: pruned.filter((found) => isTakenOver(found, wishes)),
+    removeFirst: pruned.filter((found) => isTakenOver(found, manifests)),
     acceptLoss: flags.acceptLoss,
     dryRun,
   });
   for (const found of pruned.filter(({ object }) => !gone.has(object.metadata.uid))) {
-    await tolerating(["NotFound"], client.delete(found.kind, found.object.metadata, { dryRun }));
+    await ignoreErrors(["NotFound"], client.delete(found.kind, found.object.metadata, { dryRun }));
     tellRemoved(found);
   }
   if (flags.wait)

@@ -6,7 +6,7 @@ import { Namespaces } from "../../api/objects/namespace.ts";
 import { Nodes } from "../../api/objects/node.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { Tasks } from "../../api/objects/task.ts";
-import { own } from "../../system/json.ts";
+import { getOwn } from "../../system/json.ts";
 import type { Commands } from "../command-entry.ts";
 import { builtInNamed } from "../kinds.ts";
 import { print } from "../output/terminal.ts";
@@ -60,7 +60,7 @@ async function candidates(
 ): Promise<string[]> {
   if (name === undefined) return Object.keys(commands);
   let command = new Command(name);
-  (await own(commands, name)?.load())?.define(command, commands);
+  (await getOwn(commands, name)?.load())?.define(command, commands);
   for (const word of words)
     command = command.commands.find((each) => each.name() === word) ?? command;
 
@@ -78,7 +78,7 @@ async function candidates(
   const [prefix = "", rest] = current.split("/");
   const kind =
     rest === undefined
-      ? (words.map(builtInNamed).find(Boolean) ?? own(USUAL_KINDS, name))
+      ? (words.map(builtInNamed).find(Boolean) ?? getOwn(USUAL_KINDS, name))
       : builtInNamed(prefix);
   if (kind === undefined)
     return /target|args|field/.test(argument.name()) ? BUILT_INS.map(({ plural }) => plural) : [];

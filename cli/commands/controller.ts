@@ -6,7 +6,7 @@ import { LOOP_NAMES, type LoopName } from "../../controllers/cluster/loop-names.
 import { clusterLoops } from "../../controllers/cluster/loops.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { randomHex } from "../../system/digest.ts";
-import { together } from "../../system/lifetime.ts";
+import { runAll } from "../../system/lifetime.ts";
 import { type LoopFlags, withLogging, withLoopFlags } from "../daemon-flags.ts";
 import { createLogger, type LogFlags } from "../daemon/logging.ts";
 import { notifySystemd } from "../daemon/systemd-notify.ts";
@@ -30,6 +30,6 @@ export function define(command: Command): void {
         leaseSeconds: 6,
         nodeGraceMs: flags.nodeGrace,
       };
-      await together(signal, [clusterLoops({ client, clock, log }, settings), notifySystemd(log)]);
+      await runAll(signal, [clusterLoops({ client, clock, log }, settings), notifySystemd(log)]);
     });
 }

@@ -1,7 +1,7 @@
 import { createServer } from "node:http";
 import { type Command, InvalidArgumentError } from "commander";
 import { rightsIn } from "../../dashboard/server/actions.ts";
-import { Doorkeeper } from "../../dashboard/server/doorkeeper.ts";
+import { SessionAuth } from "../../dashboard/server/session-auth.ts";
 import { DashboardHandler } from "../../dashboard/server/handler.ts";
 import { messageOf } from "../../system/errors.ts";
 import { aborted } from "../../system/lifetime.ts";
@@ -42,7 +42,7 @@ async function serve(
   wantedPort: number,
   signal: AbortSignal,
 ): Promise<void> {
-  const auth = new Doorkeeper(() =>
+  const auth = new SessionAuth(() =>
     printLink("A browser has come in. For another, use this link:"),
   );
   const onError = (error: unknown): void => warn(`a request failed: ${messageOf(error)}`);

@@ -1,21 +1,21 @@
 import { type Command, Option } from "commander";
-import type { Wish } from "../../api/apply/check.ts";
+import type { ValidatedManifest } from "../../api/apply/check.ts";
 import { checkSameProject } from "../../api/apply/project.ts";
 import { findSuperseded, type Stored } from "../../api/apply/superseded.ts";
 import type { Client, DeleteOptions } from "../../api/client/client.ts";
 import { tasksSelector } from "../../api/client/tasks-of.ts";
 import { deletionHoldOf } from "../../api/diagnosis/deletion-hold.ts";
 import { type Kind, resourceOf } from "../../api/objects/definition.ts";
-import { type ApiObject, managerOf, type Ref, titleOf } from "../../api/objects/meta.ts";
+import { type ApiObject, controllerOf, type Ref, titleOf } from "../../api/objects/meta.ts";
 import { CONTENTS_FINALIZER, Namespaces } from "../../api/objects/namespace.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import { Label } from "../../api/objects/well-known.ts";
-import { notFound, refused, tolerating } from "../../api/wire/status.ts";
+import { notFound, isApiError, ignoreErrors } from "../../api/wire/status.ts";
 import { systemClock } from "../../system/clock.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { type FileFlags, withFiles } from "../apply/files.ts";
 import { nameErasedVolumes, sparedAmong } from "../apply/spared.ts";
-import { wishesFor } from "../apply/wishes.ts";
+import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, spelling, withSelection } from "../flags.ts";
 import { findTargets, parseTargets, refIn, refuseSelection } from "../kinds.ts";
@@ -65,48 +65,50 @@ export function define(command: Command): void {
 async function targetsOf(
   args: string[],
   flags: Flags,
-): Promise<{ client: Client; doomed: Stored[]; missing: Error[] }> {
+): Promise<{ client: Client; targets: Stored[]; missing: Error[] }> {
   const { filename } = flags;
   if ((args.length === 0) === (filename === undefined))
     throw badUsage("give either KIND/NAME or -f FILE");
   if (filename !== undefined) refuseSelection(flags, "-f");
-  const { session, wishes } =
+  const { session, manifests } =
     filename === undefined
-      ? { session: await openSession(flags), wishes: [] }
-      : await wishesFor({ ...flags, filename, acceptLoss: true });
+      ? { session: await openSession(flags), manifests: [] }
+      : await loadAndValidate({ ...flags, filename, acceptLoss: true });
   const { client } = session;
   const wanted = filename === undefined ? await parseTargets(client, args, flags) : [];
   if (wanted.some(({ name }) => name === undefined))
-    return { client, doomed: await findTargets(session, args, flags), missing: [] };
+    return { client, targets: await findTargets(session, args, flags), missing: [] };
 
-  const spared = flags.volumes ? new Set<Wish>() : await sparedAmong(client, wishes);
-  const superseded = await findSuperseded(client, wishes);
+  const spared = flags.volumes
+    ? new Set<ValidatedManifest>()
+    : await sparedAmong(client, manifests);
+  const superseded = await findSuperseded(client, manifests);
   const named = [
     ...wanted.map(({ kind, name = "" }) => ({
       kind,
       ref: refIn(session, kind, name),
-      wish: undefined,
+      manifest: undefined,
     })),
-    ...wishes
-      .filter((wish) => !spared.has(wish))
+    ...manifests
+      .filter((manifest) => !spared.has(manifest))
       .toReversed()
-      .map((wish) => ({ kind: wish.kind, ref: wish.object.metadata, wish })),
+      .map((manifest) => ({ kind: manifest.kind, ref: manifest.object.metadata, manifest })),
   ];
   const found = await Promise.all(
-    named.map(async ({ kind, ref, wish }) => {
+    named.map(async ({ kind, ref, manifest }) => {
       const object = await client.find(kind, ref).catch(orDamaged(kind, ref));
-      if (wish !== undefined) checkSameProject(wish, object);
+      if (manifest !== undefined) checkSameProject(manifest, object);
       return {
         kind,
         ref,
         object,
-        isMissing: object === undefined && !superseded.some(({ by }) => by === wish),
+        isMissing: object === undefined && !superseded.some(({ by }) => by === manifest),
       };
     }),
   );
   return {
     client,
-    doomed: [
+    targets: [
       ...superseded,
       ...found.flatMap(({ kind, object }) => (object === undefined ? [] : [{ kind, object }])),
     ],
@@ -122,18 +124,18 @@ function orDamaged(
   { name, namespace }: Ref,
 ): (error: unknown) => ApiObject {
   return (error) => {
-    if (!refused(error, "StorageReadError")) throw error;
-    return trusted<ApiObject>({ apiVersion, kind, metadata: { name, namespace, uid: "" } });
+    if (!isApiError(error, "StorageReadError")) throw error;
+    return unsafeCast<ApiObject>({ apiVersion, kind, metadata: { name, namespace, uid: "" } });
   };
 }
 
 async function remove(args: string[], flags: Flags): Promise<void> {
-  const { client, doomed, missing } = await targetsOf(args, flags);
+  const { client, targets, missing } = await targetsOf(args, flags);
   const waits = flags.wait && !flags.dryRun;
-  for (const { kind, object } of doomed) {
+  for (const { kind, object } of targets) {
     if (kind.kind === Namespaces.kind) await nameErasedVolumes(client, object);
     const deleteAs = (propagationPolicy: DeleteOptions["propagationPolicy"]): Promise<void> =>
-      tolerating(
+      ignoreErrors(
         ["NotFound"],
         client.delete(kind, object.metadata, {
           propagationPolicy,
@@ -146,14 +148,14 @@ async function remove(args: string[], flags: Flags): Promise<void> {
     else {
       // So that when the command returns, the containers have gone too. A full store cannot record that.
       await deleteAs("Foreground").catch((error: unknown) =>
-        refused(error, "InsufficientStorage") ? deleteAs("Background") : Promise.reject(error),
+        isApiError(error, "InsufficientStorage") ? deleteAs("Background") : Promise.reject(error),
       );
     }
     if (flags.force && !flags.dryRun && flags.cascade !== "orphan")
       await force(client, kind, object);
   }
   await withDeadline(flags.timeout, interruption(), async (signal) => {
-    for (const each of doomed) {
+    for (const each of targets) {
       if (waits) await awaitGone(client, each, signal);
       print(`${titleOf(each.object)} deleted${flags.dryRun ? " (dry run)" : ""}`);
     }
@@ -169,8 +171,8 @@ async function tasksUnder(client: Client, object: ApiObject): Promise<ApiObject[
       : OWNERS.test(object.kind)
         ? tasksSelector(object)
         : undefined;
-  const listed = selection && (await tolerating(["Forbidden"], client.list(Tasks, selection)));
-  return (listed?.items ?? []).filter((task) => managerOf(task) !== undefined);
+  const listed = selection && (await ignoreErrors(["Forbidden"], client.list(Tasks, selection)));
+  return (listed?.items ?? []).filter((task) => controllerOf(task) !== undefined);
 }
 
 /** A Namespace keeps its own finalizer, or its objects would be stranded. */
@@ -178,12 +180,12 @@ async function force(client: Client, kind: Kind, object: ApiObject): Promise<voi
   const left = await client.find(kind, object.metadata);
   const finalizers = left?.metadata.finalizers?.filter((each) => each === CONTENTS_FINALIZER);
   if (left?.metadata.uid === object.metadata.uid && finalizers !== undefined)
-    await tolerating(
+    await ignoreErrors(
       ["NotFound"],
       client.patch(kind, object.metadata, { metadata: { uid: left.metadata.uid, finalizers } }),
     );
   for (const task of await tasksUnder(client, object))
-    await tolerating(["NotFound"], client.delete(Tasks, task.metadata, { force: true }));
+    await ignoreErrors(["NotFound"], client.delete(Tasks, task.metadata, { force: true }));
 }
 
 async function awaitGone(
@@ -196,8 +198,8 @@ async function awaitGone(
   const hold = (): string => {
     const held = holder === object ? latest : holder;
     const hasContents = held.metadata.finalizers?.includes(CONTENTS_FINALIZER);
-    const cure = hasContents ? "" : " --force deletes it without waiting.";
-    return `${titleOf(held)} waits for ${deletionHoldOf(held)}.${cure}`;
+    const remedy = hasContents ? "" : " --force deletes it without waiting.";
+    return `${titleOf(held)} waits for ${deletionHoldOf(held)}.${remedy}`;
   };
   const cancel = systemClock.after(EXPLAIN_AFTER_MS, () => {
     tasksUnder(client, object)
@@ -211,7 +213,7 @@ async function awaitGone(
     return now?.metadata.uid !== object.metadata.uid || undefined;
   };
   // Its very kind may have gone.
-  await tolerating(["NotFound"], awaitObject(client, kind, object.metadata, gone, signal))
+  await ignoreErrors(["NotFound"], awaitObject(client, kind, object.metadata, gone, signal))
     .catch(ifTimedOut(hold))
     .finally(cancel);
 }

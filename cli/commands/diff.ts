@@ -6,13 +6,13 @@ import { isKind } from "../../api/objects/definition.ts";
 import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
-import { canonicalJson, mapValues, omit, own } from "../../system/json.ts";
+import { canonicalJson, mapValues, omit, getOwn } from "../../system/json.ts";
 import { type FileFlags, withFiles } from "../apply/files.ts";
-import { wishesFor } from "../apply/wishes.ts";
+import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
 import { toYaml } from "../output/objects.ts";
-import { harmless, paint, printRaw, warn } from "../output/terminal.ts";
+import { sanitize, paint, printRaw, warn } from "../output/terminal.ts";
 
 export function define(command: Command): void {
   withNamespace(withFiles(command))
@@ -26,14 +26,14 @@ export function define(command: Command): void {
       if (flags.prune && flags.set === undefined) throw badUsage("--prune needs --set NAME");
       const {
         session: { client, namespace },
-        wishes: given,
-      } = await wishesFor(flags);
-      const wishes = inSet(given, flags.set, namespace);
+        manifests: given,
+      } = await loadAndValidate(flags);
+      const manifests = inSet(given, flags.set, namespace);
       const pruned = flags.prune
-        ? await leftOver(client, wishes, flags.set ?? "", namespace, warn)
+        ? await leftOver(client, manifests, flags.set ?? "", namespace, warn)
         : [];
       const patches: string[] = [];
-      await applyAll(client, wishes, {
+      await applyAll(client, manifests, {
         applied: ({ before, after }) => patches.push(...patchOf(before, after)),
         removed: ({ object }) => patches.push(...patchOf(object, undefined)),
         removeFirst: pruned,
@@ -44,8 +44,8 @@ export function define(command: Command): void {
         printRaw(
           paint(
             process.stdout,
-            own({ "+": "green", "-": "red", "@": "cyan" } as const, line.charAt(0)) ?? "reset",
-            harmless(line),
+            getOwn({ "+": "green", "-": "red", "@": "cyan" } as const, line.charAt(0)) ?? "reset",
+            sanitize(line),
           ),
         );
       if (patches.length > 0) throw failure();
@@ -89,7 +89,7 @@ function textOf(object: ApiObject | undefined, other: ApiObject | undefined, sid
   const hidden = isKind(Secrets, object)
     ? {
         data: mapValues(object.data ?? {}, (value, key) =>
-          own(otherData, key) === value ? "***" : `*** (${side})`,
+          getOwn(otherData, key) === value ? "***" : `*** (${side})`,
         ),
       }
     : {};

@@ -12,7 +12,7 @@ import { formatBytes, formatDuration } from "../../api/schema/units.ts";
 import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
 import { systemClock } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { failure } from "../exit.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
 import { askAgent, usedDataDir } from "../daemon/agent-socket.ts";
@@ -108,7 +108,7 @@ function disk(dataDir: string): Finding {
 async function server(url: string, ca: string | undefined): Promise<Finding[]> {
   let response: IncomingMessage;
   try {
-    [response] = trusted<[IncomingMessage]>(
+    [response] = unsafeCast<[IncomingMessage]>(
       await once(
         get(`${url}/readyz`, {
           ca,
@@ -138,7 +138,7 @@ async function server(url: string, ca: string | undefined): Promise<Finding[]> {
       : undefined;
   const skew = Math.abs(Date.now() - now);
   response.destroy();
-  const cure = distrust?.includes("ALTNAME")
+  const remedy = distrust?.includes("ALTNAME")
     ? "Start the server with --tls-san for that name."
     : distrust?.includes("CERT_") && skew > MAX_SKEW_MS
       ? "Mend the clocks."
@@ -156,7 +156,7 @@ async function server(url: string, ca: string | undefined): Promise<Finding[]> {
       : finding(
           "certificate",
           "fail",
-          `that of ${url} is not accepted: ${distrust ?? "it has expired"}. ${cure}`,
+          `that of ${url} is not accepted: ${distrust ?? "it has expired"}. ${remedy}`,
         ),
     skew <= MAX_SKEW_MS
       ? finding("clock", "ok", "agrees with the server's")

@@ -1,11 +1,11 @@
 import type { Command } from "commander";
-import { managerOf, titleOf } from "../../api/objects/meta.ts";
+import { controllerOf, titleOf } from "../../api/objects/meta.ts";
 import { evictionPatch, stopPatch, type Task, Tasks } from "../../api/objects/task.ts";
-import { volumesOf } from "../../api/objects/task/reading.ts";
+import { volumesOf } from "../../api/objects/task/accessors.ts";
 import { isActive } from "../../api/objects/task/status.ts";
 import { onNodeLossOf, writesHostPath } from "../../api/objects/task/writers.ts";
-import { tolerating } from "../../api/wire/status.ts";
-import { supported } from "../../system/lifetime.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
+import { withBackground } from "../../system/lifetime.ts";
 import { failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, withCluster } from "../flags.ts";
 import { note, print, warn } from "../output/terminal.ts";
@@ -34,8 +34,8 @@ function fateOf(task: Task): "move" | "wait" | "stuck" {
   if (volumesOf(spec).length > 0 || spec.nodeName !== undefined) return endless ? "stuck" : "wait";
   // A service is stopped before it starts elsewhere, so even one that waits on node loss can move.
   return endless ||
-    managerOf(task)?.kind === "Deployment" ||
-    (onNodeLossOf(spec) === "Replace" && managerOf(task)?.kind !== "Run")
+    controllerOf(task)?.kind === "Deployment" ||
+    (onNodeLossOf(spec) === "Replace" && controllerOf(task)?.kind !== "Run")
     ? "move"
     : "wait";
 }
@@ -47,12 +47,12 @@ async function drain(node: string, flags: Flags): Promise<void> {
   const present = (): Task[] =>
     tasks
       .list()
-      .filter((task) => isActive(task.status.phase) && managerOf(task)?.kind !== "DaemonSet");
+      .filter((task) => isActive(task.status.phase) && controllerOf(task)?.kind !== "DaemonSet");
   const awaited = (): Task[] =>
     present().filter((task) => flags.force === true || fateOf(task) !== "stuck");
 
   await withDeadline(flags.timeout, interruption(), (limited) =>
-    supported([(stop) => tasks.run(stop)], limited, async (signal) => {
+    withBackground([(stop) => tasks.run(stop)], limited, async (signal) => {
       // A binding that was under way when the node was cordoned can still arrive.
       for (const dealt = new Set<string>(); ;) {
         await tasks.until(
@@ -70,11 +70,11 @@ async function drain(node: string, flags: Flags): Promise<void> {
           if (moves && writesHostPath(task.spec))
             warn(`${titleOf(task)} writes a hostPath, whose files stay on ${name}`);
           const patch =
-            moves || (managerOf(task)?.kind === "Deployment" && volumesOf(task.spec).length > 0)
+            moves || (controllerOf(task)?.kind === "Deployment" && volumesOf(task.spec).length > 0)
               ? evictionPatch(task, "drain")
               : stopPatch(task);
           if (moves || flags.force)
-            await tolerating(["NotFound"], client.patch(Tasks, task.metadata, patch));
+            await ignoreErrors(["NotFound"], client.patch(Tasks, task.metadata, patch));
         }
       }
     }),

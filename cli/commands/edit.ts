@@ -12,7 +12,7 @@ import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { threeWayMerge } from "../../api/wire/merge-patch.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import { messageOf } from "../../system/errors.ts";
-import { omit, sameJson, trusted } from "../../system/json.ts";
+import { omit, sameJson, unsafeCast } from "../../system/json.ts";
 import { removeTree } from "../../system/trees.ts";
 import { Exit, ExitCode, failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
@@ -74,7 +74,7 @@ async function save(
         !sameJson(editable(latest), editable(object))
       )
         throw failure(`${titleOf(object)} was changed by someone else meanwhile`);
-      return trusted(threeWayMerge(editable(object), edited, latest));
+      return unsafeCast(threeWayMerge(editable(object), edited, latest));
     });
     return "edited";
   } catch (error) {

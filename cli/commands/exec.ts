@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { Tasks } from "../../api/objects/task.ts";
 import { Channel } from "../../api/wire/channels.ts";
-import { dig } from "../../system/json.ts";
+import { getPath } from "../../system/json.ts";
 import { deliver } from "../../system/streams.ts";
 import { Exit, failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
@@ -63,7 +63,7 @@ async function exec(target: string, command: string[], flags: Flags): Promise<vo
         await deliver(channel === Channel.stderr ? stderr : stdout, data);
       else {
         const code = Number(
-          dig(JSON.parse(data.toString()), ["details", "causes", 0, "message"]) ?? 0,
+          getPath(JSON.parse(data.toString()), ["details", "causes", 0, "message"]) ?? 0,
         );
         throw new Exit(code);
       }

@@ -1,10 +1,10 @@
 import { type Command, Option } from "commander";
 import { BUILT_INS } from "../../api/objects/built-ins.ts";
 import type { Kind } from "../../api/objects/definition.ts";
-import { didYouMean } from "../../api/schema/problem.ts";
+import { didYouMean } from "../../api/schema/field-error.ts";
 import { toJsonSchema } from "../../api/schema/publish.ts";
 import { type JsonSchema, typesOf } from "../../api/schema/schema.ts";
-import { own } from "../../system/json.ts";
+import { getOwn } from "../../system/json.ts";
 import { badUsage } from "../exit.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
 import { builtInNamed, kindsNamed } from "../kinds.ts";
@@ -121,7 +121,7 @@ async function explain(field: string | undefined, flags: Flags): Promise<void> {
   const { kind, schema: root } = await find(word, flags);
   const schema = path.reduce((parent, name) => {
     const { properties = {} } = fieldsOf(parent);
-    const child = own(properties, name);
+    const child = getOwn(properties, name);
     if (child === undefined)
       throw badUsage(
         `there is no field "${name}" there${didYouMean(name, Object.keys(properties))}`,

@@ -2,8 +2,8 @@ import type { Command } from "commander";
 import type { Selection } from "../../api/client/client.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
 import { nameSelector } from "../../api/wire/selectors.ts";
-import { tolerating } from "../../api/wire/status.ts";
-import { aborted, supported } from "../../system/lifetime.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
+import { aborted, withBackground } from "../../system/lifetime.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type SelectionFlags, withSelection } from "../flags.ts";
 import { parseTargets, refIn, type Wanted } from "../kinds.ts";
@@ -68,7 +68,7 @@ export async function get(
   const sorted = <T extends ApiObject>(objects: T[]): T[] =>
     order === undefined ? objects : objects.toSorted(order);
   const found = <T>(work: Promise<T>): Promise<T | undefined> =>
-    tolerating(flags.ignoreNotFound ? ["NotFound"] : [], work);
+    ignoreErrors(flags.ignoreNotFound ? ["NotFound"] : [], work);
 
   if (flags.watch) {
     const [only] = wanted;
@@ -146,7 +146,7 @@ async function watch(
       for (const object of objects)
         process.stdout.write(`${separate ? "---\n" : ""}${view(object, [object])}`);
   };
-  await supported([(stop) => informer.run(stop)], interruption(), async (signal) => {
+  await withBackground([(stop) => informer.run(stop)], interruption(), async (signal) => {
     await informer.until(() => true, signal);
     show(sorted(informer.list()));
     informer.onChange((after, before) => {

@@ -58,8 +58,10 @@ export function define(command: Command): void {
 }
 
 async function fromFiles(flags: FileFlags & ClusterFlags): Promise<Drawing> {
-  const wishes = await checkManifests(await loadManifests(flags), { namespace: flags.namespace });
-  const graphs = graphsOfFiles(flags.filename.join(", "), wishes);
+  const manifests = await checkManifests(await loadManifests(flags), {
+    namespace: flags.namespace,
+  });
+  const graphs = graphsOfFiles(flags.filename.join(", "), manifests);
   if (graphs.length === 0) throw badUsage("there is no pipeline, task or deployment in it to draw");
   return { graphs };
 }

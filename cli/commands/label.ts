@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { titleOf } from "../../api/objects/meta.ts";
-import { own } from "../../system/json.ts";
+import { getOwn } from "../../system/json.ts";
 import { badUsage, failure } from "../exit.ts";
 import { pair, type SelectionFlags, withSelection } from "../flags.ts";
 import { findTargets } from "../kinds.ts";
@@ -33,11 +33,11 @@ export function define(command: Command): void {
           const [key] =
             Object.entries(labels).find(
               ([name, value]) =>
-                value !== null && (own(object.metadata.labels, name) ?? value) !== value,
+                value !== null && (getOwn(object.metadata.labels, name) ?? value) !== value,
             ) ?? [];
           if (key !== undefined)
             throw failure(
-              `${titleOf(object)} already has ${key}=${own(object.metadata.labels, key)}; pass --overwrite to change it`,
+              `${titleOf(object)} already has ${key}=${getOwn(object.metadata.labels, key)}; pass --overwrite to change it`,
             );
         }
         for (const { kind, object } of targets)

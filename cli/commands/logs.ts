@@ -9,11 +9,11 @@ import { hasFinished, type Task, Tasks } from "../../api/objects/task.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import type { Bytes } from "../../system/bytes.ts";
 import { byText } from "../../system/json.ts";
-import { interruptible, supported } from "../../system/lifetime.ts";
+import { interruptible, withBackground } from "../../system/lifetime.ts";
 import { deliver } from "../../system/streams.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, wholeNumber, withNamespace } from "../flags.ts";
-import { Chorus, printPrefixed } from "../follow/chorus.ts";
+import { LogMerger, printPrefixed } from "../follow/log-merger.ts";
 import { findOne } from "../kinds.ts";
 import { note, warn } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
@@ -141,12 +141,12 @@ function followMany(
   signal: AbortSignal,
 ): Promise<void> {
   const tasks = informerFor(client, Tasks, selection);
-  return supported([(stop) => tasks.run(stop)], signal, async (stop) => {
-    const chorus = new Chorus(client, query, stop);
+  return withBackground([(stop) => tasks.run(stop)], signal, async (stop) => {
+    const merger = new LogMerger(client, query, stop);
     await tasks.until(() => true, stop);
     for (const task of byStart(tasks.list()))
-      chorus.hear(task, Math.max(0, (task.status.attempts ?? 0) - 1));
-    tasks.onChange((task) => task && chorus.hear(task, 0));
+      merger.observe(task, Math.max(0, (task.status.attempts ?? 0) - 1));
+    tasks.onChange((task) => task && merger.observe(task, 0));
     const run =
       owner?.kind === "Pipeline"
         ? selection.labelSelector?.split("=").at(-1)
@@ -162,6 +162,6 @@ function followMany(
         stop,
       );
     await tasks.until(() => Boolean(run) && tasks.list().every(hasFinished), stop);
-    await interruptible(chorus.flushed(), stop);
+    await interruptible(merger.flushed(), stop);
   });
 }

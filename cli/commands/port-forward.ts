@@ -4,7 +4,7 @@ import { isKind } from "../../api/objects/definition.ts";
 import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { Services } from "../../api/objects/service.ts";
 import { type Task, Tasks } from "../../api/objects/task.ts";
-import { portNumber } from "../../api/objects/task/reading.ts";
+import { portNumber } from "../../api/objects/task/accessors.ts";
 import { Channel } from "../../api/wire/channels.ts";
 import { messageOf } from "../../system/errors.ts";
 import { aborted } from "../../system/lifetime.ts";

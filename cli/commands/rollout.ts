@@ -5,12 +5,12 @@ import { type Deployment, Deployments } from "../../api/objects/deployment.ts";
 import { titleOf } from "../../api/objects/meta.ts";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
 import { evictionPatch, isReady, type Task, Tasks } from "../../api/objects/task.ts";
-import { volumesOf } from "../../api/objects/task/reading.ts";
-import { mismatch, missingRuntime } from "../../api/objects/task/suitability.ts";
+import { volumesOf } from "../../api/objects/task/accessors.ts";
+import { mismatch, missingRuntime } from "../../api/objects/task/node-filters.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatAge } from "../../api/schema/units.ts";
 import { randomHex } from "../../system/digest.ts";
-import { dig } from "../../system/json.ts";
+import { getPath } from "../../system/json.ts";
 import { outcomeOf, type Waiting } from "../apply/outcome.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
@@ -82,8 +82,8 @@ function status({ client, workload }: Subject, { timeout }: { timeout?: number }
     seen(object) {
       waiting.seen?.(object);
       const message =
-        dig(object, ["status", "phase"]) === "Progressing"
-          ? dig(object, ["status", "message"])
+        getPath(object, ["status", "phase"]) === "Progressing"
+          ? getPath(object, ["status", "message"])
           : undefined;
       if (typeof message === "string" && message !== said) note(message);
       said = message;

@@ -6,14 +6,14 @@ import { titleOf } from "../../api/objects/meta.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import type { Port } from "../../api/objects/task/container.ts";
 import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
-import { refused } from "../../api/wire/status.ts";
+import { isApiError } from "../../api/wire/status.ts";
 import { messageOf } from "../../system/errors.ts";
 import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
-import { checkFor } from "../apply/wishes.ts";
+import { checkFor } from "../apply/load.ts";
 import { awaitStartingServer } from "../daemon/start-marker.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, pair, pairs, wholeNumber, withNamespace } from "../flags.ts";
-import { localNeedsOf, perform } from "../follow/perform.ts";
+import { localNeedsOf, applyAndFollow } from "../follow/apply-and-follow.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 
@@ -98,33 +98,33 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
   if (!flags.local) await awaitStartingServer(flags.kubeconfig, 0);
   if (flags.local || findAccess(flags.kubeconfig) === undefined) {
     const namespace = flags.namespace ?? DEFAULT_NAMESPACE;
-    const wishes = await checkManifests(manifests, {
+    const validatedManifests = await checkManifests(manifests, {
       namespace,
       insist: flags.namespace !== undefined,
     });
     if (!flags.local) note("No cluster is configured, so this runs locally.");
     const signal = interruption();
     const { withLocalCluster } = await import("../daemon/local.ts");
-    return withLocalCluster(localNeedsOf(wishes), signal, (client, stop) =>
-      perform(client, wishes, { ...options, local: true }, stop),
+    return withLocalCluster(localNeedsOf(validatedManifests), signal, (client, stop) =>
+      applyAndFollow(client, validatedManifests, { ...options, local: true }, stop),
     );
   }
 
   const session = await openSession(flags);
-  const wishes = await checkFor(session, manifests, flags);
+  const validatedManifests = await checkFor(session, manifests, flags);
   await session.client.request({ method: "GET", path: "/version" }).catch((error: unknown) => {
-    throw refused(error, "ServiceUnavailable")
+    throw isApiError(error, "ServiceUnavailable")
       ? failure(`${messageOf(error)}\nTo run it without a cluster, add --local.`)
       : error;
   });
   if (filename !== undefined || flags.wait || flags.timeout !== undefined)
-    return perform(
+    return applyAndFollow(
       session.client,
-      wishes,
+      validatedManifests,
       { ...options, acceptLoss: flags.acceptLoss, local: false },
       interruption(),
     );
   if (flags.var !== undefined) throw badUsage("--var is for pipelines; give a task --env");
-  for (const { kind, object } of wishes)
+  for (const { kind, object } of validatedManifests)
     print(`${titleOf(await session.client.create(kind, object))} created`);
 }

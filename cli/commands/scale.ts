@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { Deployments } from "../../api/objects/deployment.ts";
 import { titleOf } from "../../api/objects/meta.ts";
 import { MediaType, pathOf } from "../../api/wire/messages.ts";
-import { tolerating } from "../../api/wire/status.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import { outcomeOf } from "../apply/outcome.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { badUsage, interruption } from "../exit.ts";
@@ -32,7 +32,7 @@ export function define(command: Command): void {
           body: { spec: { replicas: flags.replicas } },
         };
         if (
-          (await tolerating(["NotFound"], client.request({ method: "PATCH", ...request }))) ===
+          (await ignoreErrors(["NotFound"], client.request({ method: "PATCH", ...request }))) ===
           undefined
         )
           throw badUsage(`${titleOf(object)} cannot be scaled`);

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { lockFolder } from "../../system/sqlite.ts";
 import { type ServerFlags, serverOptionsOf, withServerFlags } from "../daemon-flags.ts";
-import { economize } from "../daemon/heap.ts";
+import { limitHeapGrowth } from "../daemon/heap.ts";
 import { createLogger } from "../daemon/logging.ts";
 import { markServer } from "../daemon/start-marker.ts";
 import { interruption } from "../exit.ts";
@@ -13,7 +13,7 @@ export function define(command: Command): void {
     const { dataDir } = options;
     const unlock = lockFolder(dataDir);
     markServer(dataDir, "starting");
-    economize();
+    limitHeapGrowth();
     try {
       const { runServer } = await import("../daemon/server.ts");
       await runServer(options, createLogger(flags), () => markServer(dataDir, "ready"), signal);

@@ -3,7 +3,7 @@ import { isKind } from "../../api/objects/definition.ts";
 import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, stopPatch, Tasks } from "../../api/objects/task.ts";
-import { dig } from "../../system/json.ts";
+import { getPath } from "../../system/json.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, withSelection } from "../flags.ts";
 import { findTargets } from "../kinds.ts";
@@ -36,7 +36,7 @@ export function define(command: Command): void {
       const going = targets.filter(({ object }) => !isOver(object));
       for (const { object } of targets.filter((each) => !going.includes(each)))
         print(
-          `${titleOf(object)} has already ended: it is ${String(dig(object, ["status", "phase"]))}`,
+          `${titleOf(object)} has already ended: it is ${String(getPath(object, ["status", "phase"]))}`,
         );
       for (const { kind, object } of going)
         await client.patch(kind, object.metadata, stopPatch(object));

@@ -4,7 +4,7 @@ import { Tasks } from "../../api/objects/task.ts";
 import { formatBytes } from "../../api/schema/units.ts";
 import { pathOf } from "../../api/wire/messages.ts";
 import { type Heartbeat, HEARTBEATS_PATH, type NodeStats } from "../../api/wire/node-calls.ts";
-import { refused } from "../../api/wire/status.ts";
+import { isApiError } from "../../api/wire/status.ts";
 import { type SelectionFlags, withSelection } from "../flags.ts";
 import { printTable } from "../output/table.ts";
 import { note, warn } from "../output/terminal.ts";
@@ -78,7 +78,7 @@ async function topTasks(
           })
         ).tasks;
       } catch (error) {
-        if (!refused(error, "ServiceUnavailable")) throw error;
+        if (!isApiError(error, "ServiceUnavailable")) throw error;
         warn(error.message);
         return [];
       }

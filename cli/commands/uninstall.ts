@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { Argument, type Command } from "commander";
-import { dismantle } from "../../controllers/node/agent/dismantle.ts";
+import { teardown } from "../../controllers/node/agent/teardown.ts";
 import { AgentState } from "../../controllers/node/state/agent-state.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { command as run } from "../../system/command.ts";
@@ -32,7 +32,7 @@ export function define(command: Command): void {
       }
       if (existsSync(join(dataDir, "agent"))) {
         const state = new AgentState(dataDir);
-        await dismantle(state, {
+        await teardown(state, {
           clock,
           log,
           dockerHost: installed ? unit.dockerHost : undefined,

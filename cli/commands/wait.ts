@@ -3,7 +3,7 @@ import { isKind } from "../../api/objects/definition.ts";
 import { type ApiObject, type Condition, titleOf } from "../../api/objects/meta.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, Tasks } from "../../api/objects/task.ts";
-import { dig, trusted } from "../../system/json.ts";
+import { getPath, unsafeCast } from "../../system/json.ts";
 import { outcomeOf } from "../apply/outcome.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
@@ -39,7 +39,7 @@ export function define(command: Command): void {
 }
 
 function phaseOf(object: ApiObject | undefined): string {
-  const phase = dig(object, ["status", "phase"]);
+  const phase = getPath(object, ["status", "phase"]);
   return typeof phase === "string" ? phase : "";
 }
 
@@ -49,7 +49,7 @@ function goalOf(state: string): Goal {
   const same = (a: string, b: string): boolean => a.toLowerCase() === b.toLowerCase();
   const current = (object: ApiObject | undefined): boolean =>
     object !== undefined &&
-    (dig(object, ["status", "observedGeneration"]) ?? object.metadata.generation) ===
+    (getPath(object, ["status", "observedGeneration"]) ?? object.metadata.generation) ===
       object.metadata.generation;
 
   const [, path, value] = /^jsonpath=(\{.*\}|[^=]*)(?:=(.*))?$/s.exec(state) ?? [];
@@ -69,7 +69,7 @@ function goalOf(state: string): Goal {
     const conditions =
       form === "phase"
         ? []
-        : (trusted<Condition[] | undefined>(dig(object, ["status", "conditions"])) ?? []);
+        : (unsafeCast<Condition[] | undefined>(getPath(object, ["status", "conditions"])) ?? []);
     const inPhase =
       same(status, "True") && same(phaseOf(object), name.replace(/^complete$/i, "Completed"));
     return (
@@ -113,11 +113,11 @@ async function wait(args: string[], flags: Flags): Promise<void> {
     for (const { kind, ref } of targets) {
       const title = titleOf({ kind: kind.kind, metadata: ref });
       let state = "does not exist";
-      const verdict = (object: ApiObject | undefined): true | undefined => {
+      const decide = (object: ApiObject | undefined): true | undefined => {
         state =
           object === undefined
             ? "does not exist"
-            : `is ${[phaseOf(object) || "not there yet", dig(object, ["status", "message"])].filter(Boolean).map(String).join(": ")}`;
+            : `is ${[phaseOf(object) || "not there yet", getPath(object, ["status", "message"])].filter(Boolean).map(String).join(": ")}`;
         if (goal(object)) return true;
         const over =
           object !== undefined &&
@@ -126,7 +126,7 @@ async function wait(args: string[], flags: Flags): Promise<void> {
           throw failure(`${title} will not reach ${flags.for}: it ${state}`);
         return undefined;
       };
-      await awaitObject(client, kind, ref, verdict, signal).catch(
+      await awaitObject(client, kind, ref, decide, signal).catch(
         ifTimedOut(() => `${title} ${state}`),
       );
       print(`${title} condition met`);

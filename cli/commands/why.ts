@@ -2,16 +2,16 @@ import { type Command, Option } from "commander";
 import { discoverKinds, preferredVersions } from "../../api/client/discovery.ts";
 import { diagnose } from "../../api/diagnosis/diagnose.ts";
 import type { Explanation } from "../../api/diagnosis/explanation.ts";
-import { explain, readScene } from "../../api/diagnosis/inquire.ts";
-import { SCENE_KINDS } from "../../api/diagnosis/scene.ts";
-import { survey } from "../../api/diagnosis/survey.ts";
+import { fetchAndDiagnose, readSnapshot } from "../../api/diagnosis/fetch.ts";
+import { SCENE_KINDS } from "../../api/diagnosis/snapshot.ts";
+import { diagnoseAll } from "../../api/diagnosis/diagnose-all.ts";
 import { resourceOf } from "../../api/objects/definition.ts";
 import { Events } from "../../api/objects/event.ts";
 import { isDeleting } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { Tasks } from "../../api/objects/task.ts";
-import { tolerating } from "../../api/wire/status.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import { failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
 import { findOne } from "../kinds.ts";
@@ -31,8 +31,8 @@ export function define(command: Command): void {
       const text = new ExplanationText(process.stdout);
       if (args.length > 0) {
         const { object } = await findOne(session, args, Tasks);
-        const scene = await readScene(session.client, object.metadata.namespace);
-        const explanation = await explain(session.client, object, scene);
+        const snapshot = await readSnapshot(session.client, object.metadata.namespace);
+        const explanation = await fetchAndDiagnose(session.client, object, snapshot);
         return printRaw(flags.output ? toJson(explanation).trimEnd() : text.full(explanation));
       }
       const items = await unhealthyIn(session);
@@ -57,19 +57,19 @@ async function unhealthyIn({ client, namespace }: Session): Promise<Explanation[
   const kinds = preferredVersions(await discoverKinds(client)).filter(
     (kind) => kind.namespaced && !passedOver.includes(resourceOf(kind)),
   );
-  const [scene, lists] = await Promise.all([
-    readScene(client, namespace),
+  const [snapshot, lists] = await Promise.all([
+    readSnapshot(client, namespace),
     Promise.all(
       kinds.map((kind) =>
-        tolerating(["Forbidden", "MethodNotAllowed"], client.list(kind, { namespace })),
+        ignoreErrors(["Forbidden", "MethodNotAllowed"], client.list(kind, { namespace })),
       ),
     ),
     // A misspelt namespace must not pass for a healthy one.
-    tolerating(["Forbidden"], client.get(Namespaces, { name: namespace })),
+    ignoreErrors(["Forbidden"], client.get(Namespaces, { name: namespace })),
   ]);
-  if (!scene.shows(Tasks)) throw failure(`you may not read the tasks in namespace ${namespace}`);
+  if (!snapshot.shows(Tasks)) throw failure(`you may not read the tasks in namespace ${namespace}`);
   const hanging = lists
     .flatMap((list) => list?.items.filter(isDeleting) ?? [])
-    .map((object) => diagnose(object, scene));
-  return [...survey(scene), ...hanging.filter(({ state }) => state === "Unhealthy")];
+    .map((object) => diagnose(object, snapshot));
+  return [...diagnoseAll(snapshot), ...hanging.filter(({ state }) => state === "Unhealthy")];
 }

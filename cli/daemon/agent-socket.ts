@@ -6,7 +6,7 @@ import { defaultDataDir, SYSTEM_DATA_DIR } from "../../api/client/kubeconfig.ts"
 import { SOCKET_FILE } from "../../controllers/node/runtime/folders.ts";
 import { collect } from "../../system/bytes.ts";
 import { codeOf } from "../../system/errors.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 
 /** The data folder that was named or, of the two usual ones, the first that is in use. */
 export function usedDataDir(given: string | undefined): string {
@@ -28,10 +28,10 @@ export async function askAgent<T>(
       path,
       signal: AbortSignal.timeout(10_000),
     });
-    const [response] = trusted<[IncomingMessage]>(await once(request, "response"));
+    const [response] = unsafeCast<[IncomingMessage]>(await once(request, "response"));
     const body = (await collect(response)).toString();
     if (response.statusCode !== 200) throw new Error(`the agent could not answer: ${body}`);
-    return trusted<T>(JSON.parse(body));
+    return unsafeCast<T>(JSON.parse(body));
   } catch (error) {
     if (codeOf(error) === "ENOENT" || codeOf(error) === "ECONNREFUSED") return undefined;
     throw error;

@@ -1,7 +1,7 @@
 import { Client } from "../../api/client/client.ts";
 import {
   addressTowards,
-  enrol,
+  enroll,
   keepRenewing,
 } from "../../controllers/node/agent/cluster/membership.ts";
 import { runNode } from "../../controllers/node/node.ts";
@@ -9,7 +9,7 @@ import { AgentState } from "../../controllers/node/state/agent-state.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { InputError } from "../../system/errors.ts";
 import { readText } from "../../system/files.ts";
-import { together } from "../../system/lifetime.ts";
+import { runAll } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
 import { nodeNameOf } from "./node.ts";
 import type { AgentDaemonOptions } from "./options.ts";
@@ -29,7 +29,7 @@ export async function runAgent(
     if (tokenFile !== undefined && joinToken === undefined && state.get("credential") === undefined)
       throw new InputError(`there is no token file ${tokenFile}`);
     const application = { servers, name, joinToken, state, clock, log };
-    const transport = await enrol(application, signal);
+    const transport = await enroll(application, signal);
     const options = {
       ...node,
       state,
@@ -40,7 +40,7 @@ export async function runAgent(
       hasAlternatives: servers.length > 1,
     };
     log.info({ server: transport.server, address: options.address }, "running");
-    await together(signal, [
+    await runAll(signal, [
       (stop) => runNode({ client: new Client(transport), clock, log }, options, stop),
       (stop) => keepRenewing(application, transport, stop),
       notifySystemd(log),

@@ -5,7 +5,7 @@ import { Client } from "../../api/client/client.ts";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
 import { ApiServer, YEAR_MS } from "../../api/server/server.ts";
 import { SqliteStore } from "../../api/store/sqlite-store.ts";
-import { dockerForCleanup } from "../../controllers/node/agent/dismantle.ts";
+import { dockerForCleanup } from "../../controllers/node/agent/teardown.ts";
 import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
 import { erase } from "../../controllers/node/agent/erase.ts";
 import { Folders } from "../../controllers/node/runtime/folders.ts";
@@ -17,8 +17,8 @@ import { LOOP_NAMES } from "../../controllers/cluster/loop-names.ts";
 import { defaultNodeName } from "../../controllers/node/node.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
-import { dig } from "../../system/json.ts";
-import { type Service, supported } from "../../system/lifetime.ts";
+import { getPath } from "../../system/json.ts";
+import { type Runnable, withBackground } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
 import { removeTree } from "../../system/trees.ts";
 import { note, warn } from "../output/terminal.ts";
@@ -35,7 +35,7 @@ export interface LocalNeeds {
 
 const say = (fields: object, message: string): void =>
   warn(
-    [message, dig(fields, ["error"]) ?? dig(fields, ["problem"])]
+    [message, getPath(fields, ["error"]) ?? getPath(fields, ["problem"])]
       .filter(Boolean)
       .map(String)
       .join(": "),
@@ -53,7 +53,7 @@ export async function withLocalCluster<T>(
   const state = new AgentState(dataDir);
   try {
     const server = await ApiServer.open({ store, dataDir, clock, log, private: !needs.api });
-    return await supported([server.run], signal, async (started) => {
+    return await withBackground([server.run], signal, async (started) => {
       await server.seed();
       const https = needs.api
         ? await server.listen({
@@ -67,7 +67,7 @@ export async function withLocalCluster<T>(
         host: "0.0.0.0",
         port,
       });
-      const node: Service = (stop) =>
+      const node: Runnable = (stop) =>
         runOwnNode(
           server,
           { clock, log },
@@ -93,8 +93,8 @@ export async function withLocalCluster<T>(
       const client = clientOver(server.transport());
 
       // The loops stop first, so that nothing is started again while the node stops its tasks.
-      return supported([node, ...(https ? [https.run] : [])], started, (withNode) =>
-        supported([loops], withNode, async (stop) => {
+      return withBackground([node, ...(https ? [https.run] : [])], started, (withNode) =>
+        withBackground([loops], withNode, async (stop) => {
           await awaitObject(
             client,
             Nodes,

@@ -1,5 +1,5 @@
 import { pino } from "pino";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import type { Logger } from "../../system/log.ts";
 import { redactUrls } from "../../system/redact.ts";
 import { oneLine } from "../output/terminal.ts";
@@ -28,7 +28,7 @@ export function createLogger({
 }
 
 function asText(line: string): string {
-  const { time, level, msg, ...fields } = trusted<{ time: string; level: string; msg: string }>(
+  const { time, level, msg, ...fields } = unsafeCast<{ time: string; level: string; msg: string }>(
     JSON.parse(line),
   );
   const details = Object.entries(fields).map(

@@ -1,7 +1,7 @@
 import { Client } from "../../api/client/client.ts";
 import type { ApiServer } from "../../api/server/server.ts";
 import { JOIN_PATH } from "../../api/wire/node-calls.ts";
-import { refused } from "../../api/wire/status.ts";
+import { isApiError } from "../../api/wire/status.ts";
 import type { Context } from "../../controllers/loop/context.ts";
 import {
   defaultNodeName,
@@ -45,7 +45,7 @@ export async function runOwnNode(
     } catch (error) {
       if (!(
         error instanceof Revoked ||
-        refused(error, "AlreadyExists", "ServiceUnavailable", "InsufficientStorage")
+        isApiError(error, "AlreadyExists", "ServiceUnavailable", "InsufficientStorage")
       ))
         throw error;
       if (error.message !== told)

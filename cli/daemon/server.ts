@@ -15,7 +15,7 @@ import { ApiServer } from "../../api/server/server.ts";
 import { DEFAULT_RANGES } from "../../api/server/storage/cluster-record.ts";
 import { openStore } from "../../api/store/open.ts";
 import { type Store, UnavailableError } from "../../api/store/store.ts";
-import { tolerating } from "../../api/wire/status.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import { clusterLoops } from "../../controllers/cluster/loops.ts";
 import { primaryAddress } from "../../controllers/node/agent/cluster/machine.ts";
 import { AgentState } from "../../controllers/node/state/agent-state.ts";
@@ -24,7 +24,7 @@ import { randomHex, sha256 } from "../../system/digest.ts";
 import { InputError, messageOf } from "../../system/errors.ts";
 import { readText, writeDurably } from "../../system/files.ts";
 import { overlap } from "../../system/ipv4.ts";
-import { aborted, type Service, supported, together } from "../../system/lifetime.ts";
+import { aborted, type Runnable, withBackground, runAll } from "../../system/lifetime.ts";
 import { formatHostPort } from "../../system/listen.ts";
 import type { Logger } from "../../system/log.ts";
 import { removeAbandonedFiles } from "../../system/partial-files.ts";
@@ -69,7 +69,7 @@ export async function runServer(
           path,
         }),
     });
-    await supported([server.run], signal, (stop) =>
+    await withBackground([server.run], signal, (stop) =>
       serve(server, { options, state, log, onReady }, stop),
     );
   } finally {
@@ -117,7 +117,7 @@ async function serve(
       : [new URL(options.advertise).hostname.replaceAll(/[[\]]/g, "")];
   const name = state && nodeNameOf(state, options.node.name);
   // A full store must still serve reads, and what these make is there from the first start.
-  await tolerating(["InsufficientStorage"], server.seed());
+  await ignoreErrors(["InsufficientStorage"], server.seed());
   const https = await server.listen({
     address: options.listen,
     names: [...(everywhere ? [] : [host]), ...advertisedHost, ...options.tlsNames],
@@ -131,7 +131,7 @@ async function serve(
     (isIPv4(host) && !everywhere && !host.startsWith("127.") ? host : primaryAddress());
   const advertised = options.advertise ?? (everywhere ? urlAt(address) : url);
 
-  await supported([https.run], signal, async (stop) => {
+  await withBackground([https.run], signal, async (stop) => {
     const path = join(dataDir, ADMIN_KUBECONFIG);
     const earlier = earlierAccess(path, log);
     const access = {
@@ -152,7 +152,7 @@ async function serve(
       leaseSeconds: LEASE_SECONDS[options.etcd ? "etcd" : "sqlite"],
       nodeGraceMs: options.nodeGraceMs,
     };
-    const node: Service = async (own) =>
+    const node: Runnable = async (own) =>
       state && name
         ? runOwnNode(
             server,
@@ -179,7 +179,7 @@ async function serve(
       "serving",
     );
     parts.onReady();
-    await together(stop, [
+    await runAll(stop, [
       clusterLoops(context, settings),
       node,
       notifySystemd(log),
@@ -214,7 +214,7 @@ async function keepKubeconfig(
   access: Access,
   peers: () => string[],
   earlier: readonly string[],
-): Promise<Service> {
+): Promise<Runnable> {
   const known = new Set([...access.servers, ...earlier, ...peers()]);
   // Writing only a change lets the server start on a full disk.
   const write = async (): Promise<void> => {

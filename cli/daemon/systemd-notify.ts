@@ -1,11 +1,11 @@
 import { sleep, systemClock } from "../../system/clock.ts";
 import { command } from "../../system/command.ts";
 import { messageOf } from "../../system/errors.ts";
-import type { Service } from "../../system/lifetime.ts";
+import type { Runnable } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
 
 /** Tells systemd that this process is ready, and then that it is alive. Node has no datagram Unix sockets of its own. */
-export function notifySystemd(log: Logger): Service {
+export function notifySystemd(log: Logger): Runnable {
   const tell = (message: string): Promise<unknown> =>
     command("systemd-notify", [message]).catch((error: unknown) =>
       log.warn({ error: messageOf(error) }, "could not notify systemd"),

@@ -1,4 +1,4 @@
-import { dig } from "../../system/json.ts";
+import { getPath } from "../../system/json.ts";
 
 export type Role = "server" | "agent";
 
@@ -75,7 +75,7 @@ export function readUnit(
       .find((line) => line.startsWith(RECORD))
       ?.slice(RECORD.length) ?? "{}",
   );
-  const [dataDir, dockerHost] = ["dataDir", "dockerHost"].map((field) => dig(record, [field]));
+  const [dataDir, dockerHost] = ["dataDir", "dockerHost"].map((field) => getPath(record, [field]));
   return typeof dataDir === "string"
     ? { dataDir, dockerHost: typeof dockerHost === "string" ? dockerHost : undefined }
     : undefined;

@@ -2,10 +2,10 @@ import type { Client } from "../../api/client/client.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import { systemClock } from "../../system/clock.ts";
-import { TimeoutError, within } from "../../system/lifetime.ts";
+import { TimeoutError, withTimeout } from "../../system/lifetime.ts";
 import { warn } from "../output/terminal.ts";
 import type { Explanation } from "../../api/diagnosis/explanation.ts";
-import { explain, readScene } from "../../api/diagnosis/inquire.ts";
+import { fetchAndDiagnose, readSnapshot } from "../../api/diagnosis/fetch.ts";
 import { ExplanationText } from "../output/explanation.ts";
 
 const MAX_EXPLAINED = 5;
@@ -19,7 +19,7 @@ export async function printPostMortem(
 ): Promise<void> {
   const text = new ExplanationText(process.stderr);
   try {
-    const explanations = await within(LIMIT, () =>
+    const explanations = await withTimeout(LIMIT, () =>
       explainAll(client, subjects.slice(0, MAX_EXPLAINED)),
     );
     for (const explanation of explanations.filter(({ state }) => state !== "Healthy")) {
@@ -35,10 +35,10 @@ export async function printPostMortem(
 async function explainAll(client: Client, subjects: readonly ApiObject[]): Promise<Explanation[]> {
   const explanations: Explanation[] = [];
   for (const namespace of new Set(subjects.map(({ metadata }) => metadata.namespace))) {
-    const scene = await readScene(client, namespace);
+    const snapshot = await readSnapshot(client, namespace);
     // Of one that has been deleted, there is no more to say.
-    for (const subject of subjects.flatMap((each) => scene.latest(each) ?? []))
-      explanations.push(await explain(client, subject, scene));
+    for (const subject of subjects.flatMap((each) => snapshot.latest(each) ?? []))
+      explanations.push(await fetchAndDiagnose(client, subject, snapshot));
   }
   return explanations;
 }

@@ -3,7 +3,7 @@ import { tasksSelector } from "../../api/client/tasks-of.ts";
 import { deletionHoldOf } from "../../api/diagnosis/deletion-hold.ts";
 import { type Cell, isKind } from "../../api/objects/definition.ts";
 import { Events, lastSeen } from "../../api/objects/event.ts";
-import { type ApiObject, isDeleting, managerOf } from "../../api/objects/meta.ts";
+import { type ApiObject, isDeleting, controllerOf } from "../../api/objects/meta.ts";
 import { type Node, Nodes } from "../../api/objects/node.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { type Task, Tasks } from "../../api/objects/task.ts";
@@ -12,8 +12,8 @@ import { isActive } from "../../api/objects/task/status.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatAge, formatBytes, formatCpu } from "../../api/schema/units.ts";
 import { type Heartbeat, HEARTBEATS_PATH } from "../../api/wire/node-calls.ts";
-import { tolerating } from "../../api/wire/status.ts";
-import { byText, isObject, mapValues, omit, own, trusted } from "../../system/json.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
+import { byText, isObject, mapValues, omit, getOwn, unsafeCast } from "../../system/json.ts";
 import { toYaml } from "./objects.ts";
 import { Columns } from "./table.ts";
 import { oneLine } from "./terminal.ts";
@@ -35,7 +35,7 @@ function yamlLines(value: unknown): string[] {
 /** All about one object, as lines that are safe to print. */
 export async function describeObject(client: Client, object: ApiObject): Promise<string[]> {
   const { name, namespace, labels, annotations = {}, creationTimestamp, uid } = object.metadata;
-  const manager = managerOf(object);
+  const manager = controllerOf(object);
   const facts = {
     Name: name,
     Namespace: namespace,
@@ -44,11 +44,11 @@ export async function describeObject(client: Client, object: ApiObject): Promise
     Owner: manager && `${manager.kind.toLowerCase()}/${manager.name}`,
     Deleting: isDeleting(object) ? `waits for ${deletionHoldOf(object)}` : undefined,
   };
-  const events = await tolerating(
+  const events = await ignoreErrors(
     ["Forbidden"],
     client.list(Events, { namespace, fieldSelector: `involvedObject.uid=${uid}` }),
   );
-  const happenings = (events?.items ?? []).toSorted((a, b) => byText(lastSeen(a), lastSeen(b)));
+  const sortedEvents = (events?.items ?? []).toSorted((a, b) => byText(lastSeen(a), lastSeen(b)));
   return [
     ...Object.entries(facts).flatMap(([label, value]) =>
       value === undefined ? [] : `${`${label}:`.padEnd(11)}${oneLine(value)}`,
@@ -67,7 +67,7 @@ export async function describeObject(client: Client, object: ApiObject): Promise
     ...table(
       "Events",
       ["AGE", "TYPE", "REASON", "COUNT", "MESSAGE"],
-      happenings.map((event) => [
+      sortedEvents.map((event) => [
         formatAge(lastSeen(event), Date.now()),
         event.type,
         event.reason,
@@ -102,16 +102,16 @@ function bodyOf(object: ApiObject): Record<string, unknown> {
 
 /** A secret's value is never in a Task, so all there is to show of one is its reference. */
 function taskSections({ metadata, spec, status }: Task): string[] {
-  const sources = trusted<Record<string, string>>(
+  const sources = unsafeCast<Record<string, string>>(
     JSON.parse(metadata.annotations?.[Annotation.variableSources] ?? "{}"),
   );
   const variables = Object.entries({ ...spec.variables, ...spec.env }).map(([name, value]) => {
-    const fromEnv = own(spec.env, name) !== undefined;
+    const fromEnv = getOwn(spec.env, name) !== undefined;
     const secret = fromEnv && referencesIn(value).some(({ source }) => source === "secrets");
     return [
       name,
       secret ? `${value} (hidden)` : value,
-      own(sources, name) ?? (fromEnv ? "task env" : "task variables"),
+      getOwn(sources, name) ?? (fromEnv ? "task env" : "task variables"),
     ];
   });
   const wholes = (spec.envFrom ?? []).map(({ secretRef, configMapRef, prefix = "" }) => [
@@ -137,7 +137,7 @@ function taskSections({ metadata, spec, status }: Task): string[] {
 }
 
 async function usageSection(client: Client, { metadata }: Node): Promise<string[]> {
-  const heard = await tolerating(
+  const heard = await ignoreErrors(
     ["Forbidden"],
     client.request<{ items: Heartbeat[] }>({ method: "GET", path: HEARTBEATS_PATH }),
   );
@@ -159,7 +159,7 @@ async function tasksSection(client: Client, object: ApiObject): Promise<string[]
   const listed =
     selection === undefined || object.kind === Tasks.kind
       ? undefined
-      : await tolerating(["Forbidden"], client.list(Tasks, selection));
+      : await ignoreErrors(["Forbidden"], client.list(Tasks, selection));
   const tasks = (listed?.items ?? []).filter(({ status }) => !onNode || isActive(status.phase));
   return table(
     "Tasks",

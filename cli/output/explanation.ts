@@ -1,4 +1,4 @@
-import { harmless, oneLine, paint, widthOf } from "./terminal.ts";
+import { sanitize, oneLine, paint, widthOf } from "./terminal.ts";
 import { wrap } from "./wrap.ts";
 import {
   abridged,
@@ -26,7 +26,7 @@ export class ExplanationText {
 
   full(explanation: Explanation): string {
     const { log, next, others } = explanation;
-    const output = (log?.lines ?? []).map((line) => `  ${this.#dim("│")} ${harmless(line)}`);
+    const output = (log?.lines ?? []).map((line) => `  ${this.#dim("│")} ${sanitize(line)}`);
     return [
       this.brief(explanation),
       ...this.#section(

@@ -8,7 +8,7 @@ import {
   type Table,
   type WatchEvent,
 } from "../../api/wire/messages.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { byName } from "../../api/objects/order.ts";
 import { Columns } from "./table.ts";
 import { printRaw } from "./terminal.ts";
@@ -76,7 +76,7 @@ export class Listing {
         }),
       );
     };
-    return trusted({ list, watch });
+    return unsafeCast({ list, watch });
   }
 
   async list(
@@ -141,7 +141,7 @@ export class Listing {
     for await (const { type, object } of events)
       yield {
         type,
-        object: trusted(type === "BOOKMARK" ? object : this.#rows(trusted(object))[0]),
+        object: unsafeCast(type === "BOOKMARK" ? object : this.#rows(unsafeCast(object))[0]),
       };
   }
 

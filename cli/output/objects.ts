@@ -1,7 +1,7 @@
 import { Document, type Scalar, visit } from "yaml";
 import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { badUsage } from "../exit.ts";
-import { harmless } from "./terminal.ts";
+import { sanitize } from "./terminal.ts";
 
 /** What some version of YAML would take for something other than text. */
 const AMBIGUOUS =
@@ -13,17 +13,17 @@ export function toYaml(value: unknown): string {
     Scalar(_, node: Scalar) {
       if (
         typeof node.value === "string" &&
-        (AMBIGUOUS.test(node.value) || harmless(node.value) !== node.value)
+        (AMBIGUOUS.test(node.value) || sanitize(node.value) !== node.value)
       )
         node.type = "QUOTE_DOUBLE";
     },
   });
   // What is left to escape is inside double quotes, where an escape means the same.
-  return harmless(document.toString({ lineWidth: 0, doubleQuotedAsJSON: true }));
+  return sanitize(document.toString({ lineWidth: 0, doubleQuotedAsJSON: true }));
 }
 
 export function toJson(value: unknown): string {
-  return `${harmless(JSON.stringify(value, undefined, 2))}\n`;
+  return `${sanitize(JSON.stringify(value, undefined, 2))}\n`;
 }
 
 export function listOf(items: readonly unknown[]): object {
@@ -39,12 +39,12 @@ export async function printerFor(format: string | undefined): Promise<Printer | 
   if (format === "json") return toJson;
   if (format === "yaml") return toYaml;
   if (format === "name")
-    return (_, objects) => objects.map((object) => `${harmless(titleOf(object))}\n`).join("");
+    return (_, objects) => objects.map((object) => `${sanitize(titleOf(object))}\n`).join("");
   if (!format.startsWith("jsonpath="))
     throw badUsage(`-o must be wide, json, yaml, name or jsonpath=TEMPLATE, not "${format}"`);
   const render = (await import("./json-path-template.ts")).compileTemplate(
     format.slice("jsonpath=".length),
   );
   // A script gets the value exactly as it is.
-  return (value) => (process.stdout.isTTY ? harmless(render(value)) : render(value));
+  return (value) => (process.stdout.isTTY ? sanitize(render(value)) : render(value));
 }

@@ -9,7 +9,7 @@ import { isActive, isFinished } from "../../api/objects/task/status.ts";
 import { formatDuration } from "../../api/schema/units.ts";
 import { PHASE_LOOKS } from "./phases.ts";
 import { Columns } from "./table.ts";
-import { clipped, footer, isFancy, note, oneLine, paint, printRaw } from "./terminal.ts";
+import { clipped, footer, supportsAnsi, note, oneLine, paint, printRaw } from "./terminal.ts";
 
 const SPINNER = ["⠋", "⠙", "⠹", "⠸", "⠼", "⠴", "⠦", "⠧", "⠇", "⠏"];
 const FRAME_MS = 100;
@@ -75,7 +75,7 @@ export class Progress {
   }
 
   start(): void {
-    if (!isFancy(process.stderr)) return;
+    if (!supportsAnsi(process.stderr)) return;
     this.#timer = setInterval(() => {
       this.#rows = liveRows(this.#tasks(), SPINNER[this.#frame++ % SPINNER.length] ?? "");
       this.#draw();

@@ -4,7 +4,7 @@ import { redactUrls } from "../../system/redact.ts";
 type Style = Parameters<typeof styleText>[0];
 
 /** Whether colour and cursor movement may be used. */
-export function isFancy(stream: NodeJS.WriteStream): boolean {
+export function supportsAnsi(stream: NodeJS.WriteStream): boolean {
   return stream.isTTY && !process.env["NO_COLOR"] && process.env["TERM"] !== "dumb";
 }
 
@@ -14,7 +14,7 @@ export function widthOf(stream: NodeJS.WriteStream): number {
 }
 
 export function paint(stream: NodeJS.WriteStream, style: Style, text: string): string {
-  return isFancy(stream) ? styleText(style, text, { validateStream: false }) : text;
+  return supportsAnsi(stream) ? styleText(style, text, { validateStream: false }) : text;
 }
 
 function escapeControl(character: string): string {
@@ -22,12 +22,12 @@ function escapeControl(character: string): string {
 }
 
 /** Text from objects, made unable to drive a terminal or to reorder what is around it. Lines and tabs stay. */
-export function harmless(text: string): string {
+export function sanitize(text: string): string {
   return text.replaceAll(/[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu, escapeControl);
 }
 
 export function oneLine(text: string): string {
-  return harmless(text.replaceAll(/\s*[\n\t]\s*/g, " "));
+  return sanitize(text.replaceAll(/\s*[\n\t]\s*/g, " "));
 }
 
 /** At most `width` characters, the last of which says that there were more. */
@@ -46,7 +46,7 @@ function writeLine(stream: NodeJS.WriteStream, line: string): void {
 
 /** A result, on standard output. */
 export function print(text: string): void {
-  writeLine(process.stdout, harmless(text));
+  writeLine(process.stdout, sanitize(text));
 }
 
 /** A result whose text is already safe, or is a task's own output. */
@@ -56,7 +56,7 @@ export function printRaw(text: string): void {
 
 /** Progress, on standard error. */
 export function note(text: string): void {
-  writeLine(process.stderr, harmless(text));
+  writeLine(process.stderr, sanitize(text));
 }
 
 const warned = new Set<string>();
@@ -65,12 +65,12 @@ const warned = new Set<string>();
 export function warn(text: string): void {
   if (warned.has(text)) return;
   warned.add(text);
-  writeLine(process.stderr, `${paint(process.stderr, "yellow", "warning:")} ${harmless(text)}`);
+  writeLine(process.stderr, `${paint(process.stderr, "yellow", "warning:")} ${sanitize(text)}`);
 }
 
-export function complain(text: string): void {
+export function printError(text: string): void {
   writeLine(
     process.stderr,
-    `${paint(process.stderr, "red", "error:")} ${harmless(redactUrls(text))}`,
+    `${paint(process.stderr, "red", "error:")} ${sanitize(redactUrls(text))}`,
   );
 }

@@ -1,4 +1,4 @@
-import { type Service, together } from "../../system/lifetime.ts";
+import { type Runnable, runAll } from "../../system/lifetime.ts";
 import { runDaemonSets } from "./daemonset/daemon-sets.ts";
 import { runDeployments } from "./deployment/deployments.ts";
 import { runEndpoints } from "./endpoints/endpoints.ts";
@@ -22,11 +22,11 @@ export interface LoopSettings {
 export function clusterLoops(
   context: Context,
   { names, identity, leaseSeconds, nodeGraceMs }: LoopSettings,
-): Service {
+): Runnable {
   const loops: Record<LoopName, Loop> = {
     scheduler: runScheduler,
     pipeline: (own, signal) =>
-      together(signal, [(stop) => runPipelines(own, stop), (stop) => runRuns(own, stop)]),
+      runAll(signal, [(stop) => runPipelines(own, stop), (stop) => runRuns(own, stop)]),
     deployment: runDeployments,
     daemonset: runDaemonSets,
     endpoints: runEndpoints,
@@ -34,7 +34,7 @@ export function clusterLoops(
     gc: runGarbageCollector,
   };
   const lead =
-    (name: LoopName): Service =>
+    (name: LoopName): Runnable =>
     (signal) =>
       whileLeading(
         { ...context, log: context.log.child({ loop: name }) },
@@ -42,5 +42,5 @@ export function clusterLoops(
         loops[name],
         signal,
       );
-  return (signal) => together(signal, names.map(lead));
+  return (signal) => runAll(signal, names.map(lead));
 }

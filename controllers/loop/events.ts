@@ -1,13 +1,13 @@
 import { Events } from "../../api/objects/event.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
 import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
-import { tolerating } from "../../api/wire/status.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import { timestamp } from "../../system/clock.ts";
 import { sha256 } from "../../system/digest.ts";
 import { messageOf } from "../../system/errors.ts";
 import type { Context } from "./context.ts";
 
-export interface Happening {
+export interface EventInput {
   type: "Normal" | "Warning";
   reason: string;
   message: string;
@@ -18,14 +18,14 @@ export async function recordEvent(
   { client, clock, log }: Context,
   source: { component: string; host?: string },
   about: ApiObject,
-  happening: Happening,
+  input: EventInput,
 ): Promise<void> {
   const {
     apiVersion,
     kind,
     metadata: { name, namespace, uid },
   } = about;
-  const digest = sha256(JSON.stringify([uid, source, happening])).slice(0, 12);
+  const digest = sha256(JSON.stringify([uid, source, input])).slice(0, 12);
   const metadata = {
     name: `${name.slice(0, 200)}.${digest}`,
     namespace: namespace ?? DEFAULT_NAMESPACE,
@@ -35,13 +35,13 @@ export async function recordEvent(
     const draft = {
       metadata,
       involvedObject: { apiVersion, kind, name, namespace, uid },
-      ...happening,
+      ...input,
       source,
       count: 1,
       firstTimestamp: now,
       lastTimestamp: now,
     };
-    if (await tolerating(["AlreadyExists"], client.create(Events, draft))) return;
+    if (await ignoreErrors(["AlreadyExists"], client.create(Events, draft))) return;
     const earlier = await client.get(Events, metadata);
     await client.update(Events, {
       ...earlier,
@@ -50,7 +50,7 @@ export async function recordEvent(
     });
   } catch (error) {
     log.debug(
-      { object: name, reason: happening.reason, error: messageOf(error) },
+      { object: name, reason: input.reason, error: messageOf(error) },
       "could not record an event",
     );
   }

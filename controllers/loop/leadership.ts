@@ -5,10 +5,10 @@ import { LEADER_HEADER } from "../../api/wire/messages.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import { exponential, sleep, timestamp } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
-import { scoped, TimeoutError, together, within } from "../../system/lifetime.ts";
+import { scoped, TimeoutError, runAll, withTimeout } from "../../system/lifetime.ts";
 import type { Context, Loop } from "./context.ts";
 
-export interface Candidacy {
+export interface LeaderElectionConfig {
   /** The loop's name, and its Lease's. */
   name: string;
   /** No two live processes may share this. A restarted one that keeps it takes over at once. */
@@ -19,23 +19,23 @@ export interface Candidacy {
 /** Runs a loop whenever this process holds its Lease. The loop's writes are refused once it does not. */
 export async function whileLeading(
   context: Context,
-  candidacy: Candidacy,
+  config: LeaderElectionConfig,
   loop: Loop,
   signal: AbortSignal,
 ): Promise<void> {
-  const election = new Election(context, candidacy);
+  const election = new Election(context, config);
   while (!signal.aborted) {
     const lease = await election.win(signal);
     if (lease === undefined) return;
     context.log.debug({}, "leading");
     await scoped(signal, (term) => {
-      const leader = `${candidacy.name} ${lease.spec?.leaseTransitions}`;
+      const leader = `${config.name} ${lease.spec?.leaseTransitions}`;
       const transport = amending(context.client.transport, (request) => ({
         ...request,
         signal: request.signal ?? term.signal,
         headers: { ...request.headers, [LEADER_HEADER]: leader },
       }));
-      return together(term.signal, [
+      return runAll(term.signal, [
         (stop) => keepRunning(loop, { ...context, client: new Client(transport) }, stop),
         (stop) => election.hold(lease, stop).finally(() => term.abort()),
       ]);
@@ -60,19 +60,19 @@ async function keepRunning(loop: Loop, context: Context, signal: AbortSignal): P
 
 class Election {
   readonly #context: Context;
-  readonly #candidacy: Candidacy;
+  readonly #config: LeaderElectionConfig;
   readonly #leaseMs: number;
 
-  constructor(context: Context, candidacy: Candidacy) {
+  constructor(context: Context, config: LeaderElectionConfig) {
     this.#context = context;
-    this.#candidacy = candidacy;
-    this.#leaseMs = candidacy.leaseSeconds * 1000;
+    this.#config = config;
+    this.#leaseMs = config.leaseSeconds * 1000;
   }
 
   /** A Lease has lapsed once we have seen it unchanged for its duration, on our own clock. */
   async win(signal: AbortSignal): Promise<Lease | undefined> {
     const { client, clock } = this.#context;
-    const { name, identity, leaseSeconds } = this.#candidacy;
+    const { name, identity, leaseSeconds } = this.#config;
     const metadata = { name, namespace: SYSTEM_NAMESPACE };
     let seen = { version: "", at: 0 };
     for (; !signal.aborted; await sleep(clock, 500, signal)) {
@@ -149,7 +149,7 @@ class Election {
   ): Promise<T | undefined> {
     const { clock, log } = this.#context;
     try {
-      return await within(
+      return await withTimeout(
         { clock, signal, ms: Math.min(this.#leaseMs / 2, 4000), message: "the server is slow" },
         work,
       );

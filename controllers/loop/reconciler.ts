@@ -1,23 +1,23 @@
 import type { Informer } from "../../api/client/informer.ts";
 import type { Kind } from "../../api/objects/definition.ts";
-import { type ApiObject, beside, keyOf, managerOf } from "../../api/objects/meta.ts";
-import { refused } from "../../api/wire/status.ts";
+import { type ApiObject, refInNamespace, keyOf, controllerOf } from "../../api/objects/meta.ts";
+import { isApiError } from "../../api/wire/status.ts";
 import { type Clock, exponential, systemClock } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
-import { together } from "../../system/lifetime.ts";
+import { runAll } from "../../system/lifetime.ts";
 import { consoleLog, type Logger } from "../../system/log.ts";
 import { Wakeup } from "../../system/wakeup.ts";
 import { WorkQueue } from "./work-queue.ts";
 
 /** Nothing to do until something changes, or until `againInMs` has passed. */
-export type Outcome = { againInMs: number } | undefined | void;
+export type Result = { againInMs: number } | undefined | void;
 
 export interface ReconcilerOptions {
   /**
    * Makes the world match the object with this key, which may no longer exist. If it throws, it is
    * called again after a wait that grows with each failure.
    */
-  reconcile(key: string, signal: AbortSignal): Promise<Outcome>;
+  reconcile(key: string, signal: AbortSignal): Promise<Result>;
   /** How many keys are worked on at once. Defaults to 8. */
   concurrency?: number;
   log?: Logger;
@@ -68,7 +68,7 @@ export class Reconciler {
       await Promise.all(informers.map((informer) => informer.until(() => true, stop)));
       await this.#dispatch(stop);
     };
-    return together(signal, [
+    return runAll(signal, [
       ...informers.map((informer) => (stop: AbortSignal) => informer.run(stop)),
       work,
     ]).finally(() => this.#queue.close());
@@ -104,7 +104,13 @@ export class Reconciler {
       this.#failures.set(key, failures);
       this.#queue.addAfter(key, exponential(failures, 20, maxBackoffMs));
       // Losing a race with another writer is routine, and a lasting failure is said only once.
-      const routine = refused(error, "Conflict", "AlreadyExists", "NotFound", "ServiceUnavailable");
+      const routine = isApiError(
+        error,
+        "Conflict",
+        "AlreadyExists",
+        "NotFound",
+        "ServiceUnavailable",
+      );
       log[failures === (routine ? 8 : 1) ? "warn" : "debug"](
         { key, error: messageOf(error) },
         "could not reconcile, and will try again",
@@ -116,8 +122,8 @@ export class Reconciler {
 /** For `watch`: turns a change to an object into the key of its manager, if that is of `kind`. */
 export function managerKey(kind: Kind): (object: ApiObject) => string | undefined {
   return (object) => {
-    const manager = managerOf(object);
+    const manager = controllerOf(object);
     if (manager?.kind !== kind.kind || manager.apiVersion !== kind.apiVersion) return undefined;
-    return kind.namespaced ? keyOf(beside(object, manager.name)) : manager.name;
+    return kind.namespaced ? keyOf(refInNamespace(object, manager.name)) : manager.name;
   };
 }

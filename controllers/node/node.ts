@@ -1,8 +1,8 @@
 import { hostname } from "node:os";
 import { Label } from "../../api/objects/well-known.ts";
-import { refused } from "../../api/wire/status.ts";
+import { isApiError } from "../../api/wire/status.ts";
 import { sleep } from "../../system/clock.ts";
-import { scoped, type Service, supported, together } from "../../system/lifetime.ts";
+import { scoped, type Runnable, withBackground, runAll } from "../../system/lifetime.ts";
 import { machineId } from "../../system/machine-id.ts";
 import { Agent, type AgentOptions } from "./agent/agent.ts";
 import type { Context } from "../loop/context.ts";
@@ -48,27 +48,30 @@ export async function runNode(
     onLinked: () => state.set("labels", Object.keys(labels)),
     labels: [...dropped, ...Object.entries(labels).map((pair) => pair.join("="))],
   });
-  const { ledger } = agent;
-  const parts = { ...context, ledger, reach: agent.reach };
-  const loops: Service[] = [...agent.inward, prober(parts), restartController(parts)];
+  const { assignments } = agent;
+  const parts = { ...context, assignments, access: agent.access };
+  const loops: Runnable[] = [...agent.localLoops, prober(parts), restartController(parts)];
 
   /** Gives up every assignment, and waits until its containers have gone. */
   async function windDown(keepFinished: boolean): Promise<void> {
-    for (const { key, outcome } of ledger.list())
-      if (!keepFinished || outcome === undefined) ledger.update(key, () => ({ wish: "forget" }));
+    for (const { key, outcome } of assignments.list())
+      if (!keepFinished || outcome === undefined)
+        assignments.update(key, () => ({ desiredState: "forget" }));
     const busy = (): boolean =>
-      ledger
+      assignments
         .list()
         .some(
-          ({ outcome, unretired, kept, wish }) =>
-            outcome === undefined || unretired.length > 0 || (wish === "forget" && kept.length > 0),
+          ({ outcome, pendingCleanup, kept, desiredState }) =>
+            outcome === undefined ||
+            pendingCleanup.length > 0 ||
+            (desiredState === "forget" && kept.length > 0),
         );
     for (const deadline = clock.now() + WIND_DOWN_MS; busy() && clock.now() < deadline;)
       await sleep(clock, 10);
   }
 
-  const inward: Service = async (stop) => {
-    if (ledger.list().length > 0)
+  const localLoops: Runnable = async (stop) => {
+    if (assignments.list().length > 0)
       await scoped(stop, (scope) =>
         Promise.race([
           agent.sync.tasks.until(() => true, scope.signal),
@@ -76,16 +79,16 @@ export async function runNode(
         ]),
       );
 
-    await together(stop, loops);
+    await runAll(stop, loops);
   };
 
   try {
-    await supported([inward], signal, async (stop) => {
+    await withBackground([localLoops], signal, async (stop) => {
       try {
-        await together(stop, agent.outward);
+        await runAll(stop, agent.clusterLoops);
         if (caller !== undefined) await windDown(true);
       } catch (error) {
-        if (!refused(error, "Unauthorized", "NotFound")) throw error;
+        if (!isApiError(error, "Unauthorized", "NotFound")) throw error;
         // The cluster has replaced this node's work, or written it off.
         await windDown(false);
         throw new Revoked(
@@ -94,7 +97,7 @@ export async function runNode(
       }
     });
   } finally {
-    ledger.flush();
+    assignments.flush();
   }
 }
 

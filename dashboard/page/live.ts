@@ -1,6 +1,6 @@
 import { useEffect, useState } from "preact/hooks";
 import { sleep, systemClock } from "../../system/clock.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { Endpoint, type Frame, PULSE_MS } from "../protocol.ts";
 import { Refusal, stream } from "./server.ts";
 
@@ -69,7 +69,7 @@ async function* framesOf(route: string, signal: AbortSignal): AsyncGenerator<Fra
       const lines = (partial + text).split("\n");
       partial = lines.pop() ?? "";
       const latest = lines.findLast(Boolean);
-      if (latest !== undefined) yield trusted(JSON.parse(latest));
+      if (latest !== undefined) yield unsafeCast(JSON.parse(latest));
     }
   } finally {
     disarm();

@@ -1,4 +1,4 @@
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { type Action, type ActionResult, Endpoint } from "../protocol.ts";
 
 // The page's calls to the command that serves it.
@@ -43,7 +43,7 @@ export async function redeemToken(): Promise<void> {
 
 export async function perform(action: Action): Promise<ActionResult> {
   const response = await call(Endpoint.action, { method: "POST", body: JSON.stringify(action) });
-  return trusted(await response.json());
+  return unsafeCast(await response.json());
 }
 
 /** The text of a response, piece by piece as it comes. */

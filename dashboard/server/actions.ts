@@ -9,12 +9,12 @@ import { hasEnded, type Run, Runs } from "../../api/objects/run.ts";
 import { restartPatch, stopPatch, Tasks } from "../../api/objects/task.ts";
 import { MediaType, pathOf } from "../../api/wire/messages.ts";
 import { ApiError } from "../../api/wire/status.ts";
-import { dig, textAt } from "../../system/json.ts";
+import { getPath, textAt } from "../../system/json.ts";
 import { type Action, type ActionResult, VERBS } from "../protocol.ts";
 
 // All that the page can change. The cluster's server judges each request by the user's own rights.
 
-interface Deed {
+interface ActionSpec {
   kinds: Kind[];
   /** The right that it takes. */
   needs: { verb: string; subresource?: string };
@@ -26,13 +26,13 @@ interface Deed {
   ): Promise<ActionResult | void>;
 }
 
-const restart: Deed["perform"] = async (client, kind, object) => {
+const restart: ActionSpec["perform"] = async (client, kind, object) => {
   if (isKind(Runs, object) && !mayRetry(object))
     throw new ApiError("Conflict", "only a Run that has failed or been stopped can be retried");
   await client.patch(kind, object.metadata, restartPatch(new Date().toISOString()));
 };
 
-const DEEDS: Record<Action["verb"], Deed> = {
+const ACTIONS: Record<Action["verb"], ActionSpec> = {
   start: {
     kinds: [Pipelines],
     needs: { verb: "create", subresource: "start" },
@@ -77,12 +77,12 @@ export function mayRetry(run: Run): boolean {
 /** `action` is as the page sent it. */
 export async function performAction(client: Client, action: unknown): Promise<ActionResult> {
   const verb = VERBS.find((each) => each === textAt(action, "verb"));
-  const kind = verb && DEEDS[verb].kinds.find((each) => each.kind === textAt(action, "kind"));
+  const kind = verb && ACTIONS[verb].kinds.find((each) => each.kind === textAt(action, "kind"));
   const [namespace, name] = [textAt(action, "namespace"), textAt(action, "name")];
   if (verb === undefined || kind === undefined || namespace === undefined || name === undefined)
     throw new ApiError("BadRequest", "that is not something the dashboard can do");
   const object = await client.get(kind, { namespace, name });
-  return (await DEEDS[verb].perform(client, kind, object, dig(action, ["replicas"]))) ?? {};
+  return (await ACTIONS[verb].perform(client, kind, object, getPath(action, ["replicas"]))) ?? {};
 }
 
 /** What the user may do in a namespace, each as `VERB KIND`, so that the page offers nothing else. */
@@ -91,7 +91,7 @@ export async function rightsIn(
   namespace: string,
   signal: AbortSignal,
 ): Promise<Set<string>> {
-  const reviews = Object.entries(DEEDS).flatMap(([verb, { kinds, needs }]) =>
+  const reviews = Object.entries(ACTIONS).flatMap(([verb, { kinds, needs }]) =>
     kinds.map(async ({ apiVersion, kind, plural }) => {
       const resourceAttributes = {
         ...needs,

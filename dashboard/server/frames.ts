@@ -4,7 +4,7 @@ import { type Heartbeat, HEARTBEATS_PATH } from "../../api/wire/node-calls.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
 import { scoped } from "../../system/lifetime.ts";
-import type { Mirror } from "./mirror.ts";
+import type { NamespaceCache } from "./namespace-cache.ts";
 import { type Frame, PULSE_MS } from "../protocol.ts";
 import type { Route } from "../route.ts";
 import { viewOf } from "./views/view.ts";
@@ -15,7 +15,7 @@ const REST_FACTOR = 4;
 
 /** Sends the lines of a view's stream until `signal` aborts. */
 export async function streamFrames(
-  { client, mirror, route }: { client: Client; mirror: Mirror; route: Route },
+  { client, cache, route }: { client: Client; cache: NamespaceCache; route: Route },
   send: (line: string) => Promise<void>,
   signal: AbortSignal,
 ): Promise<void> {
@@ -26,7 +26,7 @@ export async function streamFrames(
     // Usage is never stored, so it is the one thing that cannot be watched.
     if (
       route.section === "nodes" &&
-      mirror.outage === undefined &&
+      cache.outage === undefined &&
       performance.now() - heardAt >= PULSE_MS
     ) {
       heartbeats = await heartbeatsFrom(client);
@@ -34,10 +34,10 @@ export async function streamFrames(
     }
     await scoped(signal, async (untilChange) => {
       const changed = (): void => untilChange.abort("changed");
-      mirror.listeners.add(changed);
+      cache.listeners.add(changed);
       try {
         const began = performance.now();
-        const frame = frameOf(mirror, route, heartbeats);
+        const frame = frameOf(cache, route, heartbeats);
         const line = JSON.stringify(frame);
         const restMs = Math.max(MIN_GAP_MS, REST_FACTOR * (performance.now() - began));
         await send(line === sent ? "\n" : `${line}\n`);
@@ -45,22 +45,25 @@ export async function streamFrames(
         await sleep(systemClock, Math.min(restMs, PULSE_MS), signal);
         await sleep(systemClock, PULSE_MS - restMs, untilChange.signal);
       } finally {
-        mirror.listeners.delete(changed);
+        cache.listeners.delete(changed);
       }
     });
   }
 }
 
-function frameOf(mirror: Mirror, route: Route, heartbeats: readonly Heartbeat[]): Frame {
-  const { namespace, outage, rights } = mirror;
-  const scene = mirror.scene();
-  const names = scene?.all(Namespaces).map(({ metadata }) => metadata.name) ?? [];
+function frameOf(cache: NamespaceCache, route: Route, heartbeats: readonly Heartbeat[]): Frame {
+  const { namespace, outage, rights } = cache;
+  const snapshot = cache.snapshot();
+  const names = snapshot?.all(Namespaces).map(({ metadata }) => metadata.name) ?? [];
   return {
     namespace,
     namespaces: Array.from(new Set([namespace, ...names])).toSorted(),
     readOnly: rights?.size === 0,
     outage,
-    view: scene && rights && viewOf({ scene, route: { ...route, namespace }, rights, heartbeats }),
+    view:
+      snapshot &&
+      rights &&
+      viewOf({ snapshot, route: { ...route, namespace }, rights, heartbeats }),
   };
 }
 

@@ -7,14 +7,14 @@ import { followLog } from "../../api/client/logs.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import { capped, collect } from "../../system/bytes.ts";
 import { messageOf } from "../../system/errors.ts";
-import { own } from "../../system/json.ts";
+import { getOwn } from "../../system/json.ts";
 import { scoped } from "../../system/lifetime.ts";
 import { deliver } from "../../system/streams.ts";
 import { Endpoint } from "../protocol.ts";
 import { parseRoute } from "../route.ts";
 import { performAction } from "./actions.ts";
 import { streamFrames } from "./frames.ts";
-import { Mirrors } from "./mirrors.ts";
+import { NamespaceCaches } from "./namespace-caches.ts";
 
 const MAX_ACTION_BYTES = 4096;
 const TEXT = "text/plain; charset=utf-8";
@@ -58,11 +58,11 @@ export interface DashboardAuth {
 /** Answers the page's requests. It owns no socket, so any HTTP server can mount it. */
 export class DashboardHandler {
   readonly #options: DashboardOptions;
-  readonly #mirrors: Mirrors;
+  readonly #caches: NamespaceCaches;
 
   constructor(options: DashboardOptions) {
     this.#options = options;
-    this.#mirrors = new Mirrors(options.client);
+    this.#caches = new NamespaceCaches(options.client);
   }
 
   /** Settles once the response has ended. It never rejects. */
@@ -81,7 +81,7 @@ export class DashboardHandler {
 
   /** Ends the watches that it keeps. */
   close(): void {
-    this.#mirrors.close();
+    this.#caches.close();
   }
 
   async #answer(
@@ -96,7 +96,7 @@ export class DashboardHandler {
     const begin = (type: string): ServerResponse =>
       response.writeHead(200, { ...HEADERS, "content-type": type });
 
-    const asset = own(ASSETS, call);
+    const asset = getOwn(ASSETS, call);
     if (asset !== undefined) {
       const content = await readFile(new URL(asset.file, PAGE_FOLDER));
       return void begin(asset.type).end(content);
@@ -111,8 +111,8 @@ export class DashboardHandler {
       case `GET ${Endpoint.view}`: {
         const route = parseRoute(query.get("route") ?? "");
         begin("application/x-ndjson");
-        return this.#mirrors.use(route.namespace ?? namespace, (mirror) =>
-          streamFrames({ client, mirror, route }, (line) => deliver(response, line), signal),
+        return this.#caches.use(route.namespace ?? namespace, (cache) =>
+          streamFrames({ client, cache, route }, (line) => deliver(response, line), signal),
         );
       }
       case `GET ${Endpoint.log}`: {

@@ -1,6 +1,6 @@
 import { parseArgs } from "node:util";
 import { interruption } from "../../cli/exit.ts";
-import { own } from "../../system/json.ts";
+import { getOwn } from "../../system/json.ts";
 import { interruptible } from "../../system/lifetime.ts";
 import { Lab } from "../lab/lab.ts";
 import { requireNeeds } from "../needs.ts";
@@ -37,7 +37,7 @@ const signal = interruption();
 const crash = new Promise<never>((_, reject) => process.once("unhandledRejection", reject));
 
 for (const name of positionals.length > 0 ? positionals : Object.keys(BENCHES)) {
-  const bench = own(BENCHES, name);
+  const bench = getOwn(BENCHES, name);
   if (bench === undefined)
     throw new Error(`${name} is not one of ${Object.keys(BENCHES).join(", ")}`);
   requireNeeds(bench.needs);

@@ -4,7 +4,7 @@ import { Informer } from "../../api/client/informer.ts";
 import { Nodes } from "../../api/objects/node.ts";
 import { type Task, Tasks } from "../../api/objects/task.ts";
 import { type Credential, JOIN_PATH, parseJoinToken } from "../../api/wire/node-calls.ts";
-import { Link } from "../../controllers/node/agent/cluster/link.ts";
+import { TunnelClient } from "../../controllers/node/agent/cluster/tunnel-client.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { randomHex } from "../../system/digest.ts";
 import { consoleLog } from "../../system/log.ts";
@@ -33,7 +33,7 @@ export async function simulateNodes(
       body: { name, identity: randomHex(32) },
     });
     const client = connect(token);
-    const link = new Link(
+    const link = new TunnelClient(
       { client, clock, log },
       {
         node: name,

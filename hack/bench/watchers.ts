@@ -6,7 +6,7 @@ import type { Access } from "../../api/client/kubeconfig.ts";
 import { ConfigMaps } from "../../api/objects/config-map.ts";
 import { openStore } from "../../api/store/open.ts";
 import { randomHex } from "../../system/digest.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { Cluster } from "../lab/cluster.ts";
 import { startEtcd } from "../lab/etcd.ts";
 import { Needs } from "../needs.ts";
@@ -38,7 +38,7 @@ async function watch(
     agent: false,
     headers: { authorization: `Bearer ${token}` },
   });
-  const [response] = trusted<[IncomingMessage]>(await once(request, "response"));
+  const [response] = unsafeCast<[IncomingMessage]>(await once(request, "response"));
   let rest = "";
   return response.setEncoding("latin1").on("data", (text: string) => {
     const lines = (rest + text).split("\n");

@@ -52,7 +52,7 @@ export const FAULTS: Record<string, Fault> = {
 };
 
 /** What systemd would do. Returns the last words of each that had died without being killed. */
-export async function revive({ etcd, server, agent }: Site): Promise<string[]> {
+export async function restart({ etcd, server, agent }: Site): Promise<string[]> {
   const dead = [server, agent].filter(({ child }) => !child.running);
   const lastWords = dead
     .filter(({ child }) => child.process.signalCode !== "SIGKILL")

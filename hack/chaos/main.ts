@@ -4,14 +4,14 @@ import { parseArgs } from "node:util";
 import { millis } from "../../api/schema/units.ts";
 import { interruption } from "../../cli/exit.ts";
 import { command } from "../../system/command.ts";
-import { supported } from "../../system/lifetime.ts";
+import { withBackground } from "../../system/lifetime.ts";
 import { Docker } from "../lab/docker.ts";
 import type { Machine } from "../lab/fleet.ts";
 import { startControlPlane } from "../lab/ha.ts";
 import { Lab } from "../lab/lab.ts";
 import { DOCKER_HOST_NEEDS, Needs, requireNeeds } from "../needs.ts";
 import { seeded } from "../random.ts";
-import { FAULTS, revive, type Site } from "./faults.ts";
+import { FAULTS, restart, type Site } from "./faults.ts";
 import { violationsIn } from "./history.ts";
 import { Workload } from "./workload.ts";
 
@@ -55,7 +55,7 @@ async function wreakHavoc(sites: readonly Site[], signal: AbortSignal): Promise<
     const mend = await fault(site);
     await delay(forMs);
     await mend?.();
-    for (const lastWords of (await Promise.all(sites.map(revive))).flat()) {
+    for (const lastWords of (await Promise.all(sites.map(restart))).flat()) {
       crashes.push(`a process exited by itself after "${name}":\n${lastWords}`);
       console.log(crashes.at(-1));
     }
@@ -82,8 +82,8 @@ try {
   const workload = new Workload(plane, sites, lab.folder);
   await workload.setUp();
 
-  const violations = await supported(workload.watchers, interruption(), async (signal) => {
-    const crashes = await supported(workload.users, signal, (stop) => wreakHavoc(sites, stop));
+  const violations = await withBackground(workload.watchers, interruption(), async (signal) => {
+    const crashes = await withBackground(workload.users, signal, (stop) => wreakHavoc(sites, stop));
     const history = await workload.finish();
     if (options.history !== undefined) writeFileSync(options.history, JSON.stringify(history));
     const completed = Object.values(history.runs).filter((phase) => phase === "Completed").length;

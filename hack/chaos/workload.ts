@@ -9,9 +9,9 @@ import { Pipelines } from "../../api/objects/pipeline.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import { pathOf } from "../../api/wire/messages.ts";
-import { ApiError, refused } from "../../api/wire/status.ts";
+import { ApiError, isApiError } from "../../api/wire/status.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
-import type { Service } from "../../system/lifetime.ts";
+import type { Runnable } from "../../system/lifetime.ts";
 import { until } from "../lab/child.ts";
 import type { ControlPlane } from "../lab/ha.ts";
 import { chain, configMap, deployment, IDLE, pipeline, task } from "../lab/manifests.ts";
@@ -26,7 +26,7 @@ const stateOf = ({ data, metadata }: ConfigMap): { value: number; revision: numb
 });
 
 /** Calls `work` over and over. A refusal is what faults cause, and only means trying again. */
-function every(ms: number, work: () => Promise<unknown>): Service {
+function every(ms: number, work: () => Promise<unknown>): Runnable {
   return async (signal) => {
     for (; !signal.aborted; await sleep(systemClock, ms, signal))
       await work().catch((error: unknown) =>
@@ -101,7 +101,7 @@ export class Workload {
   }
 
   /** These run until the cluster has settled, since they have to catch up. */
-  get watchers(): Service[] {
+  get watchers(): Runnable[] {
     return this.#clients.map((client) => {
       const seen: History["watchers"][number] = [];
       const informer = new Informer(client, ConfigMaps, {
@@ -114,7 +114,7 @@ export class Workload {
     });
   }
 
-  get users(): Service[] {
+  get users(): Runnable[] {
     const { client } = this.#plane;
     const start = async (): Promise<unknown> =>
       this.history.started.push(
@@ -198,7 +198,7 @@ export class Workload {
         ),
       );
     } catch (error) {
-      if (!refused(error, "Conflict")) this.history.unknown++;
+      if (!isApiError(error, "Conflict")) this.history.unknown++;
       throw error;
     }
   }

@@ -3,7 +3,7 @@ import { parseTemplate } from "../../api/objects/task/references.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import type { ManifestObject } from "../../api/formats/manifest.ts";
-import { dig, mapValues, sameJson, trusted } from "../../system/json.ts";
+import { getPath, mapValues, sameJson, unsafeCast } from "../../system/json.ts";
 import type { Host } from "../lab/host.ts";
 
 /** A service as `docker-compose config` prints it. */
@@ -27,7 +27,7 @@ export async function disagreements(
   const { code, stdout } = await host.start(["docker-compose", "-f", file, "config"], { env }).done;
   if (code !== 0) return undefined;
   // It prints a file that could be read again, so every dollar is doubled.
-  const { services } = trusted<{ services: Record<string, Theirs> }>(
+  const { services } = unsafeCast<{ services: Record<string, Theirs> }>(
     parse(stdout.replaceAll("$$", "$")),
   );
   const differences: string[] = [];
@@ -46,7 +46,9 @@ function specOf(service: string, objects: readonly ManifestObject[]): TaskSpec {
   const workload = objects.find(
     ({ kind, metadata }) => metadata.name === name && /^(Task|Deployment|DaemonSet)$/.test(kind),
   );
-  return trusted(dig(workload, ["spec", "template", "spec"]) ?? dig(workload, ["spec"]) ?? {});
+  return unsafeCast(
+    getPath(workload, ["spec", "template", "spec"]) ?? getPath(workload, ["spec"]) ?? {},
+  );
 }
 
 function ourFacts({

@@ -1,9 +1,9 @@
 import { readFileSync } from "node:fs";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Label } from "../../api/objects/well-known.ts";
-import { tolerating } from "../../api/wire/status.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import type { ManifestObject } from "../../api/formats/manifest.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import type { Result } from "../lab/child.ts";
 import type { Cluster } from "../lab/cluster.ts";
 import { disagreements } from "./agreement.ts";
@@ -42,7 +42,9 @@ export async function tryFile(cluster: Cluster, file: string, format: Format): P
     result = await run("convert", "-o", "json");
   }
   const objects =
-    result.code === 0 ? trusted<{ items: ManifestObject[] }>(JSON.parse(result.stdout)).items : [];
+    result.code === 0
+      ? unsafeCast<{ items: ManifestObject[] }>(JSON.parse(result.stdout)).items
+      : [];
   await makeNamespaces(cluster, objects);
   const { code, stderr } = result.code === 0 ? await run("apply", "--dry-run") : result;
 
@@ -77,6 +79,6 @@ async function makeNamespaces(
 ): Promise<void> {
   for (const name of new Set(objects.flatMap(({ metadata }) => metadata.namespace ?? []))) {
     const metadata = { name, labels: { [Label.hostAccess]: "true" } };
-    await tolerating(["AlreadyExists"], client.create(Namespaces, { metadata }));
+    await ignoreErrors(["AlreadyExists"], client.create(Namespaces, { metadata }));
   }
 }

@@ -5,7 +5,7 @@ import { type Access, readKubeconfig } from "../../api/client/kubeconfig.ts";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
 import { type Task, Tasks } from "../../api/objects/task.ts";
 import { randomHex } from "../../system/digest.ts";
-import { trusted } from "../../system/json.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { type Child, type Result, until } from "./child.ts";
 import type { Host, RunOptions } from "./host.ts";
 
@@ -141,7 +141,7 @@ export class Cluster {
   }
 
   async json<T>(...args: string[]): Promise<T> {
-    return trusted(JSON.parse(await this.ctl(...args, "-o", "json")));
+    return unsafeCast(JSON.parse(await this.ctl(...args, "-o", "json")));
   }
 
   async tasks(labelSelector?: string): Promise<Task[]> {

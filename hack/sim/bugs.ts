@@ -10,7 +10,7 @@ export interface Bug {
 export const BUGS: Record<string, Bug> = {
   "uncounted-binding": {
     file: "controllers/cluster/scheduler/scheduler.ts",
-    replace: "this.#books.setTask(task, status);",
+    replace: "this.#cache.setTask(task, status);",
     with: "",
     shows: /overcommitted/,
   },
@@ -21,8 +21,8 @@ export const BUGS: Record<string, Bug> = {
     shows: /two copies|runs once, started twice/,
   },
   "unsaved-ending": {
-    file: "controllers/node/state/ledger.ts",
-    replace: "this.#journal.save(this.#unsaved);",
+    file: "controllers/node/state/assignment-store.ts",
+    replace: "this.#persistence.save(this.#unsaved);",
     with: "",
     shows: /started twice|containers are not exactly/,
   },

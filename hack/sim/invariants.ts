@@ -5,11 +5,11 @@ import { type ApiObject, isDeleting } from "../../api/objects/meta.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, isCurrent, Tasks } from "../../api/objects/task.ts";
-import { dependenciesOf } from "../../api/objects/task/reading.ts";
+import { dependenciesOf } from "../../api/objects/task/accessors.ts";
 import { isActive, isFinished } from "../../api/objects/task/status.ts";
 import type { Change } from "../../api/store/store.ts";
-import { Ledger } from "../../controllers/node/state/ledger.ts";
-import { trusted } from "../../system/json.ts";
+import { AssignmentStore } from "../../controllers/node/state/assignment-store.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { NODE_MILLICORES, type SimulatedNode } from "./node.ts";
 import type { Container } from "./runtime.ts";
 
@@ -29,7 +29,7 @@ export class Invariants {
   readonly #attempts = new Set<string>();
   readonly #startsOf = new Map<string, number>();
   /** For each life of an agent, since when it could have known that a container does not answer. */
-  readonly #silentSince = new WeakMap<Ledger, Map<Container, number>>();
+  readonly #silentSince = new WeakMap<AssignmentStore, Map<Container, number>>();
   readonly #nodes: () => readonly SimulatedNode[];
 
   constructor(nodes: () => readonly SimulatedNode[]) {
@@ -50,7 +50,7 @@ export class Invariants {
     this.writes++;
     this.#trace.update(`${key} ${key.startsWith("objects/nodes") || value}`);
     if (value === undefined) return void this.#objects.delete(key);
-    const object = trusted<ApiObject>(JSON.parse(value));
+    const object = unsafeCast<ApiObject>(JSON.parse(value));
     this.#objects.set(key, object);
     if (!isKind(Tasks, object)) return;
 
@@ -71,7 +71,7 @@ export class Invariants {
   }
 
   started(container: Container): void {
-    const { key, attempt, task } = container.unit;
+    const { key, attempt, task } = container.ref;
     const {
       metadata: { name, uid, generation },
       spec,
@@ -100,7 +100,7 @@ export class Invariants {
     const starts = (this.#startsOf.get(`${uid}/${generation}`) ?? 0) + 1;
     this.#startsOf.set(`${uid}/${generation}`, starts);
     this.#require(!once || starts === 1, `${name}, which runs once, started twice`);
-    const copies = this.#running().filter(({ unit }) => unit.task.metadata.uid === uid).length;
+    const copies = this.#running().filter(({ ref }) => ref.task.metadata.uid === uid).length;
     this.#require(
       copies === 1 || !(once || spec.onNodeLoss === "Wait"),
       `${name}, which waits on node loss, has two copies`,
@@ -111,33 +111,33 @@ export class Invariants {
       .find(({ engine }) => Array.from(engine.containers.values()).includes(container))
       ?.engine.containers.values();
     const writers = Array.from(neighbours ?? []).filter(
-      ({ unit, exit }) => exit === undefined && unit.task.spec.volumes !== undefined,
+      ({ ref, exit }) => exit === undefined && ref.task.spec.volumes !== undefined,
     );
     this.#require(
       writers.length <= 1,
-      `${writers.map(({ unit }) => unit.task.metadata.name).join(" and ")} write one folder`,
+      `${writers.map(({ ref }) => ref.task.metadata.name).join(" and ")} write one folder`,
     );
   }
 
   /** An agent does not go on calling a probed task ready once it has stopped answering. */
   checkReadiness(now: number): void {
-    for (const { agent, engine, ledger } of this.#nodes()) {
-      if (!agent.alive || ledger === undefined) continue;
-      const since = this.#silentSince.get(ledger) ?? new Map<Container, number>();
-      this.#silentSince.set(ledger, since);
+    for (const { agent, engine, assignments } of this.#nodes()) {
+      if (!agent.alive || assignments === undefined) continue;
+      const since = this.#silentSince.get(assignments) ?? new Map<Container, number>();
+      this.#silentSince.set(assignments, since);
       for (const container of engine.containers.values()) {
         if (container.exit === undefined && !container.hung) continue;
         since.set(container, since.get(container) ?? now);
-        const { attempt, wish } = ledger.get(container.unit.key) ?? {};
+        const { attempt, desiredState } = assignments.get(container.ref.key) ?? {};
         const isCalledReady =
-          wish === "run" &&
+          desiredState === "run" &&
           attempt?.state === "running" &&
-          attempt.number === container.unit.attempt &&
+          attempt.number === container.ref.attempt &&
           attempt.kill === undefined &&
           attempt.health?.ready === true;
         this.#require(
           !isCalledReady || now - (since.get(container) ?? now) < STALE_READY_MS,
-          `${container.unit.task.metadata.name} stays ready though it does not answer`,
+          `${container.ref.task.metadata.name} stays ready though it does not answer`,
         );
       }
     }
@@ -197,9 +197,9 @@ export class Invariants {
       ),
       ...containers
         .filter(({ hung }) => hung)
-        .map(({ unit }) => `${unit.task.metadata.name} hangs and is not restarted`),
+        .map(({ ref }) => `${ref.task.metadata.name} hangs and is not restarted`),
       ...(containers
-        .map(({ unit }) => unit.key)
+        .map(({ ref }) => ref.key)
         .toSorted()
         .join() === running.join()
         ? []

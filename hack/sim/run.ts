@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
 import { build, type Plugin } from "esbuild";
-import { own } from "../../system/json.ts";
+import { getOwn } from "../../system/json.ts";
 import { type Bug, BUGS } from "./bugs.ts";
 
 // npm run simulate -- [--plant BUG] [--seeds N] [--from SEED] [--trace]
@@ -22,7 +22,7 @@ function planting(bug: Bug): Plugin {
 
 const args = process.argv.slice(2);
 const [, planted] = args.includes("--plant") ? args.splice(args.indexOf("--plant"), 2) : [];
-const bug = own(BUGS, planted ?? "");
+const bug = getOwn(BUGS, planted ?? "");
 if (planted !== undefined && bug === undefined)
   throw new Error(`--plant must be one of ${Object.keys(BUGS).join(", ")}`);
 

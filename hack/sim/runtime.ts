@@ -1,34 +1,39 @@
 import { PassThrough } from "node:stream";
-import type { Exit, Launch, Runtime, Unit } from "../../controllers/node/runtime/runtime.ts";
+import type {
+  Exit,
+  Launch,
+  Runtime,
+  ContainerRef,
+} from "../../controllers/node/runtime/runtime.ts";
 import { RuntimeDown } from "../../controllers/node/runtime/actions.ts";
-import type { Placed } from "../../controllers/node/state/assignment.ts";
+import type { RunningState } from "../../controllers/node/state/assignment.ts";
 import { bytesOf } from "../../system/bytes.ts";
 import { sleep, timestamp } from "../../system/clock.ts";
 import { Refused } from "../../system/dial.ts";
 import { Wakeup } from "../../system/wakeup.ts";
-import type { Endpoint, Weather } from "./weather.ts";
+import type { Endpoint, FaultInjector } from "./fault-injector.ts";
 
 export interface Container {
-  unit: Unit;
-  placed: Placed;
+  ref: ContainerRef;
+  placed: RunningState;
   exit: Exit | undefined;
   /** It runs, but has stopped answering for good. */
   hung: boolean;
 }
 
-const nameOf = ({ key, attempt }: Unit): string => `${key}/${attempt}`;
+const nameOf = ({ key, attempt }: ContainerRef): string => `${key}/${attempt}`;
 
 /** One machine's containers, which outlive its agent. A task's command is its lifetime in ms and its exit code. */
 export class SimulatedEngine {
   readonly containers = new Map<string, Container>();
   /** While the engine is down its API does not answer, though containers that still run can be reached. */
   down = false;
-  readonly #weather: Weather;
+  readonly #faults: FaultInjector;
   readonly #onStart: (container: Container) => void;
   readonly #exited = new Wakeup();
 
-  constructor(weather: Weather, onStart: (container: Container) => void) {
-    this.#weather = weather;
+  constructor(faults: FaultInjector, onStart: (container: Container) => void) {
+    this.#faults = faults;
     this.#onStart = onStart;
   }
 
@@ -39,11 +44,11 @@ export class SimulatedEngine {
 
   /** The runtime as one life of the agent sees it. */
   runtimeFor(agent: Endpoint): Runtime {
-    const weather = this.#weather;
+    const faults = this.#faults;
     const call = <T>(acts: boolean, work: () => T | Promise<T>): Promise<T> => {
       const down = (): Error => new RuntimeDown("simulated: the engine did not answer");
       // An engine finishes a request long before a restarted agent could make its first.
-      return weather.carry(agent, acts, down, async () =>
+      return faults.carry(agent, acts, down, async () =>
         agent.up() && !this.down ? work() : Promise.reject(down()),
       );
     };
@@ -54,21 +59,21 @@ export class SimulatedEngine {
       check: () => call(false, () => {}),
       pull: () => call(false, () => false),
       start: (launch) => call(true, () => this.#start(launch)),
-      find: (unit) => call(false, () => this.containers.get(nameOf(unit))?.placed),
-      wait: (unit, signal) => call(false, () => this.#wait(unit, signal)),
-      stop: (unit) =>
+      find: (ref) => call(false, () => this.containers.get(nameOf(ref))?.placed),
+      wait: (ref, signal) => call(false, () => this.#wait(ref, signal)),
+      stop: (ref) =>
         call(true, () =>
-          sleep(weather.clock, weather.random() * 300).then(() =>
-            this.#end(this.containers.get(nameOf(unit)), 143),
+          sleep(faults.clock, faults.random() * 300).then(() =>
+            this.#end(this.containers.get(nameOf(ref)), 143),
           ),
         ),
-      remove: (unit) => call(true, () => void this.containers.delete(nameOf(unit))),
-      excess: async () => undefined,
+      remove: (ref) => call(true, () => void this.containers.delete(nameOf(ref))),
+      exceededLimit: async () => undefined,
       logs: () => bytesOf(""),
-      revive: unused,
+      restart: unused,
       exec: unused,
-      connect: async (unit) => {
-        const container = this.containers.get(nameOf(unit));
+      connect: async (ref) => {
+        const container = this.containers.get(nameOf(ref));
         if (container === undefined || container.exit !== undefined || container.hung)
           throw new Refused();
         return new PassThrough();
@@ -80,32 +85,32 @@ export class SimulatedEngine {
     };
   }
 
-  #start({ unit, container: { args = [] } }: Launch): Placed {
-    const { clock } = this.#weather;
-    const known = this.containers.get(nameOf(unit));
+  #start({ ref, container: { args = [] } }: Launch): RunningState {
+    const { clock } = this.#faults;
+    const known = this.containers.get(nameOf(ref));
     if (known !== undefined) return known.placed;
     const container: Container = {
-      unit,
+      ref,
       placed: { startedAt: timestamp(clock) },
       exit: undefined,
       hung: false,
     };
     const [lifetimeMs, exitCode = 0] = args.map(Number);
-    this.containers.set(nameOf(unit), container);
+    this.containers.set(nameOf(ref), container);
     if (lifetimeMs !== undefined) clock.after(lifetimeMs, () => this.#end(container, exitCode));
     this.#onStart(container);
     return container.placed;
   }
 
-  async #wait(unit: Unit, signal: AbortSignal): Promise<Exit> {
-    const container = this.containers.get(nameOf(unit));
+  async #wait(ref: ContainerRef, signal: AbortSignal): Promise<Exit> {
+    const container = this.containers.get(nameOf(ref));
     await this.#exited.until(() => container === undefined || container.exit !== undefined, signal);
     if (this.down) throw new RuntimeDown("simulated: the engine has stopped");
     return (
       container?.exit ?? {
         exitCode: undefined,
         outOfMemory: false,
-        finishedAt: timestamp(this.#weather.clock),
+        finishedAt: timestamp(this.#faults.clock),
       }
     );
   }
@@ -115,7 +120,7 @@ export class SimulatedEngine {
       container.exit ??= {
         exitCode,
         outOfMemory: false,
-        finishedAt: timestamp(this.#weather.clock),
+        finishedAt: timestamp(this.#faults.clock),
       };
     this.#exited.notify();
   }

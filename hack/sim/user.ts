@@ -8,9 +8,9 @@ import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { evictionPatch, restartPatch, stopPatch, Tasks } from "../../api/objects/task.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
 import { pathOf } from "../../api/wire/messages.ts";
-import { tolerating } from "../../api/wire/status.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import type { Invariants } from "./invariants.ts";
-import type { Weather } from "./weather.ts";
+import type { FaultInjector } from "./fault-injector.ts";
 
 /** Services stay small, so that whatever is asked for can fit in the end. */
 const SERVICE = {
@@ -32,10 +32,10 @@ const DB = { name: "db", namespace: "default" };
 /** Someone who keeps changing their mind. Each call makes one change, which the server may refuse. */
 export function user(
   client: Client,
-  weather: Weather,
+  faults: FaultInjector,
   world: Pick<Invariants, "all">,
 ): () => Promise<unknown> {
-  const number = (below: number): number => Math.floor(weather.random() * below);
+  const number = (below: number): number => Math.floor(faults.random() * below);
   let made = 0;
   const fresh = (prefix: string): { name: string; namespace: string } => ({
     name: `${prefix}${++made}`,
@@ -43,9 +43,9 @@ export function user(
   });
   const job = (): TaskSpec => ({
     image: "simulated",
-    args: [String(number(1500)), weather.pick(["0", "0", "0", "1"])],
-    resources: { requests: { cpu: weather.pick(["100m", "700m", "1100m"]) } },
-    ...weather.pick<TaskSpec>([{}, {}, { retries: 1 }, { retries: 1, onNodeLoss: "Wait" }]),
+    args: [String(number(1500)), faults.pick(["0", "0", "0", "1"])],
+    resources: { requests: { cpu: faults.pick(["100m", "700m", "1100m"]) } },
+    ...faults.pick<TaskSpec>([{}, {}, { retries: 1 }, { retries: 1, onNodeLoss: "Wait" }]),
   });
   const step = (_: unknown, i: number): Step => ({
     name: `s${i}`,
@@ -55,7 +55,7 @@ export function user(
         ? undefined
         : Array.from({ length: number(3) }, () => ({
             name: `s${number(i)}`,
-            when: weather.pick(["Success", "Success", "Failure", "Any"] as const),
+            when: faults.pick(["Success", "Success", "Failure", "Any"] as const),
           })),
   });
   const withSome =
@@ -66,7 +66,7 @@ export function user(
     ) =>
     async (): Promise<unknown> => {
       const candidates = world.all(kind).filter(fits);
-      return candidates.length === 0 ? undefined : act(weather.pick(candidates));
+      return candidates.length === 0 ? undefined : act(faults.pick(candidates));
     };
   const patching = <T extends ApiObject>(
     kind: Kind<T>,
@@ -79,7 +79,7 @@ export function user(
       kind,
       ({ metadata }) =>
         client.delete(kind, metadata, {
-          propagationPolicy: weather.pick(["Background", "Foreground"] as const),
+          propagationPolicy: faults.pick(["Background", "Foreground"] as const),
         }),
       fits,
     );
@@ -90,7 +90,7 @@ export function user(
       spec: {
         tasks: Array.from({ length: 2 + number(4) }, step),
         keepRuns: 2,
-        ...weather.pick([
+        ...faults.pick([
           {},
           { parallelism: 1 },
           { concurrencyPolicy: "Queue" },
@@ -106,7 +106,7 @@ export function user(
   const replaceDatabase = async (): Promise<unknown> => {
     const force = number(2) === 0;
     for (const kind of [Tasks, Deployments])
-      await tolerating(["NotFound"], client.delete(kind, DB, { force }));
+      await ignoreErrors(["NotFound"], client.delete(kind, DB, { force }));
     const spec = number(2) === 0 ? DATABASE : { ...DATABASE, nodeName: "n1" };
     return number(2) === 0
       ? client.create(Tasks, { metadata: DB, spec })
@@ -133,7 +133,7 @@ export function user(
     few(Tasks, 3, () =>
       client.create(Tasks, {
         metadata: fresh("t"),
-        spec: weather.pick<TaskSpec>([job(), { ...SERVICE, onNodeLoss: "Wait" }]),
+        spec: faults.pick<TaskSpec>([job(), { ...SERVICE, onNodeLoss: "Wait" }]),
       }),
     ),
     patching(Tasks, () => ({ spec: { env: { V: String(++made) } } }), standalone),
@@ -160,5 +160,5 @@ export function user(
     changeDatabase,
     changeDatabase,
   ];
-  return () => weather.pick(actions)();
+  return () => faults.pick(actions)();
 }

@@ -5,7 +5,7 @@ import { HEARTBEATS_PATH, JOIN_PATH } from "../../api/wire/node-calls.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import { clusterLoops } from "../../controllers/cluster/loops.ts";
 import { messageOf } from "../../system/errors.ts";
-import { interruptible, scoped, supported } from "../../system/lifetime.ts";
+import { interruptible, scoped, withBackground } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
 import { Invariants } from "./invariants.ts";
 import { MemoryStore } from "./memory-store.ts";
@@ -13,10 +13,10 @@ import { SimulatedNode } from "./node.ts";
 import { SimulatedProcess } from "./process.ts";
 import { SimulatedEngine } from "./runtime.ts";
 import { user } from "./user.ts";
-import { type Endpoint, Weather } from "./weather.ts";
+import { type Endpoint, FaultInjector } from "./fault-injector.ts";
 
 const NODES = ["n1", "n2", "n3"];
-const STORM_MS = 20_000;
+const FAULTS_MS = 20_000;
 const SETTLE_MS = 180_000;
 const QUIET_MS = 6000;
 const GRACE_MS = 4000;
@@ -28,9 +28,9 @@ export interface Report {
   starts: number;
 }
 
-/** Two API servers and two sets of loops on one store, three nodes, a restless user, and a storm. */
+/** Two API servers and two sets of loops on one store, three nodes, a user who keeps making changes, and injected faults. */
 export class World {
-  readonly #weather: Weather;
+  readonly #faults: FaultInjector;
   readonly #invariants = new Invariants(() => this.#nodes);
   readonly #store: MemoryStore;
   readonly #servers = new Map<ApiServer, AbortSignal>();
@@ -40,11 +40,11 @@ export class World {
 
   /** `trace` is told of every write and fault. */
   constructor(seed: number, trace?: (line: string) => void) {
-    this.#weather = new Weather(seed, () =>
+    this.#faults = new FaultInjector(seed, () =>
       this.#invariants.violations.push("a loop spins without rest"),
     );
     const say = (line: string): void =>
-      trace?.(`${(this.#weather.clock.now() / 1000).toFixed(3)} ${line}`);
+      trace?.(`${(this.#faults.clock.now() / 1000).toFixed(3)} ${line}`);
     const write = (fields: object, message: string): void =>
       trace && say(`${message} ${JSON.stringify(fields)}`);
     this.#log = {
@@ -62,33 +62,33 @@ export class World {
   }
 
   async run(): Promise<Report> {
-    const weather = this.#weather;
+    const faults = this.#faults;
     const invariants = this.#invariants;
     const broken = (): boolean => invariants.violations.length > 0;
     await this.#boot();
 
-    weather.stormy = true;
+    faults.enabled = true;
     const change = user(
-      new Client(weather.transport({ up: () => true, crash: () => {} }, () => this.#route())),
-      weather,
+      new Client(faults.transport({ up: () => true, crash: () => {} }, () => this.#route())),
+      faults,
       invariants,
     );
     for (
-      const end = weather.clock.now() + STORM_MS;
-      weather.clock.now() < end && !broken();
-      await weather.clock.advance(weather.random() * 1200, broken)
+      const end = faults.clock.now() + FAULTS_MS;
+      faults.clock.now() < end && !broken();
+      await faults.clock.advance(faults.random() * 1200, broken)
     ) {
       change().catch((error: unknown) => error instanceof ApiError || this.#fail(error));
-      if (weather.strikes(0.15)) this.#strike();
-      invariants.checkReadiness(weather.clock.now());
+      if (faults.shouldFail(0.15)) this.#strike();
+      invariants.checkReadiness(faults.clock.now());
     }
-    weather.stormy = false;
+    faults.enabled = false;
 
     // Quiet means settled, and then no write at all.
     let quietMs = 0;
     for (let waited = 0; waited < SETTLE_MS && quietMs < QUIET_MS && !broken(); waited += 1000) {
       const { writes } = invariants;
-      await weather.clock.advance(1000, broken);
+      await faults.clock.advance(1000, broken);
       quietMs =
         invariants.writes === writes && invariants.unsettled().length === 0 ? quietMs + 1000 : 0;
     }
@@ -105,11 +105,11 @@ export class World {
   }
 
   async #boot(): Promise<void> {
-    const weather = this.#weather;
+    const faults = this.#faults;
     const onFailure = (error: unknown): void => this.#fail(error);
     for (const main of [this.#serve, this.#serve, this.#control("one"), this.#control("two")]) {
-      this.#processes.push(new SimulatedProcess(weather, main, onFailure));
-      await weather.clock.advance(10);
+      this.#processes.push(new SimulatedProcess(faults, main, onFailure));
+      await faults.clock.advance(10);
     }
     for (const name of NODES)
       await this.#route()?.json({
@@ -117,8 +117,8 @@ export class World {
         path: JOIN_PATH,
         body: { name, identity: name.repeat(16) },
       });
-    const surroundings = {
-      weather,
+    const dependencies = {
+      faults,
       log: this.#log,
       route: (node: string) => this.#route(node),
       onFailure,
@@ -127,29 +127,29 @@ export class World {
       (name) =>
         new SimulatedNode(
           name,
-          new SimulatedEngine(weather, (container) => this.#invariants.started(container)),
-          surroundings,
+          new SimulatedEngine(faults, (container) => this.#invariants.started(container)),
+          dependencies,
         ),
     );
-    await weather.clock.advance(100);
+    await faults.clock.advance(100);
   }
 
   readonly #serve = async (life: Endpoint, signal: AbortSignal): Promise<void> => {
-    const weather = this.#weather;
+    const faults = this.#faults;
     const hex = (): string =>
-      Math.floor(weather.random() * 2 ** 32)
+      Math.floor(faults.random() * 2 ** 32)
         .toString(16)
         .padStart(8, "0");
     const server = await ApiServer.open({
-      store: weather.store(this.#store, life),
+      store: faults.store(this.#store, life),
       dataDir: "/simulated",
-      clock: weather.clock,
+      clock: faults.clock,
       log: this.#log,
       private: true,
       compactEveryMs: 7000,
       newUid: () => `${hex()}-${hex()}`,
     });
-    await supported([server.run], signal, async (stop) => {
+    await withBackground([server.run], signal, async (stop) => {
       await server.seed();
       this.#servers.set(server, stop);
       await interruptible(new Promise(() => {}), stop);
@@ -159,8 +159,8 @@ export class World {
   #control(identity: string) {
     return (life: Endpoint, signal: AbortSignal): Promise<void> => {
       const context = {
-        client: new Client(this.#weather.transport(life, () => this.#route())),
-        clock: this.#weather.clock,
+        client: new Client(this.#faults.transport(life, () => this.#route())),
+        clock: this.#faults.clock,
         log: this.#log,
       };
       return clusterLoops(context, {
@@ -176,7 +176,7 @@ export class World {
   #route(node?: string): Transport | undefined {
     const up = Array.from(this.#servers).filter(([, signal]) => !signal.aborted);
     if (up.length === 0) return undefined;
-    const [server, alive] = this.#weather.pick(up);
+    const [server, alive] = this.#faults.pick(up);
     const transport = server.transport(node);
     const heartbeats = (): object => ({
       items: this.#nodes
@@ -192,26 +192,26 @@ export class World {
   }
 
   #strike(): void {
-    const weather = this.#weather;
-    const node = weather.pick(this.#nodes);
-    const forMs = weather.random() * 3 * GRACE_MS;
-    const faults = {
-      "a process crashes": () => weather.pick(this.#processes).crash(forMs),
+    const faults = this.#faults;
+    const node = faults.pick(this.#nodes);
+    const forMs = faults.random() * 3 * GRACE_MS;
+    const choices = {
+      "a process crashes": () => faults.pick(this.#processes).crash(forMs),
       [`${node.name}'s agent crashes`]: () => node.agent.crash(forMs),
       [`${node.name} loses power`]: () => [node.agent.crash(forMs), node.engine.killAll()],
       [`${node.name}'s engine stops`]: () => this.#stopEngine(node, forMs),
       [`a probed container on ${node.name} hangs`]: () => {
         const probed = Array.from(node.engine.containers.values()).filter(
-          ({ unit }) => unit.task.spec.livenessProbe,
+          ({ ref }) => ref.task.spec.livenessProbe,
         );
-        if (probed.length > 0) weather.pick(probed).hung = true;
+        if (probed.length > 0) faults.pick(probed).hung = true;
       },
       [`${node.name} is cut off`]: () => [
         (node.cutOff = true),
-        weather.clock.after(forMs, () => (node.cutOff = false)),
+        faults.clock.after(forMs, () => (node.cutOff = false)),
       ],
     };
-    const [name, fault] = weather.pick(Object.entries(faults));
+    const [name, fault] = faults.pick(Object.entries(choices));
     this.#log.info({ forMs }, name);
     fault();
   }
@@ -219,7 +219,7 @@ export class World {
   #stopEngine({ engine }: SimulatedNode, forMs: number): void {
     engine.down = true;
     engine.killAll();
-    this.#weather.clock.after(forMs, () => (engine.down = false));
+    this.#faults.clock.after(forMs, () => (engine.down = false));
   }
 
   #fail(error: unknown): void {

@@ -97,13 +97,13 @@ test("a viewer's credentials change nothing, whatever the page asks for", async 
     "the Run has failed",
     async () => (await cluster.json("get", "run/failing-1")).status.phase === "Failed",
   );
-  const wishes = async () =>
+  const manifests = async () =>
     (await cluster.json("get", "all")).items.map(({ metadata, spec }) => [
       metadata.name,
       metadata.annotations,
       spec,
     ]);
-  const before = await wishes();
+  const before = await manifests();
   for (const body of [
     action("start", "Pipeline", "gated"),
     action("stop", "Run", "gated-1"),
@@ -114,7 +114,7 @@ test("a viewer's credentials change nothing, whatever the page asks for", async 
     action("scale", "Deployment", "web", { replicas: 0 }),
   ])
     expect((await call(viewers, "/api/action", { credential, body })).status, body.verb).toBe(403);
-  expect(await wishes()).toEqual(before);
+  expect(await manifests()).toEqual(before);
 });
 
 test("a port that is taken is named, and Ctrl-C ends it", async () => {

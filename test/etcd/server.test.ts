@@ -203,9 +203,9 @@ test("when etcd is full, reads and deletions work, and the cure that writes name
   await cluster.ctl("delete", "pipeline", "p");
   await cluster.server.restart();
   expect(await cluster.ctl("get", "configmaps,pipelines", "-o", "name")).toBe("");
-  const cure = Array.from(message.matchAll(/`etcdctl (.*?)`/g), ([, command]) => command);
-  expect(cure).toEqual(["defrag --cluster", "alarm disarm"]);
-  for (const command of cure) await etcdctl(etcd, ...command.split(" "));
+  const remedy = Array.from(message.matchAll(/`etcdctl (.*?)`/g), ([, command]) => command);
+  expect(remedy).toEqual(["defrag --cluster", "alarm disarm"]);
+  for (const command of remedy) await etcdctl(etcd, ...command.split(" "));
   await until("it writes again", () => write(0));
   await expect.poll(() => cluster.ctl("get", "runs,tasks", "-o", "name")).toBe("");
   await stop();

@@ -9,7 +9,7 @@ import { parseYaml } from "../../api/formats/yaml.ts";
  * Converts and checks files as the command does, on a machine that exists only here. `given` is one
  * file's content, or contents by name; `files` are those that they refer to, from the folder /shop.
  */
-export async function convert(given, { files = {}, ...surroundings } = {}) {
+export async function convert(given, { files = {}, ...context } = {}) {
   const named = typeof given === "string" || Buffer.isBuffer(given) ? { "f.yaml": given } : given;
   const sources = Object.entries(named).flatMap(([file, content]) =>
     parseYaml(file, decodeText(file, Buffer.from(content))),
@@ -23,10 +23,10 @@ export async function convert(given, { files = {}, ...surroundings } = {}) {
     machine: "here",
     environment: {},
     readFile: (path) => disk.get(path),
-    ...surroundings,
+    ...context,
   });
-  const wishes = await checkManifests(manifests, {});
-  const objects = JSON.parse(JSON.stringify(wishes.map(({ object }) => object)));
+  const validated = await checkManifests(manifests, {});
+  const objects = JSON.parse(JSON.stringify(validated.map(({ object }) => object)));
   return {
     objects,
     find: (kind, name) =>
@@ -39,9 +39,9 @@ export async function convert(given, { files = {}, ...surroundings } = {}) {
 }
 
 /** Why it is refused, with a line for each reason. */
-export async function refusal(given, surroundings) {
+export async function refusal(given, context) {
   try {
-    await convert(given, surroundings);
+    await convert(given, context);
   } catch (error) {
     if (error instanceof InvalidInput) return error.diagnostics.map(formatDiagnostic).join("\n");
     throw error;

@@ -10,57 +10,57 @@ const { signal } = new AbortController();
 /** What every runtime has to do. `make` gives another instance over the same state, as after an agent's restart. */
 export function runtimeContract(make, base = {}) {
   const launched = [];
-  afterEach(() => Promise.all(launched.splice(0).map(({ unit }) => make().remove(unit))));
+  afterEach(() => Promise.all(launched.splice(0).map(({ ref }) => make().remove(ref))));
 
   function launchOf(command, env = {}) {
     const uid = crypto.randomUUID();
     const spec = { ...base, command };
-    const unit = {
+    const ref = {
       key: `${uid}.1`,
       attempt: 1,
       task: { metadata: { name: "t", namespace: "default", uid }, spec, status: { binding: 1 } },
     };
-    launched.push({ unit, container: spec, env, mounts: [], joinsNetwork: false, hosts: [] });
+    launched.push({ ref, container: spec, env, mounts: [], joinsNetwork: false, hosts: [] });
     return launched.at(-1);
   }
-  const output = async (runtime, unit, follow = false) =>
-    String(await collect(runtime.logs(unit, follow, signal)));
-  const says = (runtime, unit, word) =>
-    until(`it says ${word}`, async () => (await output(runtime, unit)).includes(word));
+  const output = async (runtime, ref, follow = false) =>
+    String(await collect(runtime.logs(ref, follow, signal)));
+  const says = (runtime, ref, word) =>
+    until(`it says ${word}`, async () => (await output(runtime, ref)).includes(word));
 
   test("runs a command with its variables, and keeps both outputs and the exit code", async () => {
     const runtime = make();
     const launch = launchOf('echo "$WORD"; sleep 0.1; echo err >&2; exit 3', {
       WORD: "a 'b' $(c)",
     });
-    expect(await runtime.find(launch.unit)).toBeUndefined();
+    expect(await runtime.find(launch.ref)).toBeUndefined();
     await runtime.start(launch);
-    expect(await runtime.wait(launch.unit, signal)).toMatchObject({
+    expect(await runtime.wait(launch.ref, signal)).toMatchObject({
       exitCode: 3,
       outOfMemory: false,
     });
-    expect(await output(runtime, launch.unit)).toBe("a 'b' $(c)\nerr\n");
+    expect(await output(runtime, launch.ref)).toBe("a 'b' $(c)\nerr\n");
   });
 
   test("starts a unit once, however often and by whomever it is asked", async () => {
     const launch = launchOf("echo once; sleep 1");
     await Promise.all([make().start(launch), make().start(launch)]);
     const later = make();
-    await until("it is found", () => later.find(launch.unit));
-    expect((await later.wait(launch.unit, signal)).exitCode).toBe(0);
+    await until("it is found", () => later.find(launch.ref));
+    expect((await later.wait(launch.ref, signal)).exitCode).toBe(0);
     await later.start(launch);
-    await later.wait(launch.unit, signal);
-    expect(await output(later, launch.unit)).toBe("once\n");
+    await later.wait(launch.ref, signal);
+    expect(await output(later, launch.ref)).toBe("once\n");
   });
 
   test("stops politely first", async () => {
     const runtime = make();
     const launch = launchOf("trap 'echo bye; exit 5' TERM; echo up; sleep 600 & wait");
     await runtime.start(launch);
-    await says(runtime, launch.unit, "up");
-    await make().stop(launch.unit, 60_000, signal);
-    expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(5);
-    expect(await output(runtime, launch.unit)).toBe("up\nbye\n");
+    await says(runtime, launch.ref, "up");
+    await make().stop(launch.ref, 60_000, signal);
+    expect((await runtime.wait(launch.ref, signal)).exitCode).toBe(5);
+    expect(await output(runtime, launch.ref)).toBe("up\nbye\n");
   });
 
   describe.each([
@@ -71,13 +71,13 @@ export function runtimeContract(make, base = {}) {
       const runtime = make();
       const launch = launchOf(commandOf(script));
       await runtime.start(launch);
-      await says(runtime, launch.unit, "up");
-      await runtime.stop(launch.unit, graceMs, signal);
-      const { exitCode } = await runtime.wait(launch.unit, signal);
+      await says(runtime, launch.ref, "up");
+      await runtime.stop(launch.ref, graceMs, signal);
+      const { exitCode } = await runtime.wait(launch.ref, signal);
       // Shells differ in how they report a child that was signalled.
       return {
         exitCode,
-        output: (await output(runtime, launch.unit)).replaceAll("Terminated\n", ""),
+        output: (await output(runtime, launch.ref)).replaceAll("Terminated\n", ""),
       };
     }
 
@@ -109,16 +109,16 @@ export function runtimeContract(make, base = {}) {
         commandOf(`{ seq 3; echo the real error; } | { ${filter}; } & exit 1`),
       );
       await runtime.start(launch);
-      expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(1);
-      expect(await output(runtime, launch.unit)).toBe("> 1\n> 2\n> 3\n> the real error\n");
+      expect((await runtime.wait(launch.ref, signal)).exitCode).toBe(1);
+      expect(await output(runtime, launch.ref)).toBe("> 1\n> 2\n> 3\n> the real error\n");
     });
 
     test("ends although it leaves a daemon behind", async () => {
       const runtime = make();
       const launch = launchOf(commandOf("sleep 600 & echo left"));
       await runtime.start(launch);
-      expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(0);
-      expect(await output(runtime, launch.unit)).toBe("left\n");
+      expect((await runtime.wait(launch.ref, signal)).exitCode).toBe(0);
+      expect(await output(runtime, launch.ref)).toBe("left\n");
     });
 
     test("ignores no signal from the start, and can open its own outputs by name", async () => {
@@ -127,8 +127,8 @@ export function runtimeContract(make, base = {}) {
         commandOf("echo one >/dev/stderr; grep SigIgn /proc/self/status >/dev/stderr; exit"),
       );
       await runtime.start(launch);
-      await runtime.wait(launch.unit, signal);
-      expect(await output(runtime, launch.unit)).toMatch(/^one\nSigIgn:\s+0+\n$/);
+      await runtime.wait(launch.ref, signal);
+      expect(await output(runtime, launch.ref)).toMatch(/^one\nSigIgn:\s+0+\n$/);
     });
   });
 
@@ -136,24 +136,24 @@ export function runtimeContract(make, base = {}) {
     const runtime = make();
     const launch = launchOf(["awk", 'BEGIN { print "up"; fflush(); while (1); }']);
     await runtime.start(launch);
-    await says(runtime, launch.unit, "up");
-    await runtime.stop(launch.unit, 60_000, signal);
-    expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(143);
+    await says(runtime, launch.ref, "up");
+    await runtime.stop(launch.ref, 60_000, signal);
+    expect((await runtime.wait(launch.ref, signal)).exitCode).toBe(143);
   });
 
   test("follows output until the end", async () => {
     const runtime = make();
     const launch = launchOf("echo 1; sleep 0.5; echo 2; sleep 0.5");
     await runtime.start(launch);
-    expect(await output(runtime, launch.unit, true)).toBe("1\n2\n");
+    expect(await output(runtime, launch.ref, true)).toBe("1\n2\n");
   });
 
   test("keeps the end of a long log, and says that it was cut", async () => {
     const runtime = make();
     const launch = launchOf("yes $(printf %01000d 0) | head -n 40000; echo last");
     await runtime.start(launch);
-    await runtime.wait(launch.unit, signal);
-    const kept = await output(runtime, launch.unit);
+    await runtime.wait(launch.ref, signal);
+    const kept = await output(runtime, launch.ref);
     expect([kept.slice(0, LOG_CUT_NOTICE.length), kept.slice(-5)]).toEqual([
       LOG_CUT_NOTICE,
       "last\n",
@@ -165,22 +165,22 @@ export function runtimeContract(make, base = {}) {
     const runtime = make();
     const launch = launchOf("echo up; sleep 600");
     await runtime.start(launch);
-    await says(runtime, launch.unit, "up");
+    await says(runtime, launch.ref, "up");
     const { stdin, stdout, stderr, exitCode } = await runtime.exec(
-      launch.unit,
+      launch.ref,
       { argv: ["sh", "-c", "cat; echo err >&2; exit 2"], stdin: true, tty: false, env: {} },
       signal,
     );
     stdin.end("in");
     expect(await Promise.all([text(stdout), text(stderr), exitCode])).toEqual(["in", "err\n", 2]);
-    expect((await runtime.usage(launch.unit)).memory).toBeGreaterThan(0);
+    expect((await runtime.usage(launch.ref)).memory).toBeGreaterThan(0);
   });
 
   test("names an executable that is not there", async () => {
     const runtime = make();
     const launch = launchOf(["no-such-program"]);
     const cause = await runtime.start(launch).then(
-      async () => (await runtime.wait(launch.unit, signal)).cause,
+      async () => (await runtime.wait(launch.ref, signal)).cause,
       (error) => error,
     );
     expect(cause).toMatchObject({
@@ -193,10 +193,10 @@ export function runtimeContract(make, base = {}) {
     const runtime = make();
     const launch = launchOf("echo up; sleep 600");
     await runtime.start(launch);
-    await says(runtime, launch.unit, "up");
-    await runtime.remove(launch.unit);
-    await runtime.remove(launch.unit);
-    expect([undefined, 137]).toContain((await runtime.wait(launch.unit, signal)).exitCode);
+    await says(runtime, launch.ref, "up");
+    await runtime.remove(launch.ref);
+    await runtime.remove(launch.ref);
+    expect([undefined, 137]).toContain((await runtime.wait(launch.ref, signal)).exitCode);
   });
 
   test("a wait ends when it is no longer wanted", async () => {
@@ -205,7 +205,7 @@ export function runtimeContract(make, base = {}) {
     await runtime.start(launch);
     const brief = AbortSignal.timeout(50);
     await Promise.all([
-      expect(runtime.wait(launch.unit, brief)).rejects.toThrow(),
+      expect(runtime.wait(launch.ref, brief)).rejects.toThrow(),
       once(brief, "abort"),
     ]);
   });

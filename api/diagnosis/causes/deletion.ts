@@ -1,21 +1,21 @@
 import { textAt } from "../../../system/json.ts";
 import { isKind } from "../../objects/definition.ts";
-import { type ApiObject, isDeleting, managerOf, titleOf } from "../../objects/meta.ts";
+import { type ApiObject, isDeleting, controllerOf, titleOf } from "../../objects/meta.ts";
 import { CONTENTS_FINALIZER, Namespaces } from "../../objects/namespace.ts";
 import { isNodeReady, Nodes } from "../../objects/node.ts";
 import { Runs } from "../../objects/run.ts";
 import { hasFinished, Tasks } from "../../objects/task.ts";
-import { volumesOf } from "../../objects/task/reading.ts";
+import { volumesOf } from "../../objects/task/accessors.ts";
 import { Volumes } from "../../objects/volume.ts";
 import { Finalizer } from "../../objects/well-known.ts";
 import { deletionHoldOf } from "../deletion-hold.ts";
 import { command, type Finding, progressing, unhealthy } from "../finding.ts";
-import type { Scene } from "../scene.ts";
+import type { Snapshot } from "../snapshot.ts";
 
 /** The cluster removes these itself. */
 const OURS: readonly string[] = [...Object.values(Finalizer), CONTENTS_FINALIZER];
 
-export function examineDeletion(object: ApiObject, scene: Scene): Finding {
+export function examineDeletion(object: ApiObject, snapshot: Snapshot): Finding {
   const { name, finalizers = [] } = object.metadata;
   const title = titleOf(object);
   const message = `is being deleted, and waits for ${deletionHoldOf(object) || "what it holds to go"}`;
@@ -33,7 +33,7 @@ export function examineDeletion(object: ApiObject, scene: Scene): Finding {
       next: [{ text: "See what holds them", command: `orchctl why -n ${name}` }],
     };
 
-  const node = scene.find(Nodes, textAt(object, "status", "nodeName"));
+  const node = snapshot.find(Nodes, textAt(object, "status", "nodeName"));
   if (node !== undefined && !isNodeReady(node))
     return {
       ...unhealthy(
@@ -41,7 +41,7 @@ export function examineDeletion(object: ApiObject, scene: Scene): Finding {
         message,
         command("Or delete it without waiting", object, `delete ${title} --force`),
       ),
-      leads: [{ to: node }],
+      related: [{ to: node }],
     };
   if (isKind(Volumes, object) && object.status.message !== undefined)
     return unhealthy(
@@ -52,7 +52,7 @@ export function examineDeletion(object: ApiObject, scene: Scene): Finding {
     );
   const user =
     object.kind === Volumes.kind
-      ? scene
+      ? snapshot
           .all(Tasks)
           .find(
             (task) =>
@@ -65,7 +65,9 @@ export function examineDeletion(object: ApiObject, scene: Scene): Finding {
     ? progressing(
         "Deleting",
         message,
-        [...scene.tasksOf(object), ...deletingDependentsOf(object, scene)].map((to) => ({ to })),
+        [...snapshot.tasksOf(object), ...deletingDependentsOf(object, snapshot)].map((to) => ({
+          to,
+        })),
       )
     : unhealthy(
         "VolumeInUse",
@@ -75,8 +77,8 @@ export function examineDeletion(object: ApiObject, scene: Scene): Finding {
 }
 
 /** A Pipeline's deletion waits for its Runs, and a Run's for its workspace. */
-function deletingDependentsOf(owner: ApiObject, scene: Scene): ApiObject[] {
-  return [...scene.all(Runs), ...scene.all(Volumes)].filter(
-    (each) => managerOf(each)?.uid === owner.metadata.uid && isDeleting(each),
+function deletingDependentsOf(owner: ApiObject, snapshot: Snapshot): ApiObject[] {
+  return [...snapshot.all(Runs), ...snapshot.all(Volumes)].filter(
+    (each) => controllerOf(each)?.uid === owner.metadata.uid && isDeleting(each),
   );
 }

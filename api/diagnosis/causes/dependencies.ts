@@ -1,5 +1,5 @@
 import { Deployments, isServing } from "../../objects/deployment.ts";
-import { managerOf } from "../../objects/meta.ts";
+import { controllerOf } from "../../objects/meta.ts";
 import {
   displayNameOf,
   hasFinished,
@@ -8,30 +8,30 @@ import {
   type Task,
   Tasks,
 } from "../../objects/task.ts";
-import { dependenciesOf, namesIn } from "../../objects/task/reading.ts";
+import { dependenciesOf, namesIn } from "../../objects/task/accessors.ts";
 import type { Dependency } from "../../objects/task/spec.ts";
-import { didYouMean } from "../../schema/problem.ts";
-import { type Finding, healthy, type Lead, progressing, unhealthy } from "../finding.ts";
-import type { Scene } from "../scene.ts";
+import { didYouMean } from "../../schema/field-error.ts";
+import { type Finding, healthy, type RelatedObject, progressing, unhealthy } from "../finding.ts";
+import type { Snapshot } from "../snapshot.ts";
 
-export function examineWaiting(task: Task, scene: Scene): Finding {
-  const leads: Lead[] = [];
+export function examineWaiting(task: Task, snapshot: Snapshot): Finding {
+  const related: RelatedObject[] = [];
   for (const dependency of dependenciesOf(task.spec)) {
     for (const name of namesIn(dependency)) {
       const deployment =
-        dependency.kind === "Deployment" ? scene.find(Deployments, name) : undefined;
-      const other = dependency.kind === "Deployment" ? undefined : scene.find(Tasks, name);
+        dependency.kind === "Deployment" ? snapshot.find(Deployments, name) : undefined;
+      const other = dependency.kind === "Deployment" ? undefined : snapshot.find(Tasks, name);
       if (deployment !== undefined) {
         if (!isServing(deployment))
-          leads.push({ to: deployment, message: `waits for deployment ${name}` });
+          related.push({ to: deployment, message: `waits for deployment ${name}` });
       } else if (other !== undefined) {
         if (isEndless(other, dependency)) return endless(other);
         const met = hasFinished(other) || (dependency.when === "Ready" && isReady(other));
-        if (!met) leads.push({ to: other, message: waitFor(other, dependency) });
-      } else if (!isStepToCome(task, name)) return missing(dependency, name, scene);
+        if (!met) related.push({ to: other, message: waitFor(other, dependency) });
+      } else if (!isStepToCome(task, name)) return missing(dependency, name, snapshot);
     }
   }
-  return progressing("WaitingForDependency", task.status.message ?? "waits", leads);
+  return progressing("WaitingForDependency", task.status.message ?? "waits", related);
 }
 
 function isEndless(other: Task, { when = "Success" }: Dependency): boolean {
@@ -54,16 +54,16 @@ function waitFor(other: Task, { when }: Dependency): string {
 
 /** A Run's tasks take a moment to appear. One that goes later stops the Run. */
 function isStepToCome(task: Task, name: string): boolean {
-  const manager = managerOf(task);
+  const manager = controllerOf(task);
   return manager?.kind === "Run" && name.startsWith(`${manager.name}.`);
 }
 
-function missing(dependency: Dependency, name: string, scene: Scene): Finding {
+function missing(dependency: Dependency, name: string, snapshot: Snapshot): Finding {
   const kind = dependency.kind === "Deployment" ? Deployments : Tasks;
   const awaited = `waits for ${kind.singular} ${name}`;
-  if (!scene.shows(kind))
+  if (!snapshot.shows(kind))
     return progressing("WaitingForDependency", `${awaited}, which you may not read`);
-  const names = (kind === Tasks ? scene.all(Tasks) : scene.all(Deployments)).map(
+  const names = (kind === Tasks ? snapshot.all(Tasks) : snapshot.all(Deployments)).map(
     ({ metadata }) => metadata.name,
   );
   return unhealthy(
@@ -75,16 +75,16 @@ function missing(dependency: Dependency, name: string, scene: Scene): Finding {
   );
 }
 
-export function examineSkipped(task: Task, scene: Scene): Finding {
-  const leads = dependenciesOf(task.spec)
+export function examineSkipped(task: Task, snapshot: Snapshot): Finding {
+  const related = dependenciesOf(task.spec)
     .filter(({ kind, when }) => kind !== "Deployment" && when !== "Any" && when !== "Failure")
     .flatMap(namesIn)
-    .flatMap((name) => scene.find(Tasks, name) ?? [])
+    .flatMap((name) => snapshot.find(Tasks, name) ?? [])
     .filter((other) => hasFinished(other) && phaseOf(other) !== "Completed")
     .filter((other) => phaseOf(other) !== "Failed" || other.spec.allowFailure !== true)
     .map((other) => ({
       to: other,
       message: `was skipped, because it needs ${displayNameOf(other)} to succeed`,
     }));
-  return { ...healthy("DependencyNotMet", `was skipped: ${task.status.message}`), leads };
+  return { ...healthy("DependencyNotMet", `was skipped: ${task.status.message}`), related };
 }

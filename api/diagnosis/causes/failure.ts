@@ -3,7 +3,7 @@ import type { EndedAttempt } from "../../objects/task/status.ts";
 import { formatDuration, millis } from "../../schema/units.ts";
 import type { Evidence } from "../explanation.ts";
 import { command, counted, type Finding, unhealthy } from "../finding.ts";
-import { curesFor, startAgain } from "./cures.ts";
+import { remediesFor, startAgain } from "./remedies.ts";
 
 function causeOf(reason: string, ofPlainExit: string): string {
   if (reason.endsWith("ProbeFailed")) return "ProbeFailed";
@@ -25,16 +25,16 @@ function aboutEnding(
   ended: EndedAttempt | undefined,
 ): Finding {
   const log = evidenceOf(task, ended);
-  const cures = curesFor(task, cause, message);
-  if (log !== undefined && cures.length === 0) {
+  const remedies = remediesFor(task, cause, message);
+  if (log !== undefined && remedies.length === 0) {
     const attempt =
       log.attempt === task.status.attempts && task.status.phase === "Failed"
         ? ""
         : ` --attempt ${log.attempt}`;
     const container = log.container === undefined ? "" : ` -c ${log.container}`;
-    cures.push(command("Read all its output", task, `logs ${log.task}${attempt}${container}`));
+    remedies.push(command("Read all its output", task, `logs ${log.task}${attempt}${container}`));
   }
-  return { ...unhealthy(cause, message, ...cures), log };
+  return { ...unhealthy(cause, message, ...remedies), log };
 }
 
 export function examineFailed(task: Task): Finding {

@@ -3,9 +3,9 @@ import { isNodeLost, isNodeReady, type Node, Nodes } from "../../objects/node.ts
 import type { Volume } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
 import { type Finding, healthy, unhealthy } from "../finding.ts";
-import type { Scene } from "../scene.ts";
+import type { Snapshot } from "../snapshot.ts";
 
-export function nodeCures(name: string): Advice[] {
+export function nodeRemedies(name: string): Advice[] {
   return [
     { text: `Start the agent on ${name}, or mend its way to the server.` },
     {
@@ -19,9 +19,9 @@ export function examineNode(node: Node): Finding {
   const { name } = node.metadata;
   const ready = conditionOf(node.status.conditions, "Ready");
   const said = ready?.message === undefined ? "" : `: ${ready.message}`;
-  if (isNodeLost(node)) return unhealthy("NodeLost", `is lost${said}`, ...nodeCures(name));
+  if (isNodeLost(node)) return unhealthy("NodeLost", `is lost${said}`, ...nodeRemedies(name));
   if (!isNodeReady(node))
-    return unhealthy("NodeNotReady", `is not ready${said}`, ...nodeCures(name));
+    return unhealthy("NodeNotReady", `is not ready${said}`, ...nodeRemedies(name));
   // Many a node is meant to do without Docker or a network of its own, so these are only remarks.
   const details = (node.status.conditions ?? [])
     .filter(({ status }) => status !== "True")
@@ -37,11 +37,11 @@ export function examineNode(node: Node): Finding {
     : { ...healthy("Ready", "is ready"), details };
 }
 
-export function examineVolume({ status: { nodeName } }: Volume, scene: Scene): Finding {
+export function examineVolume({ status: { nodeName } }: Volume, snapshot: Snapshot): Finding {
   if (nodeName === undefined) return healthy("Unused", "has not been used, and is on no node yet");
-  const node = scene.find(Nodes, nodeName);
+  const node = snapshot.find(Nodes, nodeName);
   return {
     ...healthy("Placed", `is on ${nodeName}`),
-    leads: node === undefined || isNodeReady(node) ? [] : [{ to: node }],
+    related: node === undefined || isNodeReady(node) ? [] : [{ to: node }],
   };
 }

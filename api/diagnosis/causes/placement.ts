@@ -1,15 +1,15 @@
 import { allocatableOf, isNodeLost, isNodeReady, Nodes } from "../../objects/node.ts";
 import type { Task } from "../../objects/task.ts";
-import { requestsOf, volumesOf } from "../../objects/task/reading.ts";
-import { mismatch } from "../../objects/task/suitability.ts";
+import { requestsOf, volumesOf } from "../../objects/task/accessors.ts";
+import { mismatch } from "../../objects/task/node-filters.ts";
 import { Volumes } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
 import { command, type Finding, progressing, unhealthy } from "../finding.ts";
-import type { Scene } from "../scene.ts";
+import type { Snapshot } from "../snapshot.ts";
 
 // Only the scheduler knows what other namespaces hold on a node, so its own words are the source.
 
-const CURES: [refusal: RegExp, Advice][] = [
+const REMEDIES: [refusal: RegExp, Advice][] = [
   [/short of/, { text: "Lower its resources.requests, stop other work, or add a node." }],
   [/at the limit/, { text: "Wait for other tasks to end, or add a node." }],
   [
@@ -31,32 +31,41 @@ const CURES: [refusal: RegExp, Advice][] = [
   ],
 ];
 
-export function examinePlacement(task: Task, scene: Scene): Finding {
+export function examinePlacement(task: Task, snapshot: Snapshot): Finding {
   const { message = "" } = task.status;
   const refusals = message.replace(/^no node fits: /, "").split(/; (?=\d+ nodes? )/);
-  const cures = CURES.filter(([refusal]) => refusal.test(message)).map(([, advice]) => advice);
-  if (/short of|at the limit/.test(message) && scene.roomWillFree && fitsOnEmptyNode(task, scene))
+  const remedies = REMEDIES.filter(([refusal]) => refusal.test(message)).map(
+    ([, advice]) => advice,
+  );
+  if (
+    /short of|at the limit/.test(message) &&
+    snapshot.roomWillFree &&
+    fitsOnEmptyNode(task, snapshot)
+  )
     return {
       ...progressing("Unschedulable", `waits for room: ${refusals.join("; ")}`),
-      next: cures,
+      next: remedies,
     };
   const pinned = volumesOf(task.spec)
-    .flatMap((name) => scene.find(Volumes, name) ?? [])
+    .flatMap((name) => snapshot.find(Volumes, name) ?? [])
     .find(({ status }) => status.nodeName !== undefined);
   if (pinned === undefined)
     return refusals.length === 1
-      ? unhealthy("Unschedulable", `fits on no node: ${refusals.join()}`, ...cures)
-      : { ...unhealthy("Unschedulable", "fits on no node", ...cures), details: refusals };
+      ? unhealthy("Unschedulable", `fits on no node: ${refusals.join()}`, ...remedies)
+      : { ...unhealthy("Unschedulable", "fits on no node", ...remedies), details: refusals };
 
   const { name } = pinned.metadata;
   const { nodeName } = pinned.status;
-  const node = scene.find(Nodes, nodeName);
+  const node = snapshot.find(Nodes, nodeName);
   const there = refusals.find((refusal) => !refusal.includes(`without volume ${name},`));
-  const obstacle = node && isNodeLost(node) ? "lost" : (there?.replace(/^1 node /, "") ?? "gone");
+  const startError = node && isNodeLost(node) ? "lost" : (there?.replace(/^1 node /, "") ?? "gone");
   return unhealthy(
     "VolumePinned",
-    `can run only on ${nodeName}, where volume ${name} is, and that node is ${obstacle}`,
-    ...cures.map((cure) => ({ ...cure, command: cure.command?.replace("NAME", nodeName ?? "") })),
+    `can run only on ${nodeName}, where volume ${name} is, and that node is ${startError}`,
+    ...remedies.map((remedy) => ({
+      ...remedy,
+      command: remedy.command?.replace("NAME", nodeName ?? ""),
+    })),
     command(
       "Or give up the volume's data, and apply the Volume again",
       task,
@@ -66,9 +75,9 @@ export function examinePlacement(task: Task, scene: Scene): Finding {
 }
 
 /** A wide Run queues for room as a matter of course, which is no trouble if its turn will come. */
-function fitsOnEmptyNode({ spec }: Task, scene: Scene): boolean {
+function fitsOnEmptyNode({ spec }: Task, snapshot: Snapshot): boolean {
   const { cpu, memory, disk } = requestsOf(spec);
-  return scene.all(Nodes).some((node) => {
+  return snapshot.all(Nodes).some((node) => {
     const room = allocatableOf(node);
     return (
       cpu <= room.cpu &&

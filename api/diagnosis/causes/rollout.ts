@@ -3,11 +3,18 @@ import type { Deployment } from "../../objects/deployment.ts";
 import { titleOf } from "../../objects/meta.ts";
 import { isCurrent } from "../../objects/task.ts";
 import { Label } from "../../objects/well-known.ts";
-import { command, type Finding, healthy, type Lead, progressing, unhealthy } from "../finding.ts";
-import type { Scene } from "../scene.ts";
-import { configCures } from "./cures.ts";
+import {
+  command,
+  type Finding,
+  healthy,
+  type RelatedObject,
+  progressing,
+  unhealthy,
+} from "../finding.ts";
+import type { Snapshot } from "../snapshot.ts";
+import { configRemedies } from "./remedies.ts";
 
-export function examineRollout(workload: Deployment | DaemonSet, scene: Scene): Finding {
+export function examineRollout(workload: Deployment | DaemonSet, snapshot: Snapshot): Finding {
   const {
     phase,
     message = "",
@@ -18,8 +25,8 @@ export function examineRollout(workload: Deployment | DaemonSet, scene: Scene): 
   const current = revisions.find(({ hash }) => hash === workload.status.revision);
   const title = titleOf(workload);
   const ready = `${readyReplicas} of ${desiredReplicas} ready`;
-  const leads = (words: string): Lead[] =>
-    scene.tasksOf(workload).map((to) => ({ to, message: words }));
+  const related = (words: string): RelatedObject[] =>
+    snapshot.tasksOf(workload).map((to) => ({ to, message: words }));
   if (!isCurrent(workload) || phase === undefined)
     return progressing("Progressing", "has changed, and its rollout has not begun yet");
 
@@ -28,10 +35,10 @@ export function examineRollout(workload: Deployment | DaemonSet, scene: Scene): 
       // A task that keeps dying is ready between its deaths.
       return {
         ...healthy(phase, `has ${ready}${message && `, but ${message}`}`),
-        leads: leads(`has ${ready} just now`),
+        related: related(`has ${ready} just now`),
       };
     case "Progressing":
-      return progressing(phase, `is rolling out: ${message}`, leads(`has ${ready}`));
+      return progressing(phase, `is rolling out: ${message}`, related(`has ${ready}`));
     case "RolledBack":
       return {
         ...unhealthy(
@@ -44,14 +51,14 @@ export function examineRollout(workload: Deployment | DaemonSet, scene: Scene): 
             `rollout undo ${title} --to-revision ${current?.number}`,
           ),
         ),
-        leads: leads(`runs an earlier revision, with ${ready}`).filter(
+        related: related(`runs an earlier revision, with ${ready}`).filter(
           ({ to }) => to.metadata.labels?.[Label.revision] === current?.hash,
         ),
       };
     case "Stalled": {
-      const cures = configCures(workload, message);
-      if (cures.length > 0)
-        return unhealthy("ConfigMissing", `cannot roll out: ${message}`, ...cures);
+      const remedies = configRemedies(workload, message);
+      if (remedies.length > 0)
+        return unhealthy("ConfigMissing", `cannot roll out: ${message}`, ...remedies);
       const undo = command("Or return to the last revision", workload, `rollout undo ${title}`);
       return {
         ...unhealthy(
@@ -59,7 +66,7 @@ export function examineRollout(workload: Deployment | DaemonSet, scene: Scene): 
           `has stalled: ${message}`,
           ...(revisions.length > 1 ? [undo] : []),
         ),
-        leads: leads(`has stalled with ${ready}`),
+        related: related(`has stalled with ${ready}`),
       };
     }
   }

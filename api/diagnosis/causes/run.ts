@@ -5,17 +5,24 @@ import type { Pipeline } from "../../objects/pipeline.ts";
 import { hasEnded, type Run, Runs } from "../../objects/run.ts";
 import { displayNameOf, hasFinished, phaseOf, type Task } from "../../objects/task.ts";
 import { edgesOf } from "../../objects/task/gate.ts";
-import { command, type Finding, healthy, type Lead, progressing, unhealthy } from "../finding.ts";
-import type { Scene } from "../scene.ts";
+import {
+  command,
+  type Finding,
+  healthy,
+  type RelatedObject,
+  progressing,
+  unhealthy,
+} from "../finding.ts";
+import type { Snapshot } from "../snapshot.ts";
 
-export function examinePipeline(pipeline: Pipeline, scene: Scene): Finding {
+export function examinePipeline(pipeline: Pipeline, snapshot: Snapshot): Finding {
   const { message, lastRun, nextRunAt } = pipeline.status;
   if (message !== undefined) return unhealthy("RunRefused", `cannot make its Run: ${message}`);
-  const run = scene.find(Runs, lastRun);
+  const run = snapshot.find(Runs, lastRun);
   if (run !== undefined)
     return {
       ...healthy("LastRun", `last ran as ${lastRun}, which is ${run.status.phase}`),
-      leads: [{ to: run, message: `last ran as ${lastRun}` }],
+      related: [{ to: run, message: `last ran as ${lastRun}` }],
     };
   return {
     ...healthy(
@@ -26,12 +33,12 @@ export function examinePipeline(pipeline: Pipeline, scene: Scene): Finding {
   };
 }
 
-export function examineRun(run: Run, scene: Scene): Finding {
+export function examineRun(run: Run, snapshot: Snapshot): Finding {
   const { phase, reason = phase, message = "" } = run.status;
-  const tasks = inFileOrder(scene.tasksOf(run));
+  const tasks = inFileOrder(snapshot.tasksOf(run));
   if (reason === "TaskRefused") return unhealthy(reason, `cannot make its tasks: ${message}`);
   if (reason === "Queued") {
-    const ahead = scene
+    const ahead = snapshot
       .all(Runs)
       .filter(
         (other) => other.spec.pipeline === run.spec.pipeline && other.status.phase === "Running",
@@ -49,7 +56,10 @@ export function examineRun(run: Run, scene: Scene): Finding {
     ]);
   if (phase === "Completed") return healthy("Completed", "completed");
   if (reason === "TaskFailed")
-    return { ...unhealthy(reason, `failed: ${message}`), leads: failuresAmong(tasks, "failed at") };
+    return {
+      ...unhealthy(reason, `failed: ${message}`),
+      related: failuresAmong(tasks, "failed at"),
+    };
 
   const retry = command("Run what did not succeed again", run, `retry run/${run.metadata.name}`);
   if (phase === "Stopped") {
@@ -64,7 +74,7 @@ export function examineRun(run: Run, scene: Scene): Finding {
 }
 
 /** The earliest first, since later ones may only be its echo. */
-function failuresAmong(tasks: readonly Task[], words: string): Lead[] {
+function failuresAmong(tasks: readonly Task[], words: string): RelatedObject[] {
   return tasks
     .filter((task) => phaseOf(task) === "Failed" && task.spec.allowFailure !== true)
     .toSorted((a, b) => byText(a.status.finishedAt ?? "", b.status.finishedAt ?? ""))

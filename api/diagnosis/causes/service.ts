@@ -2,19 +2,19 @@ import { claimsOf, portName } from "../../objects/claims.ts";
 import { Nodes, PORT_USERS } from "../../objects/node.ts";
 import { selects, type Service } from "../../objects/service.ts";
 import { hasFinished, isReady, type Task, Tasks } from "../../objects/task.ts";
-import { portNumber } from "../../objects/task/reading.ts";
-import { own } from "../../../system/json.ts";
+import { portNumber } from "../../objects/task/accessors.ts";
+import { getOwn } from "../../../system/json.ts";
 import { counted, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
-import type { Scene } from "../scene.ts";
+import type { Snapshot } from "../snapshot.ts";
 
 const MAX_VALUES_SHOWN = 5;
 
-export function examineService(service: Service, scene: Scene): Finding {
-  const lostPort = examineNodePorts(service, scene);
+export function examineService(service: Service, snapshot: Snapshot): Finding {
+  const lostPort = examineNodePorts(service, snapshot);
   if (lostPort !== undefined) return lostPort;
   const selector = Object.entries(service.spec.selector ?? {});
   if (selector.length === 0) return healthy("NoSelector", "has no selector, so it needs no tasks");
-  const tasks = scene.all(Tasks);
+  const tasks = snapshot.all(Tasks);
   const selected = tasks.filter((task) => selects(service, task));
   const unnamed = service.spec.ports?.find(({ port, targetPort = port }) =>
     selected.every(({ spec }) => portNumber(spec, targetPort) === undefined),
@@ -37,15 +37,15 @@ export function examineService(service: Service, scene: Scene): Finding {
       ),
       details: selector.map(([key]) => valuesOf(key, tasks)),
     };
-  const leads = selected.map((to) => ({ to }));
+  const related = selected.map((to) => ({ to }));
   return selected.every(hasFinished)
-    ? { ...unhealthy("NoReadyTasks", "selects only tasks that have ended"), leads }
-    : progressing("NoReadyTasks", `has ${share}`, leads);
+    ? { ...unhealthy("NoReadyTasks", "selects only tasks that have ended"), related }
+    : progressing("NoReadyTasks", `has ${share}`, related);
 }
 
-function examineNodePorts(service: Service, scene: Scene): Finding | undefined {
+function examineNodePorts(service: Service, snapshot: Snapshot): Finding | undefined {
   const wanted = new Set(claimsOf(service).map(({ what }) => what));
-  for (const node of scene.all(Nodes)) {
+  for (const node of snapshot.all(Nodes)) {
     const taken = node.status.reservedPorts?.find(
       ({ port, protocol, idle }) => idle !== true && wanted.has(portName(port, protocol)),
     );
@@ -60,7 +60,7 @@ function examineNodePorts(service: Service, scene: Scene): Finding | undefined {
 }
 
 function valuesOf(key: string, tasks: readonly Task[]): string {
-  const values = new Set(tasks.flatMap(({ metadata }) => own(metadata.labels, key) ?? []));
+  const values = new Set(tasks.flatMap(({ metadata }) => getOwn(metadata.labels, key) ?? []));
   const shown = Array.from(values, (value) => `${key}=${value}`).slice(0, MAX_VALUES_SHOWN);
   return shown.length === 0
     ? `No task has the label ${key}.`

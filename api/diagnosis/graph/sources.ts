@@ -1,5 +1,5 @@
 import { Multimap } from "../../../system/multimap.ts";
-import type { Wish } from "../../apply/check.ts";
+import type { ValidatedManifest } from "../../apply/check.ts";
 import { DaemonSets } from "../../objects/daemon-set.ts";
 import { isKind } from "../../objects/definition.ts";
 import { Deployments } from "../../objects/deployment.ts";
@@ -8,7 +8,7 @@ import { Pipelines } from "../../objects/pipeline.ts";
 import { copiesOf, type PipelineSpec } from "../../objects/pipeline/spec.ts";
 import type { Run } from "../../objects/run.ts";
 import { phaseOf, type Task, Tasks } from "../../objects/task.ts";
-import { dependenciesOf } from "../../objects/task/reading.ts";
+import { dependenciesOf } from "../../objects/task/accessors.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { Label } from "../../objects/well-known.ts";
 import { type Arrow, type Graph, ordered, phaseOfAll, type Vertex } from "./graph.ts";
@@ -58,10 +58,10 @@ export function graphOfRun(run: Run, tasks: readonly Task[]): Graph {
 }
 
 /** A graph for each Pipeline, and one of all the other workloads. */
-export function graphsOfFiles(title: string, wishes: readonly Wish[]): Graph[] {
+export function graphsOfFiles(title: string, manifests: readonly ValidatedManifest[]): Graph[] {
   const graphs: Graph[] = [];
   const workloads: Vertex[] = [];
-  for (const { object } of wishes) {
+  for (const { object } of manifests) {
     const id = titleOf(object);
     const add = (spec: TaskSpec): void =>
       void workloads.push({ id, label: id, after: arrowsOf(spec, "Task") });

@@ -5,8 +5,8 @@ import { convert, refusal } from "../../../test/support/formats.ts";
 const web = (fields, rest = "") =>
   `services:\n  web:\n    image: busybox\n${fields.replaceAll(/^/gm, "    ")}\n${rest}`;
 
-async function specOf(given, surroundings) {
-  const { objects } = await convert(given, surroundings);
+async function specOf(given, context) {
+  const { objects } = await convert(given, context);
   const { spec } = objects.find(
     ({ kind, metadata }) => /Task|Dep|Daemon/.test(kind) && metadata.name === "shop-web",
   );
@@ -163,10 +163,8 @@ describe("names", () => {
     [{}, "name: My_App", "my-app"],
     [{ files: { ".env": "COMPOSE_PROJECT_NAME=env" } }, "name: file", "env"],
     [{ project: "flag", environment: { COMPOSE_PROJECT_NAME: "env" } }, "", "flag"],
-  ])("with %j and %j the project is %s", async (surroundings, top, name) => {
-    expect((await convert(web("", top), surroundings)).find("Task").metadata.name).toBe(
-      `${name}-web`,
-    );
+  ])("with %j and %j the project is %s", async (context, top, name) => {
+    expect((await convert(web("", top), context)).find("Task").metadata.name).toBe(`${name}-web`);
   });
 });
 

@@ -4,10 +4,10 @@ import { isObject } from "../../../system/json.ts";
 import { mapAll, type Warning } from "../diagnostic.ts";
 import { builtAs, type Manifest } from "../manifest.ts";
 import type { Source } from "../source.ts";
-import type { Surroundings } from "../surroundings.ts";
-import { awaitedIn, lifeOf } from "./lifecycle.ts";
+import type { ConvertContext } from "../context.ts";
+import { awaitedIn, lifecycleOf } from "./lifecycle.ts";
 import { aliasesIn, reportNetworks } from "./network.ts";
-import { type Project, projectOf, type Service } from "./project.ts";
+import { type Project, projectOf, type ComposeService } from "./project.ts";
 import { Stores } from "./stores.ts";
 import { selectorOf, workloadOf } from "./workload.ts";
 
@@ -22,28 +22,32 @@ export function isCompose(source: Source): boolean {
 /** One project from its files, of which the later override the earlier. */
 export function fromCompose(
   sources: readonly Source[],
-  surroundings: Surroundings,
+  context: ConvertContext,
   warnings: Warning[],
 ): Manifest[] {
-  const project = projectOf(sources, surroundings, warnings);
+  const project = projectOf(sources, context, warnings);
   const awaited = awaitedIn(project);
   const aliases = aliasesIn(project);
   const members = mapAll(project.services.values(), (service) => ({
     service,
-    life: lifeOf(service, awaited.has(service.name)),
+    lifecycle: lifecycleOf(service, awaited.has(service.name)),
   }));
-  const lives = new Map(members.map(({ service, life }) => [service.name, life]));
+  const lives = new Map(members.map(({ service, lifecycle }) => [service.name, lifecycle]));
   const stores = new Stores(project);
-  const manifests = mapAll(members, ({ service, life }) => [
+  const manifests = mapAll(members, ({ service, lifecycle }) => [
     namingService(service, project, aliases.get(service.name) ?? []),
-    workloadOf(service, life, { project, stores, lives }),
+    workloadOf(service, lifecycle, { project, stores, lives }),
   ]);
   reportNetworks(project);
   return [...stores.manifests, ...manifests.flat()];
 }
 
 /** Headless, so that its names lead to the tasks on every port, healthy or not, as Docker's do. */
-function namingService(service: Service, project: Project, aliases: Iterable<string>): Manifest {
+function namingService(
+  service: ComposeService,
+  project: Project,
+  aliases: Iterable<string>,
+): Manifest {
   const metadata = {
     name: service.objectName,
     labels: project.labels,
@@ -53,6 +57,6 @@ function namingService(service: Service, project: Project, aliases: Iterable<str
   return builtAs(
     Services,
     { metadata, spec: { clusterIP: "None", publishNotReadyAddresses: true, selector } },
-    () => service.fields.spot.locate(),
+    () => service.fields.location.locate(),
   );
 }

@@ -3,12 +3,12 @@ import type { Container } from "../../objects/task/container.ts";
 import type { Probe } from "../../objects/task/probe.ts";
 import { formatTemplate } from "../../objects/task/references.ts";
 import { millicores, millis, parseQuantity } from "../../schema/units.ts";
-import { own } from "../../../system/json.ts";
+import { getOwn } from "../../../system/json.ts";
 import { unlessEmpty } from "../manifest.ts";
-import type { Project, Service } from "./project.ts";
+import type { Project, ComposeService } from "./project.ts";
 
 /** What runs, and with what rights. */
-export function containerOf(service: Service, project: Project): Container {
+export function containerOf(service: ComposeService, project: Project): Container {
   const { fields } = service;
   return {
     image: imageOf(service),
@@ -23,10 +23,10 @@ export function containerOf(service: Service, project: Project): Container {
   };
 }
 
-function imageOf({ fields, name }: Service): string {
+function imageOf({ fields, name }: ComposeService): string {
   const image = fields.get("image");
   if (image) return image;
-  throw fields.spot.refusal(
+  throw fields.location.refusal(
     `has no image, and orchctl does not build one. If it has "build", run "docker compose build ${name}" after adding "image: NAME" beside it, and push that image if there are other nodes.`,
   );
 }
@@ -38,29 +38,29 @@ const PULL_POLICIES: Record<string, Container["imagePullPolicy"]> = {
   if_not_present: "IfNotPresent",
 };
 
-function pullPolicyOf({ fields }: Service): Container["imagePullPolicy"] {
+function pullPolicyOf({ fields }: ComposeService): Container["imagePullPolicy"] {
   const given = fields.last("pull_policy");
-  const policy = own(PULL_POLICIES, given?.value ?? "");
+  const policy = getOwn(PULL_POLICIES, given?.value ?? "");
   if (policy === undefined)
-    given?.spot.warn("is not honoured: the image is pulled if it is missing");
+    given?.location.warn("is not honoured: the image is pulled if it is missing");
   return policy;
 }
 
-function argvOf({ fields }: Service): Pick<Container, "command" | "args"> {
+function argvOf({ fields }: ComposeService): Pick<Container, "command" | "args"> {
   const entrypoint = fields.last("entrypoint");
   const args = unlessEmpty(fields.get("command"));
   if (entrypoint === undefined) return { args };
   if (entrypoint.value.some(Boolean)) return { command: entrypoint.value, args };
   if (args === undefined)
-    entrypoint.spot.warn(
+    entrypoint.location.warn(
       "is not honoured: the image's entrypoint is cleared only by giving a command",
     );
   return { command: args };
 }
 
-function environmentOf({ fields }: Service, { loader }: Project): Record<string, string> {
+function environmentOf({ fields }: ComposeService, { loader }: Project): Record<string, string> {
   const variables = new Map<string, string>();
-  for (const { value, spot, scope } of fields.items("env_file")) {
+  for (const { value, location, scope } of fields.items("env_file")) {
     const { path, required = true, format } = typeof value === "string" ? { path: value } : value;
     const file = loader.pathOf(path, scope);
     const found = loader.envFile(
@@ -69,7 +69,7 @@ function environmentOf({ fields }: Service, { loader }: Project): Record<string,
       format === "raw",
     );
     if (found === undefined && required)
-      spot.alarm(`there is no file ${file}, so its variables are left out`);
+      location.warnGravely(`there is no file ${file}, so its variables are left out`);
     for (const [name, text] of found ?? []) variables.set(name, text);
   }
   for (const [name, { value, scope }] of fields.entries("environment")) {
@@ -82,7 +82,7 @@ function environmentOf({ fields }: Service, { loader }: Project): Record<string,
   );
 }
 
-function resourcesOf({ fields }: Service): Container["resources"] {
+function resourcesOf({ fields }: ComposeService): Container["resources"] {
   const { limits, reservations } = fields.get("deploy")?.resources ?? {};
   // To Docker, zero is no limit.
   const amount = (given: string | undefined): string | undefined =>
@@ -101,20 +101,20 @@ function resourcesOf({ fields }: Service): Container["resources"] {
   return unlessEmpty({ requests: unlessEmpty(requests), limits: unlessEmpty(most) });
 }
 
-function securityOf({ fields }: Service): Container["securityContext"] {
+function securityOf({ fields }: ComposeService): Container["securityContext"] {
   const capabilities = (key: "cap_add" | "cap_drop"): string[] | undefined =>
     unlessEmpty(Array.from(new Set(fields.items(key).map(({ value }) => value))));
   let allowPrivilegeEscalation: boolean | undefined;
-  for (const { value, spot } of fields.items("security_opt")) {
+  for (const { value, location } of fields.items("security_opt")) {
     if (/^no-new-privileges([:=](true|false))?$/.test(value))
       allowPrivilegeEscalation = value.endsWith("false");
     else if (/[:=](unconfined|disable)$/.test(value))
-      spot.warn("is not honoured: Docker's default profile applies");
-    else spot.alarm("is not honoured: only Docker's default profile would confine it");
+      location.warn("is not honoured: Docker's default profile applies");
+    else location.warnGravely("is not honoured: only Docker's default profile would confine it");
   }
-  const groups = fields.items("group_add").flatMap(({ value, spot }) => {
+  const groups = fields.items("group_add").flatMap(({ value, location }) => {
     if (/^\d{1,10}$/.test(value)) return [Number(value)];
-    spot.warn("is not honoured: give the group's id in place of its name");
+    location.warn("is not honoured: give the group's id in place of its name");
     return [];
   });
   return unlessEmpty({
@@ -137,16 +137,16 @@ function signalOf(written: string | undefined): string | undefined {
  * Docker only reports on health and restarts nothing, so a healthcheck decides readiness. A task
  * starts unready and failures cost it nothing, which is all that `start_period` asks for.
  */
-export function probeOf({ fields }: Service): Probe | undefined {
+export function probeOf({ fields }: ComposeService): Probe | undefined {
   const check = fields.get("healthcheck");
   if (check === undefined || check.disable) return undefined;
-  const spot = fields.spotOf("healthcheck", "test");
+  const location = fields.locationOf("healthcheck", "test");
   const { test = [], interval = "0", timeout = "0", retries } = check;
   const [form, ...rest] = typeof test === "string" ? ["CMD-SHELL", test] : test;
-  if (form === undefined) spot.warn("is missing, and the image's own HEALTHCHECK is not run");
+  if (form === undefined) location.warn("is missing, and the image's own HEALTHCHECK is not run");
   if (form === undefined || form === "NONE") return undefined;
   if ((form !== "CMD" && form !== "CMD-SHELL") || !rest.some(Boolean))
-    throw spot.refusal("must be a string, or a list of CMD or CMD-SHELL and then the command");
+    throw location.refusal("must be a string, or a list of CMD or CMD-SHELL and then the command");
   return {
     exec: { command: form === "CMD" ? rest : rest.join(" ") },
     periodSeconds: millis(interval) / 1000 || 30,

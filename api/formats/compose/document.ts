@@ -1,11 +1,18 @@
-import type { Path } from "../../schema/problem.ts";
+import type { Path } from "../../schema/field-error.ts";
 import { fieldSchema, type JsonSchema, type Schema, typesOf } from "../../schema/schema.ts";
-import { dig, isList, isObject, type JsonObject, omit, trusted } from "../../../system/json.ts";
+import {
+  getPath,
+  isList,
+  isObject,
+  type JsonObject,
+  omit,
+  unsafeCast,
+} from "../../../system/json.ts";
 import type { Warning } from "../diagnostic.ts";
-import { honoured } from "../losses.ts";
+import { parseSupported } from "../unsupported.ts";
 import { readPlain } from "../scalars.ts";
 import type { Source } from "../source.ts";
-import { Spot } from "../spot.ts";
+import { FieldLocation } from "../field-location.ts";
 import { type FileFields, fileSchema } from "./file-schema.ts";
 import type { Interpolator, LookUp } from "./interpolate.ts";
 import { type ServiceFields, serviceSchema } from "./service-schema.ts";
@@ -20,7 +27,7 @@ export interface Scope {
 /** What one file says, whole or about one service. Later layers override earlier ones. */
 export interface Layer<T> {
   fields: T;
-  spot: Spot;
+  location: FieldLocation;
   scope: Scope;
   /** The fields tagged `!reset` or `!override`, for which earlier layers do not count. */
   cuts: Path[];
@@ -33,50 +40,50 @@ AS_TYPED.items = AS_TYPED.additionalProperties = AS_TYPED;
 /** One Compose file. */
 export class ComposeDocument {
   readonly #source: Source;
-  readonly #spot: Spot;
+  readonly #location: FieldLocation;
   readonly #scope: Scope;
 
   constructor(source: Source, scope: Scope, warnings: Warning[]) {
     const content = source.read();
-    this.#spot = new Spot(source, warnings);
+    this.#location = new FieldLocation(source, warnings);
     this.#scope = scope;
-    if (!isObject(content)) throw this.#spot.refusal("a Compose file must be a mapping");
+    if (!isObject(content)) throw this.#location.refusal("a Compose file must be a mapping");
     if (!isObject(content["services"] ?? {}))
-      throw this.#spot.at("services").refusal("must be a mapping from names to services");
+      throw this.#location.at("services").refusal("must be a mapping from names to services");
     this.#source = source;
   }
 
   get serviceNames(): string[] {
-    return Object.keys(dig(this.#source.read(), ["services"]) ?? {});
+    return Object.keys(getPath(this.#source.read(), ["services"]) ?? {});
   }
 
   /** Everything but the services. */
   top(): Layer<FileFields> {
-    const content = trusted<JsonObject>(this.#source.read(AS_TYPED));
-    return this.#layer(fileSchema, omit(content, "services"), this.#spot);
+    const content = unsafeCast<JsonObject>(this.#source.read(AS_TYPED));
+    return this.#layer(fileSchema, omit(content, "services"), this.#location);
   }
 
   /** With `only`, nothing is said about the service's other fields. */
   service(name: string, only?: readonly string[]): Layer<ServiceFields> | undefined {
-    if (dig(this.#source.read(), ["services", name]) === undefined) return undefined;
+    if (getPath(this.#source.read(), ["services", name]) === undefined) return undefined;
     const given = this.#source.at(["services", name]).read(AS_TYPED);
-    const spot = this.#spot.at("services", name);
-    if (spot.tag === "!reset") return { fields: {}, spot, scope: this.#scope, cuts: [[]] };
+    const location = this.#location.at("services", name);
+    if (location.tag === "!reset") return { fields: {}, location, scope: this.#scope, cuts: [[]] };
     const wanted =
       only && isObject(given) ? Object.fromEntries(only.map((key) => [key, given[key]])) : given;
-    return this.#layer(serviceSchema, wanted ?? {}, spot);
+    return this.#layer(serviceSchema, wanted ?? {}, location);
   }
 
-  #layer<T>(schema: Schema<T>, given: unknown, root: Spot): Layer<T> {
+  #layer<T>(schema: Schema<T>, given: unknown, root: FieldLocation): Layer<T> {
     const { interpolator, lookUp } = this.#scope;
     const cuts: Path[] = [];
     const visit = (here: JsonSchema | undefined, value: unknown, path: Path): unknown => {
-      const spot = root.at(...path);
-      const { tag } = spot;
+      const location = root.at(...path);
+      const { tag } = location;
       if (tag === "!reset" || tag === "!override") cuts.push(path);
       if (tag === "!reset") return undefined;
       if (typeof value === "string") {
-        const expanded = interpolator.expand(value, lookUp, spot);
+        const expanded = interpolator.expand(value, lookUp, location);
         return typesOf(here).includes("string") ? expanded : readPlain(expanded, here, false);
       }
       if (isList(value)) return value.map((item, i) => visit(here?.items, item, [...path, i]));
@@ -88,7 +95,7 @@ export class ComposeDocument {
           .filter(([, item]) => item !== undefined),
       );
     };
-    const fields = honoured(schema, visit(schema, given, []) ?? {}, root);
-    return { fields, spot: root, scope: this.#scope, cuts };
+    const fields = parseSupported(schema, visit(schema, given, []) ?? {}, root);
+    return { fields, location: root, scope: this.#scope, cuts };
   }
 }

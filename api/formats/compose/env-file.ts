@@ -1,4 +1,4 @@
-import { own } from "../../../system/json.ts";
+import { getOwn } from "../../../system/json.ts";
 import { invalidAt, type Warning } from "../diagnostic.ts";
 import type { Interpolator, LookUp } from "./interpolate.ts";
 
@@ -52,7 +52,7 @@ export function parseEnvFile(
       value =
         quote === "'"
           ? inside.replaceAll("\\'", "'")
-          : expand(inside.replaceAll(/\\(.)/g, (all, key: string) => own(ESCAPES, key) ?? all));
+          : expand(inside.replaceAll(/\\(.)/g, (all, key: string) => getOwn(ESCAPES, key) ?? all));
     } else value = expand(rest.split(/\s#/, 1).join("").trim());
     if (value !== undefined) variables.set(name, value);
   }

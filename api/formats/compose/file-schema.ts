@@ -1,33 +1,33 @@
 import {
   anyObject,
-  either,
-  flag,
+  union,
+  boolean,
   type Infer,
-  list,
+  array,
   map,
   object,
-  text,
+  string,
 } from "../../schema/schema.ts";
-import { alike, ignored, unsafe } from "../losses.ts";
+import { sameSchemaFor, ignored, unsafe } from "../unsupported.ts";
 import { oneOrMore, orNull } from "./shapes.ts";
 
 const namingFields = {
-  name: text(""),
-  external: either("", flag(""), object("", { name: text("") })),
+  name: string(""),
+  external: union("", boolean(""), object("", { name: string("") })),
   labels: ignored("orchctl makes no Docker object to label"),
 };
 
 const volumeSchema = object("", {
   ...namingFields,
   driver: unsafe("its data would be in a new folder on one node instead", "local"),
-  driver_opts: map("", text("")),
+  driver_opts: map("", string("")),
 });
 
 const networkSchema = object("", {
   ...namingFields,
-  attachable: flag(""),
+  attachable: boolean(""),
   driver: ignored("every task is on the cluster's network", "bridge", "overlay"),
-  ...alike("driver_opts ipam", ignored("every task is on the cluster's network")),
+  ...sameSchemaFor("driver_opts ipam", ignored("every task is on the cluster's network")),
   enable_ipv4: ignored("the cluster's network is IPv4", true),
   enable_ipv6: ignored("the cluster's network is IPv4", false),
   internal: unsafe("its services could reach the outside", false),
@@ -35,23 +35,23 @@ const networkSchema = object("", {
 
 const dataSchema = object("", {
   ...namingFields,
-  file: text(""),
-  environment: text(""),
-  content: text(""),
-  ...alike("driver driver_opts template_driver", ignored("the value is used as it is")),
+  file: string(""),
+  environment: string(""),
+  content: string(""),
+  ...sameSchemaFor("driver driver_opts template_driver", ignored("the value is used as it is")),
 });
 
 const includeSchema = object(
   "",
-  { path: oneOrMore(text("")), project_directory: text(""), env_file: oneOrMore(text("")) },
+  { path: oneOrMore(string("")), project_directory: string(""), env_file: oneOrMore(string("")) },
   ["path"],
 );
 
 /** Services are read one by one, once it is known which are wanted. */
 export const fileSchema = object("", {
-  version: text(""),
-  name: text(""),
-  include: list("", either("", text(""), includeSchema)),
+  version: string(""),
+  name: string(""),
+  include: array("", union("", string(""), includeSchema)),
   services: anyObject(""),
   volumes: map("", orNull(volumeSchema)),
   networks: map("", orNull(networkSchema)),

@@ -1,6 +1,6 @@
-import type { Path } from "../../schema/problem.ts";
-import { dig, isObject, omit, own, trusted } from "../../../system/json.ts";
-import type { Spot, Written } from "../spot.ts";
+import type { Path } from "../../schema/field-error.ts";
+import { getPath, isObject, omit, getOwn, unsafeCast } from "../../../system/json.ts";
+import type { FieldLocation, Written } from "../field-location.ts";
 import type { Layer, Scope } from "./document.ts";
 
 /** A value, where it was written, and what its paths and variables mean. */
@@ -12,16 +12,16 @@ type ValueOf<T> = T extends Record<string, infer Value> ? Value : never;
 /** Merges layers as Compose merges files, but field by field, so that each keeps its line. */
 export class Layers<T extends object> {
   /** Where it is first defined. */
-  readonly spot: Spot;
+  readonly location: FieldLocation;
   readonly #layers: Layer<T>[];
 
   constructor(first: Layer<T>, later: readonly Layer<T>[]) {
-    this.spot = first.spot;
+    this.location = first.location;
     this.#layers = later.reduce(
       (earlier, layer) => [
         ...earlier.map((each) => ({
           ...each,
-          fields: trusted<T>(layer.cuts.reduce<unknown>(without, each.fields)),
+          fields: unsafeCast<T>(layer.cuts.reduce<unknown>(without, each.fields)),
         })),
         layer,
       ],
@@ -31,9 +31,11 @@ export class Layers<T extends object> {
 
   /** What each layer says about a field, earliest first. */
   every<K extends keyof T & string>(key: K): Scoped<NonNullable<T[K]>>[] {
-    return this.#layers.flatMap(({ fields, spot, scope }) => {
+    return this.#layers.flatMap(({ fields, location, scope }) => {
       const value = fields[key];
-      return value === undefined || value === null ? [] : [{ value, spot: spot.at(key), scope }];
+      return value === undefined || value === null
+        ? []
+        : [{ value, location: location.at(key), scope }];
     });
   }
 
@@ -45,15 +47,15 @@ export class Layers<T extends object> {
   /** A field's value, with mappings merged key by key. */
   get<K extends keyof T & string>(key: K): T[K] | undefined {
     const values = this.every(key).map(({ value }) => value);
-    return trusted(values.reduce<unknown>(overlay, undefined));
+    return unsafeCast(values.reduce<unknown>(overlay, undefined));
   }
 
   /** The items of a list, from all layers. */
   items<K extends keyof T & string>(key: K): Scoped<ItemOf<NonNullable<T[K]>>>[] {
-    return this.every(key).flatMap(({ value, spot, scope }) =>
-      trusted<ItemOf<NonNullable<T[K]>>[]>(value).map((item, i) => ({
+    return this.every(key).flatMap(({ value, location, scope }) =>
+      unsafeCast<ItemOf<NonNullable<T[K]>>[]>(value).map((item, i) => ({
         value: item,
-        spot: spot.at(i),
+        location: location.at(i),
         scope,
       })),
     );
@@ -62,19 +64,19 @@ export class Layers<T extends object> {
   /** The entries of a mapping, each merged from all layers and placed in the last that has it. */
   entries<K extends keyof T & string>(key: K): Map<string, Scoped<ValueOf<NonNullable<T[K]>>>> {
     const entries = new Map<string, Scoped<ValueOf<NonNullable<T[K]>>>>();
-    for (const { value, spot, scope } of this.every(key)) {
+    for (const { value, location, scope } of this.every(key)) {
       for (const [name, item] of Object.entries(value)) {
         const merged = overlay(entries.get(name)?.value, item);
-        entries.set(name, { value: trusted(merged), spot: spot.at(name), scope });
+        entries.set(name, { value: unsafeCast(merged), location: location.at(name), scope });
       }
     }
     return entries;
   }
 
   /** The place of a field in the last layer that has it. */
-  spotOf(...path: Path): Spot {
-    const layer = this.#layers.findLast(({ fields }) => dig(fields, path) !== undefined);
-    return (layer?.spot ?? this.spot).at(...path);
+  locationOf(...path: Path): FieldLocation {
+    const layer = this.#layers.findLast(({ fields }) => getPath(fields, path) !== undefined);
+    return (layer?.location ?? this.location).at(...path);
   }
 }
 
@@ -88,7 +90,7 @@ function without(value: unknown, [key, ...rest]: Path): unknown {
 function overlay(earlier: unknown, later: unknown): unknown {
   if (!isObject(earlier) || !isObject(later ?? {})) return later;
   const changes = Object.entries(later ?? {}).map(
-    ([key, value]) => [key, overlay(own(earlier, key), value)] as const,
+    ([key, value]) => [key, overlay(getOwn(earlier, key), value)] as const,
   );
   return { ...earlier, ...Object.fromEntries(changes) };
 }

@@ -1,13 +1,13 @@
 import { describeCycle, findCycle } from "../../objects/cycles.ts";
 import type { Dependency, TaskSpec } from "../../objects/task/spec.ts";
-import { didYouMean } from "../../schema/problem.ts";
+import { didYouMean } from "../../schema/field-error.ts";
 import { unlessEmpty } from "../manifest.ts";
-import type { Spot } from "../spot.ts";
+import type { FieldLocation } from "../field-location.ts";
 import { probeOf } from "./container.ts";
-import type { Project, Service } from "./project.ts";
+import type { Project, ComposeService } from "./project.ts";
 
 /** What a service becomes, and when it is started again. */
-export interface Life {
+export interface WorkloadLifecycle {
   kind: "Task" | "Deployment" | "DaemonSet";
   replicas: number | undefined;
   /** Another service waits for it to finish. */
@@ -15,35 +15,37 @@ export interface Life {
   restart: Pick<TaskSpec, "restartPolicy" | "retries" | "backoff">;
 }
 
-interface Need {
+interface ServiceDependency {
   name: string;
   condition: string;
   required: boolean;
-  spot: Spot;
+  location: FieldLocation;
 }
 
 const COMPLETED = "service_completed_successfully";
 
-function needsOf({ fields }: Service): Need[] {
+function serviceDependenciesOf({ fields }: ComposeService): ServiceDependency[] {
   const dependsOn = fields.entries("depends_on");
   const linked = fields
     .items("links")
     .map((link) => [link.value.split(":")[0] ?? "", { ...link, value: null }] as const);
-  return Array.from(new Map([...linked, ...dependsOn]), ([name, { value, spot }]) => ({
+  return Array.from(new Map([...linked, ...dependsOn]), ([name, { value, location }]) => ({
     name,
     condition: value?.condition ?? "service_started",
     required: value?.required ?? true,
-    spot,
+    location,
   }));
 }
 
 /** The services that others wait to see finished. Throws if any wait for each other. */
 export function awaitedIn({ services }: Project): Set<string> {
-  const needs = new Map(Array.from(services, ([name, service]) => [name, needsOf(service)]));
+  const needs = new Map(
+    Array.from(services, ([name, service]) => [name, serviceDependenciesOf(service)]),
+  );
   const cycle = findCycle(needs.keys(), (name) => (needs.get(name) ?? []).map((need) => need.name));
   const culprit = services.get(cycle?.[0] ?? "");
   if (cycle !== undefined && culprit !== undefined)
-    throw culprit.fields.spotOf("depends_on").refusal(describeCycle(cycle));
+    throw culprit.fields.locationOf("depends_on").refusal(describeCycle(cycle));
   return new Set(
     Array.from(needs.values())
       .flat()
@@ -51,7 +53,7 @@ export function awaitedIn({ services }: Project): Set<string> {
   );
 }
 
-export function lifeOf(service: Service, awaited: boolean): Life {
+export function lifecycleOf(service: ComposeService, awaited: boolean): WorkloadLifecycle {
   const { mode, replicas = service.fields.get("scale") } = service.fields.get("deploy") ?? {};
   const restart = restartOf(service);
   const { restartPolicy } = restart;
@@ -64,13 +66,13 @@ export function lifeOf(service: Service, awaited: boolean): Life {
 
 const CONDITIONS = { none: "Never", "on-failure": "OnFailure", any: "Always" } as const;
 
-function restartOf({ fields }: Service): Life["restart"] {
+function restartOf({ fields }: ComposeService): WorkloadLifecycle["restart"] {
   const policy = fields.get("deploy")?.restart_policy;
   if (policy !== undefined) {
     const { condition = "any", delay, max_attempts: attempts, window } = policy;
     if (attempts && condition === "any")
       fields
-        .spotOf("deploy", "restart_policy", "max_attempts")
+        .locationOf("deploy", "restart_policy", "max_attempts")
         .warn("is honoured only with the condition on-failure");
     return {
       restartPolicy: CONDITIONS[condition],
@@ -84,45 +86,49 @@ function restartOf({ fields }: Service): Life["restart"] {
   if (/^(always|unless-stopped)$/.test(given.value)) return { restartPolicy: "Always" };
   const [matched, attempts] = /^on-failure(?::(\d{1,9}))?$/.exec(given.value) ?? [];
   if (matched === undefined)
-    throw given.spot.refusal("must be no, always, unless-stopped, on-failure or on-failure:COUNT");
+    throw given.location.refusal(
+      "must be no, always, unless-stopped, on-failure or on-failure:COUNT",
+    );
   return { restartPolicy: "OnFailure", retries: Number(attempts) || undefined };
 }
 
 export function dependenciesOf(
-  service: Service,
+  service: ComposeService,
   { services, dormant }: Project,
-  lives: ReadonlyMap<string, Life>,
+  lives: ReadonlyMap<string, WorkloadLifecycle>,
 ): Dependency[] {
-  return needsOf(service).flatMap(({ name, condition, required, spot }): Dependency[] => {
-    const [other, life] = [services.get(name), lives.get(name)];
-    if (other === undefined || life === undefined) {
-      if (!required) return [];
-      const profile = dormant.get(name)?.[0];
-      throw spot.refusal(
-        profile === undefined
-          ? `there is no service "${name}"${didYouMean(name, Array.from(services.keys()))}`
-          : `"${name}" is off; pass --profile ${profile}`,
-      );
-    }
-    if (condition === COMPLETED) {
-      if (life.kind === "Task")
-        return [{ name: other.objectName, when: required ? "Success" : "Any" }];
-      throw spot.refusal(`"${name}" is kept running or has replicas, so it never completes`);
-    }
-    if (life.kind === "DaemonSet") {
-      spot.warn("is not honoured: nothing can wait for a global service");
-      return [];
-    }
-    if (condition === "service_healthy" && probeOf(other) === undefined)
-      spot.warn(
-        `waits only for "${name}" to start: it has no healthcheck here, and an image's own is not run`,
-      );
-    return [
-      {
-        kind: life.kind,
-        name: other.objectName,
-        when: condition === "service_healthy" ? "Ready" : "Started",
-      },
-    ];
-  });
+  return serviceDependenciesOf(service).flatMap(
+    ({ name, condition, required, location }): Dependency[] => {
+      const [other, lifecycle] = [services.get(name), lives.get(name)];
+      if (other === undefined || lifecycle === undefined) {
+        if (!required) return [];
+        const profile = dormant.get(name)?.[0];
+        throw location.refusal(
+          profile === undefined
+            ? `there is no service "${name}"${didYouMean(name, Array.from(services.keys()))}`
+            : `"${name}" is off; pass --profile ${profile}`,
+        );
+      }
+      if (condition === COMPLETED) {
+        if (lifecycle.kind === "Task")
+          return [{ name: other.objectName, when: required ? "Success" : "Any" }];
+        throw location.refusal(`"${name}" is kept running or has replicas, so it never completes`);
+      }
+      if (lifecycle.kind === "DaemonSet") {
+        location.warn("is not honoured: nothing can wait for a global service");
+        return [];
+      }
+      if (condition === "service_healthy" && probeOf(other) === undefined)
+        location.warn(
+          `waits only for "${name}" to start: it has no healthcheck here, and an image's own is not run`,
+        );
+      return [
+        {
+          kind: lifecycle.kind,
+          name: other.objectName,
+          when: condition === "service_healthy" ? "Ready" : "Started",
+        },
+      ];
+    },
+  );
 }

@@ -1,13 +1,13 @@
 import { basename, dirname, resolve } from "node:path";
-import { didYouMean } from "../../schema/problem.ts";
-import { text } from "../../schema/schema.ts";
-import { own } from "../../../system/json.ts";
+import { didYouMean } from "../../schema/field-error.ts";
+import { string } from "../../schema/schema.ts";
+import { getOwn } from "../../../system/json.ts";
 import { decodeText } from "../decode.ts";
 import { invalidAt, type Warning } from "../diagnostic.ts";
 import { STDIN } from "../names.ts";
 import type { Source } from "../source.ts";
-import { Spot } from "../spot.ts";
-import type { Surroundings } from "../surroundings.ts";
+import { FieldLocation } from "../field-location.ts";
+import type { ConvertContext } from "../context.ts";
 import { parseYaml } from "../yaml.ts";
 import { ComposeDocument, type Layer, type Scope } from "./document.ts";
 import { parseEnvFile } from "./env-file.ts";
@@ -26,29 +26,29 @@ export interface Loaded {
 
 /** Reads the files that Compose files refer to. */
 export class Loader {
-  readonly surroundings: Surroundings;
+  readonly context: ConvertContext;
   readonly #warnings: Warning[];
   readonly #interpolator = new Interpolator();
   readonly #parsed = new Map<string, Source>();
   #includes = 0;
 
-  constructor(surroundings: Surroundings, warnings: Warning[]) {
-    this.surroundings = surroundings;
+  constructor(context: ConvertContext, warnings: Warning[]) {
+    this.context = context;
     this.#warnings = warnings;
   }
 
   /** The project's name as written, and the scope of the files that the user named. */
   root(sources: readonly Source[]): { name: string; scope: Scope } {
-    const { cwd, environment, envFiles, project } = this.surroundings;
+    const { cwd, environment, envFiles, project } = this.context;
     const file = sources[0]?.file ?? STDIN;
     const folder = file === STDIN || file.startsWith("/dev/") ? cwd : dirname(resolve(cwd, file));
     const paths = envFiles?.map((path) => resolve(cwd, path));
-    const scope = this.#scope(folder, paths, (name) => own(environment, name));
+    const scope = this.#scope(folder, paths, (name) => getOwn(environment, name));
     const declared = sources.flatMap((source) => {
-      const written = source.at(["name"]).read(text(""));
-      const spot = new Spot(source, this.#warnings, ["name"]);
+      const written = source.at(["name"]).read(string(""));
+      const location = new FieldLocation(source, this.#warnings, ["name"]);
       return typeof written === "string"
-        ? [this.#interpolator.expand(written, scope.lookUp, spot)]
+        ? [this.#interpolator.expand(written, scope.lookUp, location)]
         : [];
     });
     const name =
@@ -62,15 +62,17 @@ export class Loader {
     const document = new ComposeDocument(source, scope, this.#warnings);
     const top = document.top();
     const included = (top.fields.include ?? []).flatMap((entry, i) => {
-      const spot = top.spot.at("include", i);
+      const location = top.location.at("include", i);
       if (++this.#includes > MAX_INCLUDES)
-        throw spot.refusal(`makes more than ${MAX_INCLUDES} includes; does a file include itself?`);
+        throw location.refusal(
+          `makes more than ${MAX_INCLUDES} includes; does a file include itself?`,
+        );
       const { path, project_directory, env_file } =
         typeof entry === "string" ? { path: [entry] } : entry;
       const inFolder = (each: string): string => this.pathOf(each, scope);
       const folder = inFolder(project_directory ?? dirname(path[0] ?? ""));
-      const inner = this.#scope(folder, env_file?.map(inFolder), scope.lookUp, spot);
-      return path.flatMap((each) => this.load(this.#parse(inFolder(each), spot), inner));
+      const inner = this.#scope(folder, env_file?.map(inFolder), scope.lookUp, location);
+      return path.flatMap((each) => this.load(this.#parse(inFolder(each), location), inner));
     });
     return [...included, { document, top }];
   }
@@ -83,17 +85,17 @@ export class Loader {
       layers.unshift(layer);
       const given = layer.fields.extends;
       if (given === undefined) break;
-      const spot = layer.spot.at("extends");
-      if (layers.length > MAX_LAYERS) throw spot.refusal("goes round in a circle");
+      const location = layer.location.at("extends");
+      if (layers.length > MAX_LAYERS) throw location.refusal("goes round in a circle");
       const { service, file } = typeof given === "string" ? { service: given } : given;
       if (file !== undefined) {
         const path = this.pathOf(file, layer.scope);
         const scope = { ...layer.scope, folder: dirname(path) };
-        home = new ComposeDocument(this.#parse(path, spot), scope, this.#warnings);
+        home = new ComposeDocument(this.#parse(path, location), scope, this.#warnings);
       }
       layer = home.service(service, only);
       if (layer === undefined)
-        throw spot.refusal(
+        throw location.refusal(
           `there is no service "${service}"${didYouMean(service, home.serviceNames)}`,
         );
     }
@@ -103,13 +105,13 @@ export class Loader {
   pathOf(written: string, { folder }: Scope): string {
     return resolve(
       folder,
-      written.replace(/^~(?=\/|$)/, () => this.surroundings.home),
+      written.replace(/^~(?=\/|$)/, () => this.context.home),
     );
   }
 
   /** Undefined if there is no such file. */
   envFile(path: string, lookUp: LookUp, raw?: boolean): Map<string, string> | undefined {
-    const bytes = this.surroundings.readFile(path);
+    const bytes = this.context.readFile(path);
     const options = { interpolator: this.#interpolator, lookUp, warnings: this.#warnings, raw };
     return bytes && parseEnvFile(path, decodeText(path, bytes), options);
   }
@@ -119,7 +121,7 @@ export class Loader {
     folder: string,
     envFiles: readonly string[] | undefined,
     outside: LookUp,
-    naming?: Spot,
+    naming?: FieldLocation,
   ): Scope {
     const variables = new Map<string, string>();
     const lookUp: LookUp = (name) => outside(name) ?? variables.get(name);
@@ -135,13 +137,13 @@ export class Loader {
     return { folder, lookUp, interpolator: this.#interpolator };
   }
 
-  #parse(path: string, spot: Spot): Source {
+  #parse(path: string, location: FieldLocation): Source {
     const known = this.#parsed.get(path);
     if (known !== undefined) return known;
-    const bytes = this.surroundings.readFile(path);
-    if (bytes === undefined) throw spot.refusal(`there is no file ${path}`);
+    const bytes = this.context.readFile(path);
+    if (bytes === undefined) throw location.refusal(`there is no file ${path}`);
     const [source] = parseYaml(path, decodeText(path, bytes));
-    if (source === undefined) throw spot.refusal(`${path} is empty`);
+    if (source === undefined) throw location.refusal(`${path} is empty`);
     this.#parsed.set(path, source);
     return source;
   }

@@ -2,9 +2,9 @@ import { posix } from "node:path";
 import type { Container } from "../../objects/task/container.ts";
 import { sha256 } from "../../../system/digest.ts";
 import { slug } from "../names.ts";
-import type { Spot } from "../spot.ts";
+import type { FieldLocation } from "../field-location.ts";
 import { lastOfEach, type Scoped } from "./layers.ts";
-import type { Project, Service } from "./project.ts";
+import type { Project, ComposeService } from "./project.ts";
 import type { LongMount } from "./service-schema.ts";
 import { quantityOfSize } from "./shapes.ts";
 import type { Backing, Stores } from "./stores.ts";
@@ -14,31 +14,31 @@ export type Mount = NonNullable<Container["volumeMounts"]>[number] & {
   backing?: Backing;
   /** Its path is relative, so only this machine has it. */
   local?: boolean;
-  spot: Spot;
+  location: FieldLocation;
 };
 
 type Unnamed = Omit<Mount, "name">;
 
-export function mountsOf({ fields }: Service, project: Project, stores: Stores): Mount[] {
-  const volumes = fields.items("volumes").map(({ value, spot, scope }) => ({
-    value: typeof value === "string" ? parseShort(value, spot) : value,
-    spot,
+export function mountsOf({ fields }: ComposeService, project: Project, stores: Stores): Mount[] {
+  const volumes = fields.items("volumes").map(({ value, location, scope }) => ({
+    value: typeof value === "string" ? parseShort(value, location) : value,
+    location,
     scope,
   }));
   const grants = (["configs", "secrets"] as const).flatMap((section) =>
-    fields.items(section).flatMap(({ value, spot }) => {
+    fields.items(section).flatMap(({ value, location }) => {
       const { source, target, mode } = typeof value === "string" ? { source: value } : value;
-      const found = stores.data(section, { value: source, spot }, mode ?? 0o444);
+      const found = stores.data(section, { value: source, location }, mode ?? 0o444);
       const mountPath = posix.resolve(
         section === "secrets" ? "/run/secrets" : "/",
         target ?? source,
       );
-      return found ? [{ mountPath, subPath: found.key, backing: found.backing, spot }] : [];
+      return found ? [{ mountPath, subPath: found.key, backing: found.backing, location }] : [];
     }),
   );
   const mounts = [
-    ...fields.every("shm_size").map(({ value, spot }) => inMemory("/dev/shm", value, spot)),
-    ...fields.items("tmpfs").map(({ value, spot }) => tmpfsOf(value, spot)),
+    ...fields.every("shm_size").map(({ value, location }) => inMemory("/dev/shm", value, location)),
+    ...fields.items("tmpfs").map(({ value, location }) => tmpfsOf(value, location)),
     ...lastOfEach(volumes, ({ value }) => posix.resolve(value.target)).map((entry) =>
       mountOf(entry, project, stores),
     ),
@@ -54,20 +54,21 @@ export function mountsOf({ fields }: Service, project: Project, stores: Stores):
 const HARMLESS_OPTIONS = new Set(["ro", "rw", "nocopy", "cached", "delegated", "consistent"]);
 
 /** `[SOURCE:]TARGET[:OPTIONS]` */
-function parseShort(written: string, spot: Spot): LongMount {
+function parseShort(written: string, location: FieldLocation): LongMount {
   if (/^[A-Za-z]:\\|^[A-Za-z]:\/[^:]*:\//.test(written))
-    throw spot.refusal("a Windows path cannot be mounted on a Linux node; use a relative path");
+    throw location.refusal("a Windows path cannot be mounted on a Linux node; use a relative path");
   const parts = written.split(":");
   const anonymous = parts.length === 1 || (parts.length === 2 && /^r[ow]$/.test(parts[1] ?? ""));
   const [source, target = "", flags = "", ...extra] = anonymous ? [undefined, ...parts] : parts;
-  if (source === "") throw spot.refusal("its source is empty; is a variable not set?");
+  if (source === "") throw location.refusal("its source is empty; is a variable not set?");
   if (!target.startsWith("/") || extra.length > 0)
-    throw spot.refusal(`"${written}" must be [SOURCE:]/TARGET[:OPTIONS]`);
+    throw location.refusal(`"${written}" must be [SOURCE:]/TARGET[:OPTIONS]`);
   const options = flags.split(",").filter(Boolean);
   const lost = options.filter((option) => !HARMLESS_OPTIONS.has(option));
   const unknown = lost.find((option) => !/^(z|Z|r?(shared|slave|private))$/.test(option));
-  if (unknown !== undefined) throw spot.refusal(`"${unknown}" is not an option such as ro or rw`);
-  if (lost.length > 0) spot.warn(`the option ${lost.join()} is not honoured`);
+  if (unknown !== undefined)
+    throw location.refusal(`"${unknown}" is not an option such as ro or rw`);
+  if (lost.length > 0) location.warn(`the option ${lost.join()} is not honoured`);
   return {
     source,
     target,
@@ -77,25 +78,25 @@ function parseShort(written: string, spot: Spot): LongMount {
 }
 
 function mountOf(
-  { value, spot, scope }: Scoped<LongMount>,
+  { value, location, scope }: Scoped<LongMount>,
   { loader }: Project,
   stores: Stores,
 ): Unnamed {
   const { source, target, type = /^[./~]/.test(source ?? "") ? "bind" : "volume" } = value;
   const mountPath = posix.resolve(target);
-  const common = { mountPath, readOnly: value.read_only, subPath: value.volume?.subpath, spot };
-  if (type === "tmpfs") return { ...common, ...inMemory(mountPath, value.tmpfs?.size, spot) };
+  const common = { mountPath, readOnly: value.read_only, subPath: value.volume?.subpath, location };
+  if (type === "tmpfs") return { ...common, ...inMemory(mountPath, value.tmpfs?.size, location) };
   if (!source && type === "bind")
-    throw spot.refusal("a bind needs a source; is a variable not set?");
+    throw location.refusal("a bind needs a source; is a variable not set?");
   if (!source) return common;
 
   const found =
     type === "bind"
-      ? { value: source, spot, scope }
-      : stores.volume({ value: source, spot }, value.volume?.nocopy !== true);
+      ? { value: source, location, scope }
+      : stores.volume({ value: source, location }, value.volume?.nocopy !== true);
   if (!("scope" in found)) return { ...common, backing: found };
   if (value.bind?.create_host_path === false)
-    spot.at("bind", "create_host_path").warn("is not honoured: a missing folder is made");
+    location.at("bind", "create_host_path").warn("is not honoured: a missing folder is made");
   return {
     ...common,
     backing: { hostPath: { path: loader.pathOf(found.value, found.scope) } },
@@ -104,22 +105,26 @@ function mountOf(
 }
 
 /** `TARGET[:OPTIONS]` */
-function tmpfsOf(written: string, spot: Spot): Unnamed {
+function tmpfsOf(written: string, location: FieldLocation): Unnamed {
   const [target = "", flags = ""] = written.split(":");
-  if (!target.startsWith("/")) throw spot.refusal('must start with "/"');
+  if (!target.startsWith("/")) throw location.refusal('must start with "/"');
   const options = flags.split(",").filter(Boolean);
   const size = quantityOfSize(options.find((each) => each.startsWith("size="))?.slice(5) ?? "");
   const lost = options.filter(
     (each) =>
       !/^(r[ow]|no(exec|suid|dev)|mode=1777)$/.test(each) && !(size && each.startsWith("size=")),
   );
-  if (lost.length > 0) spot.warn(`the option ${lost.join()} is not honoured`);
+  if (lost.length > 0) location.warn(`the option ${lost.join()} is not honoured`);
   return {
-    ...inMemory(posix.resolve(target), size, spot),
+    ...inMemory(posix.resolve(target), size, location),
     readOnly: options.includes("ro") || undefined,
   };
 }
 
-function inMemory(mountPath: string, sizeLimit: string | undefined, spot: Spot): Unnamed {
-  return { mountPath, backing: { emptyDir: { medium: "Memory", sizeLimit } }, spot };
+function inMemory(
+  mountPath: string,
+  sizeLimit: string | undefined,
+  location: FieldLocation,
+): Unnamed {
+  return { mountPath, backing: { emptyDir: { medium: "Memory", sizeLimit } }, location };
 }

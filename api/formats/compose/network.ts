@@ -2,18 +2,18 @@ import type { TaskSpec } from "../../objects/task/spec.ts";
 import { DNS_NAME } from "../../schema/scalars.ts";
 import { unlessEmpty } from "../manifest.ts";
 import { portsOf } from "./ports.ts";
-import type { Project, Service } from "./project.ts";
+import type { Project, ComposeService } from "./project.ts";
 import { declarationOf } from "./stores.ts";
 
-export function networkOf(service: Service, project: Project): TaskSpec {
+export function networkOf(service: ComposeService, project: Project): TaskSpec {
   const { fields } = service;
   const mode = fields.last("network_mode");
   const hostNetwork = mode?.value === "host";
   if (mode !== undefined && !/^(host|bridge|default|)$/.test(mode.value))
-    mode.spot.alarm(
+    mode.location.warnGravely(
       "is not honoured: it would have an address of its own on the cluster's network",
     );
-  if (hostNetwork) fields.last("ports")?.spot.warn("has no effect on the host's network");
+  if (hostNetwork) fields.last("ports")?.location.warn("has no effect on the host's network");
   return {
     hostNetwork: hostNetwork || undefined,
     ports: hostNetwork ? undefined : unlessEmpty(portsOf(service)),
@@ -23,21 +23,22 @@ export function networkOf(service: Service, project: Project): TaskSpec {
   };
 }
 
-function hostnameOf({ fields }: Service): string | undefined {
+function hostnameOf({ fields }: ComposeService): string | undefined {
   const given = fields.last("hostname");
   if (!given?.value || DNS_NAME.allows(given.value)) return given?.value || undefined;
-  given.spot.warn(`is only a name for others to reach it by: a host name is ${DNS_NAME.wants}`);
+  given.location.warn(`is only a name for others to reach it by: a host name is ${DNS_NAME.wants}`);
   return undefined;
 }
 
-function extraHostsOf({ fields }: Service): NonNullable<TaskSpec["hostAliases"]> {
-  return fields.every("extra_hosts").flatMap(({ value, spot }) => {
+function extraHostsOf({ fields }: ComposeService): NonNullable<TaskSpec["hostAliases"]> {
+  return fields.every("extra_hosts").flatMap(({ value, location }) => {
     const lines = Array.isArray(value)
       ? value
       : Object.entries(value).flatMap(([name, ips]) => ips.map((ip) => `${name}=${ip}`));
     return lines.map((line, i) => {
       const [, name, ip] = /^([^=:]+)[=:]\[?([^[\]]+)\]?$/.exec(line) ?? [];
-      if (name === undefined || ip === undefined) throw spot.at(i).refusal("must be NAME=ADDRESS");
+      if (name === undefined || ip === undefined)
+        throw location.at(i).refusal("must be NAME=ADDRESS");
       return { ip, hostnames: [name] };
     });
   });
@@ -65,18 +66,18 @@ export function aliasesIn({ services }: Project): Map<string, Set<string>> {
 /** All tasks share one network, which is a loss only where the file keeps two services apart. */
 export function reportNetworks({ services, top }: Project): void {
   const declared = top.entries("networks");
-  const groups = new Map<string, { service: Service; networks: string[] }>();
+  const groups = new Map<string, { service: ComposeService; networks: string[] }>();
   for (const service of services.values()) {
     const joined = service.fields.entries("networks");
-    for (const [name, { spot }] of joined)
-      if (name !== "default") declarationOf("networks", declared, { value: name, spot });
+    for (const [name, { location }] of joined)
+      if (name !== "default") declarationOf("networks", declared, { value: name, location });
     const networks = joined.size === 0 ? ["default"] : Array.from(joined.keys()).toSorted();
     if (service.fields.get("network_mode") === undefined)
       groups.set(networks.join(), { service, networks });
   }
-  for (const { value, spot } of declared.values()) {
+  for (const { value, location } of declared.values()) {
     if (value?.external)
-      spot
+      location
         .at("external")
         .warn("is not honoured: another project's services are called PROJECT-SERVICE");
   }
@@ -86,8 +87,8 @@ export function reportNetworks({ services, top }: Project): void {
     );
     if (stranger === undefined) continue;
     top
-      .spotOf("networks")
-      .alarm(
+      .locationOf("networks")
+      .warnGravely(
         `are not kept apart: ${service.name} and ${stranger.service.name} share none, but could reach each other`,
       );
     return;

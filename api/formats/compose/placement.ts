@@ -1,7 +1,7 @@
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { Label } from "../../objects/well-known.ts";
-import { own } from "../../../system/json.ts";
-import type { Service } from "./project.ts";
+import { getOwn } from "../../../system/json.ts";
+import type { ComposeService } from "./project.ts";
 
 type Requirement = NonNullable<TaskSpec["nodeRequirements"]>[number];
 
@@ -14,18 +14,18 @@ const NODE_FACTS: Record<string, string> = {
 const ARCHITECTURES: Record<string, string> = { x86_64: "amd64", aarch64: "arm64" };
 
 /** Swarm's constraints, such as `node.labels.disk == ssd`. */
-export function requirementsOf({ fields }: Service): Requirement[] {
+export function requirementsOf({ fields }: ComposeService): Requirement[] {
   const constraints = fields.get("deploy")?.placement?.constraints ?? [];
   return constraints.flatMap((constraint, i): Requirement[] => {
-    const spot = fields.spotOf("deploy", "placement", "constraints", i);
+    const location = fields.locationOf("deploy", "placement", "constraints", i);
     const [fact = "", sign, value = ""] = constraint.split(/([=!]=)/).map((part) => part.trim());
-    if (sign === undefined) throw spot.refusal("must be NAME == VALUE or NAME != VALUE");
-    const key = own(NODE_FACTS, fact) ?? /^(?:node|engine)\.labels\.(.+)$/.exec(fact)?.[1];
+    if (sign === undefined) throw location.refusal("must be NAME == VALUE or NAME != VALUE");
+    const key = getOwn(NODE_FACTS, fact) ?? /^(?:node|engine)\.labels\.(.+)$/.exec(fact)?.[1];
     if (key === undefined) {
-      spot.warn(`is not honoured: nodes have no ${fact}; label them and use node.labels`);
+      location.warn(`is not honoured: nodes have no ${fact}; label them and use node.labels`);
       return [];
     }
-    const values = [(key === Label.arch && own(ARCHITECTURES, value)) || value];
+    const values = [(key === Label.arch && getOwn(ARCHITECTURES, value)) || value];
     return [{ key, operator: sign === "==" ? "In" : "NotIn", values }];
   });
 }

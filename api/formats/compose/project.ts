@@ -2,7 +2,7 @@ import { Label } from "../../objects/well-known.ts";
 import { invalidAt, mapAll, type Warning } from "../diagnostic.ts";
 import { slug, slugs, STDIN } from "../names.ts";
 import type { Source } from "../source.ts";
-import type { Surroundings } from "../surroundings.ts";
+import type { ConvertContext } from "../context.ts";
 import type { Layer } from "./document.ts";
 import type { FileFields } from "./file-schema.ts";
 import { Layers } from "./layers.ts";
@@ -12,7 +12,7 @@ import type { ServiceFields } from "./service-schema.ts";
 /** The longest name that every kind allows. */
 export const MAX_NAME = 57;
 
-export interface Service {
+export interface ComposeService {
   /** As written. */
   name: string;
   /** What its objects are called. */
@@ -26,7 +26,7 @@ export interface Project {
   labels: Record<string, string>;
   top: Layers<FileFields>;
   /** Those that the profiles leave on. */
-  services: Map<string, Service>;
+  services: Map<string, ComposeService>;
   /** The profiles of the others. */
   dormant: Map<string, string[]>;
   loader: Loader;
@@ -40,24 +40,24 @@ export function prefixed(project: string, names: readonly string[]): (name: stri
 
 export function projectOf(
   sources: readonly Source[],
-  surroundings: Surroundings,
+  context: ConvertContext,
   warnings: Warning[],
 ): Project {
-  const loader = new Loader(surroundings, warnings);
+  const loader = new Loader(context, warnings);
   const { name: written, scope } = loader.root(sources);
   const name = slug(written, 32);
   const files = sources.flatMap((source) => loader.load(source, scope));
   const names = Array.from(new Set(files.flatMap(({ document }) => document.serviceNames)));
   const top = stacked(files.map((file) => file.top));
   const objectName = prefixed(name, names);
-  const active = surroundings.profiles ?? scope.lookUp("COMPOSE_PROFILES")?.split(",") ?? [];
+  const active = context.profiles ?? scope.lookUp("COMPOSE_PROFILES")?.split(",") ?? [];
 
-  const services = new Map<string, Service>();
+  const services = new Map<string, ComposeService>();
   const dormant = new Map<string, string[]>();
   mapAll(names, (service) => {
     const read = (only?: string[]): Layers<ServiceFields> | undefined => {
       const layers = files.flatMap(({ document }) => loader.layersOf(document, service, only));
-      return layers.at(-1)?.spot.tag === "!reset" ? undefined : stacked(layers);
+      return layers.at(-1)?.location.tag === "!reset" ? undefined : stacked(layers);
     };
     const profiles = (read(["profiles", "extends"])?.items("profiles") ?? []).map(
       ({ value }) => value,

@@ -1,13 +1,13 @@
-import { problemIf } from "../../schema/problem.ts";
+import { problemIf } from "../../schema/field-error.ts";
 import {
-  checked,
-  either,
-  list,
+  refine,
+  union,
+  array,
   map,
-  normalized,
+  transform,
   type Schema,
-  text,
-  texts,
+  string,
+  strings,
 } from "../../schema/schema.ts";
 import { splitWords } from "./words.ts";
 
@@ -19,21 +19,21 @@ export function orNull<T>(schema: Schema<T>): Schema<T | null> {
 }
 
 export function oneOrMore<T>(item: Schema<T>): Schema<(string | T)[]> {
-  return normalized(either("", text(""), list("", item)), (value) =>
+  return transform(union("", string(""), array("", item)), (value) =>
     typeof value === "string" ? [value] : value,
   );
 }
 
 /** A mapping, or a list of its keys alone. */
 export function namesOrMap<T>(value: Schema<T>): Schema<Record<string, T | null>> {
-  return normalized(either("", texts(""), map("", orNull(value))), (given) =>
+  return transform(union("", strings(""), map("", orNull(value))), (given) =>
     Array.isArray(given) ? Object.fromEntries(given.map((name) => [name, null])) : given,
   );
 }
 
 /** A mapping, or a list of `KEY=VALUE` and `KEY`. */
-export const assignments = normalized(
-  either("", texts(""), map("", orNull(text("")))),
+export const assignments = transform(
+  union("", strings(""), map("", orNull(string("")))),
   (given): Record<string, string | null> =>
     Array.isArray(given)
       ? Object.fromEntries(
@@ -45,15 +45,15 @@ export const assignments = normalized(
       : given,
 );
 
-export const words = either(
+export const words = union(
   "",
-  normalized(
-    checked(text(""), (line) =>
+  transform(
+    refine(string(""), (line) =>
       problemIf(splitWords(line) === undefined, [], "has a quote that is never closed"),
     ),
     (line) => splitWords(line) ?? [],
   ),
-  texts(""),
+  strings(""),
 );
 
 const SIZE = /^(\d{1,18}(?:\.\d{1,9})?) ?(?:([kmgt])i?)?b?$/i;
@@ -64,8 +64,8 @@ export function quantityOfSize(written: string): string | undefined {
   return amount && amount + (unit === undefined ? "" : `${unit.toUpperCase()}i`);
 }
 
-export const size = normalized(
-  checked(text(""), (given) =>
+export const size = transform(
+  refine(string(""), (given) =>
     problemIf(!SIZE.test(given), [], `"${given}" is not a size such as 512m or 2g`),
   ),
   (given) => quantityOfSize(given) ?? given,

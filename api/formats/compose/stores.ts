@@ -3,10 +3,10 @@ import { ConfigMaps } from "../../objects/config-map.ts";
 import { Secrets } from "../../objects/secret.ts";
 import type { TaskVolume } from "../../objects/task/volumes.ts";
 import { Volumes } from "../../objects/volume.ts";
-import { didYouMean } from "../../schema/problem.ts";
+import { didYouMean } from "../../schema/field-error.ts";
 import { builtAs, type Identity, type Manifest } from "../manifest.ts";
 import { slug } from "../names.ts";
-import type { Spot, Written } from "../spot.ts";
+import type { FieldLocation, Written } from "../field-location.ts";
 import type { Scope } from "./document.ts";
 import type { FileFields, Naming } from "./file-schema.ts";
 import type { Scoped } from "./layers.ts";
@@ -44,24 +44,25 @@ export class Stores {
 
   /** A named volume. One that is a bind in disguise gives its path. */
   volume(use: Written<string>, copyFromImage: boolean): Backing | Scoped<string> {
-    const { value: declared, spot, scope } = declarationOf("volumes", this.#volumes, use);
+    const { value: declared, location, scope } = declarationOf("volumes", this.#volumes, use);
     const options = declared?.driver_opts ?? {};
     const { o = "", device, type } = options;
-    if (device !== undefined && /(^|,)r?bind(,|$)/.test(o)) return { value: device, spot, scope };
+    if (device !== undefined && /(^|,)r?bind(,|$)/.test(o))
+      return { value: device, location, scope };
     if (Object.keys(options).length > 0) {
       const instead = `is not honoured: it would be a plain folder on one node${type ? `, not ${type}` : ""}`;
-      spot.at("driver_opts").alarm(instead);
+      location.at("driver_opts").warnGravely(instead);
     }
-    const name = this.#objectName(Volumes, use.value, declared, spot);
-    if (!declared?.external) return this.newVolume(name, copyFromImage, spot);
-    spot
+    const name = this.#objectName(Volumes, use.value, declared, location);
+    if (!declared?.external) return this.newVolume(name, copyFromImage, location);
+    location
       .at("external")
       .warn(`it is the Volume ${name}, which has to exist, and not Docker's volume`);
     return { volume: { name } };
   }
 
-  newVolume(name: string, copyFromImage: boolean, spot: Spot): Backing {
-    this.#make(Volumes, name, { spec: { copyFromImage } }, spot);
+  newVolume(name: string, copyFromImage: boolean, location: FieldLocation): Backing {
+    this.#make(Volumes, name, { spec: { copyFromImage } }, location);
     return { volume: { name } };
   }
 
@@ -71,16 +72,16 @@ export class Stores {
     use: Written<string>,
     defaultMode: number,
   ): { backing: Backing; key: string } | undefined {
-    const { value: declared, spot, scope } = declarationOf(section, this.#data[section], use);
+    const { value: declared, location, scope } = declarationOf(section, this.#data[section], use);
     const kind = section === "secrets" ? Secrets : ConfigMaps;
-    const name = this.#objectName(kind, use.value, declared, spot);
+    const name = this.#objectName(kind, use.value, declared, location);
     const key = declared?.external ? name : "value";
     if (!declared?.external) {
-      const bytes = this.#valueOf(declared ?? {}, spot, scope);
+      const bytes = this.#valueOf(declared ?? {}, location, scope);
       if (bytes === undefined) return undefined;
       const encoded = { [key]: bytes.toString("base64") };
       const plain = isUtf8(bytes) ? { data: { [key]: bytes.toString() } } : { binaryData: encoded };
-      this.#make(kind, name, section === "secrets" ? { data: encoded } : plain, spot);
+      this.#make(kind, name, section === "secrets" ? { data: encoded } : plain, location);
     }
     const backing =
       section === "secrets"
@@ -91,7 +92,7 @@ export class Stores {
 
   #valueOf(
     { file, environment, content }: NonNullable<Declaration<"secrets">["value"]>,
-    spot: Spot,
+    location: FieldLocation,
     scope: Scope,
   ): Buffer | undefined {
     const { loader } = this.#project;
@@ -99,16 +100,23 @@ export class Stores {
     if (environment !== undefined) {
       const value = scope.lookUp(environment);
       if (value !== undefined) return Buffer.from(value);
-      throw spot.at("environment").refusal(`the variable ${environment} is required`);
+      throw location.at("environment").refusal(`the variable ${environment} is required`);
     }
-    if (file === undefined) throw spot.refusal("needs one of file, environment, content, external");
+    if (file === undefined)
+      throw location.refusal("needs one of file, environment, content, external");
     const path = loader.pathOf(file, scope);
-    const bytes = loader.surroundings.readFile(path);
-    if (bytes === undefined) spot.at("file").alarm(`there is no file ${path}, so it is left out`);
+    const bytes = loader.context.readFile(path);
+    if (bytes === undefined)
+      location.at("file").warnGravely(`there is no file ${path}, so it is left out`);
     return bytes;
   }
 
-  #objectName({ kind }: Identity, key: string, declared: Naming | null, spot: Spot): string {
+  #objectName(
+    { kind }: Identity,
+    key: string,
+    declared: Naming | null,
+    location: FieldLocation,
+  ): string {
     const { name, external } = declared ?? {};
     const exact = name ?? (typeof external === "object" ? external.name : undefined);
     if (exact === undefined && !external) return this.#nameOf(key);
@@ -116,19 +124,19 @@ export class Stores {
     const chosen = slug(written, 63);
     const earlier = this.#exact.get(`${kind}/${chosen}`) ?? written;
     if (earlier !== written)
-      throw spot.refusal(`"${written}" and "${earlier}" would both be the ${kind} ${chosen}`);
+      throw location.refusal(`"${written}" and "${earlier}" would both be the ${kind} ${chosen}`);
     this.#exact.set(`${kind}/${chosen}`, written);
     return chosen;
   }
 
-  #make(kind: Identity, name: string, body: object, spot: Spot): void {
+  #make(kind: Identity, name: string, body: object, location: FieldLocation): void {
     const id = `${kind.kind}/${name}`;
     const labels = this.#exact.has(id) ? undefined : this.#project.labels;
     const fields = { metadata: { name, labels }, ...body };
     if (!this.#made.has(id))
       this.#made.set(
         id,
-        builtAs(kind, fields, () => spot.locate()),
+        builtAs(kind, fields, () => location.locate()),
       );
   }
 }
@@ -136,10 +144,10 @@ export class Stores {
 export function declarationOf<T>(
   section: string,
   declared: ReadonlyMap<string, T>,
-  { value: key, spot }: Written<string>,
+  { value: key, location }: Written<string>,
 ): T {
   const found = declared.get(key);
   if (found !== undefined) return found;
   const hint = didYouMean(key, Array.from(declared.keys()));
-  throw spot.refusal(`"${key}" is not among the top-level ${section}${hint}`);
+  throw location.refusal(`"${key}" is not among the top-level ${section}${hint}`);
 }

@@ -4,62 +4,70 @@ import { Tasks } from "../../objects/task.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { Annotation, Label } from "../../objects/well-known.ts";
 import { millis } from "../../schema/units.ts";
-import { mapValues, own } from "../../../system/json.ts";
+import { mapValues, getOwn } from "../../../system/json.ts";
 import { builtAs, type Manifest, unlessEmpty } from "../manifest.ts";
 import { containerOf, probeOf } from "./container.ts";
-import { dependenciesOf, type Life } from "./lifecycle.ts";
+import { dependenciesOf, type WorkloadLifecycle } from "./lifecycle.ts";
 import { type Mount, mountsOf } from "./mounts.ts";
 import { networkOf } from "./network.ts";
 import { requirementsOf } from "./placement.ts";
-import type { Project, Service } from "./project.ts";
+import type { Project, ComposeService } from "./project.ts";
 import type { ServiceFields } from "./service-schema.ts";
 import type { Backing, Stores } from "./stores.ts";
 
-export interface Plan {
+export interface ServicePlan {
   project: Project;
   stores: Stores;
-  lives: ReadonlyMap<string, Life>;
+  lives: ReadonlyMap<string, WorkloadLifecycle>;
 }
 
 /** The labels of a service's tasks. */
-export function selectorOf({ objectName }: Service, { labels }: Project): Record<string, string> {
+export function selectorOf(
+  { objectName }: ComposeService,
+  { labels }: Project,
+): Record<string, string> {
   return { ...labels, [Label.service]: objectName };
 }
 
-export function workloadOf(service: Service, life: Life, plan: Plan): Manifest {
+export function workloadOf(
+  service: ComposeService,
+  lifecycle: WorkloadLifecycle,
+  plan: ServicePlan,
+): Manifest {
   const { project, stores } = plan;
   const { objectName: name, fields } = service;
   const mounts = mountsOf(service, project, stores);
   const anonymous = (mount: Mount): Backing | undefined => {
-    if (life.kind === "Task") return stores.newVolume(`${name}-${mount.name}`, true, mount.spot);
-    return life.kind === "DaemonSet" ? { emptyDir: {} } : undefined;
+    if (lifecycle.kind === "Task")
+      return stores.newVolume(`${name}-${mount.name}`, true, mount.location);
+    return lifecycle.kind === "DaemonSet" ? { emptyDir: {} } : undefined;
   };
   const volumes = mounts.flatMap((mount) => {
     const backing = mount.backing ?? anonymous(mount);
     return backing === undefined ? [] : [{ name: mount.name, ...backing }];
   });
-  const spec = { ...specOf(service, life, mounts, plan), volumes: unlessEmpty(volumes) };
+  const spec = { ...specOf(service, lifecycle, mounts, plan), volumes: unlessEmpty(volumes) };
   const labels = selectorOf(service, project);
   const annotations = unlessEmpty(
     mapValues(fields.get("annotations") ?? {}, (value) => value ?? ""),
   );
   const locate = locator(service, mounts);
 
-  if (life.kind === "Task") {
-    const ends = life.awaited || life.restart.restartPolicy === "Never";
+  if (lifecycle.kind === "Task") {
+    const ends = lifecycle.awaited || lifecycle.restart.restartPolicy === "Never";
     const notes = ends ? annotations : { ...annotations, [Annotation.mayServe]: "true" };
     return builtAs(Tasks, { metadata: { name, labels, annotations: notes }, spec }, locate);
   }
   const metadata = { name, labels };
   const template = { metadata: { labels, annotations }, spec };
-  if (life.kind === "DaemonSet") {
+  if (lifecycle.kind === "DaemonSet") {
     const maxUnavailable = fields.get("deploy")?.update_config?.parallelism || undefined;
     return builtAs(DaemonSets, { metadata, spec: { template, maxUnavailable } }, locate);
   }
   const slotVolumes = mounts.flatMap((mount) =>
     mount.backing === undefined ? [{ name: mount.name, copyFromImage: true }] : [],
   );
-  const rollout = { replicas: life.replicas, strategy: strategyOf(service) };
+  const rollout = { replicas: lifecycle.replicas, strategy: strategyOf(service) };
   return builtAs(
     Deployments,
     { metadata, spec: { ...rollout, slotVolumes: unlessEmpty(slotVolumes), template } },
@@ -67,13 +75,18 @@ export function workloadOf(service: Service, life: Life, plan: Plan): Manifest {
   );
 }
 
-function specOf(service: Service, life: Life, mounts: Mount[], { project, lives }: Plan): TaskSpec {
+function specOf(
+  service: ComposeService,
+  lifecycle: WorkloadLifecycle,
+  mounts: Mount[],
+  { project, lives }: ServicePlan,
+): TaskSpec {
   const grace = service.fields.get("stop_grace_period");
-  const { machine } = project.loader.surroundings;
+  const { machine } = project.loader.context;
   return {
     ...containerOf(service, project),
     ...networkOf(service, project),
-    ...life.restart,
+    ...lifecycle.restart,
     readinessProbe: probeOf(service),
     terminationGracePeriodSeconds: grace === undefined ? undefined : millis(grace) / 1000,
     dependsOn: unlessEmpty(dependenciesOf(service, project, lives)),
@@ -91,7 +104,7 @@ function specOf(service: Service, life: Life, mounts: Mount[], { project, lives 
 }
 
 /** Compose stops a container before it starts the next, which a database's files rely on. */
-function strategyOf({ fields }: Service): Deployment["spec"]["strategy"] {
+function strategyOf({ fields }: ComposeService): Deployment["spec"]["strategy"] {
   const update = fields.get("deploy")?.update_config;
   if (update === undefined) return { type: "Recreate" };
   const pace = update.parallelism === 0 ? "100%" : (update.parallelism ?? 1);
@@ -122,14 +135,14 @@ const ORIGINS: Record<string, (keyof ServiceFields)[]> = {
   annotations: ["annotations"],
 };
 
-function locator({ fields }: Service, mounts: readonly Mount[]): Manifest["locate"] {
+function locator({ fields }: ComposeService, mounts: readonly Mount[]): Manifest["locate"] {
   return (path) => {
     const at = path.findIndex((step) => step === "volumes" || step === "volumeMounts");
     const backed = path[at] === "volumes" ? mounts.filter(({ backing }) => backing) : mounts;
     const mount = at < 0 ? undefined : backed[Number(path[at + 1])];
     const [origin] = path
-      .flatMap((step) => own(ORIGINS, String(step)) ?? [])
+      .flatMap((step) => getOwn(ORIGINS, String(step)) ?? [])
       .flatMap((field) => fields.last(field) ?? []);
-    return (mount ?? origin ?? fields).spot.locate();
+    return (mount ?? origin ?? fields).location.locate();
   };
 }

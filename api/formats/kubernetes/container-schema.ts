@@ -12,23 +12,23 @@ import {
   VARIABLE_NAME,
 } from "../../schema/scalars.ts";
 import {
-  checked,
-  choice,
+  refine,
+  enumOf,
   count,
-  flag,
+  boolean,
   type Infer,
-  list,
+  array,
   number,
   object,
-  text,
+  string,
 } from "../../schema/schema.ts";
-import { alike, ignored, ignoringKeys, unsafe, widened } from "../losses.ts";
+import { sameSchemaFor, ignored, ignoringKeys, unsafe, widened } from "../unsupported.ts";
 
 const OWN_ADDRESS = ignored("the task's own address is used");
 
 /** What a pod's security context has in common with a container's. */
 export const confinementFields = {
-  ...alike(
+  ...sameSchemaFor(
     "seccompProfile appArmorProfile",
     unsafe("only Docker's default profile would confine it", { type: "RuntimeDefault" }),
   ),
@@ -41,11 +41,11 @@ const actionFields = {
   httpGet: widened(httpGetSchema, { host: OWN_ADDRESS }),
 };
 
-const probeSchema = checked(
+const probeSchema = refine(
   object("", {
     ...actionFields,
     tcpSocket: object("", { port: portOrName(""), host: OWN_ADDRESS }, ["port"]),
-    grpc: object("", { port: port(""), service: text("") }, ["port"]),
+    grpc: object("", { port: port(""), service: string("") }, ["port"]),
     initialDelaySeconds: number("", { minimum: 0 }),
     periodSeconds: number("", { minimum: 0 }),
     timeoutSeconds: number("", { minimum: 0 }),
@@ -63,10 +63,10 @@ const amountsSchema = ignoringKeys(
 );
 
 const selectorFields = {
-  fieldRef: object("", { apiVersion: text(""), fieldPath: text("") }, ["fieldPath"]),
+  fieldRef: object("", { apiVersion: string(""), fieldPath: string("") }, ["fieldPath"]),
   resourceFieldRef: object(
     "",
-    { containerName: text(""), resource: text(""), divisor: quantity("") },
+    { containerName: string(""), resource: string(""), divisor: quantity("") },
     ["resource"],
   ),
 };
@@ -89,10 +89,10 @@ const envSchema = object(
 const mountSchema = object(
   "",
   {
-    name: text(""),
-    mountPath: text(""),
-    subPath: text(""),
-    readOnly: flag(""),
+    name: string(""),
+    mountPath: string(""),
+    subPath: string(""),
+    readOnly: boolean(""),
     subPathExpr: unsafe("the whole volume would be mounted"),
     mountPropagation: ignored("mounts are private", "None"),
     recursiveReadOnly: unsafe("mounts below it could be written", "Disabled", "IfPossible"),
@@ -106,20 +106,20 @@ export const containerSchema = object(
     name: named("", DNS_LABEL),
     image: containerFields.image,
     imagePullPolicy: containerFields.imagePullPolicy,
-    command: list("", argument("")),
-    args: list("", argument("")),
+    command: array("", argument("")),
+    args: array("", argument("")),
     workingDir: argument(""),
-    env: list("", envSchema),
+    env: array("", envSchema),
     envFrom: containerFields.envFrom,
-    ports: list(
+    ports: array(
       "",
       object(
         "",
         {
-          name: text(""),
+          name: string(""),
           containerPort: port(""),
           hostPort: count(""),
-          hostIP: text(""),
+          hostIP: string(""),
           protocol: protocolSchema,
         },
         ["containerPort"],
@@ -130,7 +130,7 @@ export const containerSchema = object(
       limits: amountsSchema,
       claims: ignored("tasks are given no devices"),
     }),
-    volumeMounts: list("", mountSchema),
+    volumeMounts: array("", mountSchema),
     securityContext: widened(containerFields.securityContext, {
       ...confinementFields,
       procMount: ignored("/proc is masked as Docker masks it", "Default"),
@@ -146,13 +146,13 @@ export const containerSchema = object(
       postStart: ignored("it is not run; put it in the command or in an init container"),
       stopSignal: containerFields.stopSignal,
     }),
-    restartPolicy: choice("", ["Always"]),
+    restartPolicy: enumOf("", ["Always"]),
     restartPolicyRules: ignored("the pod's restartPolicy applies"),
     volumeDevices: unsafe("it would not have the device"),
     resizePolicy: ignored("a change of resources replaces the task"),
     terminationMessagePath: ignored("no message is read from a file", "/dev/termination-log"),
     terminationMessagePolicy: ignored("no message is read from a file", "File"),
-    ...alike(
+    ...sameSchemaFor(
       "tty stdin stdinOnce",
       ignored("a task has no terminal or input; use orchctl exec", false),
     ),

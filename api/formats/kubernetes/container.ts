@@ -2,7 +2,7 @@ import type { Container } from "../../objects/task/container.ts";
 import type { Probe } from "../../objects/task/probe.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { unlessEmpty } from "../manifest.ts";
-import type { Spot, Written } from "../spot.ts";
+import type { FieldLocation, Written } from "../field-location.ts";
 import type { Amounts, PodContainer, PodProbe } from "./container-schema.ts";
 import { envOf, type PodContext } from "./env.ts";
 import type { PodSpec } from "./pod-schema.ts";
@@ -65,20 +65,20 @@ function securityOf(container: PodContainer, pod: PodSpec): Container["securityC
 }
 
 /** What only the task as a whole has, and so only its main container can. */
-export function hooksOf({ value: container, spot }: Written<PodContainer>): TaskSpec {
+export function hooksOf({ value: container, location }: Written<PodContainer>): TaskSpec {
   const { preStop } = container.lifecycle ?? {};
   return {
-    startupProbe: probeOf(container.startupProbe, spot.at("startupProbe")),
-    readinessProbe: probeOf(container.readinessProbe, spot.at("readinessProbe")),
-    livenessProbe: probeOf(container.livenessProbe, spot.at("livenessProbe")),
+    startupProbe: probeOf(container.startupProbe, location.at("startupProbe")),
+    readinessProbe: probeOf(container.readinessProbe, location.at("readinessProbe")),
+    livenessProbe: probeOf(container.livenessProbe, location.at("livenessProbe")),
     lifecycle: preStop && { preStop },
   };
 }
 
-function probeOf(probe: PodProbe | undefined, spot: Spot): Probe | undefined {
+function probeOf(probe: PodProbe | undefined, location: FieldLocation): Probe | undefined {
   if (probe === undefined) return undefined;
   const { grpc, exec, httpGet, tcpSocket, ...timing } = probe;
-  if (grpc !== undefined) spot.at("grpc").warn("only checks that the port is open");
+  if (grpc !== undefined) location.at("grpc").warn("only checks that the port is open");
   return {
     exec,
     httpGet: httpGet && { ...httpGet, path: httpGet.path?.replace(/^\/?/, "/") },

@@ -1,5 +1,5 @@
 import type { DataSource } from "../../objects/task/references.ts";
-import { dig, own, textAt } from "../../../system/json.ts";
+import { getPath, getOwn, textAt } from "../../../system/json.ts";
 import type { Source } from "../source.ts";
 
 /** The keys of a Secret or ConfigMap, if it is in the same files. */
@@ -10,10 +10,10 @@ const SOURCES: Record<string, DataSource> = { Secret: "secrets", ConfigMap: "con
 export function dataKeysIn(documents: readonly Source[]): DataKeys {
   const known = new Map<string, string[]>();
   for (const document of documents.map((each) => each.read())) {
-    const source = own(SOURCES, textAt(document, "kind") ?? "");
+    const source = getOwn(SOURCES, textAt(document, "kind") ?? "");
     if (source === undefined) continue;
     const keys = ["data", "stringData", "binaryData"].flatMap((field) =>
-      Object.keys(dig(document, [field]) ?? {}),
+      Object.keys(getPath(document, [field]) ?? {}),
     );
     known.set(`${source}/${textAt(document, "metadata", "name")}`, keys);
   }

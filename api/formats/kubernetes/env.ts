@@ -1,8 +1,8 @@
 import { type EnvEntry, envFromList, factOfField } from "../../objects/task/env.ts";
 import type { Piece } from "../../objects/task/references.ts";
 import { parseQuantity } from "../../schema/units.ts";
-import { own } from "../../../system/json.ts";
-import { itemsOf, type Spot, type Written } from "../spot.ts";
+import { getOwn } from "../../../system/json.ts";
+import { itemsOf, type FieldLocation, type Written } from "../field-location.ts";
 import type { PodContainer, PodEnvEntry } from "./container-schema.ts";
 import type { DataKeys } from "./data-keys.ts";
 import type { PodSpec } from "./pod-schema.ts";
@@ -17,32 +17,34 @@ export interface PodContext {
 }
 
 export function envOf(
-  { value: container, spot }: Written<PodContainer>,
+  { value: container, location }: Written<PodContainer>,
   pod: PodSpec,
   context: PodContext,
 ): Record<string, string> {
   const account = pod.serviceAccountName ?? pod.serviceAccount ?? "default";
   const fields = { "spec.serviceAccountName": [account], ...context.fields };
-  const entries = itemsOf(container.env, spot.at("env")).flatMap((entry) =>
+  const entries = itemsOf(container.env, location.at("env")).flatMap((entry) =>
     entryOf(entry, container, pod, fields),
   );
   const given = Object.entries(context.variables ?? {}).map(([name, value]) => ({ name, value }));
   return envFromList([...given, ...entries], {
-    field: (path) => own(fields, path),
-    variable: (name) => fromEnvFrom(name, container, context.dataKeys, spot.at("env")),
+    field: (path) => getOwn(fields, path),
+    variable: (name) => fromEnvFrom(name, container, context.dataKeys, location.at("env")),
   });
 }
 
 function entryOf(
-  { value: entry, spot }: Written<PodEnvEntry>,
+  { value: entry, location }: Written<PodEnvEntry>,
   container: PodContainer,
   pod: PodSpec,
   fields: Record<string, Piece[]>,
 ): EnvEntry[] {
   const { fieldRef, resourceFieldRef } = entry.valueFrom ?? {};
   const path = fieldRef?.fieldPath;
-  if (path !== undefined && (own(fields, path) ?? factOfField(path)) === undefined)
-    throw spot.at("valueFrom", "fieldRef", "fieldPath").refusal(`"${path}" is not a pod's field`);
+  if (path !== undefined && (getOwn(fields, path) ?? factOfField(path)) === undefined)
+    throw location
+      .at("valueFrom", "fieldRef", "fieldPath")
+      .refusal(`"${path}" is not a pod's field`);
   if (resourceFieldRef === undefined) return [entry];
 
   const { containerName = container.name, resource, divisor = "1" } = resourceFieldRef;
@@ -51,9 +53,11 @@ function entryOf(
       ?.resources ?? {};
   const [bound, name = ""] = resource.split(".");
   const amount =
-    bound === "limits" ? own(limits, name) : (own(requests, name) ?? own(limits, name) ?? "0");
+    bound === "limits"
+      ? getOwn(limits, name)
+      : (getOwn(requests, name) ?? getOwn(limits, name) ?? "0");
   if (amount === undefined) {
-    spot.at("valueFrom").warn(`is not honoured: there is no ${resource}, so it is not set`);
+    location.at("valueFrom").warn(`is not honoured: there is no ${resource}, so it is not set`);
     return [];
   }
   const ratio = (parseQuantity(amount) ?? 0) / (parseQuantity(divisor) || 1);
@@ -65,7 +69,7 @@ function fromEnvFrom(
   name: string,
   { envFrom = [] }: PodContainer,
   dataKeys: DataKeys,
-  spot: Spot,
+  location: FieldLocation,
 ): Piece[] | undefined {
   for (const { secretRef, configMapRef, prefix = "" } of envFrom.toReversed()) {
     const ref = secretRef ?? configMapRef;
@@ -76,7 +80,7 @@ function fromEnvFrom(
     if (keys?.includes(key))
       return [{ source, name: ref.name, key, optional: ref.optional ?? false }];
     if (keys === undefined) {
-      spot.warn(
+      location.warn(
         `$(${name}) stays as typed: ${ref.name} is not in these files, so use valueFrom if it has that key`,
       );
       return undefined;

@@ -1,7 +1,7 @@
 import type { DraftMetadata } from "../../objects/meta.ts";
-import { dig, isList, isObject, mapValues, omit, textAt } from "../../../system/json.ts";
+import { getPath, isList, isObject, mapValues, omit, textAt } from "../../../system/json.ts";
 import { unlessEmpty } from "../manifest.ts";
-import type { Spot } from "../spot.ts";
+import type { FieldLocation } from "../field-location.ts";
 
 // What `kubectl get -o yaml` adds to a manifest belongs to the cluster that it came from.
 
@@ -14,8 +14,10 @@ export function isExported(document: unknown): boolean {
 
 /** The controller that made an exported object, and will make it again. */
 export function makerOf(document: unknown): string | undefined {
-  const owners = dig(document, ["metadata", "ownerReferences"]);
-  const owner = (isList(owners) ? owners : []).find((each) => dig(each, ["controller"]) === true);
+  const owners = getPath(document, ["metadata", "ownerReferences"]);
+  const owner = (isList(owners) ? owners : []).find(
+    (each) => getPath(each, ["controller"]) === true,
+  );
   return owner === undefined ? undefined : `${textAt(owner, "kind")} ${textAt(owner, "name")}`;
 }
 
@@ -30,10 +32,10 @@ export function labelsAndAnnotations({ labels, annotations }: DraftMetadata = {}
   return { labels: kept(labels), annotations: kept(annotations) };
 }
 
-export function metadataOf(metadata: DraftMetadata, spot: Spot): DraftMetadata {
+export function metadataOf(metadata: DraftMetadata, location: FieldLocation): DraftMetadata {
   const { name, namespace, ownerReferences = [], finalizers = [] } = metadata;
   if (ownerReferences.length > 0)
-    spot
+    location
       .at("metadata", "ownerReferences")
       .warn("is not honoured: its owners are in another cluster");
   const own = unlessEmpty(finalizers.filter((each) => !isKubernetesFinalizer(each)));
@@ -42,7 +44,7 @@ export function metadataOf(metadata: DraftMetadata, spot: Spot): DraftMetadata {
 
 /** An exported Pod without its binding to a node and the token that was mounted in it. */
 export function unbound(pod: unknown): unknown {
-  const spec = dig(pod, ["spec"]);
+  const spec = getPath(pod, ["spec"]);
   if (!isExported(pod) || !isObject(pod) || !isObject(spec)) return pod;
   // Both come last in their lists, so the other items keep their lines.
   const withoutToken = (value: unknown, key?: string): unknown => {

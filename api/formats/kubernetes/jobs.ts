@@ -3,11 +3,19 @@ import type { PipelineSpec } from "../../objects/pipeline/spec.ts";
 import { metadataSchema } from "../../objects/meta.ts";
 import { Tasks } from "../../objects/task.ts";
 import { MAX_OBJECT_BYTES, MAX_PIPELINE_TASKS } from "../../schema/limits.ts";
-import { choice, count, flag, type Infer, integer, object, text } from "../../schema/schema.ts";
+import {
+  enumOf,
+  count,
+  boolean,
+  type Infer,
+  integer,
+  object,
+  string,
+} from "../../schema/schema.ts";
 import { DNS_LABEL } from "../../schema/scalars.ts";
-import { alike, ignored } from "../losses.ts";
-import type { Written } from "../spot.ts";
-import { converter, type Outcome, type Owner } from "./converter.ts";
+import { sameSchemaFor, ignored } from "../unsupported.ts";
+import type { Written } from "../field-location.ts";
+import { converter, type Conversion, type Owner } from "./converter.ts";
 import { labelsAndAnnotations } from "./exported.ts";
 import { type ConvertedPod, convertPod, seconds } from "./pod.ts";
 import { podTemplateSchema } from "./pod-schema.ts";
@@ -21,16 +29,16 @@ const jobSchema = object(
     template: podTemplateSchema,
     completions: copies,
     parallelism: copies,
-    completionMode: choice("", ["NonIndexed", "Indexed"]),
+    completionMode: enumOf("", ["NonIndexed", "Indexed"]),
     backoffLimit: count(""),
     backoffLimitPerIndex: count(""),
     activeDeadlineSeconds: integer("", { minimum: 1 }),
-    suspend: flag(""),
+    suspend: boolean(""),
     selector: selectorSchema,
-    manualSelector: flag(""),
-    podReplacementPolicy: choice("", ["TerminatingOrFailed", "Failed"]),
+    manualSelector: boolean(""),
+    podReplacementPolicy: enumOf("", ["TerminatingOrFailed", "Failed"]),
     ttlSecondsAfterFinished: ignored("it stays until it is deleted"),
-    ...alike(
+    ...sameSchemaFor(
       "podFailurePolicy successPolicy maxFailedIndexes",
       ignored("every task has to succeed within its retries"),
     ),
@@ -45,11 +53,11 @@ const INDEX_KEY = "batch.kubernetes.io/job-completion-index";
 
 /** The pod of a Job or, in an indexed one, of one index. */
 function podOf(
-  { value: job, spot }: Written<Job>,
+  { value: job, location }: Written<Job>,
   { name, dataKeys }: Owner,
   index?: number,
 ): ConvertedPod {
-  const here = spot.at("template", "spec");
+  const here = location.at("template", "spec");
   if (job.template.spec.restartPolicy === "Always")
     throw here.at("restartPolicy").refusal("must be Never or OnFailure in a Job");
   const indexed = index !== undefined && {
@@ -60,7 +68,7 @@ function podOf(
     },
   };
   const { spec, locate } = convertPod(
-    { value: { restartPolicy: "Never", ...job.template.spec }, spot: here },
+    { value: { restartPolicy: "Never", ...job.template.spec }, location: here },
     { dataKeys, ...indexed },
   );
   // Either policy means trying again up to the limit: they differ only in reusing the pod.
@@ -72,22 +80,24 @@ function podOf(
   };
 }
 
-function pipelineOf(written: Written<Job>, owner: Owner, more: Partial<PipelineSpec>): Outcome {
-  const { value: job, spot } = written;
+function pipelineOf(written: Written<Job>, owner: Owner, more: Partial<PipelineSpec>): Conversion {
+  const { value: job, location } = written;
   const { parallelism = 1, completions = parallelism, template } = job;
   const indexed = job.completionMode === "Indexed";
   for (const [field, value] of Object.entries(labelsAndAnnotations(template.metadata))) {
     if (Object.keys(value ?? {}).some((key) => !key.endsWith("job-name")))
-      spot
+      location
         .at("template", "metadata", field)
         .warn("is not honoured: a Run's tasks have only orchctl's own");
   }
   if (completions > 1 && job.backoffLimit && job.backoffLimitPerIndex === undefined)
-    spot.at("backoffLimit").warn("counts the failures of each completion, not of all together");
+    location.at("backoffLimit").warn("counts the failures of each completion, not of all together");
 
   const pod = podOf(written, owner, indexed ? 0 : undefined);
   if (indexed && JSON.stringify(pod.spec).length * completions > MAX_OBJECT_BYTES)
-    throw spot.at("completions").refusal("makes a Pipeline over the limit of 1 MiB for an object");
+    throw location
+      .at("completions")
+      .refusal("makes a Pipeline over the limit of 1 MiB for an object");
   const indexes = Array.from({ length: completions }, (_, i) => i);
   const matrix = completions > 1 ? { ORCH_COMPLETION: indexes.map(String) } : undefined;
   const tasks = indexed
@@ -121,10 +131,10 @@ export const fromJob = converter(jobSchema, (written, owner) => {
 const cronJobSchema = object(
   "",
   {
-    schedule: text(""),
-    timeZone: text(""),
-    suspend: flag(""),
-    concurrencyPolicy: choice("", ["Allow", "Forbid", "Replace"]),
+    schedule: string(""),
+    timeZone: string(""),
+    suspend: boolean(""),
+    concurrencyPolicy: enumOf("", ["Allow", "Forbid", "Replace"]),
     startingDeadlineSeconds: count(""),
     successfulJobsHistoryLimit: count(""),
     failedJobsHistoryLimit: count(""),
@@ -133,18 +143,24 @@ const cronJobSchema = object(
   ["schedule", "jobTemplate"],
 );
 
-export const fromCronJob = converter(cronJobSchema, ({ value: cron, spot }, owner) => {
+export const fromCronJob = converter(cronJobSchema, ({ value: cron, location }, owner) => {
   const { successfulJobsHistoryLimit = 3, failedJobsHistoryLimit = 1, jobTemplate } = cron;
   const [prefix = "", zone] = /^(?:CRON_)?TZ=(\S+) +/.exec(cron.schedule) ?? [];
   const { labels, annotations } = labelsAndAnnotations(jobTemplate.metadata);
   if (labels ?? annotations)
-    spot.at("jobTemplate", "metadata").warn("is not honoured: a Run has only orchctl's own labels");
-  return pipelineOf({ value: jobTemplate.spec, spot: spot.at("jobTemplate", "spec") }, owner, {
-    schedule: cron.schedule.slice(prefix.length).replaceAll("?", "*"),
-    timeZone: cron.timeZone ?? zone,
-    suspend: cron.suspend || jobTemplate.spec.suspend,
-    concurrencyPolicy: cron.concurrencyPolicy === "Forbid" ? "Skip" : cron.concurrencyPolicy,
-    catchUp: seconds(cron.startingDeadlineSeconds),
-    keepRuns: Math.max(1, successfulJobsHistoryLimit + failedJobsHistoryLimit),
-  });
+    location
+      .at("jobTemplate", "metadata")
+      .warn("is not honoured: a Run has only orchctl's own labels");
+  return pipelineOf(
+    { value: jobTemplate.spec, location: location.at("jobTemplate", "spec") },
+    owner,
+    {
+      schedule: cron.schedule.slice(prefix.length).replaceAll("?", "*"),
+      timeZone: cron.timeZone ?? zone,
+      suspend: cron.suspend || jobTemplate.spec.suspend,
+      concurrencyPolicy: cron.concurrencyPolicy === "Forbid" ? "Skip" : cron.concurrencyPolicy,
+      catchUp: seconds(cron.startingDeadlineSeconds),
+      keepRuns: Math.max(1, successfulJobsHistoryLimit + failedJobsHistoryLimit),
+    },
+  );
 });

@@ -1,9 +1,9 @@
 import { builtIn } from "../../objects/built-ins.ts";
 import { groupOf } from "../../objects/definition.ts";
-import { own } from "../../../system/json.ts";
+import { getOwn } from "../../../system/json.ts";
 import type { Identity, Manifest } from "../manifest.ts";
 import type { Source } from "../source.ts";
-import type { Spot } from "../spot.ts";
+import type { FieldLocation } from "../field-location.ts";
 import { fromClaim } from "./claims.ts";
 import type { Converter } from "./converter.ts";
 import type { DataKeys } from "./data-keys.ts";
@@ -51,23 +51,23 @@ const DISPENSABLE =
 export function fromKubernetes(
   { apiVersion, kind }: Identity,
   source: Source,
-  spot: Spot,
+  location: FieldLocation,
   dataKeys: DataKeys,
 ): Manifest[] | undefined {
   if (builtIn(apiVersion, kind) !== undefined) return undefined;
-  const version = own(SUCCESSORS, apiVersion) ?? apiVersion;
+  const version = getOwn(SUCCESSORS, apiVersion) ?? apiVersion;
   const known = CONVERTED_KINDS.find((each) => each.apiVersion === version && each.kind === kind);
   if (known !== undefined) {
     const maker =
       isExported(source.read()) && kind !== "PersistentVolumeClaim" && makerOf(source.read());
-    if (!maker) return [known.convert(source, spot, dataKeys)];
-    spot.warn(`this ${kind} is left out, because ${maker} made it; apply that instead`);
+    if (!maker) return [known.convert(source, location, dataKeys)];
+    location.warn(`this ${kind} is left out, because ${maker} made it; apply that instead`);
     return [];
   }
   if (!KUBERNETES_GROUP.test(groupOf(apiVersion))) return undefined;
   const leftOut = `orchctl has no ${kind}, so this one is left out`;
-  if (GUARDING.test(kind)) spot.at("kind").alarm(leftOut);
-  else if (DISPENSABLE.test(kind)) spot.at("kind").warn(leftOut);
+  if (GUARDING.test(kind)) location.at("kind").warnGravely(leftOut);
+  else if (DISPENSABLE.test(kind)) location.at("kind").warn(leftOut);
   else return undefined;
   return [];
 }

@@ -4,17 +4,17 @@ import { filesFields, hostPathSchema } from "../../objects/task/volumes.ts";
 import { DNS_LABEL, fileMode, named, quantity } from "../../schema/scalars.ts";
 import {
   anyObject,
-  choice,
+  enumOf,
   count,
-  flag,
+  boolean,
   type Infer,
   integer,
-  list,
+  array,
   object,
-  text,
-  texts,
+  string,
+  strings,
 } from "../../schema/schema.ts";
-import { alike, ignored, unsafe } from "../losses.ts";
+import { sameSchemaFor, ignored, unsafe } from "../unsupported.ts";
 import { confinementFields, containerSchema } from "./container-schema.ts";
 
 const NO_TOKEN = "no Kubernetes token is mounted";
@@ -26,28 +26,30 @@ const volumeSchema = object(
   "",
   {
     name: named("", DNS_LABEL),
-    emptyDir: object("", { medium: choice("", ["", "Memory"]), sizeLimit: quantity("") }),
+    emptyDir: object("", { medium: enumOf("", ["", "Memory"]), sizeLimit: quantity("") }),
     hostPath: hostPathSchema,
     configMap: object("", { name: named(""), ...filesFields }, ["name"]),
     secret: object("", { secretName: named(""), ...filesFields }, ["secretName"]),
-    persistentVolumeClaim: object("", { claimName: named(""), readOnly: flag("") }, ["claimName"]),
+    persistentVolumeClaim: object("", { claimName: named(""), readOnly: boolean("") }, [
+      "claimName",
+    ]),
     projected: object("", {
       defaultMode: fileMode(""),
-      sources: list(
+      sources: array(
         "",
         object("", {
           configMap: projectionSchema,
           secret: projectionSchema,
           serviceAccountToken: ignored(NO_TOKEN),
-          ...alike(
+          ...sameSchemaFor(
             "downwardAPI clusterTrustBundle podCertificate",
             ignored("its files are missing"),
           ),
         }),
       ),
     }),
-    ...alike("downwardAPI ephemeral gitRepo image", ignored("it is an empty folder")),
-    ...alike(
+    ...sameSchemaFor("downwardAPI ephemeral gitRepo image", ignored("it is an empty folder")),
+    ...sameSchemaFor(
       "awsElasticBlockStore azureDisk azureFile cephfs cinder csi fc flexVolume flocker gcePersistentDisk glusterfs iscsi nfs photonPersistentDisk portworxVolume quobyte rbd scaleIO storageos vsphereVolume",
       unsafe("it would be an empty folder that goes with the task"),
     ),
@@ -64,7 +66,7 @@ const affinitySchema = object("", {
     requiredDuringSchedulingIgnoredDuringExecution: object(
       "",
       {
-        nodeSelectorTerms: list(
+        nodeSelectorTerms: array(
           "",
           object("", { matchExpressions: expressionsSchema, matchFields: expressionsSchema }),
         ),
@@ -80,67 +82,73 @@ const affinitySchema = object("", {
 export const podSpecSchema = object(
   "",
   {
-    containers: list("", containerSchema, { minItems: 1 }),
-    initContainers: list("", containerSchema),
-    volumes: list("", volumeSchema),
-    imagePullSecrets: list("", object("", { name: named("") }, ["name"])),
-    restartPolicy: choice("", ["Always", "OnFailure", "Never"]),
+    containers: array("", containerSchema, { minItems: 1 }),
+    initContainers: array("", containerSchema),
+    volumes: array("", volumeSchema),
+    imagePullSecrets: array("", object("", { name: named("") }, ["name"])),
+    restartPolicy: enumOf("", ["Always", "OnFailure", "Never"]),
     terminationGracePeriodSeconds: count(""),
     activeDeadlineSeconds: integer("", { minimum: 1 }),
     securityContext: object("", {
       runAsUser: count(""),
       runAsGroup: count(""),
-      runAsNonRoot: flag(""),
-      supplementalGroups: list("", count("")),
+      runAsNonRoot: boolean(""),
+      supplementalGroups: array("", count("")),
       fsGroup: count(""),
-      fsGroupChangePolicy: text(""),
+      fsGroupChangePolicy: string(""),
       supplementalGroupsPolicy: unsafe("the image's groups would be kept too", "Merge"),
       seLinuxChangePolicy: ignored("files are not relabelled for SELinux"),
       sysctls: ignored("a task has no such setting"),
       ...confinementFields,
     }),
 
-    hostNetwork: flag(""),
+    hostNetwork: boolean(""),
     hostname: taskFields.hostname,
-    subdomain: text(""),
-    hostAliases: list("", object("", { ip: text(""), hostnames: texts("") }, ["ip", "hostnames"])),
+    subdomain: string(""),
+    hostAliases: array(
+      "",
+      object("", { ip: string(""), hostnames: strings("") }, ["ip", "hostnames"]),
+    ),
     dnsPolicy: ignored("tasks use the cluster's DNS", "ClusterFirst", "ClusterFirstWithHostNet"),
     dnsConfig: ignored("tasks use the cluster's DNS"),
-    ...alike("setHostnameAsFQDN hostnameOverride", ignored("use hostname", false)),
-    enableServiceLinks: flag(""),
+    ...sameSchemaFor("setHostnameAsFQDN hostnameOverride", ignored("use hostname", false)),
+    enableServiceLinks: boolean(""),
 
     nodeName: taskFields.nodeName,
     nodeSelector: taskFields.nodeSelector,
     affinity: affinitySchema,
-    tolerations: list(
+    tolerations: array(
       "",
       object("", {
-        key: text(""),
-        operator: choice("", ["Equal", "Exists", ""]),
-        value: text(""),
-        effect: choice("", ["NoSchedule", "PreferNoSchedule", "NoExecute", ""]),
+        key: string(""),
+        operator: enumOf("", ["Equal", "Exists", ""]),
+        value: string(""),
+        effect: enumOf("", ["NoSchedule", "PreferNoSchedule", "NoExecute", ""]),
         tolerationSeconds: integer(""),
       }),
     ),
     priority: integer(""),
     priorityClassName: ignored("there are no priority classes"),
-    preemptionPolicy: text(""),
+    preemptionPolicy: string(""),
     topologySpreadConstraints: SPREAD,
     schedulerName: ignored("there is one scheduler", "default-scheduler"),
-    ...alike("schedulingGates readinessGates", ignored("nothing would open them")),
+    ...sameSchemaFor("schedulingGates readinessGates", ignored("nothing would open them")),
     os: ignored("nodes run Linux", { name: "linux" }),
 
-    serviceAccountName: text(""),
-    serviceAccount: text(""),
+    serviceAccountName: string(""),
+    serviceAccount: string(""),
     automountServiceAccountToken: ignored(NO_TOKEN, false),
-    ...alike(
+    ...sameSchemaFor(
       "hostPID hostIPC shareProcessNamespace",
       ignored("a task shares no namespaces but the network", false),
     ),
     hostUsers: unsafe("it would run in the engine's user namespace", true),
     runtimeClassName: unsafe("it would run under Docker's default runtime"),
     resources: unsafe("only each container's own limits would apply"),
-    ...alike("overhead resourceClaims ephemeralContainers", ignored("a task has no such setting")),
+    ...sameSchemaFor(
+      "overhead resourceClaims ephemeralContainers",
+      ignored("a task has no such setting"),
+    ),
   },
   ["containers"],
 );
@@ -151,8 +159,8 @@ export const podTemplateSchema = object("", { metadata: metadataSchema, spec: po
 
 /** What every converted kind has besides its spec. Only a cluster writes `status`. */
 export const envelopeFields = {
-  apiVersion: text(""),
-  kind: text(""),
+  apiVersion: string(""),
+  kind: string(""),
   metadata: metadataSchema,
   status: anyObject(""),
 };

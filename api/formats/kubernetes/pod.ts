@@ -1,10 +1,10 @@
-import type { Companion } from "../../objects/task/container.ts";
+import type { AuxContainer } from "../../objects/task/container.ts";
 import { PROBE_FIELDS } from "../../objects/task/probe.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
-import type { Path } from "../../schema/problem.ts";
+import type { Path } from "../../schema/field-error.ts";
 import type { Location } from "../diagnostic.ts";
 import { unlessEmpty } from "../manifest.ts";
-import { itemsOf, type Spot, type Written } from "../spot.ts";
+import { itemsOf, type FieldLocation, type Written } from "../field-location.ts";
 import { containerSchema, type PodContainer } from "./container-schema.ts";
 import { containerOf, hooksOf } from "./container.ts";
 import type { PodContext } from "./env.ts";
@@ -20,22 +20,22 @@ export interface ConvertedPod {
 
 /** The first container is the task, and the others are its sidecars. */
 export function convertPod(written: Written<PodSpec>, context: PodContext): ConvertedPod {
-  const { value: pod, spot } = written;
-  const [main, ...others] = itemsOf(pod.containers, spot.at("containers"));
-  if (main === undefined) throw spot.at("containers").refusal("must have a container");
-  const early = itemsOf(pod.initContainers, spot.at("initContainers"));
+  const { value: pod, location } = written;
+  const [main, ...others] = itemsOf(pod.containers, location.at("containers"));
+  if (main === undefined) throw location.at("containers").refusal("must have a container");
+  const early = itemsOf(pod.initContainers, location.at("initContainers"));
   const inits = early.filter(({ value }) => value.restartPolicy === undefined);
   const sidecars = [...early.filter((each) => !inits.includes(each)), ...others];
   const volumes = new Map<string, Mountable>();
-  for (const volume of itemsOf(pod.volumes, spot.at("volumes"))) {
+  for (const volume of itemsOf(pod.volumes, location.at("volumes"))) {
     if (volumes.has(volume.value.name))
-      throw volume.spot.at("name").refusal(`"${volume.value.name}" is used twice`);
+      throw volume.location.at("name").refusal(`"${volume.value.name}" is used twice`);
     volumes.set(volume.value.name, mountableOf(volume, context.dataKeys));
   }
-  reportCompanions(pod, early, others);
-  reportIdentity(pod, spot);
+  reportAuxContainers(pod, early, others);
+  reportIdentity(pod, location);
 
-  const companion = (each: Written<PodContainer>): Companion => ({
+  const auxContainer = (each: Written<PodContainer>): AuxContainer => ({
     name: each.value.name,
     ...containerOf(each, pod, volumes, context),
     image: each.value.image,
@@ -43,8 +43,8 @@ export function convertPod(written: Written<PodSpec>, context: PodContext): Conv
   const spec: TaskSpec = {
     ...containerOf(main, pod, volumes, context),
     ...hooksOf(main),
-    initContainers: unlessEmpty(inits.map(companion)),
-    sidecars: unlessEmpty(sidecars.map(companion)),
+    initContainers: unlessEmpty(inits.map(auxContainer)),
+    sidecars: unlessEmpty(sidecars.map(auxContainer)),
     volumes: unlessEmpty(Array.from(volumes.values()).flatMap((each) => each.volumes)),
     imagePullSecrets: pod.imagePullSecrets,
     restartPolicy: pod.restartPolicy ?? "Always",
@@ -59,7 +59,10 @@ export function convertPod(written: Written<PodSpec>, context: PodContext): Conv
     const [field = "", index, ...rest] = path;
     const group = field === "sidecars" ? sidecars : field === "initContainers" ? inits : [];
     const inMain = field !== "restartPolicy" && field in (containerSchema.properties ?? {});
-    return group[Number(index)]?.spot.locate(rest) ?? (inMain ? main.spot : spot).locate(path);
+    return (
+      group[Number(index)]?.location.locate(rest) ??
+      (inMain ? main.location : location).locate(path)
+    );
   };
   return { spec, locate };
 }
@@ -68,31 +71,31 @@ export function seconds(count: number | undefined): string | undefined {
   return count === undefined ? undefined : `${count}s`;
 }
 
-function reportCompanions(
+function reportAuxContainers(
   pod: PodSpec,
   early: Written<PodContainer>[],
   others: Written<PodContainer>[],
 ): void {
-  for (const { value, spot } of [...early, ...others]) {
+  for (const { value, location } of [...early, ...others]) {
     const why = "is honoured only on a pod's first container";
-    for (const field of PROBE_FIELDS) if (value[field]) spot.at(field).warn(why);
-    if (value.lifecycle?.preStop) spot.at("lifecycle", "preStop").warn(why);
+    for (const field of PROBE_FIELDS) if (value[field]) location.at(field).warn(why);
+    if (value.lifecycle?.preStop) location.at("lifecycle", "preStop").warn(why);
   }
   const lastInit = early.findLastIndex(({ value }) => value.restartPolicy === undefined);
-  for (const { value, spot } of early.slice(0, Math.max(0, lastInit)))
-    if (value.restartPolicy) spot.warn("starts only after the init containers that follow it");
-  for (const { spot } of (pod.restartPolicy ?? "Always") === "Always" ? [] : others)
-    spot.warn(
+  for (const { value, location } of early.slice(0, Math.max(0, lastInit)))
+    if (value.restartPolicy) location.warn("starts only after the init containers that follow it");
+  for (const { location } of (pod.restartPolicy ?? "Always") === "Always" ? [] : others)
+    location.warn(
       "runs as a sidecar: it is restarted if it exits, and only the first container decides the result",
     );
 }
 
-function reportIdentity(pod: PodSpec, spot: Spot): void {
+function reportIdentity(pod: PodSpec, location: FieldLocation): void {
   const field = pod.serviceAccountName === undefined ? "serviceAccount" : "serviceAccountName";
   if ((pod[field] || "default") !== "default")
-    spot.at(field).warn("is not honoured: no Kubernetes token is mounted");
+    location.at(field).warn("is not honoured: no Kubernetes token is mounted");
   if (pod.securityContext?.fsGroup !== undefined && pod.volumes?.some(hasPrivateFiles))
-    spot
+    location
       .at("securityContext", "fsGroup")
       .warn("does not own the files of Secrets and ConfigMaps; give them a mode that all can read");
 }

@@ -1,11 +1,17 @@
 import { builtIn } from "../../objects/built-ins.ts";
 import { Label } from "../../objects/well-known.ts";
 import { type Fields, type JsonSchema, object } from "../../schema/schema.ts";
-import { dig, isList, isObject, omit, own } from "../../../system/json.ts";
-import { alike, ignored, type Lost, sift, unsafe } from "../losses.ts";
+import { getPath, isList, isObject, omit, getOwn } from "../../../system/json.ts";
+import {
+  sameSchemaFor,
+  ignored,
+  type UnsupportedField,
+  dropUnsupported,
+  unsafe,
+} from "../unsupported.ts";
 import type { Identity, Manifest } from "../manifest.ts";
 import type { Source } from "../source.ts";
-import type { Spot } from "../spot.ts";
+import type { FieldLocation } from "../field-location.ts";
 import { isExported, isKubernetesFinalizer } from "./exported.ts";
 
 const NO_BALANCER = "every node is the load balancer";
@@ -17,7 +23,7 @@ const CONTROLLER_SETTING =
   /(^|\.)(ingress\.kubernetes\.io|nginx\.org|haproxy\.org|cert-manager\.io)\//;
 const GUARD = /auth|(white|allow|deny|black)-?list|source-range|inbound-cidrs|middlewares|snippet/;
 
-const ingressAnnotations: Lost = {
+const ingressAnnotations: UnsupportedField = {
   otherField: (key) => {
     if (!CONTROLLER_SETTING.test(key)) return undefined;
     const why = "it is for another controller";
@@ -29,13 +35,13 @@ const ingressAnnotations: Lost = {
 const LOSSES: Record<string, Fields> = {
   Service: {
     spec: object("", {
-      ...alike(
+      ...sameSchemaFor(
         "loadBalancerIP loadBalancerClass externalIPs healthCheckNodePort",
         ignored(NO_BALANCER),
       ),
       allocateLoadBalancerNodePorts: ignored(NO_BALANCER, true),
       loadBalancerSourceRanges: unsafe("any address could connect", ["0.0.0.0/0"]),
-      ...alike(
+      ...sameSchemaFor(
         "externalTrafficPolicy internalTrafficPolicy trafficDistribution",
         ignored("traffic goes to tasks on any node", "Cluster"),
       ),
@@ -56,16 +62,16 @@ const LOSSES: Record<string, Fields> = {
 };
 
 /** A kind that needs no converting: one that we serve, or a custom one. */
-export function passThrough(identity: Identity, source: Source, spot: Spot): Manifest {
+export function passThrough(identity: Identity, source: Source, location: FieldLocation): Manifest {
   const locate: Manifest["locate"] = (path) => source.locate(path);
   const served = builtIn(identity.apiVersion, identity.kind);
   if (served === undefined) return { ...identity, read: (schema) => source.read(schema), locate };
-  const losses: JsonSchema = { properties: own(LOSSES, identity.kind) };
-  const value = unallocated(sift(losses, source.read(served.schema), spot));
-  const selector = dig(value, ["spec", "selector"]);
+  const losses: JsonSchema = { properties: getOwn(LOSSES, identity.kind) };
+  const value = unallocated(dropUnsupported(losses, source.read(served.schema), location));
+  const selector = getPath(value, ["spec", "selector"]);
   for (const key of isObject(selector) ? Object.keys(selector) : []) {
     if (ADDED_LABEL.test(key))
-      spot
+      location
         .at("spec", "selector", key)
         .warn(
           `is a label that only Kubernetes adds; select by the template's own, and by ${Label.slot}`,
@@ -76,7 +82,7 @@ export function passThrough(identity: Identity, source: Source, spot: Spot): Man
 
 /** Without what the cluster that it was exported from gave it: a Service's address, and finalizers. */
 function unallocated(document: unknown): unknown {
-  const [metadata, spec] = [dig(document, ["metadata"]), dig(document, ["spec"])];
+  const [metadata, spec] = [getPath(document, ["metadata"]), getPath(document, ["spec"])];
   if (!isExported(document) || !isObject(document) || !isObject(metadata)) return document;
   const { finalizers } = metadata;
   const kept = isList(finalizers) ? finalizers.filter((name) => !isKubernetesFinalizer(name)) : [];

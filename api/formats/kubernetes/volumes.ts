@@ -1,7 +1,7 @@
 import type { Container } from "../../objects/task/container.ts";
 import type { TaskVolume } from "../../objects/task/volumes.ts";
 import { slug } from "../names.ts";
-import type { Written } from "../spot.ts";
+import type { Written } from "../field-location.ts";
 import type { PodContainer } from "./container-schema.ts";
 import type { DataKeys } from "./data-keys.ts";
 import type { PodVolume } from "./pod-schema.ts";
@@ -47,7 +47,7 @@ function whole(volume: TaskVolume): Mountable {
 
 /** Several sources share a folder by having each of their files mounted alone, so their names must be known. */
 function projectionOf(
-  { value: { name, projected }, spot }: Written<PodVolume>,
+  { value: { name, projected }, location }: Written<PodVolume>,
   dataKeys: DataKeys,
 ): Mountable {
   const { sources = [], defaultMode } = projected ?? {};
@@ -64,7 +64,7 @@ function projectionOf(
   });
   if (parts.length <= 1) return whole({ ...(parts[0]?.volume ?? { emptyDir: {} }), name });
   for (const { i } of parts.filter(({ paths }) => paths === undefined))
-    spot
+    location
       .at("projected", "sources", i)
       .warn("is not honoured: list its items, or apply it in the same command");
   return {

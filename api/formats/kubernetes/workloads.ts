@@ -6,12 +6,12 @@ import type { Piece } from "../../objects/task/references.ts";
 import { amountSchema, type Template } from "../../objects/template.ts";
 import { Label } from "../../objects/well-known.ts";
 import { DNS_LABEL, labels } from "../../schema/scalars.ts";
-import { choice, count, integer, list, object, text } from "../../schema/schema.ts";
-import { ignored } from "../losses.ts";
+import { enumOf, count, integer, array, object, string } from "../../schema/schema.ts";
+import { ignored } from "../unsupported.ts";
 import { unlessEmpty } from "../manifest.ts";
-import { itemsOf, type Written } from "../spot.ts";
+import { itemsOf, type Written } from "../field-location.ts";
 import { claimSchema, volumeSpecOf } from "./claims.ts";
-import { converter, type Outcome } from "./converter.ts";
+import { converter, type Conversion } from "./converter.ts";
 import type { PodContext } from "./env.ts";
 import { labelsAndAnnotations, unbound } from "./exported.ts";
 import {
@@ -54,16 +54,16 @@ interface Templated {
 }
 
 function templateOf(
-  { value, spot }: Written<Templated>,
+  { value, location }: Written<Templated>,
   context: PodContext,
-): Pick<Outcome, "pod"> & { template: Template } {
+): Pick<Conversion, "pod"> & { template: Template } {
   const { metadata, spec } = value.template;
   if (!hasLabels(value.selector?.matchLabels ?? {}, metadata?.labels))
-    throw spot.at("selector").refusal("does not match the template's labels");
-  const here = spot.at("template", "spec");
+    throw location.at("selector").refusal("does not match the template's labels");
+  const here = location.at("template", "spec");
   if ((spec.restartPolicy ?? "Always") !== "Always")
     throw here.at("restartPolicy").refusal("must be Always; a Job runs to completion");
-  const pod = convertPod({ value: spec, spot: here }, context);
+  const pod = convertPod({ value: spec, location: here }, context);
   return {
     pod: { ...pod, at: ["template", "spec"] },
     template: {
@@ -77,7 +77,7 @@ const deploymentFields = {
   ...commonFields,
   replicas: count(""),
   strategy: object("", {
-    type: choice("", ["RollingUpdate", "Recreate"]),
+    type: enumOf("", ["RollingUpdate", "Recreate"]),
     rollingUpdate: object("", paceFields),
   }),
   progressDeadlineSeconds: integer("", { minimum: 1 }),
@@ -104,9 +104,9 @@ export const fromDeployment = converter(
 
 export const fromReplicationController = converter(
   object("", { ...commonFields, selector: labels(""), replicas: count("") }, ["template"]),
-  ({ value, spot }, { dataKeys }) => {
+  ({ value, location }, { dataKeys }) => {
     const selector = { matchLabels: value.selector };
-    const { pod, template } = templateOf({ value: { ...value, selector }, spot }, { dataKeys });
+    const { pod, template } = templateOf({ value: { ...value, selector }, location }, { dataKeys });
     return { kind: Deployments, spec: { replicas: value.replicas, template }, pod };
   },
 );
@@ -138,8 +138,8 @@ const KEPT = ignored("a Volume stays until it is deleted", "Retain");
 const statefulSetFields = {
   ...commonFields,
   replicas: count(""),
-  serviceName: text(""),
-  podManagementPolicy: choice("", ["OrderedReady", "Parallel"]),
+  serviceName: string(""),
+  podManagementPolicy: enumOf("", ["OrderedReady", "Parallel"]),
   updateStrategy: object("", {
     type: ALWAYS_ROLLS,
     rollingUpdate: object("", {
@@ -147,7 +147,7 @@ const statefulSetFields = {
       partition: ALWAYS_ROLLS,
     }),
   }),
-  volumeClaimTemplates: list(
+  volumeClaimTemplates: array(
     "",
     object("", { ...envelopeFields, spec: claimSchema }, ["metadata", "spec"]),
   ),
@@ -170,16 +170,17 @@ export const fromStatefulSet = converter(
         "metadata.labels['apps.kubernetes.io/pod-index']": [ORDINAL],
       },
     });
-    const slotVolumes = itemsOf(volumeClaimTemplates, written.spot.at("volumeClaimTemplates")).map(
-      ({ value, spot }) => {
-        if (!DNS_LABEL.allows(value.metadata.name ?? ""))
-          throw spot.at("metadata", "name").refusal(`must be ${DNS_LABEL.wants}`);
-        return {
-          name: value.metadata.name,
-          ...volumeSpecOf({ value: value.spec, spot: spot.at("spec") }),
-        };
-      },
-    );
+    const slotVolumes = itemsOf(
+      volumeClaimTemplates,
+      written.location.at("volumeClaimTemplates"),
+    ).map(({ value, location }) => {
+      if (!DNS_LABEL.allows(value.metadata.name ?? ""))
+        throw location.at("metadata", "name").refusal(`must be ${DNS_LABEL.wants}`);
+      return {
+        name: value.metadata.name,
+        ...volumeSpecOf({ value: value.spec, location: location.at("spec") }),
+      };
+    });
     // A claim template wins over a volume of the same name.
     const volumes = template.spec.volumes?.filter(
       (volume) => !slotVolumes.some((slot) => slot.name === volume.name),

@@ -1,15 +1,15 @@
-import { mapValues, own } from "../../../system/json.ts";
+import { mapValues, getOwn } from "../../../system/json.ts";
 import {
   didYouMean,
   duplicates,
   type Path,
-  type Problem,
+  type FieldError,
   problemIf,
-  under,
-} from "../../schema/problem.ts";
+  withPathPrefix,
+} from "../../schema/field-error.ts";
 import { describeCycle, findCycle } from "../cycles.ts";
 import { expansionOfPipeline, storedExpansionProblems } from "../expansion.ts";
-import { containersOf, dependenciesOf } from "../task/reading.ts";
+import { containersOf, dependenciesOf } from "../task/accessors.ts";
 import { formatReference, referencesIn } from "../task/references.ts";
 import { isProcessVariable, specProblems } from "../task/rules.ts";
 import type { TaskSpec } from "../task/spec.ts";
@@ -21,7 +21,10 @@ const MAX_PROBLEMS = 100;
 const MAX_SUGGESTIONS = 20;
 
 /** What is wrong with a Run of a stored pipeline, given its own variables. */
-export function runProblems(pipeline: PipelineSpec, ofRun: Record<string, string> = {}): Problem[] {
+export function runProblems(
+  pipeline: PipelineSpec,
+  ofRun: Record<string, string> = {},
+): FieldError[] {
   const tooLarge = storedExpansionProblems(expansionOfPipeline(pipeline, ofRun));
   return tooLarge.length > 0 ? tooLarge : stepProblems(pipeline, ofRun);
 }
@@ -30,7 +33,7 @@ export function runProblems(pipeline: PipelineSpec, ofRun: Record<string, string
 export function stepProblems(
   pipeline: PipelineSpec,
   ofRun: Record<string, string> = {},
-): Problem[] {
+): FieldError[] {
   const graph = new StepGraph(pipeline);
   const problems = graph.problems();
   if (problems.length > 0) return problems;
@@ -68,7 +71,7 @@ export function stepProblems(
       ...specProblems({ ...spec, variables: { ...variables, ...matrix } }),
       ...Object.keys(matrix).flatMap((name) =>
         problemIf(
-          (own(step.env, name) ?? own(sharedEnv, name)) !== undefined,
+          (getOwn(step.env, name) ?? getOwn(sharedEnv, name)) !== undefined,
           ["matrix", name],
           "is also set by env, so every copy would get that value",
         ),
@@ -77,13 +80,13 @@ export function stepProblems(
       ...outputProblems(step, spec, graph),
       ...fetchProblems(step, spec, graph, saved),
     ];
-    problems.push(...under(["tasks", i], found.slice(0, MAX_PROBLEMS)));
+    problems.push(...withPathPrefix(["tasks", i], found.slice(0, MAX_PROBLEMS)));
     if (problems.length >= MAX_PROBLEMS) break;
   }
   return problems;
 }
 
-function endlessWaits(step: Step, specs: ReadonlyMap<string, TaskSpec>): Problem[] {
+function endlessWaits(step: Step, specs: ReadonlyMap<string, TaskSpec>): FieldError[] {
   return dependenciesOf(step).flatMap(({ kind, name, when }, i) => {
     const isService = kind === undefined && specs.get(name)?.restartPolicy === "Always";
     return problemIf(
@@ -94,7 +97,7 @@ function endlessWaits(step: Step, specs: ReadonlyMap<string, TaskSpec>): Problem
   });
 }
 
-function outputProblems(step: Step, spec: TaskSpec, graph: StepGraph): Problem[] {
+function outputProblems(step: Step, spec: TaskSpec, graph: StepGraph): FieldError[] {
   return containersOf(spec)
     .flatMap(({ env }) => Object.entries(env ?? {}))
     .flatMap(([name, value]) =>
@@ -112,7 +115,7 @@ function fetchProblems(
   spec: TaskSpec,
   graph: StepGraph,
   saved: ReadonlySet<string>,
-): Problem[] {
+): FieldError[] {
   return (spec.fetch ?? []).flatMap(({ from, name }, i) => {
     const problems = graph.sourceProblems(step, from, ["fetch", i, "from"], `artifact "${name}"`);
     if (problems.length > 0) return problems;
@@ -140,7 +143,7 @@ class StepGraph {
   }
 
   /** Call this first. Nothing else can be asked of a graph that has any. */
-  problems(): Problem[] {
+  problems(): FieldError[] {
     const problems = duplicates(
       this.#tasks,
       ({ name }) => name,
@@ -176,7 +179,7 @@ class StepGraph {
   }
 
   /** Outputs and artifacts exist in time only if they come from a step that this one waits for. */
-  sourceProblems(step: Step, written: string, path: Path, what: string): Problem[] {
+  sourceProblems(step: Step, written: string, path: Path, what: string): FieldError[] {
     const [name = "", copy] = written.split(".");
     const source = this.#steps.get(name);
     if (source === undefined) return [{ path, message: `${what}: ${this.#noSuchStep(name)}` }];

@@ -1,6 +1,6 @@
 import { Cron } from "croner";
 import { messageOf } from "../../../system/errors.ts";
-import { type Problem, problemIf } from "../../schema/problem.ts";
+import { type FieldError, problemIf } from "../../schema/field-error.ts";
 import { parseDuration } from "../../schema/units.ts";
 
 export interface Schedule {
@@ -15,7 +15,7 @@ function intervalOf(schedule: string): number | undefined {
   return parseDuration(schedule.replace(/^@?every /, ""));
 }
 
-export function scheduleProblems({ schedule, timeZone }: Schedule): Problem[] {
+export function scheduleProblems({ schedule, timeZone }: Schedule): FieldError[] {
   if (schedule === undefined)
     return problemIf(timeZone !== undefined, ["timeZone"], "has no meaning without a schedule");
   try {

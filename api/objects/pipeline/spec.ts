@@ -1,5 +1,5 @@
 import { MAX_PIPELINE_TASKS } from "../../schema/limits.ts";
-import { problemIf } from "../../schema/problem.ts";
+import { problemIf } from "../../schema/field-error.ts";
 import {
   absolutePath,
   argument,
@@ -11,16 +11,16 @@ import {
   VARIABLE_NAME,
 } from "../../schema/scalars.ts";
 import {
-  checked,
-  choice,
-  either,
-  flag,
+  refine,
+  enumOf,
+  union,
+  boolean,
   type Infer,
   integer,
-  list,
-  normalized,
+  array,
+  transform,
   object,
-  text,
+  string,
 } from "../../schema/schema.ts";
 import { envSchema, variablesSchema } from "../task/env.ts";
 import { taskFields } from "../task/spec.ts";
@@ -37,11 +37,11 @@ const stepSchema = object(
   "A step: a name, and any field of a Task.",
   {
     name: named("Unique in the pipeline.", DNS_LABEL),
-    displayName: text("What output calls it. Defaults to its name.", { maxLength: 253 }),
+    displayName: string("What output calls it. Defaults to its name.", { maxLength: 253 }),
     matrix: keyedBy(
       "Makes one copy of the step for each combination of these variables.",
       VARIABLE_NAME,
-      list("", argument(""), { minItems: 1 }),
+      array("", argument(""), { minItems: 1 }),
     ),
     ...stepFields,
   },
@@ -56,15 +56,15 @@ const webhookSchema = object(
       { name: named("The Secret."), key: named("The key in it.", DATA_KEY) },
       ["name", "key"],
     ),
-    auth: choice(
+    auth: enumOf(
       "Bearer (the default) wants the token itself; HMAC, a SHA-256 signature of the body.",
       ["Bearer", "HMAC"],
     ),
-    signatureHeader: text("Carries the signature. Defaults to X-Hub-Signature-256."),
+    signatureHeader: string("Carries the signature. Defaults to X-Hub-Signature-256."),
     variables: keyedBy(
       "Variables, each with the field of the JSON body that fills it, such as head.sha.",
       VARIABLE_NAME,
-      text(""),
+      string(""),
     ),
   },
   ["secret"],
@@ -73,8 +73,8 @@ const webhookSchema = object(
 export const pipelineSpecSchema = object(
   "The steps, and when to run them.",
   {
-    tasks: checked(
-      list("The steps. Each starts as soon as its dependencies allow.", stepSchema, {
+    tasks: refine(
+      array("The steps. Each starts as soon as its dependencies allow.", stepSchema, {
         minItems: 1,
       }),
       (steps) =>
@@ -89,24 +89,24 @@ export const pipelineSpecSchema = object(
     env: envSchema("Variables for every step, which a Run cannot override."),
     parallelism: integer("How many tasks run at once. 1 runs them in file order.", { minimum: 1 }),
     timeout: duration("How long a whole Run may take.", 1),
-    workspace: either(
+    workspace: union(
       "A folder that a Run's tasks share, which keeps them on one node.",
-      flag(""),
+      boolean(""),
       object("", { path: absolutePath("Where containers see it. Defaults to /workspace.") }),
     ),
-    trigger: choice(
+    trigger: enumOf(
       "OnApply starts a Run when the spec changes. It is the default, unless there is a schedule.",
       ["OnApply", "Manual"],
     ),
-    schedule: text("Five cron fields, a name such as @daily, or an interval such as 15m."),
-    timeZone: text("The schedule's time zone, such as Europe/Berlin. Defaults to UTC."),
-    suspend: flag("Pauses the schedule."),
+    schedule: string("Five cron fields, a name such as @daily, or an interval such as 15m."),
+    timeZone: string("The schedule's time zone, such as Europe/Berlin. Defaults to UTC."),
+    suspend: boolean("Pauses the schedule."),
     catchUp: duration(
       "How late a missed time may still start its Run. By default the latest one always does.",
     ),
     webhook: webhookSchema,
-    concurrencyPolicy: normalized(
-      choice(
+    concurrencyPolicy: transform(
+      enumOf(
         "What a new Run does while another is going: Allow (the default), Queue, Skip (or Forbid) or Replace.",
         ["Allow", "Queue", "Skip", "Forbid", "Replace"],
       ),

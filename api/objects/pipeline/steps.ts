@@ -1,5 +1,5 @@
-import { type Problem, under } from "../../schema/problem.ts";
-import { dependenciesOf } from "../task/reading.ts";
+import { type FieldError, withPathPrefix } from "../../schema/field-error.ts";
+import { dependenciesOf } from "../task/accessors.ts";
 import { hostAccessOf } from "../task/rules.ts";
 import type { TaskSpec } from "../task/spec.ts";
 import { copiesOf, type PipelineSpec, type Step } from "./spec.ts";
@@ -41,10 +41,10 @@ export function combinationsOf(step: Step): Record<string, string>[] {
   });
 }
 
-export function stepsHostAccess(pipeline: PipelineSpec): Problem[] {
+export function stepsHostAccess(pipeline: PipelineSpec): FieldError[] {
   const lean = withSharedEnv(pipeline, {});
   return pipeline.tasks.flatMap((step, i) =>
-    under(["tasks", i], hostAccessOf(specOfStep(lean, step))),
+    withPathPrefix(["tasks", i], hostAccessOf(specOfStep(lean, step))),
   );
 }
 

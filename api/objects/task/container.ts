@@ -1,4 +1,4 @@
-import { problemIf } from "../../schema/problem.ts";
+import { problemIf } from "../../schema/field-error.ts";
 import {
   absolutePath,
   argument,
@@ -9,23 +9,23 @@ import {
   relativePath,
 } from "../../schema/scalars.ts";
 import {
-  checked,
-  choice,
+  refine,
+  enumOf,
   count,
   described,
-  flag,
+  boolean,
   type Infer,
   integer,
-  list,
+  array,
   object,
   type ObjectOf,
-  text,
+  string,
 } from "../../schema/schema.ts";
 import { bytes, millicores, parseQuantity } from "../../schema/units.ts";
 import { envFromSchema, envSchema } from "./env.ts";
 import { commandSchema } from "./probe.ts";
 
-export const protocolSchema = choice("Defaults to TCP.", ["TCP", "UDP"]);
+export const protocolSchema = enumOf("Defaults to TCP.", ["TCP", "UDP"]);
 
 const portSchema = object(
   "",
@@ -36,7 +36,7 @@ const portSchema = object(
       minimum: 0,
       maximum: 65_535,
     }),
-    hostIP: text("Publishes it on this address only. Defaults to all of them."),
+    hostIP: string("Publishes it on this address only. Defaults to all of them."),
     protocol: protocolSchema,
   },
   ["containerPort"],
@@ -53,7 +53,7 @@ const RESOURCES = ["cpu", "memory", "disk"] as const;
 /** Docker's own minimums. */
 const LEAST = { memory: 6 * 2 ** 20, millicores: 10 };
 
-const resourcesSchema = checked(
+const resourcesSchema = refine(
   object("What the task needs, and the most that it may use.", {
     requests: described("Reserved on the node. Each defaults to its limit.", amounts),
     limits: described(
@@ -82,17 +82,17 @@ const resourcesSchema = checked(
   ],
 );
 
-const capabilities = list("", text("", { pattern: "^[A-Za-z_]+$" }));
+const capabilities = array("", string("", { pattern: "^[A-Za-z_]+$" }));
 
-const securityContextSchema = checked(
+const securityContextSchema = refine(
   object("Narrows or widens what the container may do.", {
     runAsUser: count("The user id. It wins over `user`."),
     runAsGroup: count("The group id."),
-    runAsNonRoot: flag("Refuse to start as root."),
-    supplementalGroups: list("More group ids.", count("")),
-    readOnlyRootFilesystem: flag("Only volumes can be written."),
-    allowPrivilegeEscalation: flag("False stops setuid programs from gaining rights."),
-    privileged: flag("Gives it the host's devices and every capability. Needs host access."),
+    runAsNonRoot: boolean("Refuse to start as root."),
+    supplementalGroups: array("More group ids.", count("")),
+    readOnlyRootFilesystem: boolean("Only volumes can be written."),
+    allowPrivilegeEscalation: boolean("False stops setuid programs from gaining rights."),
+    privileged: boolean("Gives it the host's devices and every capability. Needs host access."),
     capabilities: object("Linux capabilities, such as NET_ADMIN or ALL.", {
       add: described("Needs host access.", capabilities),
       drop: described("Taken from Docker's default set.", capabilities),
@@ -108,54 +108,56 @@ const securityContextSchema = checked(
 
 /** What a task's main container shares with its init containers and sidecars. */
 export const containerFields = {
-  image: checked(text("The image to run. Without one, a task is a process on the host."), (image) =>
-    problemIf(
-      image.length > 512 ||
-        image.includes("..") ||
-        !/^([-\w.]+(:\d+)?\/)?[a-z0-9][-a-z0-9_./]*(:\w[-\w.]*)?(@sha256:[0-9a-f]{64})?$/.test(
-          image,
-        ),
-      [],
-      `"${image.slice(0, 200)}" is not an image name such as busybox, nginx:1.27 or host:5000/team/app`,
-    ),
+  image: refine(
+    string("The image to run. Without one, a task is a process on the host."),
+    (image) =>
+      problemIf(
+        image.length > 512 ||
+          image.includes("..") ||
+          !/^([-\w.]+(:\d+)?\/)?[a-z0-9][-a-z0-9_./]*(:\w[-\w.]*)?(@sha256:[0-9a-f]{64})?$/.test(
+            image,
+          ),
+        [],
+        `"${image.slice(0, 200)}" is not an image name such as busybox, nginx:1.27 or host:5000/team/app`,
+      ),
   ),
   command: described(
     "A string runs under `sh -c`. A list replaces the image's entrypoint.",
     commandSchema,
   ),
-  args: list(
+  args: array(
     "Replaces the image's CMD. After a string command, these are $1, $2 and so on.",
     argument(""),
   ),
-  expandArgs: flag(
+  expandArgs: boolean(
     "Replace $(NAME) in a list command and in args with variables, as Kubernetes does.",
   ),
   env: envSchema("Variables. A value may hold references such as ${{ secrets.db.password }}."),
   envFrom: envFromSchema,
   workingDir: argument("The folder to start in."),
   user: argument("USER or USER:GROUP in the container, by name or id."),
-  imagePullPolicy: choice("When to pull. Defaults to IfNotPresent.", [
+  imagePullPolicy: enumOf("When to pull. Defaults to IfNotPresent.", [
     "Always",
     "IfNotPresent",
     "Never",
   ]),
-  ports: list("The ports that it listens on.", portSchema),
+  ports: array("The ports that it listens on.", portSchema),
   resources: resourcesSchema,
-  volumeMounts: list(
+  volumeMounts: array(
     "Where the task's volumes appear.",
     object(
       "",
       {
-        name: text("One of the task's volumes."),
+        name: string("One of the task's volumes."),
         mountPath: absolutePath("Where it appears."),
         subPath: relativePath("Mounts only this file or folder of the volume."),
-        readOnly: flag("It cannot be written."),
+        readOnly: boolean("It cannot be written."),
       },
       ["name", "mountPath"],
     ),
   ),
   securityContext: securityContextSchema,
-  stopSignal: text("The signal that asks it to stop. Defaults to the image's, or SIGTERM.", {
+  stopSignal: string("The signal that asks it to stop. Defaults to the image's, or SIGTERM.", {
     pattern: "^SIG[A-Z0-9+]+$",
   }),
 };
@@ -167,5 +169,5 @@ export const companionSchema = object(
 );
 
 export type Container = ObjectOf<typeof containerFields>;
-export type Companion = Infer<typeof companionSchema>;
+export type AuxContainer = Infer<typeof companionSchema>;
 export type Port = Infer<typeof portSchema>;

@@ -1,6 +1,6 @@
-import { own, trusted } from "../../../system/json.ts";
+import { getOwn, unsafeCast } from "../../../system/json.ts";
 import { MAX_OBJECT_BYTES, sizeOfJson } from "../../schema/limits.ts";
-import { problemIf } from "../../schema/problem.ts";
+import { problemIf } from "../../schema/field-error.ts";
 import {
   argument,
   DATA_KEY,
@@ -10,16 +10,16 @@ import {
   VARIABLE_NAME,
 } from "../../schema/scalars.ts";
 import {
-  checked,
+  refine,
   described,
-  either,
-  flag,
+  union,
+  boolean,
   type Infer,
-  list,
-  normalized,
+  array,
+  transform,
   object,
   type Schema,
-  text,
+  string,
 } from "../../schema/schema.ts";
 import {
   expandVariables,
@@ -43,10 +43,10 @@ const FIELD_FACTS: Record<string, string> = {
 /** The `task.FACT` that stands for a Kubernetes `fieldPath`, if there is one. */
 export function factOfField(fieldPath: string): string | undefined {
   const [, group, key] = /^metadata\.(labels|annotations)\['([-\w./]+)'\]$/.exec(fieldPath) ?? [];
-  return group === undefined ? own(FIELD_FACTS, fieldPath) : `${group}.${key}`;
+  return group === undefined ? getOwn(FIELD_FACTS, fieldPath) : `${group}.${key}`;
 }
 
-const template = checked(argument(""), (value) => {
+const template = refine(argument(""), (value) => {
   try {
     parseTemplate(value);
     return [];
@@ -56,7 +56,7 @@ const template = checked(argument(""), (value) => {
   }
 });
 
-export const optionalSource = flag("Carry on without it if it is missing.");
+export const optionalSource = boolean("Carry on without it if it is missing.");
 
 export const keyRef = object(
   "",
@@ -73,15 +73,15 @@ const envEntry = object(
   {
     name: named("The variable's name.", VARIABLE_NAME),
     value: argument("Its value."),
-    valueFrom: checked(
+    valueFrom: refine(
       object("Where its value comes from.", {
         secretKeyRef: described("A key of a Secret.", keyRef),
         configMapKeyRef: described("A key of a ConfigMap.", keyRef),
         fieldRef: object(
           "A fact about the task.",
           {
-            apiVersion: text("Always v1."),
-            fieldPath: checked(text("Such as metadata.name."), (path) =>
+            apiVersion: string("Always v1."),
+            fieldPath: refine(string("Such as metadata.name."), (path) =>
               problemIf(
                 factOfField(path) === undefined,
                 [],
@@ -146,10 +146,10 @@ export function envFromList(
 
 /** Variables whose values may hold references. Kubernetes' list form is stored as a map. */
 export function envSchema(description: string): Schema<Record<string, string>> {
-  const written = either(description, keyedBy("", VARIABLE_NAME, template), list("", envEntry));
+  const written = union(description, keyedBy("", VARIABLE_NAME, template), array("", envEntry));
   return {
-    ...normalized(written, (env) => (Array.isArray(env) ? envFromList(env) : env)),
-    growth: (env) => (Array.isArray(env) ? growthOfList(trusted(env)) : 0),
+    ...transform(written, (env) => (Array.isArray(env) ? envFromList(env) : env)),
+    growth: (env) => (Array.isArray(env) ? growthOfList(unsafeCast(env)) : 0),
   };
 }
 
@@ -177,9 +177,9 @@ const wholeSource = object("", { name: named("The object's name."), optional: op
   "name",
 ]);
 
-export const envFromSchema = list(
+export const envFromSchema = array(
   "Secrets and ConfigMaps whose every key becomes a variable. `env` wins over them.",
-  checked(
+  refine(
     object("", {
       secretRef: described("A Secret.", wholeSource),
       configMapRef: described("A ConfigMap.", wholeSource),

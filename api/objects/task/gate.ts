@@ -1,7 +1,7 @@
-import { type Deployment, isServing, isUnderWay } from "../deployment.ts";
-import { beside, keyOf, managerOf } from "../meta.ts";
+import { type Deployment, isServing, isRollingOut } from "../deployment.ts";
+import { refInNamespace, keyOf, controllerOf } from "../meta.ts";
 import { approverOf, displayNameOf, hasStarted, isReady, phaseOf, type Task } from "../task.ts";
-import { dependenciesOf, namesIn } from "./reading.ts";
+import { dependenciesOf, namesIn } from "./accessors.ts";
 import type { Dependency, TaskSpec } from "./spec.ts";
 import { isFinished } from "./status.ts";
 
@@ -30,7 +30,7 @@ export function edgesOf(task: Task): Edge[] {
     edges.get(task.spec) ??
     dependenciesOf(task.spec).map((dependency) => ({
       dependency,
-      keys: namesIn(dependency).map((name) => keyOf(beside(task, name))),
+      keys: namesIn(dependency).map((name) => keyOf(refInNamespace(task, name))),
     }));
   edges.set(task.spec, known);
   return known;
@@ -52,11 +52,11 @@ export function gateOf(task: Task, lookup: Lookup): Gate {
 
 /** A Run's skipped tasks stay so until it is retried. Any other follows what it depends on. */
 export function isSkippedForNow(task: Task): boolean {
-  return phaseOf(task) === "Skipped" && managerOf(task)?.kind !== "Run";
+  return phaseOf(task) === "Skipped" && controllerOf(task)?.kind !== "Run";
 }
 
 /** Whether a task was skipped because of one that has since been started afresh. */
-export function hasSecondChance(task: Task, lookup: Lookup): boolean {
+export function shouldUnskip(task: Task, lookup: Lookup): boolean {
   if (!isSkippedForNow(task)) return false;
   const allThere = edgesOf(task).every(
     ({ dependency, keys }) =>
@@ -74,7 +74,7 @@ function edgeGate({ dependency, keys }: Edge, lookup: Lookup): Gate {
   for (const key of keys) {
     if (kind === "Deployment") {
       const deployment = lookup.deployment(key);
-      const isMet = when === "Started" ? isUnderWay : isServing;
+      const isMet = when === "Started" ? isRollingOut : isServing;
       if (deployment === undefined || !isMet(deployment)) unmet ??= key;
       continue;
     }

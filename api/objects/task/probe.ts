@@ -1,21 +1,21 @@
-import { problemIf } from "../../schema/problem.ts";
+import { problemIf } from "../../schema/field-error.ts";
 import { argument, exactlyOne, portOrName } from "../../schema/scalars.ts";
 import {
-  checked,
-  choice,
-  either,
+  refine,
+  enumOf,
+  union,
   type Infer,
   integer,
-  list,
+  array,
   number,
   object,
-  text,
+  string,
 } from "../../schema/schema.ts";
 
-export const commandSchema = either(
+export const commandSchema = union(
   "A string runs under `sh -c`. A list is a program and its arguments.",
   { ...argument(""), minLength: 1 },
-  list("", argument(""), { minItems: 1 }),
+  array("", argument(""), { minItems: 1 }),
 );
 
 export type Command = Infer<typeof commandSchema>;
@@ -35,18 +35,18 @@ export const execSchema = object(
 export const httpGetSchema = object(
   "Sends a GET request. A status from 200 to 399 passes.",
   {
-    path: checked(text("Defaults to /."), (path) =>
+    path: refine(string("Defaults to /."), (path) =>
       problemIf(/[^!-~]/.test(path), [], "must be percent-encoded, without spaces"),
     ),
     port: probePort,
-    scheme: choice("With HTTPS, the certificate is not checked.", ["HTTP", "HTTPS"]),
-    httpHeaders: list(
+    scheme: enumOf("With HTTPS, the certificate is not checked.", ["HTTP", "HTTPS"]),
+    httpHeaders: array(
       "Headers to send.",
       object(
         "",
         {
-          name: text("", { pattern: "^[-A-Za-z0-9_.]+$" }),
-          value: text("", { pattern: "^[ -~]*$" }),
+          name: string("", { pattern: "^[-A-Za-z0-9_.]+$" }),
+          value: string("", { pattern: "^[ -~]*$" }),
         },
         ["name", "value"],
       ),
@@ -55,7 +55,7 @@ export const httpGetSchema = object(
   ["port"],
 );
 
-export const probeSchema = checked(
+export const probeSchema = refine(
   object("", {
     httpGet: httpGetSchema,
     tcpSocket: object("Opens a TCP connection.", { port: probePort }, ["port"]),

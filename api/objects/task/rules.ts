@@ -1,5 +1,11 @@
 import { isIP } from "node:net";
-import { duplicates, type Path, type Problem, problemIf, under } from "../../schema/problem.ts";
+import {
+  duplicates,
+  type Path,
+  type FieldError,
+  problemIf,
+  withPathPrefix,
+} from "../../schema/field-error.ts";
 import { escapes } from "../../schema/scalars.ts";
 import type { Container } from "./container.ts";
 import { PROBE_FIELDS } from "./probe.ts";
@@ -10,7 +16,7 @@ import {
   portsOf,
   referencesOf,
   usesHostNetwork,
-} from "./reading.ts";
+} from "./accessors.ts";
 import type { TaskSpec } from "./spec.ts";
 
 const CONTAINER_ONLY = [
@@ -30,7 +36,7 @@ const CONTAINER_ONLY = [
 ] as const;
 
 /** What is wrong with a whole spec. In a pipeline, that is a step with its defaults applied. */
-export function specProblems(spec: TaskSpec): Problem[] {
+export function specProblems(spec: TaskSpec): FieldError[] {
   const containers = located(spec);
   const volumes = new Set(spec.volumes?.map(({ name }) => name));
   return [
@@ -80,13 +86,13 @@ export function specProblems(spec: TaskSpec): Problem[] {
       (i) => [...(containers[i]?.path ?? []), "name"],
     ),
     ...containers.flatMap(({ container, path }) =>
-      under(path, containerProblems(container, spec, volumes)),
+      withPathPrefix(path, containerProblems(container, spec, volumes)),
     ),
   ];
 }
 
 /** What only a pipeline's step can have. */
-export function stepOnlyProblems(spec: TaskSpec): Problem[] {
+export function stepOnlyProblems(spec: TaskSpec): FieldError[] {
   const message = "works only in a pipeline";
   return [
     ...(["fetch", "artifacts", "injectApiToken"] as const).flatMap((field) =>
@@ -101,7 +107,7 @@ export function stepOnlyProblems(spec: TaskSpec): Problem[] {
 }
 
 /** Each field that reaches past the container into its node. */
-export function hostAccessOf(spec: TaskSpec): Problem[] {
+export function hostAccessOf(spec: TaskSpec): FieldError[] {
   return [
     ...problemIf(
       spec.image === undefined && !isGate(spec),
@@ -128,17 +134,17 @@ export function hostAccessOf(spec: TaskSpec): Problem[] {
 }
 
 function located(spec: TaskSpec): { container: Container & { name?: string }; path: Path }[] {
-  const companions = (["initContainers", "sidecars"] as const).flatMap((field) =>
+  const auxContainers = (["initContainers", "sidecars"] as const).flatMap((field) =>
     (spec[field] ?? []).map((container, i) => ({ container, path: [field, i] })),
   );
-  return [{ container: spec, path: [] }, ...companions];
+  return [{ container: spec, path: [] }, ...auxContainers];
 }
 
 export function isProcessVariable(name: string): boolean {
   return /^[A-Za-z_]\w*$/.test(name);
 }
 
-function processProblems(spec: TaskSpec): Problem[] {
+function processProblems(spec: TaskSpec): FieldError[] {
   const message = "needs an image: a task without one is a process on the host";
   return [
     ...CONTAINER_ONLY.flatMap((field) => problemIf(Boolean(spec[field]), [field], message)),
@@ -160,7 +166,7 @@ function processProblems(spec: TaskSpec): Problem[] {
   ];
 }
 
-function probeProblems(spec: TaskSpec): Problem[] {
+function probeProblems(spec: TaskSpec): FieldError[] {
   const actions = [
     ...PROBE_FIELDS.map((field) => ({ action: spec[field], path: [field] })),
     { action: spec.lifecycle?.preStop, path: ["lifecycle", "preStop"] },
@@ -181,7 +187,7 @@ function containerProblems(
   container: Container,
   spec: TaskSpec,
   volumes: ReadonlySet<string>,
-): Problem[] {
+): FieldError[] {
   return [
     ...duplicates(
       container.volumeMounts,

@@ -1,4 +1,4 @@
-import { own } from "../../../system/json.ts";
+import { getOwn } from "../../../system/json.ts";
 import {
   argument,
   DATA_KEY,
@@ -10,22 +10,22 @@ import {
   named,
 } from "../../schema/scalars.ts";
 import {
-  checked,
-  choice,
+  refine,
+  enumOf,
   count,
   described,
-  either,
-  flag,
+  union,
+  boolean,
   type Infer,
   integer,
-  list,
+  array,
   map,
-  normalized,
+  transform,
   number,
   object,
   type ObjectOf,
-  text,
-  texts,
+  string,
+  strings,
 } from "../../schema/schema.ts";
 import { companionSchema, containerFields } from "./container.ts";
 import { variablesSchema } from "./env.ts";
@@ -49,11 +49,11 @@ const dependencySchema = object(
   "",
   {
     name: named("A Task in the same namespace or, in a pipeline, a step."),
-    kind: choice("Defaults to a step in a pipeline, and to Task elsewhere.", [
+    kind: enumOf("Defaults to a step in a pipeline, and to Task elsewhere.", [
       "Task",
       "Deployment",
     ]),
-    when: choice("What to wait for. Defaults to Success, and to Ready for a Deployment.", [
+    when: enumOf("What to wait for. Defaults to Success, and to Ready for a Deployment.", [
       "Success",
       "Failure",
       "Any",
@@ -68,23 +68,23 @@ const dependencySchema = object(
   ["name"],
 );
 
-export const taintEffectSchema = choice(
+export const taintEffectSchema = enumOf(
   "NoSchedule keeps new tasks off; PreferNoSchedule tries to; NoExecute also removes running ones.",
   ["NoSchedule", "PreferNoSchedule", "NoExecute"],
 );
 
 const tolerationSchema = object("", {
-  key: text("The taint's key. Empty, with Exists, matches every taint."),
-  operator: choice("Defaults to Equal.", ["Equal", "Exists"]),
-  value: text("The taint's value, for Equal."),
+  key: string("The taint's key. Empty, with Exists, matches every taint."),
+  operator: enumOf("Defaults to Equal.", ["Equal", "Exists"]),
+  value: string("The taint's value, for Equal."),
   effect: described("Defaults to every effect.", taintEffectSchema),
 });
 
 const requirementSchema = object(
   "",
   {
-    key: text("The label."),
-    operator: choice("How it must relate to the values.", [
+    key: string("The label."),
+    operator: enumOf("How it must relate to the values.", [
       "In",
       "NotIn",
       "Exists",
@@ -92,7 +92,7 @@ const requirementSchema = object(
       "Gt",
       "Lt",
     ]),
-    values: texts("The values."),
+    values: strings("The values."),
   },
   ["key", "operator"],
 );
@@ -102,21 +102,21 @@ export const taskFields = {
   variables: variablesSchema(
     "Variables that are taken literally, and that `env` and `envFrom` win over.",
   ),
-  imagePullSecrets: list(
+  imagePullSecrets: array(
     "Secrets of type kubernetes.io/dockerconfigjson with registry logins.",
-    either("", named(""), object("", { name: named("The Secret.") }, ["name"])),
+    union("", named(""), object("", { name: named("The Secret.") }, ["name"])),
   ),
-  publishAllPorts: flag("Publishes every exposed port on a free port of the node."),
-  hostNetwork: flag("Uses the node's own network. Needs host access."),
+  publishAllPorts: boolean("Publishes every exposed port on a free port of the node."),
+  hostNetwork: boolean("Uses the node's own network. Needs host access."),
   hostname: named(
     "Its host name. With a headless Service, also its name under the Service's.",
     DNS_NAME,
   ),
-  hostAliases: list(
+  hostAliases: array(
     "Lines for /etc/hosts.",
     object(
       "",
-      { ip: text("An address, or host-gateway for the node."), hostnames: texts("Its names.") },
+      { ip: string("An address, or host-gateway for the node."), hostnames: strings("Its names.") },
       ["ip", "hostnames"],
     ),
   ),
@@ -124,22 +124,22 @@ export const taskFields = {
     "A project whose Services' aliases this task resolves as short names.",
     DNS_LABEL,
   ),
-  volumes: list("What its containers can mount.", taskVolumeSchema),
-  initContainers: list(
+  volumes: array("What its containers can mount.", taskVolumeSchema),
+  initContainers: array(
     "Run in order before it first starts on a node, sharing its network and volumes.",
     companionSchema,
   ),
-  sidecars: list(
+  sidecars: array(
     "Run beside it, sharing its network and volumes, and are restarted if they exit.",
     companionSchema,
   ),
 
-  restartPolicy: normalized(
-    choice(
+  restartPolicy: transform(
+    enumOf(
       "Never, OnFailure or Always, or Docker's spellings. Without it, the task runs once, plus its retries.",
       Object.keys(RESTART_SPELLINGS),
     ),
-    (spelling): RestartPolicy => own(RESTART_SPELLINGS, spelling) ?? "Never",
+    (spelling): RestartPolicy => getOwn(RESTART_SPELLINGS, spelling) ?? "Never",
   ),
   retries: count("How many more attempts may follow the first."),
   backoff: object("The wait between attempts. The first restart is immediate.", {
@@ -157,7 +157,7 @@ export const taskFields = {
   readinessProbe: described("Decides whether the task is ready.", probeSchema),
   livenessProbe: described("Fails the attempt when it fails.", probeSchema),
   lifecycle: object("Hooks.", {
-    preStop: checked(
+    preStop: refine(
       object("Runs before the stop signal, within the grace period.", {
         exec: execSchema,
         httpGet: httpGetSchema,
@@ -174,32 +174,34 @@ export const taskFields = {
     "The time between the stop signal and SIGKILL. Defaults to 10.",
     { minimum: 0 },
   ),
-  cleanup: either(
+  cleanup: union(
     "Whether a finished container is removed: true (the default), false or OnSuccess.",
-    flag(""),
-    checked(text(""), (value) =>
+    boolean(""),
+    refine(string(""), (value) =>
       value === "OnSuccess" ? [] : [{ path: [], message: "must be true, false or OnSuccess" }],
     ),
   ),
 
-  dependsOn: list(
+  dependsOn: array(
     "What must happen before it starts. A name alone waits for success.",
-    either("", named(""), dependencySchema),
+    union("", named(""), dependencySchema),
   ),
-  allowFailure: flag(
+  allowFailure: boolean(
     "Its failure neither fails its Run nor holds back what depends on its success.",
   ),
-  approval: flag("It waits for `orchctl approve`. With no command or image, that is all it does."),
+  approval: boolean(
+    "It waits for `orchctl approve`. With no command or image, that is all it does.",
+  ),
   nodeName: named("Runs only on this node."),
   nodeSelector: labels("Runs only on nodes with these labels."),
-  nodeRequirements: list("Runs only on nodes whose labels meet all of these.", requirementSchema),
-  tolerations: list("The taints that do not keep it off a node.", tolerationSchema),
+  nodeRequirements: array("Runs only on nodes whose labels meet all of these.", requirementSchema),
+  tolerations: array("The taints that do not keep it off a node.", tolerationSchema),
   priority: integer("Among waiting tasks, the highest is placed first. Defaults to 0."),
-  placement: choice(
+  placement: enumOf(
     "Spread prefers the emptiest node and BinPack the fullest. Defaults to Spread.",
     ["Spread", "BinPack"],
   ),
-  onNodeLoss: choice(
+  onNodeLoss: enumOf(
     "Replace runs it elsewhere; Wait never risks two copies. Defaults to Replace if it may restart and writes no hostPath.",
     ["Replace", "Wait"],
   ),
@@ -209,7 +211,7 @@ export const taskFields = {
     { volume: named("The Volume."), path: argument("Where a container sees it.") },
     ["volume", "path"],
   ),
-  artifacts: list(
+  artifacts: array(
     "Files and folders that are saved when it succeeds, for later steps.",
     object(
       "",
@@ -220,7 +222,7 @@ export const taskFields = {
       ["name", "path"],
     ),
   ),
-  fetch: list(
+  fetch: array(
     "Artifacts of earlier steps that are put in place before it starts.",
     object(
       "",
@@ -232,7 +234,7 @@ export const taskFields = {
       ["from", "name"],
     ),
   ),
-  injectApiToken: flag(
+  injectApiToken: boolean(
     "Gives a step ORCH_API_URL and ORCH_API_TOKEN, good for its own pipeline until the Run ends.",
   ),
   frozenConfig: map(

@@ -1,15 +1,15 @@
 import { time } from "../../schema/scalars.ts";
 import {
-  choice,
+  enumOf,
   count,
-  flag,
+  boolean,
   type Infer,
   integer,
-  list,
+  array,
   map,
   object,
-  text,
-  texts,
+  string,
+  strings,
 } from "../../schema/schema.ts";
 import { conditionSchema } from "../meta.ts";
 import { protocolSchema } from "./container.ts";
@@ -56,10 +56,10 @@ const endedAttemptSchema = object(
   "An attempt that has ended.",
   {
     attempt: count("Its number, from 1."),
-    nodeName: text("Where it ran."),
+    nodeName: string("Where it ran."),
     exitCode: integer("Absent if it never started, or its end was not seen."),
-    reason: text("Why it ended, in one word."),
-    message: text("Why it ended, for people."),
+    reason: string("Why it ended, in one word."),
+    message: string("Why it ended, for people."),
     startedAt: time("When it started."),
     finishedAt: time("When it ended."),
   },
@@ -71,7 +71,7 @@ const publishedPortSchema = object(
   {
     containerPort: count("The task's port."),
     hostPort: count("The node's port."),
-    hostIP: text("The node's address."),
+    hostIP: string("The node's address."),
     protocol: protocolSchema,
   },
   ["containerPort", "hostPort"],
@@ -80,9 +80,9 @@ const publishedPortSchema = object(
 const artifactSchema = object(
   "",
   {
-    name: text("Its name."),
+    name: string("Its name."),
     size: count("Its archive's bytes."),
-    sha256: text("Its archive's checksum."),
+    sha256: string("Its archive's checksum."),
   },
   ["name", "size", "sha256"],
 );
@@ -90,10 +90,10 @@ const artifactSchema = object(
 export const taskStatusSchema = object(
   "What has become of the task.",
   {
-    phase: choice("Pending, Scheduled and Running, then one of the others.", PHASES),
-    reason: text("Why it is in this phase, in one word."),
-    message: text("Why it is in this phase, for people."),
-    nodeName: text("The node that it is bound to."),
+    phase: enumOf("Pending, Scheduled and Running, then one of the others.", PHASES),
+    reason: string("Why it is in this phase, in one word."),
+    message: string("Why it is in this phase, for people."),
+    nodeName: string("The node that it is bound to."),
     binding: count("How many times it has been bound to a node."),
     reserved: object(
       "What the binding holds on the node.",
@@ -101,11 +101,11 @@ export const taskStatusSchema = object(
         cpu: count("Thousandths of a core."),
         memory: count("Bytes."),
         disk: count("Bytes."),
-        hostPorts: texts("PROTOCOL/PORT/ADDRESS."),
+        hostPorts: strings("PROTOCOL/PORT/ADDRESS."),
       },
       ["cpu", "memory", "disk"],
     ),
-    ready: flag("Whether it is running and passes its readiness probe."),
+    ready: boolean("Whether it is running and passes its readiness probe."),
     attempts: count("The number of the latest attempt."),
     retriesUsed: count("Failed attempts that count against `retries`."),
     exitCode: integer("Of the latest attempt, once it has ended."),
@@ -114,15 +114,15 @@ export const taskStatusSchema = object(
     startedAt: time("When the latest attempt started."),
     finishedAt: time("When it finished."),
     nextAttemptAt: time("When the back-off ends."),
-    containerID: text("The latest attempt's container."),
-    address: text("The IP address that it listens on."),
-    ports: list("Its published ports.", publishedPortSchema),
-    outputs: map("What it wrote to $ORCH_OUTPUT.", text("")),
-    maskedOutputs: texts("The outputs that held a secret, and have *** in its place."),
-    artifacts: list("The artifacts that it saved.", artifactSchema),
-    conditions: list("Scheduled and Ready.", conditionSchema),
+    containerID: string("The latest attempt's container."),
+    address: string("The IP address that it listens on."),
+    ports: array("Its published ports.", publishedPortSchema),
+    outputs: map("What it wrote to $ORCH_OUTPUT.", string("")),
+    maskedOutputs: strings("The outputs that held a secret, and have *** in its place."),
+    artifacts: array("The artifacts that it saved.", artifactSchema),
+    conditions: array("Scheduled and Ready.", conditionSchema),
     observedGeneration: integer("The generation that this status is about."),
-    history: list(`The last ${HISTORY_LENGTH} attempts that have ended.`, endedAttemptSchema),
+    history: array(`The last ${HISTORY_LENGTH} attempts that have ended.`, endedAttemptSchema),
   },
   ["phase"],
 );

@@ -8,11 +8,11 @@ import {
   quantity,
   relativePath,
 } from "../../schema/scalars.ts";
-import { checked, choice, type Infer, list, object } from "../../schema/schema.ts";
+import { refine, enumOf, type Infer, array, object } from "../../schema/schema.ts";
 import { optionalSource } from "./env.ts";
 
 export const filesFields = {
-  items: list(
+  items: array(
     "The keys to show, and where. Defaults to every key under its own name.",
     object(
       "",
@@ -32,7 +32,7 @@ export const hostPathSchema = object(
   "A file or folder of the node. Needs host access.",
   {
     path: absolutePath("Its path on the node."),
-    type: choice("What must be there. By default, a missing folder is made.", [
+    type: enumOf("What must be there. By default, a missing folder is made.", [
       "",
       "Directory",
       "DirectoryOrCreate",
@@ -46,13 +46,13 @@ export const hostPathSchema = object(
   ["path"],
 );
 
-export const taskVolumeSchema = checked(
+export const taskVolumeSchema = refine(
   object(
     "",
     {
       name: named("What mounts call it.", DNS_LABEL),
       emptyDir: object("A folder that starts empty and lasts while the task stays on its node.", {
-        medium: choice("Memory makes it a tmpfs of each container's own.", ["", "Memory"]),
+        medium: enumOf("Memory makes it a tmpfs of each container's own.", ["", "Memory"]),
         sizeLimit: quantity("The most that it may hold."),
       }),
       hostPath: hostPathSchema,

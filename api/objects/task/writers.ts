@@ -1,8 +1,8 @@
 import { posix } from "node:path";
-import { keyOf, managerOf } from "../meta.ts";
+import { keyOf, controllerOf } from "../meta.ts";
 import type { Task } from "../task.ts";
 import { Label } from "../well-known.ts";
-import { containersOf, volumesOf } from "./reading.ts";
+import { containersOf, volumesOf } from "./accessors.ts";
 import type { TaskSpec } from "./spec.ts";
 import type { TaskVolume } from "./volumes.ts";
 
@@ -73,13 +73,15 @@ export function workloadKeyOf({ metadata: { name, namespace, labels } }: Task): 
 
 /** The UID of the object that a task comes from, which tells apart those that have had the same name. */
 export function sourceOf(task: Task): string {
-  return managerOf(task)?.uid ?? task.metadata.uid;
+  return controllerOf(task)?.uid ?? task.metadata.uid;
 }
 
 function areReplicas(a: Task, b: Task): boolean {
   const differ = (label: string): boolean =>
     a.metadata.labels?.[label] !== b.metadata.labels?.[label];
-  return managerOf(a)?.uid === managerOf(b)?.uid && !differ(Label.revision) && differ(Label.slot);
+  return (
+    controllerOf(a)?.uid === controllerOf(b)?.uid && !differ(Label.revision) && differ(Label.slot)
+  );
 }
 
 /**

@@ -2,7 +2,7 @@ import { Events } from "../../objects/event.ts";
 import { Ingresses } from "../../objects/ingress.ts";
 import { Runs } from "../../objects/run.ts";
 import { siblingName, type Task, Tasks } from "../../objects/task.ts";
-import { dataOf, pullSecretsOf, storedNameOf } from "../../objects/task/reading.ts";
+import { dataOf, pullSecretsOf, storedNameOf } from "../../objects/task/accessors.ts";
 import type { DataSource } from "../../objects/task/references.ts";
 import { Volumes } from "../../objects/volume.ts";
 import { Label } from "../../objects/well-known.ts";

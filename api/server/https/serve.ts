@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { sleep } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { readText, writeDurably } from "../../../system/files.ts";
-import type { Service } from "../../../system/lifetime.ts";
+import type { Runnable } from "../../../system/lifetime.ts";
 import { type Address, listen } from "../../../system/listen.ts";
 import { SERVER_NAME } from "../../objects/well-known.ts";
 import type { Core } from "../core.ts";
@@ -27,7 +27,7 @@ export async function serveHttps(
   core: Core,
   dispatcher: Dispatcher,
   options: HttpsOptions,
-): Promise<{ port: number; run: Service }> {
+): Promise<{ port: number; run: Runnable }> {
   const server = createListener(dispatcher, await currentCertificate(core, options));
   const sockets = new Set<Socket>();
   server.on("connection", (socket: Socket) =>

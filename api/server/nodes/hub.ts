@@ -1,10 +1,10 @@
 import type { Duplex } from "node:stream";
 import { bytesOf, collect, lines } from "../../../system/bytes.ts";
 import { messageOf } from "../../../system/errors.ts";
-import { trusted } from "../../../system/json.ts";
-import { onAbort, within } from "../../../system/lifetime.ts";
+import { unsafeCast } from "../../../system/json.ts";
+import { onAbort, withTimeout } from "../../../system/lifetime.ts";
 import { splice } from "../../../system/streams.ts";
-import { conform } from "../../schema/conform.ts";
+import { validate } from "../../schema/validate.ts";
 import { count, object } from "../../schema/schema.ts";
 import type { Heartbeat, NodeCall, Usage } from "../../wire/node-calls.ts";
 import { ApiError } from "../../wire/status.ts";
@@ -28,7 +28,7 @@ const PEER_MS = 1000;
 /** A tunnel that misses this many heartbeats is closed. */
 const MISSED_HEARTBEATS = 10;
 
-interface Link {
+interface NodeTunnel {
   caller: Caller<NodeCall>;
   heard: { at: number; usage: Usage } | undefined;
 }
@@ -38,7 +38,7 @@ export class NodeHub {
   readonly #core: Core;
   readonly #peers: Peers;
   readonly #heartbeatMs: number;
-  readonly #links = new Map<string, Link>();
+  readonly #links = new Map<string, NodeTunnel>();
 
   constructor(core: Core, peers: Peers, heartbeatMs: number) {
     this.#core = core;
@@ -49,7 +49,7 @@ export class NodeHub {
   /** Holds a node's tunnel until it closes, falls silent or is replaced. */
   async attach(node: string, socket: Duplex, signal: AbortSignal): Promise<void> {
     const { clock, log } = this.#core;
-    const link: Link = { caller: new Caller(socket), heard: this.#links.get(node)?.heard };
+    const link: NodeTunnel = { caller: new Caller(socket), heard: this.#links.get(node)?.heard };
     const close = (): void => link.caller.close();
     this.#links.get(node)?.caller.close();
     this.#links.set(node, link);
@@ -58,9 +58,9 @@ export class NodeHub {
     try {
       const stream = await link.caller.open({ call: "heartbeats", intervalMs: this.#heartbeatMs });
       for await (const line of lines(stream, 4096)) {
-        const { value, problems } = conform(usageSchema, JSON.parse(line));
+        const { value, problems } = validate(usageSchema, JSON.parse(line));
         if (problems.length > 0) throw new Error("its heartbeat is malformed");
-        link.heard = { at: clock.now(), usage: trusted(value) };
+        link.heard = { at: clock.now(), usage: unsafeCast(value) };
         stream.write(".");
         cancel();
         cancel = clock.after(Math.max(ANSWER_MS, MISSED_HEARTBEATS * this.#heartbeatMs), close);
@@ -138,12 +138,12 @@ export class NodeHub {
     const answers = await Promise.all(
       this.#peers.urls().map(async (url) => {
         try {
-          return await within(
+          return await withTimeout(
             { clock, ms: PEER_MS, message: "it did not answer in time" },
             async (signal) => {
               const peer = await this.#peers.connect(url);
               const body = await collect((await peer.open({ call: "heartbeats" }, signal)).end());
-              return trusted<Heartbeat[]>(JSON.parse(body.toString())).map((heartbeat) => ({
+              return unsafeCast<Heartbeat[]>(JSON.parse(body.toString())).map((heartbeat) => ({
                 peer,
                 heartbeat,
               }));

@@ -6,7 +6,7 @@ import { resourceOf } from "../../objects/definition.ts";
 import { Leases } from "../../objects/lease.ts";
 import { SYSTEM_NAMESPACE } from "../../objects/well-known.ts";
 import type { NodeCall } from "../../wire/node-calls.ts";
-import { tolerating } from "../../wire/status.ts";
+import { ignoreErrors } from "../../wire/status.ts";
 import { Caller } from "../../wire/tunnel.ts";
 import { SYSTEM_USER } from "../access/user.ts";
 import type { Core } from "../core.ts";
@@ -74,7 +74,7 @@ export class Peers {
           firstSeen.set(other, firstSeen.get(other) ?? clock.now());
           if (clock.now() - (firstSeen.get(other) ?? 0) < FORGET_MS) continue;
           this.#hangUp(other.spec?.holderIdentity ?? "");
-          await tolerating(
+          await ignoreErrors(
             ["NotFound", "Conflict"],
             registry.delete(Leases, other.metadata, writer, { preconditions: other.metadata }),
           );

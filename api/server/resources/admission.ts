@@ -1,4 +1,4 @@
-import { sameJson, trusted } from "../../../system/json.ts";
+import { sameJson, unsafeCast } from "../../../system/json.ts";
 import { builtIn } from "../../objects/built-ins.ts";
 import { CustomResourceDefinitions } from "../../objects/crd.ts";
 import { describeCycle, findCycle } from "../../objects/cycles.ts";
@@ -6,19 +6,19 @@ import { type Definition, isKind, type Kind, resourceOf } from "../../objects/de
 import {
   type ApiObject,
   awaitsDependents,
-  beside,
+  refInNamespace,
   isDeleting,
-  managerOf,
+  controllerOf,
 } from "../../objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
 import { Nodes } from "../../objects/node.ts";
 import { RBAC_GROUP, type Role, type RoleBinding } from "../../objects/rbac.ts";
 import { Services } from "../../objects/service.ts";
 import { type Task, Tasks } from "../../objects/task.ts";
-import { dependenciesOf, namesIn } from "../../objects/task/reading.ts";
+import { dependenciesOf, namesIn } from "../../objects/task/accessors.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { Annotation, Label } from "../../objects/well-known.ts";
-import { describeProblem, type Problem } from "../../schema/problem.ts";
+import { describeProblem, type FieldError } from "../../schema/field-error.ts";
 import { ApiError, notFound } from "../../wire/status.ts";
 import { allows } from "../access/authorize.ts";
 import { rightLacked, rulesOfRole } from "../access/roles.ts";
@@ -29,7 +29,7 @@ import { describeAction } from "../target.ts";
 import { withAddress, withNodePorts, withSubnet } from "./allocation.ts";
 import { claimProblems } from "./claiming.ts";
 import { establish } from "./establish.ts";
-import { refuseIf } from "./shaping.ts";
+import { refuseIf } from "./prepare.ts";
 import type { Admission } from "./write.ts";
 
 /** The rules that depend on who is writing, or on other objects. Returns what to store. */
@@ -41,13 +41,14 @@ export async function admit(core: Core, admission: Admission): Promise<ApiObject
   if (old === undefined) checkManager(core, object);
   if (!asksForMore) return object;
 
-  if (definition.apiVersion.startsWith(`${RBAC_GROUP}/`)) checkEscalation(core, trusted(admission));
+  if (definition.apiVersion.startsWith(`${RBAC_GROUP}/`))
+    checkEscalation(core, unsafeCast(admission));
   else if (isKind(Tasks, object)) refuseIf(definition, object, cycleProblems(core, object));
-  else if (isKind(Nodes, object)) return withSubnet(core, object, trusted(old));
-  else if (isKind(CustomResourceDefinitions, object)) return establish(core, trusted(admission));
+  else if (isKind(Nodes, object)) return withSubnet(core, object, unsafeCast(old));
+  else if (isKind(CustomResourceDefinitions, object)) return establish(core, unsafeCast(admission));
 
   const admitted = isKind(Services, object)
-    ? withAddress(core, withNodePorts(core, object, trusted(old)), trusted(old))
+    ? withAddress(core, withNodePorts(core, object, unsafeCast(old)), unsafeCast(old))
     : object;
   refuseIf(definition, admitted, claimProblems(core, { ...admission, object: admitted }));
   return admitted;
@@ -65,7 +66,7 @@ export function admitStatus({ object, old, writer: { user } }: Admission): void 
 }
 
 /** The Namespace and the CustomResourceDefinition that a new object goes into. */
-export function containersOf(
+export function parentsOf(
   { cache }: Core,
   definition: Definition,
   { metadata }: ApiObject,
@@ -89,10 +90,10 @@ export function containersOf(
 
 /** A loop with a stale cache would make such an object as fast as the collector removed it. */
 function checkManager({ cache }: Core, object: ApiObject): void {
-  const manager = managerOf(object);
+  const manager = controllerOf(object);
   const kind = manager && builtIn(manager.apiVersion, manager.kind);
   if (manager === undefined || kind === undefined) return;
-  const found = cache.get(kind, beside(object, manager.name));
+  const found = cache.get(kind, refInNamespace(object, manager.name));
   if (found?.metadata.uid === manager.uid && !awaitsDependents(found)) return;
   throw new ApiError(
     "Conflict",
@@ -108,11 +109,11 @@ export function checkHostAccess({ cache }: Core, definition: Definition, object:
     hasHostAccess(cache.get(Namespaces, { name: namespace }))
   )
     return;
-  const cure = `which needs host access. An administrator can grant it: orchctl label namespace ${namespace} ${Label.hostAccess}=true`;
+  const remedy = `which needs host access. An administrator can grant it: orchctl label namespace ${namespace} ${Label.hostAccess}=true`;
   const problems = definition
     .hostAccess(object)
     .slice(0, 10)
-    .map(({ path, message }) => ({ path, message: `${message}, ${cure}` }));
+    .map(({ path, message }) => ({ path, message: `${message}, ${remedy}` }));
   if (problems[0] !== undefined)
     throw new ApiError(
       "Forbidden",
@@ -142,8 +143,8 @@ function checkGuardedMetadata({ cache }: Core, { object, old, writer: { user } }
   // A task's owner decides whose outputs, objects and token it is given.
   if (
     object.kind === Tasks.kind &&
-    managerOf(object)?.kind === "Run" &&
-    !sameJson(managerOf(object), old && managerOf(old))
+    controllerOf(object)?.kind === "Run" &&
+    !sameJson(controllerOf(object), old && controllerOf(old))
   ) {
     if (!allows(cache, user, { verb: "create", group: "orchctl.dev", resource: "runs", namespace }))
       refuse("add a task to a Run");
@@ -167,11 +168,11 @@ function checkEscalation(
     );
 }
 
-function cycleProblems({ cache }: Core, task: Task): Problem[] {
+function cycleProblems({ cache }: Core, task: Task): FieldError[] {
   // A Run's steps were checked together, and walking each one's ancestors would be quadratic.
-  if (managerOf(task)?.kind === "Run" && task.metadata.generation === 1) return [];
+  if (controllerOf(task)?.kind === "Run" && task.metadata.generation === 1) return [];
   const specOf = (name: string): TaskSpec | undefined =>
-    name === task.metadata.name ? task.spec : cache.get(Tasks, beside(task, name))?.spec;
+    name === task.metadata.name ? task.spec : cache.get(Tasks, refInNamespace(task, name))?.spec;
   const cycle = findCycle([task.metadata.name], (name) => {
     return dependenciesOf(specOf(name) ?? {})
       .filter(({ kind }) => kind !== "Deployment")

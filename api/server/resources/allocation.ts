@@ -5,17 +5,17 @@ import { Ingresses } from "../../objects/ingress.ts";
 import type { ApiObject } from "../../objects/meta.ts";
 import { type Node, Nodes } from "../../objects/node.ts";
 import { DNS_OFFSET, type Service, Services } from "../../objects/service.ts";
-import { duplicates, type Problem, problemIf } from "../../schema/problem.ts";
+import { duplicates, type FieldError, problemIf } from "../../schema/field-error.ts";
 import { ApiError } from "../../wire/status.ts";
 import type { Core } from "../core.ts";
 import { CLAIMING_KINDS, claimsAround, heldBy } from "./claiming.ts";
-import { refuseIf } from "./shaping.ts";
+import { refuseIf } from "./prepare.ts";
 
 const NODE_PORTS = { first: 30_000, size: 2768 };
 const SUBNET_SIZE = 256;
 
 /** Whether it claims something that only one may have. */
-export function isContested(object: ApiObject): boolean {
+export function needsAllocation(object: ApiObject): boolean {
   return (
     [Services, Nodes, Ingresses].some((kind) => isKind<ApiObject>(kind, { ...object })) ||
     heldBy(object).length > 0
@@ -23,7 +23,7 @@ export function isContested(object: ApiObject): boolean {
 }
 
 /** The resources among which claims can collide. */
-export const CONTESTED_RESOURCES: readonly string[] = [Nodes, ...CLAIMING_KINDS].map(resourceOf);
+export const ALLOCATING_RESOURCES: readonly string[] = [Nodes, ...CLAIMING_KINDS].map(resourceOf);
 
 function others<T extends ApiObject>({ cache }: Core, kind: Kind<T>, self: T): T[] {
   return cache.list(kind).filter(({ metadata }) => metadata.uid !== self.metadata.uid);
@@ -60,7 +60,7 @@ export function withNodePorts(core: Core, service: Service, old: Service | undef
   );
   const free = freeNodePorts(core, service, new Set(kept));
 
-  const problems: Problem[] = [];
+  const problems: FieldError[] = [];
   const ports = service.spec.ports?.map((port, i) => {
     const nodePort = type === "NodePort" ? (kept[i] ?? free.next().value) : kept[i];
     if (!exposed && port.nodePort !== undefined && (old === undefined || old.spec.type === type))

@@ -9,13 +9,13 @@ import {
 } from "../../objects/claims.ts";
 import { isKind, type Kind } from "../../objects/definition.ts";
 import { type Ingress, Ingresses } from "../../objects/ingress.ts";
-import { type ApiObject, isDeleting, managerOf } from "../../objects/meta.ts";
+import { type ApiObject, isDeleting, controllerOf } from "../../objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
 import { Nodes, type ReservedPort } from "../../objects/node.ts";
 import { Services } from "../../objects/service.ts";
 import { hasFinished, type Task, Tasks } from "../../objects/task.ts";
 import { taskSpecOf, WORKLOAD_KINDS } from "../../objects/workloads.ts";
-import type { Problem } from "../../schema/problem.ts";
+import type { FieldError } from "../../schema/field-error.ts";
 import { isMaster } from "../access/user.ts";
 import type { Core } from "../core.ts";
 import type { Admission } from "./write.ts";
@@ -29,7 +29,7 @@ export function heldBy(object: ApiObject): Claim[] {
 }
 
 function isOfWorkload(task: Task): boolean {
-  return WORKLOAD_KINDS.some(({ kind }) => kind === managerOf(task)?.kind);
+  return WORKLOAD_KINDS.some(({ kind }) => kind === controllerOf(task)?.kind);
 }
 
 /** All that is claimed by orchctl itself, and by objects other than `self`. */
@@ -46,10 +46,10 @@ export function claimsAround(core: Core, self: ApiObject): Claims {
 }
 
 /** Refuses what an object newly claims, if it is taken. What it already had stays its own. */
-export function claimProblems(core: Core, { object, old, writer }: Admission): Problem[] {
+export function claimProblems(core: Core, { object, old, writer }: Admission): FieldError[] {
   const claimsFor = (each: ApiObject): Claim[] => {
     if (isKind(Ingresses, each)) return [...claimsOf(each), ...newIngressPorts(core, each)];
-    // Anyone can write an owner reference, so only the loops are taken at their word.
+    // Anyone can write an owner reference, so only those that the loops write are trusted.
     return isMaster(writer.user) ? heldBy(each) : claimsOf(each);
   };
   const hadNothing = old === undefined || (isKind(Tasks, old) && hasFinished(old));

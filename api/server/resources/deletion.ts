@@ -3,16 +3,24 @@ import { type Definition, isKind } from "../../objects/definition.ts";
 import { type ApiObject, isDeleting } from "../../objects/meta.ts";
 import { CONTENTS_FINALIZER, Namespaces } from "../../objects/namespace.ts";
 import { DEFAULT_NAMESPACE, Finalizer, SYSTEM_NAMESPACE } from "../../objects/well-known.ts";
-import { choice, type Infer, integer, flag, object, text, texts } from "../../schema/schema.ts";
+import {
+  enumOf,
+  type Infer,
+  integer,
+  boolean,
+  object,
+  string,
+  strings,
+} from "../../schema/schema.ts";
 import { ApiError } from "../../wire/status.ts";
-import { checkPreconditions } from "./shaping.ts";
+import { checkPreconditions } from "./prepare.ts";
 
 export const deleteOptionsSchema = object("", {
-  propagationPolicy: choice("", ["Background", "Foreground", "Orphan"]),
-  orphanDependents: flag(""),
+  propagationPolicy: enumOf("", ["Background", "Foreground", "Orphan"]),
+  orphanDependents: boolean(""),
   gracePeriodSeconds: integer(""),
-  preconditions: object("", { uid: text(""), resourceVersion: text("") }),
-  dryRun: texts(""),
+  preconditions: object("", { uid: string(""), resourceVersion: string("") }),
+  dryRun: strings(""),
 });
 
 export type DeleteOptions = Infer<typeof deleteOptionsSchema>;
@@ -52,7 +60,7 @@ export function markDeleted(
 }
 
 /** Whether an object's deletion has nothing left to wait for. */
-export function isDueToGo(definition: Definition, candidate: ApiObject): boolean {
+export function isReadyForRemoval(definition: Definition, candidate: ApiObject): boolean {
   const { finalizers = [], deletionGracePeriodSeconds } = candidate.metadata;
   return (
     isDeleting(candidate) &&

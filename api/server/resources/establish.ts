@@ -2,9 +2,9 @@ import { BUILT_INS } from "../../objects/built-ins.ts";
 import { type CustomResourceDefinition, CustomResourceDefinitions } from "../../objects/crd.ts";
 import { groupOf } from "../../objects/definition.ts";
 import type { Condition } from "../../objects/meta.ts";
-import { problemIf } from "../../schema/problem.ts";
+import { problemIf } from "../../schema/field-error.ts";
 import type { Core } from "../core.ts";
-import { refuseIf } from "./shaping.ts";
+import { refuseIf } from "./prepare.ts";
 import type { Admission } from "./write.ts";
 
 /** Checks a CustomResourceDefinition and marks it established, since it is served once stored. */
@@ -14,7 +14,7 @@ export async function establish(
 ): Promise<CustomResourceDefinition> {
   const { crdProblems, crdWarnings } = await import("../../objects/custom.ts");
   const { group, names, versions } = object.spec;
-  const rival = cache
+  const conflicting = cache
     .list(CustomResourceDefinitions)
     .find(
       ({ metadata, spec }) =>
@@ -30,9 +30,9 @@ export async function establish(
       "belongs to built-in kinds",
     ),
     ...problemIf(
-      rival !== undefined,
+      conflicting !== undefined,
       ["spec", "names", "kind"],
-      `is taken by ${rival?.metadata.name}`,
+      `is taken by ${conflicting?.metadata.name}`,
     ),
     ...crdProblems(object),
   ]);

@@ -1,6 +1,6 @@
 import { timestamp } from "../../../system/clock.ts";
-import { isObject, type JsonObject, sameJson, trusted } from "../../../system/json.ts";
-import { Turns } from "../../../system/turns.ts";
+import { isObject, type JsonObject, sameJson, unsafeCast } from "../../../system/json.ts";
+import { KeyedMutex } from "../../../system/keyed-mutex.ts";
 import { type Definition, type Kind, resourceOf } from "../../objects/definition.ts";
 import { Leases } from "../../objects/lease.ts";
 import { type ApiObject, keyOf, type Ref } from "../../objects/meta.ts";
@@ -11,27 +11,32 @@ import { ApiError, notFound } from "../../wire/status.ts";
 import type { Core } from "../core.ts";
 import { storeKey } from "../storage/codec.ts";
 import { atRevision } from "../storage/watch-cache.ts";
-import { admit, admitStatus, containersOf } from "./admission.ts";
-import { CONTESTED_RESOURCES, isContested } from "./allocation.ts";
-import { type DeleteOptions, isDueToGo, markDeleted } from "./deletion.ts";
-import { addressed, shapeCreate, shapeStatus, shapeUpdate } from "./shaping.ts";
+import { admit, admitStatus, parentsOf } from "./admission.ts";
+import { ALLOCATING_RESOURCES, needsAllocation } from "./allocation.ts";
+import { type DeleteOptions, isReadyForRemoval, markDeleted } from "./deletion.ts";
+import {
+  addressed,
+  prepareForCreate,
+  prepareForStatusUpdate,
+  prepareForUpdate,
+} from "./prepare.ts";
 import type { Writer } from "./write.ts";
 
 /** Works out an object's next state from the cache. */
-type Plan = (
+type PlanWrite = (
   old: ApiObject | undefined,
   writer: Writer,
 ) => Promise<{ next: ApiObject; relies?: Guard[] }>;
 
 /** Written before choosing something that must be unique, and then guarded on. */
-const CONTEST_KEY = "contest";
+const ALLOCATION_KEY = "contest";
 const MAX_TRIES = 100;
 
 /** The one way that objects are written: shape, admit, then compare-and-swap. */
 export class Registry {
   readonly #core: Core;
   /** Writes to one object take turns, so that within a server they never conflict. */
-  readonly #turns = new Turns();
+  readonly #turns = new KeyedMutex();
 
   constructor(core: Core) {
     this.#core = core;
@@ -44,21 +49,21 @@ export class Registry {
     namespace?: string,
   ): Promise<T> {
     const input = this.#named(addressed(definition, body, { namespace }));
-    const ref = trusted<Ref>(input["metadata"]);
+    const ref = unsafeCast<Ref>(input["metadata"]);
     const stamp = { uid: this.#core.newUid(), creationTimestamp: timestamp(this.#core.clock) };
-    const plan: Plan = async (old, how) => {
-      const shaped = shapeCreate(definition, input, stamp, how);
+    const plan: PlanWrite = async (old, how) => {
+      const prepared = prepareForCreate(definition, input, stamp, how);
       if (old !== undefined)
         throw new ApiError(
           "AlreadyExists",
           `${resourceOf(definition)} "${ref.name}" already exists`,
           { name: ref.name },
         );
-      const relies = containersOf(this.#core, definition, shaped).map(({ kind, object }) =>
+      const relies = parentsOf(this.#core, definition, prepared).map(({ kind, object }) =>
         guardOn(kind, object),
       );
       return {
-        next: await admit(this.#core, { definition, object: shaped, old, writer: how }),
+        next: await admit(this.#core, { definition, object: prepared, old, writer: how }),
         relies,
       };
     };
@@ -73,7 +78,12 @@ export class Registry {
     change: (old: T) => unknown,
   ): Promise<T> {
     const next = (old: T, how: Writer): Promise<ApiObject> => {
-      const object = shapeUpdate(definition, addressed(definition, change(old), ref), old, how);
+      const object = prepareForUpdate(
+        definition,
+        addressed(definition, change(old), ref),
+        old,
+        how,
+      );
       return admit(this.#core, { definition, object, old, writer: how });
     };
     return this.#change(definition, ref, writer, next);
@@ -86,13 +96,18 @@ export class Registry {
     change: (old: T) => unknown,
   ): Promise<T> {
     return this.#change(definition, ref, writer, (old, how) => {
-      const object = shapeStatus(definition, addressed(definition, change(old), ref), old, how);
+      const object = prepareForStatusUpdate(
+        definition,
+        addressed(definition, change(old), ref),
+        old,
+        how,
+      );
       admitStatus({ definition, object, old, writer: how });
       return object;
     });
   }
 
-  /** Returns the object as it last stood. It lingers if `isDueToGo` says no. */
+  /** Returns the object as it last stood. It stays, terminating, until `isReadyForRemoval`. */
   delete<T extends ApiObject>(
     definition: Definition<T>,
     ref: Ref,
@@ -124,7 +139,7 @@ export class Registry {
     return this.#commit(definition, ref, writer, async (old, how) => {
       this.#core.cache.assertIntact(definition, ref);
       if (old === undefined) throw notFound(resourceOf(definition), ref.name);
-      return { next: await next(trusted(old), how) };
+      return { next: await next(unsafeCast(old), how) };
     });
   }
 
@@ -132,7 +147,7 @@ export class Registry {
     definition: Definition<T>,
     ref: Ref,
     writer: Writer,
-    plan: Plan,
+    plan: PlanWrite,
   ): Promise<T> {
     const key = storeKey(resourceOf(definition), keyOf(ref));
     const tryAll = async (hasClaimTurn: boolean): Promise<T> => {
@@ -151,16 +166,16 @@ export class Registry {
         );
         if (result === undefined) continue;
         // Claims take turns within a server, so that only those from other servers can collide.
-        if (result === "claims") return this.#turns.take(CONTEST_KEY, () => tryAll(true));
+        if (result === "claims") return this.#turns.run(ALLOCATION_KEY, () => tryAll(true));
         for (const warning of warnings) writer.warn?.(warning);
-        return trusted<T>(result);
+        return unsafeCast<T>(result);
       }
       throw new ApiError(
         "Conflict",
         `${resourceOf(definition)} "${ref.name}" is changing too fast to be written; try again`,
       );
     };
-    return this.#turns.take(key, () => tryAll(false));
+    return this.#turns.run(key, () => tryAll(false));
   }
 
   /** Returns undefined if it has to be tried again on a fresher cache, and "claims" if in the turn for those. */
@@ -173,7 +188,7 @@ export class Registry {
       hasClaimTurn,
     }: { definition: Definition; ref: Ref; key: string; fresh: boolean; hasClaimTurn: boolean },
     writer: Writer,
-    plan: Plan,
+    plan: PlanWrite,
   ): Promise<ApiObject | "claims" | undefined> {
     const { cache, codec, store } = this.#core;
 
@@ -182,7 +197,7 @@ export class Registry {
     const old = stored && { ...stored, apiVersion: definition.apiVersion };
     const fences = this.#leadership(writer);
     const { next, relies = [] } = await plan(old, writer);
-    const gone = isDueToGo(definition, next);
+    const gone = isReadyForRemoval(definition, next);
     const json = JSON.stringify({
       ...next,
       metadata: { ...next.metadata, resourceVersion: undefined },
@@ -192,7 +207,7 @@ export class Registry {
 
     if (makesClaim({ before: old, after: next })) {
       if (!hasClaimTurn) return "claims";
-      const turn = await this.#winContest(planned);
+      const turn = await this.#acquireAllocationGuard(planned);
       if (turn === undefined) return undefined;
       fences.push(turn);
     }
@@ -213,21 +228,21 @@ export class Registry {
    * Makes sure that no other claim lands between the plan and our write: earlier ones
    * show in the history, and later ones rewrite the key that our write is guarded on.
    */
-  async #winContest(planned: number): Promise<Guard | undefined> {
+  async #acquireAllocationGuard(planned: number): Promise<Guard | undefined> {
     const { cache, store } = this.#core;
     const revision = await store.write({
-      key: CONTEST_KEY,
-      revision: (await store.get(CONTEST_KEY))?.revision ?? 0,
+      key: ALLOCATION_KEY,
+      revision: (await store.get(ALLOCATION_KEY))?.revision ?? 0,
       value: "",
     });
     if (revision === undefined) return undefined;
     await cache.reach(revision);
-    const overtaken =
+    const hasRaced =
       cache.history.floor > planned ||
-      CONTESTED_RESOURCES.some((resource) =>
+      ALLOCATING_RESOURCES.some((resource) =>
         cache.history.since(planned, resource).some(makesClaim),
       );
-    return overtaken ? undefined : { key: CONTEST_KEY, revision };
+    return hasRaced ? undefined : { key: ALLOCATION_KEY, revision };
   }
 
   #leadership({ leader }: Writer): Guard[] {
@@ -265,7 +280,7 @@ function makesClaim({ before, after }: { before?: ApiObject; after?: ApiObject }
   return (
     after !== undefined &&
     after.metadata.generation !== before?.metadata.generation &&
-    isContested(after)
+    needsAllocation(after)
   );
 }
 

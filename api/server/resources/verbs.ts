@@ -1,13 +1,13 @@
-import { dig, isObject } from "../../../system/json.ts";
+import { getPath, isObject } from "../../../system/json.ts";
 import { type Definition, groupOf, OUR_API, type ScalePaths } from "../../objects/definition.ts";
 import type { ApiObject } from "../../objects/meta.ts";
 import { mergePatch, strategicMergePatch } from "../../wire/merge-patch.ts";
 import { LEADER_HEADER, MediaType } from "../../wire/messages.ts";
-import { ApiError, tolerating } from "../../wire/status.ts";
+import { ApiError, ignoreErrors } from "../../wire/status.ts";
 import type { User } from "../access/user.ts";
 import { bodyOf, type Call, countOf, json, type Reply } from "../call.ts";
 import type { Handler, Request } from "../request.ts";
-import { type DeleteOptions, deleteOptionsSchema, isDueToGo } from "./deletion.ts";
+import { type DeleteOptions, deleteOptionsSchema, isReadyForRemoval } from "./deletion.ts";
 import { latest, list, selected, watch } from "./reads.ts";
 import { inVersion, viewFor } from "./views.ts";
 import type { Writer } from "./write.ts";
@@ -118,7 +118,7 @@ const remove: Handler = async (request) => {
   if (await server.registry.deleteDamaged(definition, ref, writer))
     return success({ name: ref.name });
   const last = await server.registry.delete(definition, ref, writer, options);
-  if (!isDueToGo(definition, last)) return json(last);
+  if (!isReadyForRemoval(definition, last)) return json(last);
   return success({
     name: ref.name,
     group: groupOf(definition.apiVersion),
@@ -132,7 +132,7 @@ const removeAll: Handler = async (request) => {
   const { writer, options } = await deletionOf(request);
   await server.cache.sync();
   for (const { metadata } of selected(server, definition, target))
-    await tolerating(["NotFound"], server.registry.delete(definition, metadata, writer, options));
+    await ignoreErrors(["NotFound"], server.registry.delete(definition, metadata, writer, options));
   return success({});
 };
 
@@ -142,7 +142,7 @@ export function success(details: object): Reply {
 
 function scaleOf(object: ApiObject, paths: ScalePaths): object {
   const at = (path: string | undefined): unknown =>
-    path === undefined ? undefined : dig(object, path.split(".").slice(1));
+    path === undefined ? undefined : getPath(object, path.split(".").slice(1));
   const { name, namespace, uid, resourceVersion, creationTimestamp } = object.metadata;
   return {
     apiVersion: "autoscaling/v1",
@@ -158,7 +158,7 @@ function scaling(paths: ScalePaths): Record<string, Handler> {
     const change = await changeOf(call, undefined);
     const updated = await server.registry.update(definition, ref, writerOf(call, user), (old) => {
       const scale = change(scaleOf(old, paths));
-      const replicas = dig(scale, ["spec", "replicas"]) ?? 0;
+      const replicas = getPath(scale, ["spec", "replicas"]) ?? 0;
       if (typeof replicas !== "number" || !Number.isInteger(replicas) || replicas < 0)
         throw new ApiError("Invalid", "spec.replicas must be a whole number, 0 or more");
       const patch = paths.specReplicasPath
@@ -166,7 +166,7 @@ function scaling(paths: ScalePaths): Record<string, Handler> {
         .slice(1)
         .reduceRight<unknown>((inner, key) => ({ [key]: inner }), replicas);
       return mergePatch(mergePatch(old, patch), {
-        metadata: { resourceVersion: dig(scale, ["metadata", "resourceVersion"]) },
+        metadata: { resourceVersion: getPath(scale, ["metadata", "resourceVersion"]) },
       });
     });
     return json(scaleOf(updated, paths));

@@ -1,4 +1,4 @@
-import { trusted } from "../../../system/json.ts";
+import { unsafeCast } from "../../../system/json.ts";
 import type { Column, Definition } from "../../objects/definition.ts";
 import { Events } from "../../objects/event.ts";
 import type { ApiObject } from "../../objects/meta.ts";
@@ -18,7 +18,7 @@ export interface View {
 export function inVersion(definition: Definition, object: ApiObject): ApiObject {
   if (!definition.custom) return object;
   return {
-    ...trusted<ApiObject>(prune(definition.schema, object).value),
+    ...unsafeCast<ApiObject>(prune(definition.schema, object).value),
     apiVersion: definition.apiVersion,
   };
 }

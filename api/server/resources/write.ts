@@ -1,7 +1,7 @@
 import type { Definition } from "../../objects/definition.ts";
 import type { ApiObject } from "../../objects/meta.ts";
 import type { User } from "../access/user.ts";
-import type { Strictness } from "./shaping.ts";
+import type { Strictness } from "./prepare.ts";
 
 export interface Writer extends Strictness {
   user: User;

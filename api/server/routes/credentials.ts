@@ -1,5 +1,5 @@
 import { sha256 } from "../../../system/digest.ts";
-import { beside, managerOf } from "../../objects/meta.ts";
+import { refInNamespace, controllerOf } from "../../objects/meta.ts";
 import { Nodes } from "../../objects/node.ts";
 import { ClusterRoleBindings, RoleBindings } from "../../objects/rbac.ts";
 import { Runs } from "../../objects/run.ts";
@@ -8,9 +8,9 @@ import { Tasks } from "../../objects/task.ts";
 import { Tokens } from "../../objects/token.ts";
 import { Annotation } from "../../objects/well-known.ts";
 import { named } from "../../schema/scalars.ts";
-import { integer, map, object, text } from "../../schema/schema.ts";
+import { integer, map, object, string } from "../../schema/schema.ts";
 import { formatJoinToken } from "../../wire/node-calls.ts";
-import { ApiError, tolerating } from "../../wire/status.ts";
+import { ApiError, ignoreErrors } from "../../wire/status.ts";
 import { allows } from "../access/authorize.ts";
 import { binds, rightLacked, rulesOfRole } from "../access/roles.ts";
 import { issueToken, serviceAccount } from "../access/tokens.ts";
@@ -81,7 +81,7 @@ export async function issueJoinToken({ server, call }: Authorized): Promise<Repl
 
 const joinSchema = object(
   "",
-  { name: named("", Nodes.nameRule), identity: text("", { minLength: 32 }) },
+  { name: named("", Nodes.nameRule), identity: string("", { minLength: 32 }) },
   ["name", "identity"],
 );
 
@@ -89,7 +89,7 @@ const joinSchema = object(
 export async function join({ server, call, user }: Authorized): Promise<Reply> {
   const { name, identity } = await bodyOf(call, joinSchema);
   const annotations = { [Annotation.identity]: sha256(identity) };
-  await tolerating(
+  await ignoreErrors(
     ["AlreadyExists"],
     server.registry.create(Nodes, { metadata: { name, annotations } }, { user: SYSTEM_USER }),
   );
@@ -119,7 +119,7 @@ export const renewNodeToken: Handler = async ({ server, user, ref }) => {
   const subject = await latest(server, Nodes, ref);
   for (const { metadata, spec } of server.cache.list(Tokens)) {
     if (spec.subject?.uid !== subject.metadata.uid || metadata.name === user.token) continue;
-    await tolerating(
+    await ignoreErrors(
       ["NotFound"],
       server.registry.delete(Tokens, metadata, { user: SYSTEM_USER }, {}),
     );
@@ -136,10 +136,10 @@ export const renewNodeToken: Handler = async ({ server, user, ref }) => {
 
 export const issueRunToken: Handler = async ({ server, ref }) => {
   const task = await latest(server, Tasks, ref);
-  const owner = managerOf(task);
+  const owner = controllerOf(task);
   if (task.spec.injectApiToken !== true || owner?.kind !== Runs.kind)
     throw new ApiError("Forbidden", `task ${ref.name} does not have injectApiToken`);
-  const subject = await latest(server, Runs, beside(task, owner.name));
+  const subject = await latest(server, Runs, refInNamespace(task, owner.name));
   return json(await issueToken(server, server.registry, { type: "Run", subject }), 201);
 };
 
@@ -147,8 +147,8 @@ const reviewSchema = object(
   "",
   {
     spec: object("", {
-      resourceAttributes: map("", text("")),
-      nonResourceAttributes: map("", text("")),
+      resourceAttributes: map("", string("")),
+      nonResourceAttributes: map("", string("")),
     }),
   },
   ["spec"],

@@ -1,10 +1,10 @@
 import { type Bytes, capped, collect } from "../../../system/bytes.ts";
-import { own } from "../../../system/json.ts";
-import { type ApiObject, beside, managerOf } from "../../objects/meta.ts";
+import { getOwn } from "../../../system/json.ts";
+import { type ApiObject, refInNamespace, controllerOf } from "../../objects/meta.ts";
 import { Pipelines } from "../../objects/pipeline.ts";
 import { Runs } from "../../objects/run.ts";
 import { siblingName, type Task, Tasks } from "../../objects/task.ts";
-import { referencesOf } from "../../objects/task/reading.ts";
+import { referencesOf } from "../../objects/task/accessors.ts";
 import { formatReference, type Reference } from "../../objects/task/references.ts";
 import { MAX_ARTIFACT_BYTES, MAX_OUTPUT_BYTES } from "../../schema/limits.ts";
 import { DATA_KEY } from "../../schema/scalars.ts";
@@ -100,7 +100,7 @@ export const getInputs: Handler = async ({ server, ref }) => {
   }
   for (const { from, name } of task.spec.fetch ?? []) {
     const saved = server.cache
-      .get(Tasks, beside(task, siblingName(task, from)))
+      .get(Tasks, refInNamespace(task, siblingName(task, from)))
       ?.status.artifacts?.find((each) => each.name === name);
     if (saved !== undefined) inputs.artifacts[`${from}/${name}`] = saved;
   }
@@ -113,15 +113,15 @@ async function valueOf(
   reference: Reference,
 ): Promise<string | undefined> {
   if (reference.source === "tasks")
-    return own(
-      cache.get(Tasks, beside(task, siblingName(task, reference.step)))?.status.outputs,
+    return getOwn(
+      cache.get(Tasks, refInNamespace(task, siblingName(task, reference.step)))?.status.outputs,
       reference.key,
     );
   if (reference.source !== "objects") return undefined;
-  const run = cache.get(Runs, beside(task, managerOf(task)?.name ?? ""));
+  const run = cache.get(Runs, refInNamespace(task, controllerOf(task)?.name ?? ""));
   const scopes: (ApiObject | undefined)[] = [
     run,
-    run && cache.get(Pipelines, beside(task, run.spec.pipeline)),
+    run && cache.get(Pipelines, refInNamespace(task, run.spec.pipeline)),
   ];
   for (const owner of scopes.filter((each) => each !== undefined)) {
     const id = { ownerUid: owner.metadata.uid, shelf: "objects", name: reference.key } as const;

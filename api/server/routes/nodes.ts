@@ -1,5 +1,5 @@
 import { collect } from "../../../system/bytes.ts";
-import { dig, isObject, trusted } from "../../../system/json.ts";
+import { getPath, isObject, unsafeCast } from "../../../system/json.ts";
 import { Nodes } from "../../objects/node.ts";
 import { stopPatch, Tasks } from "../../objects/task.ts";
 import { DEFAULT_NAMESPACE } from "../../objects/well-known.ts";
@@ -71,17 +71,17 @@ export const nodeProxyRoutes: Record<string, Handler> = {
     const stream = await server.hub.open(ref.name, { call: route }, call.scope.signal);
     const answer: unknown = JSON.parse((await collect(stream.end())).toString());
     if (route === "stats") {
-      const stats = trusted<NodeStats>(answer);
+      const stats = unsafeCast<NodeStats>(answer);
       return json({
         ...stats,
         tasks: stats.tasks.filter(({ namespace }) => may(request, "list", namespace)),
       });
     }
-    const list = trusted<{ items: unknown[] }>(answer);
+    const list = unsafeCast<{ items: unknown[] }>(answer);
     return json({
       ...list,
       items: list.items.filter((task) =>
-        may(request, "list", dig(task, ["metadata", "namespace"])),
+        may(request, "list", getPath(task, ["metadata", "namespace"])),
       ),
     });
   },
@@ -91,7 +91,7 @@ export const nodeProxyRoutes: Record<string, Handler> = {
     if (target.rest.join("/") !== "tasks") throw unknownRoute();
     const body = await call.json();
     if (!isObject(body)) throw new ApiError("BadRequest", "the body must be a Task");
-    const given = dig(body, ["metadata", "namespace"]);
+    const given = getPath(body, ["metadata", "namespace"]);
     const namespace =
       typeof given === "string" ? given : (call.query.get("namespace") ?? DEFAULT_NAMESPACE);
     require(request, "create", namespace);

@@ -4,7 +4,7 @@ import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
 import { type Task, Tasks } from "../../objects/task.ts";
 import { hostAccessOf } from "../../objects/task/rules.ts";
 import type { NodeCall } from "../../wire/node-calls.ts";
-import { ApiError, refused } from "../../wire/status.ts";
+import { ApiError, isApiError } from "../../wire/status.ts";
 import { type Call, countOf, flagOf, type Reply } from "../call.ts";
 import type { Core } from "../core.ts";
 import type { Handler, Request } from "../request.ts";
@@ -92,7 +92,7 @@ export const getLog: Handler = async ({ server, call, ref }) => {
     return text(stream.end());
   } catch (error) {
     // The node may have handed it over in the meantime.
-    const reply = refused(error, "NotFound") ? await saved() : undefined;
+    const reply = isApiError(error, "NotFound") ? await saved() : undefined;
     if (reply === undefined) throw error;
     return reply;
   }

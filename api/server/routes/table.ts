@@ -1,5 +1,5 @@
 import { type Definition, resourceOf } from "../../objects/definition.ts";
-import { own } from "../../../system/json.ts";
+import { getOwn } from "../../../system/json.ts";
 import type { Handler } from "../request.ts";
 import { genericRoutes } from "../resources/verbs.ts";
 import { issueRunToken, issueServiceAccountToken, renewNodeToken } from "./credentials.ts";
@@ -32,5 +32,5 @@ const SPECIAL: Record<string, Routes> = {
 };
 
 export function routesOf(definition: Definition): Routes {
-  return { ...genericRoutes(definition), ...own(SPECIAL, resourceOf(definition)) };
+  return { ...genericRoutes(definition), ...getOwn(SPECIAL, resourceOf(definition)) };
 }

@@ -1,7 +1,7 @@
 import { createHmac } from "node:crypto";
 import { capped } from "../../../system/bytes.ts";
 import { sameSecret } from "../../../system/digest.ts";
-import { beside, isDeleting, type Ref } from "../../objects/meta.ts";
+import { refInNamespace, isDeleting, type Ref } from "../../objects/meta.ts";
 import {
   describeFullQueue,
   isRunOf,
@@ -101,7 +101,10 @@ export async function webhook(server: Server, call: Call, ref: Ref): Promise<Rep
   const secret =
     pipeline &&
     hook &&
-    secretValue(server.cache.get(Secrets, beside(pipeline, hook.secret.name)), hook.secret.key);
+    secretValue(
+      server.cache.get(Secrets, refInNamespace(pipeline, hook.secret.name)),
+      hook.secret.key,
+    );
   const unauthorized = new ApiError(
     "Unauthorized",
     "there is no such webhook, or its token or signature is wrong",

@@ -1,5 +1,5 @@
 import { randomHex } from "../../../system/digest.ts";
-import { dig } from "../../../system/json.ts";
+import { getPath } from "../../../system/json.ts";
 import { nestsTooDeeply } from "../../schema/limits.ts";
 import { ApiError } from "../../wire/status.ts";
 
@@ -25,7 +25,7 @@ export function variablesFrom(
       : JSON.stringify(value).replaceAll(new RegExp(`"${mark}([^"]*)"`, "g"), "$1");
   return Object.fromEntries(
     Object.entries(fields).flatMap(([name, field]) => {
-      const value = dig(payload, field.split(".").filter(Boolean));
+      const value = getPath(payload, field.split(".").filter(Boolean));
       return value === undefined || value === null ? [] : [[name, textOf(value)]];
     }),
   );

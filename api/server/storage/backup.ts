@@ -3,7 +3,7 @@ import { pipeline, Readable } from "node:stream";
 import { createGunzip, createGzip } from "node:zlib";
 import { type Bytes, lines } from "../../../system/bytes.ts";
 import { checkFormat, codeOf } from "../../../system/errors.ts";
-import { dig, parseJson, textAt } from "../../../system/json.ts";
+import { getPath, parseJson, textAt } from "../../../system/json.ts";
 import { type Entry, scan, type Store } from "../../store/store.ts";
 import { type BlobId, type Blobs, SHELVES } from "./blobs.ts";
 import { CLUSTER_KEY_FORMAT, type ClusterKey, isClusterKey } from "./cluster-key.ts";
@@ -73,9 +73,17 @@ export async function* readBackup(path: string): AsyncGenerator<Line> {
   for await (const text of lines(content, MAX_LINE_BYTES)) {
     const line = parseJson(text);
     if (++number === 1) {
-      checkFormat(path, Number(dig(line, ["format"])), BACKUP_FORMAT);
-      checkFormat(`the store in ${path}`, Number(dig(line, ["record", "format"])), STORE_FORMAT);
-      checkFormat(`the key in ${path}`, Number(dig(line, ["key", "format"])), CLUSTER_KEY_FORMAT);
+      checkFormat(path, Number(getPath(line, ["format"])), BACKUP_FORMAT);
+      checkFormat(
+        `the store in ${path}`,
+        Number(getPath(line, ["record", "format"])),
+        STORE_FORMAT,
+      );
+      checkFormat(
+        `the key in ${path}`,
+        Number(getPath(line, ["key", "format"])),
+        CLUSTER_KEY_FORMAT,
+      );
     }
     if (!isLine(line)) throw new Error(`line ${number} is damaged`);
     yield line;
@@ -83,13 +91,13 @@ export async function* readBackup(path: string): AsyncGenerator<Line> {
 }
 
 function isLine(line: unknown): line is Line {
-  switch (dig(line, ["line"])) {
+  switch (getPath(line, ["line"])) {
     case "orchctl-backup":
-      return isClusterKey(dig(line, ["key"])) && isRecord(dig(line, ["record"]));
+      return isClusterKey(getPath(line, ["key"])) && isRecord(getPath(line, ["record"]));
     case "entry":
       return (
         parseStoreKey(textAt(line, "key") ?? "") !== undefined &&
-        typeof dig(line, ["value"]) === "string"
+        typeof getPath(line, ["value"]) === "string"
       );
     case "blob":
       return (
@@ -97,8 +105,8 @@ function isLine(line: unknown): line is Line {
         ["ownerUid", "name"].every((field) => textAt(line, "id", field) !== undefined)
       );
     case "chunk":
-      return typeof dig(line, ["base64"]) === "string";
+      return typeof getPath(line, ["base64"]) === "string";
     default:
-      return dig(line, ["line"]) === "end";
+      return getPath(line, ["line"]) === "end";
   }
 }

@@ -11,12 +11,12 @@ import { removeTree } from "../../../system/trees.ts";
 export const SHELVES = ["logs", "artifacts", "objects"] as const;
 
 /** Each blob belongs to an object, and goes when that object does. */
-export interface Shelf {
+export interface BlobOwner {
   ownerUid: string;
   shelf: (typeof SHELVES)[number];
 }
 
-export interface BlobId extends Shelf {
+export interface BlobId extends BlobOwner {
   name: string;
 }
 
@@ -56,7 +56,7 @@ export class Blobs {
     await unlessMissing(unlink(this.#path(id)));
   }
 
-  async list({ ownerUid, shelf }: Shelf): Promise<string[]> {
+  async list({ ownerUid, shelf }: BlobOwner): Promise<string[]> {
     const files = (await unlessMissing(readdir(join(this.#root, safe(ownerUid), shelf)))) ?? [];
     return files
       .filter((file) => !file.endsWith(PARTIAL_SUFFIX))

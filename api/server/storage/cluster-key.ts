@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { sha256 } from "../../../system/digest.ts";
 import { checkFormat, codeOf } from "../../../system/errors.ts";
 import { readText, writeDurably } from "../../../system/files.ts";
-import { dig, parseJson, textAt } from "../../../system/json.ts";
+import { getPath, parseJson, textAt } from "../../../system/json.ts";
 
 export const CLUSTER_KEY_FILE = "cluster.key";
 
@@ -23,7 +23,7 @@ export async function readClusterKey(dataDir: string): Promise<ClusterKey | unde
   const text = await readText(path);
   if (text === undefined) return undefined;
   const key = parseJson(text);
-  checkFormat(path, Number(dig(key, ["format"])), CLUSTER_KEY_FORMAT);
+  checkFormat(path, Number(getPath(key, ["format"])), CLUSTER_KEY_FORMAT);
   if (!isClusterKey(key))
     throw new Error(
       `${path} is damaged. Copy it from another server of this cluster, or move it aside and run \`orchctl restore BACKUP --replace\`: every backup holds it.`,
@@ -32,9 +32,9 @@ export async function readClusterKey(dataDir: string): Promise<ClusterKey | unde
 }
 
 export function isClusterKey(value: unknown): value is ClusterKey {
-  if (dig(value, ["format"]) !== CLUSTER_KEY_FORMAT) return false;
+  if (getPath(value, ["format"]) !== CLUSTER_KEY_FORMAT) return false;
   if (!/^[0-9a-f]{64}$/.test(textAt(value, "secret") ?? "")) return false;
-  const authority = dig(value, ["authority"]);
+  const authority = getPath(value, ["authority"]);
   return (
     authority === undefined ||
     parseKeyPair(textAt(authority, "cert") ?? "", textAt(authority, "key") ?? "") !== undefined

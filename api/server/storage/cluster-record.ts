@@ -1,7 +1,7 @@
 import { randomHex } from "../../../system/digest.ts";
 import { checkFormat } from "../../../system/errors.ts";
 import { isCidr } from "../../../system/ipv4.ts";
-import { dig, parseJson, textAt } from "../../../system/json.ts";
+import { getPath, parseJson, textAt } from "../../../system/json.ts";
 import type { Store } from "../../store/store.ts";
 import {
   CLUSTER_KEY_FILE,
@@ -38,7 +38,7 @@ export interface ClusterRecord extends Ranges {
   restoring?: boolean;
 }
 
-export interface Founding {
+export interface BootstrapOptions {
   dataDir: string;
   ranges: Partial<Ranges>;
   /** Absent for a throwaway cluster. */
@@ -46,15 +46,15 @@ export interface Founding {
   makeAuthority(): Promise<ClusterKey["authority"]>;
 }
 
-/** Opens the cluster in `store`, founding it if the store is empty. */
+/** Opens the cluster in `store`, bootstrapping it if the store is empty. */
 export async function openCluster(
   store: Store,
-  founding: Founding,
+  options: BootstrapOptions,
 ): Promise<{ key: ClusterKey; record: ClusterRecord }> {
   const entry = await store.get(RECORD_KEY);
   if (entry === undefined) {
-    await found(store, founding);
-    return openCluster(store, founding);
+    await bootstrap(store, options);
+    return openCluster(store, options);
   }
   const record = parseRecord(entry.value);
   if (record === undefined)
@@ -63,37 +63,37 @@ export async function openCluster(
     );
   if (record.restoring)
     throw new Error("a restore into this store did not finish. Run `orchctl restore` again.");
-  const key = await readClusterKey(founding.dataDir);
+  const key = await readClusterKey(options.dataDir);
   if (key === undefined || fingerprintOf(key) !== record.keyFingerprint) {
     const state = key === undefined ? "has no" : "has another cluster's";
     throw new Error(
-      `the store holds a cluster, and ${founding.dataDir} ${state} ${CLUSTER_KEY_FILE}. Copy that file from the data folder of the cluster's first server.`,
+      `the store holds a cluster, and ${options.dataDir} ${state} ${CLUSTER_KEY_FILE}. Copy that file from the data folder of the cluster's first server.`,
     );
   }
   for (const [flag, field] of [
     ["--cluster-cidr", "clusterCidr"],
     ["--service-cidr", "serviceCidr"],
   ] as const) {
-    if ((founding.ranges[field] ?? record[field]) !== record[field]) {
+    if ((options.ranges[field] ?? record[field]) !== record[field]) {
       throw new Error(
         `${flag} was fixed at ${record[field]} when the cluster was first started, and cannot be changed`,
       );
     }
   }
-  await founding.mark?.check(record, await store.head());
+  await options.mark?.check(record, await store.head());
   return { key, record };
 }
 
 /** Undefined if it is damaged. Throws if a later release wrote it. */
 export function parseRecord(text: string): ClusterRecord | undefined {
   const value = parseJson(text);
-  checkFormat("the store", Number(dig(value, ["format"])), STORE_FORMAT);
+  checkFormat("the store", Number(getPath(value, ["format"])), STORE_FORMAT);
   return isRecord(value) ? value : undefined;
 }
 
 export function isRecord(value: unknown): value is ClusterRecord {
   return (
-    dig(value, ["format"]) === STORE_FORMAT &&
+    getPath(value, ["format"]) === STORE_FORMAT &&
     ["epoch", "keyFingerprint"].every((field) => textAt(value, field) !== undefined) &&
     ["clusterCidr", "serviceCidr"].every((field) => isCidr(textAt(value, field) ?? ""))
   );
@@ -104,23 +104,23 @@ export function fingerprintOf(key: ClusterKey): string {
 }
 
 /** The key is saved first, so that the store never holds what no file can read. */
-async function found(store: Store, founding: Founding): Promise<void> {
-  let key = await readClusterKey(founding.dataDir);
-  await founding.mark?.beginFounding(key !== undefined);
+async function bootstrap(store: Store, options: BootstrapOptions): Promise<void> {
+  let key = await readClusterKey(options.dataDir);
+  await options.mark?.beginBootstrap(key !== undefined);
   if (key === undefined) {
     key = {
       format: CLUSTER_KEY_FORMAT,
       secret: randomHex(32),
-      authority: await founding.makeAuthority(),
+      authority: await options.makeAuthority(),
     };
-    await writeClusterKey(founding.dataDir, key);
+    await writeClusterKey(options.dataDir, key);
   }
   const record: ClusterRecord = {
     format: STORE_FORMAT,
     epoch: randomHex(8),
     keyFingerprint: fingerprintOf(key),
-    clusterCidr: founding.ranges.clusterCidr ?? DEFAULT_RANGES.clusterCidr,
-    serviceCidr: founding.ranges.serviceCidr ?? DEFAULT_RANGES.serviceCidr,
+    clusterCidr: options.ranges.clusterCidr ?? DEFAULT_RANGES.clusterCidr,
+    serviceCidr: options.ranges.serviceCidr ?? DEFAULT_RANGES.serviceCidr,
   };
   await store.write({ key: RECORD_KEY, revision: 0, value: JSON.stringify(record) });
 }

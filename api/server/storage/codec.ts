@@ -1,5 +1,5 @@
 import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
-import { dig, isObject, parseJson, textAt } from "../../../system/json.ts";
+import { getPath, isObject, parseJson, textAt } from "../../../system/json.ts";
 import { BUILT_INS } from "../../objects/built-ins.ts";
 import { resourceOf } from "../../objects/definition.ts";
 import { type ApiObject, keyOf } from "../../objects/meta.ts";
@@ -79,5 +79,5 @@ function isWhole(object: unknown, key: string): object is ApiObject {
     ...(definition.schema.required ?? []),
     ...(definition.hasStatus ? ["status"] : []),
   ];
-  return required.every((field) => isObject(dig(object, [field])));
+  return required.every((field) => isObject(getPath(object, [field])));
 }

@@ -2,7 +2,7 @@ import { closeSync, openSync, writeSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { checkFormat, isSystemError } from "../../../system/errors.ts";
 import { readText, writeDurably } from "../../../system/files.ts";
-import { dig, parseJson, trusted } from "../../../system/json.ts";
+import { getPath, parseJson, unsafeCast } from "../../../system/json.ts";
 
 const MARK_FORMAT = 1;
 /** Every version of the file is this long, so that it can be overwritten in place, even on a full disk. */
@@ -42,7 +42,7 @@ export class StoreMark {
   }
 
   /** Refuses an empty store, unless this folder is new or its first start was cut short. */
-  async beginFounding(hasKey: boolean): Promise<void> {
+  async beginBootstrap(hasKey: boolean): Promise<void> {
     const mark = await this.#read();
     if (mark === undefined ? hasKey : mark.epoch !== undefined)
       throw new Error(
@@ -100,8 +100,8 @@ export class StoreMark {
   /** One that is damaged says nothing, and is replaced. */
   async #read(): Promise<Mark | undefined> {
     const mark = parseJson((await readText(this.path)) ?? "");
-    checkFormat(this.path, Number(dig(mark, ["format"])), MARK_FORMAT);
-    return typeof dig(mark, ["revision"]) === "number" ? trusted<Mark>(mark) : undefined;
+    checkFormat(this.path, Number(getPath(mark, ["format"])), MARK_FORMAT);
+    return typeof getPath(mark, ["revision"]) === "number" ? unsafeCast<Mark>(mark) : undefined;
   }
 }
 

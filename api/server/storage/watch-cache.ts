@@ -1,6 +1,6 @@
 import { type Clock, sleep } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
-import { textAt, trusted } from "../../../system/json.ts";
+import { textAt, unsafeCast } from "../../../system/json.ts";
 import { scoped } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
 import { Multimap } from "../../../system/multimap.ts";
@@ -71,13 +71,13 @@ export class WatchCache {
   }
 
   get<T extends ApiObject>(kind: Kind<T>, ref: Ref): T | undefined {
-    return trusted(
+    return unsafeCast(
       this.all(resourceOf(kind)).get(keyOf(kind.namespaced ? ref : { name: ref.name })),
     );
   }
 
   list<T extends ApiObject>(kind: Kind<T>, namespace?: string): T[] {
-    const objects = trusted<T[]>(Array.from(this.all(resourceOf(kind)).values()));
+    const objects = unsafeCast<T[]>(Array.from(this.all(resourceOf(kind)).values()));
     return namespace === undefined
       ? objects
       : objects.filter(({ metadata }) => metadata.namespace === namespace);
@@ -91,7 +91,7 @@ export class WatchCache {
   }
 
   onNode<T extends ApiObject>(kind: Kind<T>, node: string): T[] {
-    return trusted(Array.from(this.#byNode.get(`${resourceOf(kind)}/${node}`)));
+    return unsafeCast(Array.from(this.#byNode.get(`${resourceOf(kind)}/${node}`)));
   }
 
   all(resource: string): ReadonlyMap<string, ApiObject> {

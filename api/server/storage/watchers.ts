@@ -1,4 +1,4 @@
-import { trusted } from "../../../system/json.ts";
+import { unsafeCast } from "../../../system/json.ts";
 import { onAbort } from "../../../system/lifetime.ts";
 import { Multimap } from "../../../system/multimap.ts";
 import { Wakeup } from "../../../system/wakeup.ts";
@@ -8,7 +8,7 @@ import { ApiError } from "../../wire/status.ts";
 import type { Transition } from "./history.ts";
 import { atRevision, nodeOf, type WatchCache } from "./watch-cache.ts";
 
-export interface Interest {
+export interface WatchFilter {
   resource: string;
   /** Set if it matches only objects on this node. */
   node: string | undefined;
@@ -18,7 +18,7 @@ export interface Interest {
 }
 
 class Watcher {
-  readonly interest: Interest;
+  readonly interest: WatchFilter;
   readonly wakeup = new Wakeup();
   /** What it has yet to be sent, from index `sent`. */
   queue: (Transition | undefined)[];
@@ -27,7 +27,7 @@ class Watcher {
   /** Set when it must stop: to the error to stop with, or to null to stop quietly. */
   end: ApiError | null | undefined;
 
-  constructor(interest: Interest, backlog: Transition[]) {
+  constructor(interest: WatchFilter, backlog: Transition[]) {
     this.interest = interest;
     this.queue = backlog;
   }
@@ -65,7 +65,7 @@ export class Watchers {
   }
 
   /** Events after `revision`, which must not be below the history's floor. Starts at once. */
-  watch(interest: Interest, revision: number, signal: AbortSignal): AsyncIterable<WatchEvent> {
+  watch(interest: WatchFilter, revision: number, signal: AbortSignal): AsyncIterable<WatchEvent> {
     const watcher = new Watcher(interest, this.#cache.history.since(revision, interest.resource));
     const topic = `${interest.resource}/${interest.node ?? ""}`;
     this.#watchers.add(topic, watcher);
@@ -123,7 +123,7 @@ export class Watchers {
         watcher.wantsBookmark = false;
         yield {
           type: "BOOKMARK",
-          object: trusted({
+          object: unsafeCast({
             ...interest.bookmarks,
             metadata: { resourceVersion: String(this.#cache.revision) },
           }),
@@ -140,7 +140,7 @@ export class Watchers {
 
 /** To a watcher with a selector, an object that starts or stops matching is added or deleted. */
 function eventFor(
-  interest: Interest,
+  interest: WatchFilter,
   { before, after, event, revision }: Transition,
 ): WatchEvent | undefined {
   const was = before !== undefined && interest.matches(before);

@@ -1,9 +1,9 @@
 import { DaemonSets } from "../../../api/objects/daemon-set.ts";
 import { conditionOf, keyOf } from "../../../api/objects/meta.ts";
 import { isNodeReady, type Node, Nodes } from "../../../api/objects/node.ts";
-import { runtimeOf } from "../../../api/objects/task/reading.ts";
+import { runtimeOf } from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
-import { mismatch, missingRuntime } from "../../../api/objects/task/suitability.ts";
+import { mismatch, missingRuntime } from "../../../api/objects/task/node-filters.ts";
 import { amountOf, specOfTemplate } from "../../../api/objects/template.ts";
 import { Label } from "../../../api/objects/well-known.ts";
 import { informerOf, type Loop } from "../../loop/context.ts";
@@ -36,7 +36,7 @@ export const runDaemonSets: Loop = (context, signal) => {
       const node = nodes.get(slot);
       return node === undefined || !isNodeReady(node) || missingRuntime(spec, node) !== undefined;
     },
-    pace: ({ spec }, _, slots) => ({
+    strategy: ({ spec }, _, slots) => ({
       maxSurge: 0,
       maxUnavailable: Math.max(1, amountOf(spec.maxUnavailable ?? 1, slots, Math.ceil)),
       recreate: false,

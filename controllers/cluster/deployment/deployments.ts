@@ -1,16 +1,16 @@
 import { type Deployment, Deployments, withSlotVolumes } from "../../../api/objects/deployment.ts";
-import { beside } from "../../../api/objects/meta.ts";
-import { hostPortsOf } from "../../../api/objects/task/reading.ts";
+import { refInNamespace } from "../../../api/objects/meta.ts";
+import { hostPortsOf } from "../../../api/objects/task/accessors.ts";
 import { writableStorageOf } from "../../../api/objects/task/writers.ts";
 import { amountOf, specOfTemplate, type Template } from "../../../api/objects/template.ts";
 import { Volumes } from "../../../api/objects/volume.ts";
 import { Label } from "../../../api/objects/well-known.ts";
-import { tolerating } from "../../../api/wire/status.ts";
+import { ignoreErrors } from "../../../api/wire/status.ts";
 import type { Loop } from "../../loop/context.ts";
 import { RolloutController } from "../rollout/controller.ts";
-import type { Pace } from "../rollout/plan.ts";
+import type { UpdateStrategy } from "../rollout/plan.ts";
 
-function paceOf({ spec }: Deployment, template: Template, slots: number): Pace {
+function strategyOf({ spec }: Deployment, template: Template, slots: number): UpdateStrategy {
   const { maxSurge = "25%", maxUnavailable = 0 } = spec.strategy?.rollingUpdate ?? {};
   // All slots share the template's storage, so no new task may start while any old one writes it.
   const recreate =
@@ -36,17 +36,17 @@ export const runDeployments: Loop = (context, signal) =>
     label: Label.deployment,
     extras: ({ spec }) => [spec.slotVolumes?.map(({ name }) => name), spec.stableHostnames],
     slots: ({ spec }) => Array.from({ length: spec.replicas ?? 1 }, (_, slot) => String(slot)),
-    pace: paceOf,
+    strategy: strategyOf,
     async prepare(deployment, template, slot) {
       const { slotVolumes, stableHostnames } = deployment.spec;
       const slotName = `${deployment.metadata.name}-${slot}`;
       // They have no owner, so that they outlive the Deployment.
       for (const { name, ...spec } of slotVolumes ?? []) {
         const metadata = {
-          ...beside(deployment, `${name}-${slotName}`),
+          ...refInNamespace(deployment, `${name}-${slotName}`),
           labels: { [Label.deployment]: deployment.metadata.name },
         };
-        await tolerating(["AlreadyExists"], context.client.create(Volumes, { metadata, spec }));
+        await ignoreErrors(["AlreadyExists"], context.client.create(Volumes, { metadata, spec }));
       }
       const spec = specOfTemplate(withSlotVolumes(template, slotVolumes, slotName));
       return stableHostnames ? { onNodeLoss: "Wait", ...spec, hostname: slotName } : spec;

@@ -1,8 +1,8 @@
 import { type EndpointAddress, Endpoints, type Subset } from "../../../api/objects/endpoints.ts";
-import { isDeleting, keyOf, managerOf, ownedBy } from "../../../api/objects/meta.ts";
+import { isDeleting, keyOf, controllerOf, ownedBy } from "../../../api/objects/meta.ts";
 import { selects, type Service, Services } from "../../../api/objects/service.ts";
 import { isReady, isStopRequested, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
-import { portNumber } from "../../../api/objects/task/reading.ts";
+import { portNumber } from "../../../api/objects/task/accessors.ts";
 
 import { byText, sameJson } from "../../../system/json.ts";
 import { informerOf, type Loop } from "../../loop/context.ts";
@@ -65,7 +65,7 @@ export const runEndpoints: Loop = (context, signal) => {
     if (
       service === undefined ||
       isDeleting(service) ||
-      (service.spec.selector === undefined && (existing && managerOf(existing)) === undefined)
+      (service.spec.selector === undefined && (existing && controllerOf(existing)) === undefined)
     )
       return;
     const { name, namespace = "" } = service.metadata;

@@ -4,8 +4,8 @@ import { BUILT_INS } from "../../../api/objects/built-ins.ts";
 import { CustomResourceDefinitions } from "../../../api/objects/crd.ts";
 import type { Kind } from "../../../api/objects/definition.ts";
 import { isDeleting } from "../../../api/objects/meta.ts";
-import { tolerating } from "../../../api/wire/status.ts";
-import { type Counted, kindOf } from "./census.ts";
+import { ignoreErrors } from "../../../api/wire/status.ts";
+import { type GraphNode, kindOf } from "./owner-graph.ts";
 
 // These read from the server and not from a cache, because "nothing is left" has to be certain.
 
@@ -18,11 +18,11 @@ export async function listAll(
   client: Client,
   kinds: readonly Kind[],
   namespace: string | undefined,
-): Promise<Counted[]> {
+): Promise<GraphNode[]> {
   const lists = await pLimit(4).map(
     kinds.filter((kind) => kind.namespaced || namespace === undefined),
     async (kind) => {
-      const list = await tolerating(["NotFound"], client.list(kind, { namespace }));
+      const list = await ignoreErrors(["NotFound"], client.list(kind, { namespace }));
       return (list?.items ?? []).map((object) => ({ kind, object }));
     },
   );
@@ -32,12 +32,12 @@ export async function listAll(
 /** Asks for the deletion of each. Returns what it waits for, or undefined if there were none. */
 export async function deleteAll(
   client: Client,
-  contents: readonly Counted[],
+  contents: readonly GraphNode[],
 ): Promise<string | undefined> {
   await pLimit(32).map(
     contents.filter(({ object }) => !isDeleting(object)),
     ({ kind, object }) =>
-      tolerating(["NotFound", "Conflict"], client.delete(kind, object.metadata)),
+      ignoreErrors(["NotFound", "Conflict"], client.delete(kind, object.metadata)),
   );
   const names = contents
     .slice(0, 3)

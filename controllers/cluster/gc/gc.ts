@@ -12,11 +12,11 @@ import {
 import { CONTENTS_FINALIZER, Namespaces } from "../../../api/objects/namespace.ts";
 import { Tokens } from "../../../api/objects/token.ts";
 import { Finalizer } from "../../../api/objects/well-known.ts";
-import { tolerating } from "../../../api/wire/status.ts";
-import { together } from "../../../system/lifetime.ts";
+import { ignoreErrors } from "../../../api/wire/status.ts";
+import { runAll } from "../../../system/lifetime.ts";
 import type { Context, Loop } from "../../loop/context.ts";
-import { type Outcome, Reconciler } from "../../loop/reconciler.ts";
-import { Census, type Counted, kindOf } from "./census.ts";
+import { type Result, Reconciler } from "../../loop/reconciler.ts";
+import { OwnerGraph, type GraphNode, kindOf } from "./owner-graph.ts";
 import { allKinds, deleteAll, listAll } from "./contents.ts";
 
 const EVENT_LIFETIME_MS = 3_600_000;
@@ -62,7 +62,7 @@ function blocksDeletion({ metadata }: ApiObject, owner: ApiObject): boolean {
 /** Deletes what has lost its owners or expired, and finishes the deletions that wait on others. Keys are UIDs. */
 class GarbageCollector {
   readonly #context: Context;
-  readonly #census: Census;
+  readonly #graph: OwnerGraph;
   readonly #reconciler: Reconciler;
 
   constructor(context: Context) {
@@ -72,18 +72,17 @@ class GarbageCollector {
       concurrency: 32,
       reconcile: (uid) => this.#reconcile(uid),
     });
-    this.#census = new Census(context, ownersOf, (after, before) => this.#changed(after, before));
+    this.#graph = new OwnerGraph(context, ownersOf, (after, before) =>
+      this.#changed(after, before),
+    );
   }
 
   run(signal: AbortSignal): Promise<void> {
-    return together(signal, [
-      (stop) => this.#census.run(stop),
-      (stop) => this.#reconciler.run(stop),
-    ]);
+    return runAll(signal, [(stop) => this.#graph.run(stop), (stop) => this.#reconciler.run(stop)]);
   }
 
   #changed(after: ApiObject | undefined, before: ApiObject | undefined): void {
-    const { objects, dependents } = this.#census;
+    const { objects, dependents } = this.#graph;
     const owner = ({ uid }: OwnerReference): ApiObject | undefined => objects.get(uid)?.object;
     const enqueue = (uid: string): void => this.#reconciler.enqueue(uid);
     if (after !== undefined) {
@@ -99,8 +98,8 @@ class GarbageCollector {
       if (awaitsDependents(owner(each))) enqueue(each.uid);
   }
 
-  async #reconcile(uid: string): Promise<Outcome> {
-    const counted = this.#census.objects.get(uid);
+  async #reconcile(uid: string): Promise<Result> {
+    const counted = this.#graph.objects.get(uid);
     if (counted === undefined) return undefined;
     const { client, clock } = this.#context;
     const { kind, object } = counted;
@@ -111,11 +110,11 @@ class GarbageCollector {
     const leftMs = (expiryOf(object) ?? Infinity) - clock.date();
     if (leftMs <= 0 || (owners.length > 0 && !states.includes("alive"))) {
       const propagationPolicy =
-        states.includes("waiting") && this.#census.dependents.get(uid).size > 0
+        states.includes("waiting") && this.#graph.dependents.get(uid).size > 0
           ? "Foreground"
           : "Background";
       // If it has changed, it may have been orphaned or adopted since.
-      return tolerating(
+      return ignoreErrors(
         ["NotFound"],
         client.delete(kind, object.metadata, { propagationPolicy, ifUnchanged: object }),
       );
@@ -124,9 +123,9 @@ class GarbageCollector {
       await this.#amend(counted, {
         ownerReferences: object.metadata.ownerReferences?.filter((_, i) => states[i] === "alive"),
       });
-    // An owner that comes and goes while its watch is down is never seen, so nothing would wake us.
+    // An owner that comes and goes while its watch is down is never seen, so nothing would requeue this.
     const unseen = owners.some(
-      (owner) => this.#kindOf(owner) !== undefined && !this.#census.objects.has(owner.uid),
+      (owner) => this.#kindOf(owner) !== undefined && !this.#graph.objects.has(owner.uid),
     );
     const againInMs = Math.min(leftMs, unseen ? UNSEEN_OWNER_MS : Infinity);
     return againInMs < Infinity ? { againInMs } : undefined;
@@ -134,7 +133,7 @@ class GarbageCollector {
 
   /** Undefined for an owner that cannot be looked up, which counts as alive. */
   #kindOf(owner: Owner): Kind | undefined {
-    const kind = this.#census.kindOfOwner(owner);
+    const kind = this.#graph.kindOfOwner(owner);
     return kind?.namespaced && owner.namespace === undefined ? undefined : kind;
   }
 
@@ -143,12 +142,12 @@ class GarbageCollector {
     const kind = this.#kindOf(owner);
     if (kind === undefined) return "alive";
     const object =
-      this.#census.objects.get(owner.uid)?.object ?? (await this.#context.client.find(kind, owner));
+      this.#graph.objects.get(owner.uid)?.object ?? (await this.#context.client.find(kind, owner));
     if (object?.metadata.uid !== owner.uid) return "gone";
     return awaitsDependents(object) ? "waiting" : "alive";
   }
 
-  async #finishDeletion(counted: Counted): Promise<Outcome> {
+  async #finishDeletion(counted: GraphNode): Promise<Result> {
     const { uid, namespace, finalizers = [] } = counted.object.metadata;
     const { client } = this.#context;
     const release = (finalizer: string): Promise<void> =>
@@ -166,8 +165,8 @@ class GarbageCollector {
       return release(Finalizer.orphan);
     }
     if (finalizers.includes(Finalizer.foreground)) {
-      for (const each of this.#census.dependents.get(uid)) {
-        const dependent = this.#census.objects.get(each)?.object;
+      for (const each of this.#graph.dependents.get(uid)) {
+        const dependent = this.#graph.objects.get(each)?.object;
         if (dependent !== undefined && blocksDeletion(dependent, counted.object)) return undefined;
       }
       return release(Finalizer.foreground);
@@ -200,8 +199,8 @@ class GarbageCollector {
     return message === undefined;
   }
 
-  async #amend({ kind, object: { metadata } }: Counted, change: DraftMetadata): Promise<void> {
-    await tolerating(
+  async #amend({ kind, object: { metadata } }: GraphNode, change: DraftMetadata): Promise<void> {
+    await ignoreErrors(
       ["NotFound"],
       this.#context.client.patch(kind, metadata, {
         metadata: { ...change, resourceVersion: metadata.resourceVersion },

@@ -11,7 +11,7 @@ function listen(liveness, heard, from, to) {
       heard.map((node) => ({ node, silentMs: 0 })),
       second * 1000,
     );
-  return liveness.beyondHope(NODES);
+  return liveness.isLost(NODES);
 }
 
 test("one silent node is given up after its grace", () => {

@@ -1,6 +1,6 @@
 import type { Heartbeat } from "../../../api/wire/node-calls.ts";
 
-/** When most nodes fall silent together the fault is likelier ours, so they get this many graces. */
+/** When most nodes fall silent together the fault is likelier ours, so they get this many times the node grace period. */
 const MASS_SILENCE_GRACES = 4;
 
 /** How long each node has been silent, counting only time in which we could have heard it. */
@@ -34,7 +34,7 @@ export class Liveness {
   }
 
   /** The silent nodes whose work may be moved. `expected` are those that count towards "most". */
-  beyondHope(expected: readonly string[]): string[] {
+  isLost(expected: readonly string[]): string[] {
     // Nodes that vanish together were last heard up to a heartbeat apart.
     const fading = expected.filter((node) => this.#silence(node) >= this.#graceMs / 2);
     const mass = fading.length > 1 && fading.length > expected.length / 2;

@@ -1,6 +1,6 @@
 import { isDeleting, withCondition } from "../../../api/objects/meta.ts";
 import { isCurrent, isStopRequested, type Task } from "../../../api/objects/task.ts";
-import { volumesOf } from "../../../api/objects/task/reading.ts";
+import { volumesOf } from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import {
   HISTORY_LENGTH,

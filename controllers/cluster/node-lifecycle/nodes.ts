@@ -9,17 +9,17 @@ import {
   Tasks,
 } from "../../../api/objects/task.ts";
 import { isActive } from "../../../api/objects/task/status.ts";
-import { untolerated } from "../../../api/objects/task/suitability.ts";
+import { untolerated } from "../../../api/objects/task/node-filters.ts";
 import { onNodeLossOf } from "../../../api/objects/task/writers.ts";
 import { Volumes } from "../../../api/objects/volume.ts";
 import { formatDuration } from "../../../api/schema/units.ts";
 import { type Heartbeat, HEARTBEATS_PATH } from "../../../api/wire/node-calls.ts";
-import { tolerating } from "../../../api/wire/status.ts";
+import { ignoreErrors } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
-import { type Outcome, Reconciler } from "../../loop/reconciler.ts";
+import { type Result, Reconciler } from "../../loop/reconciler.ts";
 import { Liveness } from "./liveness.ts";
 import { afterNodeLoss } from "./node-loss.ts";
 
@@ -42,13 +42,13 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
   const liveness = new Liveness(graceMs);
   /** As of the last look. A node that has called itself ready since then is not judged before the next. */
   let newlySilent = new Set<string>();
-  let beyondHope = new Set<string>();
+  let isLost = new Set<string>();
   /** Those whose tasks were dealt with since the last look. Once a look keeps us from fighting an agent that is back. */
   const judged = new Set<string>();
   const lookEveryMs = Math.min(graceMs / 8, 1000);
 
   /** Heartbeats are never stored, so they are the one thing that has to be asked for. */
-  async function listen(): Promise<Outcome> {
+  async function listen(): Promise<Result> {
     const { items } = await client.request<{ items: Heartbeat[] }>({
       method: "GET",
       path: HEARTBEATS_PATH,
@@ -62,8 +62,8 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
     const expected = all.filter(
       (node) => isNodeReady(node) || tasksOn(node.metadata.name).size > 0,
     );
-    const before = beyondHope;
-    beyondHope = new Set(liveness.beyondHope(expected.map(({ metadata }) => metadata.name)));
+    const before = isLost;
+    isLost = new Set(liveness.isLost(expected.map(({ metadata }) => metadata.name)));
     newlySilent = new Set(
       all
         .filter((node) => !isNodeLost(node))
@@ -71,7 +71,7 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
         .filter((name) => liveness.isSilent(name)),
     );
     for (const name of newlySilent) reconciler.enqueue(name);
-    for (const name of beyondHope) if (!before.has(name)) reconciler.enqueue(name);
+    for (const name of isLost) if (!before.has(name)) reconciler.enqueue(name);
     judged.clear();
     return { againInMs: lookEveryMs };
   }
@@ -88,7 +88,7 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
       });
   }
 
-  async function reconcileNode(name: string): Promise<Outcome> {
+  async function reconcileNode(name: string): Promise<Result> {
     // The two caches move separately, so a node that seems to be gone may only be new.
     const node = nodes.get(name) ?? (await client.find(Nodes, { name }));
     if (node === undefined) {
@@ -104,7 +104,7 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
       );
       await client.updateStatus(Nodes, node, { ...node.status, conditions });
       await recordEvent(context, SOURCE, node, { type: "Warning", reason: "NodeLost", message });
-    } else if (isNodeLost(node) && beyondHope.has(name)) {
+    } else if (isNodeLost(node) && isLost.has(name)) {
       if (judged.has(name)) return { againInMs: lookEveryMs };
       judged.add(name);
       await Promise.all(Array.from(tasksOn(name), (task) => abandon(task, "silent")));
@@ -117,10 +117,10 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
           onNodeLossOf(task.spec) === "Replace"
             ? evictionPatch(task, `taint ${taint.key}`)
             : stopPatch(task);
-        await tolerating(["NotFound"], client.patch(Tasks, task.metadata, patch));
+        await ignoreErrors(["NotFound"], client.patch(Tasks, task.metadata, patch));
       }
     }
-    // A node that comes and goes while its watch is down is never seen, so nothing would wake us.
+    // A node that comes and goes while its watch is down is never seen, so nothing would requeue this.
     return node !== undefined && nodes.get(name) === undefined
       ? { againInMs: lookEveryMs }
       : undefined;

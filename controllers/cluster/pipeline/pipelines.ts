@@ -1,12 +1,18 @@
-import { beside, isDeleting, keyOf, managerOf, ownedBy } from "../../../api/objects/meta.ts";
+import {
+  refInNamespace,
+  isDeleting,
+  keyOf,
+  controllerOf,
+  ownedBy,
+} from "../../../api/objects/meta.ts";
 import { isRunOf, type Pipeline, Pipelines, runName } from "../../../api/objects/pipeline.ts";
 import { hasEnded, type Run, Runs } from "../../../api/objects/run.ts";
 import { Label } from "../../../api/objects/well-known.ts";
-import { refused, tolerating } from "../../../api/wire/status.ts";
+import { isApiError, ignoreErrors } from "../../../api/wire/status.ts";
 import { sameJson } from "../../../system/json.ts";
 import { informerOf, type Loop } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
-import { managerKey, type Outcome, Reconciler } from "../../loop/reconciler.ts";
+import { managerKey, type Result, Reconciler } from "../../loop/reconciler.ts";
 import { trigger } from "./triggers.ts";
 
 const DEFAULT_KEEP_RUNS = 20;
@@ -20,7 +26,7 @@ export const runPipelines: Loop = (context, signal) => {
   const { client, clock } = context;
   const pipelines = informerOf(context, Pipelines);
   const runs = informerOf(context, Runs);
-  const runsOf = runs.index((run) => keyOf(beside(run, run.spec.pipeline)));
+  const runsOf = runs.index((run) => keyOf(refInNamespace(run, run.spec.pipeline)));
 
   /** In order, so that whoever sees a Run has seen those before it. */
   async function makeRuns(pipeline: Pipeline): Promise<void> {
@@ -41,7 +47,7 @@ export const runPipelines: Loop = (context, signal) => {
           signal,
         );
       } catch (error) {
-        if (refused(error, "Forbidden", "Invalid", "RequestEntityTooLarge"))
+        if (isApiError(error, "Forbidden", "Invalid", "RequestEntityTooLarge"))
           await client.updateStatus(Pipelines, pipeline, {
             ...pipeline.status,
             message: error.message,
@@ -51,7 +57,7 @@ export const runPipelines: Loop = (context, signal) => {
     }
   }
 
-  async function reconcile(key: string): Promise<Outcome> {
+  async function reconcile(key: string): Promise<Result> {
     const found = pipelines.get(key);
     if (found === undefined || isDeleting(found)) return undefined;
     const own = Array.from(runsOf(key)).filter((run) => isRunOf(found, run));
@@ -81,14 +87,14 @@ export const runPipelines: Loop = (context, signal) => {
   /** Returns when the next is due to go. */
   async function removeOldRuns(pipeline: Pipeline, own: readonly Run[]): Promise<number> {
     const surplus = own
-      .filter((run) => hasEnded(run) && !isDeleting(run) && managerOf(run) !== undefined)
+      .filter((run) => hasEnded(run) && !isDeleting(run) && controllerOf(run) !== undefined)
       .toSorted((a, b) => b.spec.number - a.spec.number)
       .slice(pipeline.spec.keepRuns ?? DEFAULT_KEEP_RUNS);
     let next = Infinity;
     for (const { metadata, status } of surplus) {
       const due = Date.parse(status.finishedAt ?? "") + LINGER_MS;
       if (due > clock.date()) next = Math.min(next, due);
-      else await tolerating(["NotFound"], client.delete(Runs, metadata));
+      else await ignoreErrors(["NotFound"], client.delete(Runs, metadata));
     }
     return next;
   }

@@ -51,7 +51,7 @@ export function progressOf(run: Run, tasks: readonly Task[], now: number): Progr
     status: {
       ...run.status,
       ...counts,
-      ...(cutShort ?? endingOf(tasks)),
+      ...(cutShort ?? resultOf(tasks)),
       finishedAt: new Date(now).toISOString(),
     },
     stop: [],
@@ -59,15 +59,15 @@ export function progressOf(run: Run, tasks: readonly Task[], now: number): Progr
 }
 
 /** Of an ended Run's tasks, those whose creation landed too late. One that a user has restarted is not among them. */
-export function stragglersIn(tasks: Iterable<Task>): Task[] {
+export function unfinishedIn(tasks: Iterable<Task>): Task[] {
   return Array.from(tasks).filter(
     (task) => task.metadata.generation === 1 && !hasFinished(task) && !isStopRequested(task),
   );
 }
 
-type Ending = Pick<Run["status"], "phase" | "reason" | "message">;
+type RunResult = Pick<Run["status"], "phase" | "reason" | "message">;
 
-function cutShortBy(run: Run, missing: boolean, overdue: boolean): Ending | undefined {
+function cutShortBy(run: Run, missing: boolean, overdue: boolean): RunResult | undefined {
   if (overdue || run.status.reason === "DeadlineExceeded")
     return {
       phase: "Failed",
@@ -88,7 +88,7 @@ function onlyHelpersRemain(tasks: readonly Task[], unfinished: readonly Task[]):
   return unfinished.every((task) => needed.has(keyOf(task.metadata)));
 }
 
-function endingOf(tasks: readonly Task[]): Ending {
+function resultOf(tasks: readonly Task[]): RunResult {
   const names = (some: readonly Task[]): string =>
     some.slice(0, 3).map(displayNameOf).join(", ") +
     (some.length > 3 ? ` and ${some.length - 3} more` : "");

@@ -3,7 +3,7 @@ import { copiesOf, type Step } from "../../../api/objects/pipeline/spec.ts";
 import { combinationsOf, specOfStep } from "../../../api/objects/pipeline/steps.ts";
 import type { Run } from "../../../api/objects/run.ts";
 import type { Task } from "../../../api/objects/task.ts";
-import { dependenciesOf, isGate, runtimeOf } from "../../../api/objects/task/reading.ts";
+import { dependenciesOf, isGate, runtimeOf } from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import type { Volume } from "../../../api/objects/volume.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";

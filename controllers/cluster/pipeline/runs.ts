@@ -1,7 +1,13 @@
 import pLimit from "p-limit";
 import type { Informer } from "../../../api/client/informer.ts";
 import { expansionOfPipeline, storedExpansionProblems } from "../../../api/objects/expansion.ts";
-import { isDeleting, keyOf, managerId, managerOf, ownerId } from "../../../api/objects/meta.ts";
+import {
+  isDeleting,
+  keyOf,
+  controllerId,
+  controllerOf,
+  ownerId,
+} from "../../../api/objects/meta.ts";
 import { hasEnded, type Run, Runs } from "../../../api/objects/run.ts";
 import {
   hasFinished,
@@ -14,13 +20,13 @@ import {
 } from "../../../api/objects/task.ts";
 import { inDependencyOrder } from "../../../api/objects/task/order.ts";
 import { Volumes } from "../../../api/objects/volume.ts";
-import { invalid, refused, tolerating } from "../../../api/wire/status.ts";
+import { invalid, isApiError, ignoreErrors } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
 import { type Context, informerOf, type Loop } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
-import { managerKey, type Outcome, Reconciler } from "../../loop/reconciler.ts";
-import { deadlineOf, isService, progressOf, stragglersIn } from "./progress.ts";
+import { managerKey, type Result, Reconciler } from "../../loop/reconciler.ts";
+import { deadlineOf, isService, progressOf, unfinishedIn } from "./progress.ts";
 import { tasksOf, workspaceOf } from "./run-tasks.ts";
 
 const WRITES_AT_ONCE = 32;
@@ -40,10 +46,10 @@ class RunController {
     this.#context = context;
     this.#runs = informerOf(context, Runs);
     this.#tasks = informerOf(context, Tasks);
-    this.#tasksOf = this.#tasks.index((task) => managerId(task));
-    this.#goingIn = this.#runs.index((run) => (hasEnded(run) ? undefined : managerId(run)));
+    this.#tasksOf = this.#tasks.index((task) => controllerId(task));
+    this.#goingIn = this.#runs.index((run) => (hasEnded(run) ? undefined : controllerId(run)));
     const awaitedIn = this.#tasks.index((task) =>
-      hasFinished(task) || isService(task) ? undefined : managerId(task),
+      hasFinished(task) || isService(task) ? undefined : controllerId(task),
     );
 
     this.#reconciler = new Reconciler({
@@ -58,7 +64,7 @@ class RunController {
     this.#tasks.onChange((after, before) => {
       const task = after ?? before;
       const key = task && managerKey(Runs)(task);
-      const id = (task && managerId(task)) ?? "";
+      const id = (task && controllerId(task)) ?? "";
       if (key !== undefined)
         this.#reconciler.enqueue(
           key,
@@ -73,7 +79,7 @@ class RunController {
 
   /** The queued Runs that a change to `run` can concern: the first, and the one that is next after it. */
   #queuedBehind(run: Run): Run[] {
-    const queued = Array.from(this.#goingIn(managerId(run) ?? ""))
+    const queued = Array.from(this.#goingIn(controllerId(run) ?? ""))
       .filter(({ status }) => status.phase === "Pending")
       .toSorted(byNumber);
     return [queued[0], queued.find(({ spec }) => spec.number > run.spec.number)].filter(
@@ -81,10 +87,10 @@ class RunController {
     );
   }
 
-  async #reconcile(key: string, signal: AbortSignal): Promise<Outcome> {
+  async #reconcile(key: string, signal: AbortSignal): Promise<Result> {
     const run = this.#runs.get(key);
     if (run === undefined || isDeleting(run)) return undefined;
-    if (hasEnded(run)) return this.#stop(stragglersIn(this.#tasksOf(ownerId(run))));
+    if (hasEnded(run)) return this.#stop(unfinishedIn(this.#tasksOf(ownerId(run))));
     if (!isCurrent(run) || run.status.phase === "Pending") return this.#start(run, signal);
 
     const { clock } = this.#context;
@@ -103,7 +109,7 @@ class RunController {
       (a, b) => Number(a.status.phase !== "Pending") - Number(b.status.phase !== "Pending"),
     );
     await pLimit(WRITES_AT_ONCE).map(ordered, (task) =>
-      tolerating(["NotFound"], this.#context.client.patch(Tasks, task.metadata, stopPatch(task))),
+      ignoreErrors(["NotFound"], this.#context.client.patch(Tasks, task.metadata, stopPatch(task))),
     );
   }
 
@@ -125,7 +131,7 @@ class RunController {
       );
     }
     const { concurrencyPolicy = "Allow" } = run.spec.snapshot;
-    const ahead = Array.from(this.#goingIn(managerId(run) ?? "")).filter(
+    const ahead = Array.from(this.#goingIn(controllerId(run) ?? "")).filter(
       (other) =>
         other !== run && (other.spec.number < run.spec.number || other.status.phase === "Running"),
     );
@@ -135,7 +141,7 @@ class RunController {
     if (concurrencyPolicy !== "Allow" && nearest !== undefined && this.#mayWait(run)) {
       if (concurrencyPolicy === "Replace")
         for (const other of ahead.filter((each) => !isStopRequested(each)))
-          await tolerating(["NotFound"], client.patch(Runs, other.metadata, stopPatch(other)));
+          await ignoreErrors(["NotFound"], client.patch(Runs, other.metadata, stopPatch(other)));
       return this.#setStatus(
         run,
         {
@@ -156,7 +162,7 @@ class RunController {
         signal,
       );
     } catch (error) {
-      if (!refused(error, "Forbidden", "Invalid", "RequestEntityTooLarge")) throw error;
+      if (!isApiError(error, "Forbidden", "Invalid", "RequestEntityTooLarge")) throw error;
       const refusal = { reason: "TaskRefused", message: error.message, observedGeneration };
       // A right may yet be granted, but a Run's spec never changes.
       if (error.reason !== "Forbidden")
@@ -185,13 +191,13 @@ class RunController {
     const workspace = workspaceOf(run);
     if (
       workspace !== undefined &&
-      !(await tolerating(["AlreadyExists"], client.create(Volumes, workspace)))
+      !(await ignoreErrors(["AlreadyExists"], client.create(Volumes, workspace)))
     ) {
       const existing = await client.get(Volumes, {
         namespace: workspace.metadata.namespace,
         name: workspace.metadata.name ?? "",
       });
-      if (managerOf(existing)?.uid !== uid)
+      if (controllerOf(existing)?.uid !== uid)
         throw new Error(`volume ${existing.metadata.name} belongs to something else`);
     }
     const existing = Array.from(this.#tasksOf(ownerId(run)));

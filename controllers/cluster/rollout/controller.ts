@@ -4,10 +4,10 @@ import type { Kind } from "../../../api/objects/definition.ts";
 import { expansionOfReplicas, storedExpansionProblems } from "../../../api/objects/expansion.ts";
 import {
   type ApiObject,
-  beside,
+  refInNamespace,
   isDeleting,
   keyOf,
-  managerId,
+  controllerId,
   ownedBy,
   ownerId,
 } from "../../../api/objects/meta.ts";
@@ -16,25 +16,25 @@ import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import type { Revision, Template } from "../../../api/objects/template.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { millis } from "../../../api/schema/units.ts";
-import { refused, tolerating } from "../../../api/wire/status.ts";
+import { isApiError, ignoreErrors } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sha256 } from "../../../system/digest.ts";
 import { canonicalJson, sameJson } from "../../../system/json.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
-import { managerKey, type Outcome, Reconciler } from "../../loop/reconciler.ts";
+import { managerKey, type Result, Reconciler } from "../../loop/reconciler.ts";
 import { FrozenConfig } from "./frozen-config.ts";
-import { type Pace, type Plan, planRollout } from "./plan.ts";
-import { Probation, PROBATION_MS } from "./probation.ts";
+import { type UpdateStrategy, type RolloutPlan, planRollout } from "./plan.ts";
+import { MinReadyTracker, PROBATION_MS } from "./min-ready.ts";
 import {
-  aimAt,
-  type History,
+  resolveTargetRevision,
+  type RevisionHistory,
   rollBack,
   type RolloutStatus,
   targetOf,
   withOutcome,
 } from "./revisions.ts";
-import { holdUp, isComplete, rolloutStatus } from "./status.ts";
+import { blockingReason, isComplete, rolloutStatus } from "./status.ts";
 
 export interface Workload extends ApiObject {
   spec: { template: Template; progressDeadline?: string };
@@ -42,7 +42,7 @@ export interface Workload extends ApiObject {
 }
 
 /** What tells a Deployment from a DaemonSet. */
-export interface Shape<W extends Workload> {
+export interface WorkloadAdapter<W extends Workload> {
   kind: Kind<W>;
   /** The label that names the workload on its tasks. */
   label: string;
@@ -51,7 +51,7 @@ export interface Shape<W extends Workload> {
   slots(workload: W, template: Template): string[];
   /** A slot that is left as it is, and not counted, for now. */
   dormant?(workload: W, template: Template, slot: string): boolean;
-  pace(workload: W, template: Template, slots: number): Pace;
+  strategy(workload: W, template: Template, slots: number): UpdateStrategy;
   /** Makes whatever else the slot needs, and returns its task's spec. */
   prepare(workload: W, template: Template, slot: string): Promise<TaskSpec>;
 }
@@ -65,22 +65,22 @@ export class RolloutController<W extends Workload> {
   readonly reconciler: Reconciler;
   readonly workloads: Informer<W>;
   readonly #context: Context;
-  readonly #shape: Shape<W>;
+  readonly #shape: WorkloadAdapter<W>;
   readonly #config: FrozenConfig;
   readonly #tasks: Informer<Task>;
   readonly #tasksOf: (owner: string) => ReadonlySet<Task>;
   /** By key: the best that the current rollout has done, and when. A new leader starts afresh. */
   readonly #progress = new Map<string, { rollout: string; ready: number; at: number }>();
 
-  readonly #probation = new Probation();
+  readonly #minReady = new MinReadyTracker();
 
-  constructor(context: Context, shape: Shape<W>) {
+  constructor(context: Context, shape: WorkloadAdapter<W>) {
     this.#context = context;
     this.#shape = shape;
     this.#config = new FrozenConfig(context);
     this.workloads = informerOf(context, shape.kind);
     this.#tasks = informerOf(context, Tasks, { labelSelector: shape.label });
-    this.#tasksOf = this.#tasks.index((task) => managerId(task));
+    this.#tasksOf = this.#tasks.index((task) => controllerId(task));
     const usersOf = this.workloads.index((workload) =>
       FrozenConfig.keysIn(workload, workload.spec.template),
     );
@@ -100,14 +100,14 @@ export class RolloutController<W extends Workload> {
       .watch(this.#config.configMaps, wakeUsers("config"));
   }
 
-  async #reconcile(key: string, signal: AbortSignal): Promise<Outcome> {
+  async #reconcile(key: string, signal: AbortSignal): Promise<Result> {
     const workload = this.workloads.get(key);
     if (workload === undefined || isDeleting(workload)) {
-      this.#probation.forget(key);
+      this.#minReady.forget(key);
       return void this.#progress.delete(key);
     }
     const { clock } = this.#context;
-    const { history: aimed, observedConfig, obstacle } = await this.#aim(workload);
+    const { history: aimed, observedConfig, startError } = await this.#resolveTarget(workload);
     const target = targetOf(aimed);
     if (target === undefined) return undefined;
 
@@ -122,13 +122,13 @@ export class RolloutController<W extends Workload> {
       ({ metadata }) =>
         target.outcome === undefined && metadata.labels?.[Label.revision] === target.hash,
     );
-    const onProbation = this.#probation.review(key, unproved, clock.now());
-    const pace = this.#shape.pace(workload, target.template, slots.length);
-    const plan = planRollout(slots, tasks, target.hash, pace, onProbation);
+    const onProbation = this.#minReady.review(key, unproved, clock.now());
+    const strategy = this.#shape.strategy(workload, target.template, slots.length);
+    const plan = planRollout(slots, tasks, target.hash, strategy, onProbation);
     const complete = isComplete({ plan, slots: slots.length, tasks });
     const leftMs = this.#timeLeft(workload, target, plan, complete);
     const overdue = !complete && leftMs <= 0;
-    const failure = `revision ${target.number} was rolled back after ${workload.spec.progressDeadline ?? DEFAULT_DEADLINE} without progress: ${holdUp(plan)}`;
+    const failure = `revision ${target.number} was rolled back after ${workload.spec.progressDeadline ?? DEFAULT_DEADLINE} without progress: ${blockingReason(plan)}`;
     const rolledBack =
       overdue && target.outcome === undefined ? rollBack(aimed, failure) : undefined;
     // With no slots, a revision has proved nothing.
@@ -138,7 +138,7 @@ export class RolloutController<W extends Workload> {
     const report = (hindrance: string | undefined): RolloutStatus => ({
       ...rolloutStatus(
         workload.status,
-        { history, plan, slots: slots.length, tasks, obstacle: hindrance, overdue },
+        { history, plan, slots: slots.length, tasks, startError: hindrance, overdue },
         timestamp(clock),
       ),
       observedConfig,
@@ -146,27 +146,29 @@ export class RolloutController<W extends Workload> {
     });
     // A revision is on record before any task is made from it.
     if (history.revision !== workload.status.revision)
-      return this.#setStatus(workload, report(obstacle), signal);
+      return this.#setStatus(workload, report(startError), signal);
     const [tooLarge] = storedExpansionProblems(expansionOfReplicas(target.template, slots.length));
     if (tooLarge !== undefined)
       return this.#setStatus(workload, report(`it ${tooLarge.message}`), signal);
     try {
-      await this.#carryOut(workload, target, plan, signal);
+      await this.#applyPlan(workload, target, plan, signal);
     } catch (error) {
-      if (refused(error, "Forbidden", "Invalid"))
+      if (isApiError(error, "Forbidden", "Invalid"))
         await this.#setStatus(workload, report(error.message), signal);
       throw error;
     }
-    await this.#setStatus(workload, report(obstacle), signal);
+    await this.#setStatus(workload, report(startError), signal);
     await this.#config.prune(workload, [...history.revisions, ...owned.map(({ spec }) => spec)]);
     if (onProbation.size > 0) return { againInMs: PROBATION_MS / 4 };
     return complete || overdue ? undefined : { againInMs: leftMs };
   }
 
   /** Works out which revision should run, and makes the copies of its config. */
-  async #aim(
-    workload: W,
-  ): Promise<{ history: History; observedConfig: Record<string, string>; obstacle?: string }> {
+  async #resolveTarget(workload: W): Promise<{
+    history: RevisionHistory;
+    observedConfig: Record<string, string>;
+    startError?: string;
+  }> {
     const {
       spec: { template },
       metadata: { annotations },
@@ -181,7 +183,7 @@ export class RolloutController<W extends Workload> {
       return {
         history: { revision, revisions, override, observedUndo },
         observedConfig,
-        obstacle: `${survey.missing} does not exist`,
+        startError: `${survey.missing} does not exist`,
       };
     }
     const hash = sha256(
@@ -193,7 +195,7 @@ export class RolloutController<W extends Workload> {
       ]),
     ).slice(0, 8);
     const frozenConfig = Object.keys(survey.copies).length > 0 ? survey.copies : undefined;
-    const history = aimAt(
+    const history = resolveTargetRevision(
       status,
       { hash, template, frozenConfig, createdAt: timestamp(this.#context.clock) },
       annotations?.[Annotation.undo],
@@ -202,7 +204,7 @@ export class RolloutController<W extends Workload> {
     return { history, observedConfig };
   }
 
-  #timeLeft({ metadata, spec }: W, target: Revision, plan: Plan, complete: boolean): number {
+  #timeLeft({ metadata, spec }: W, target: Revision, plan: RolloutPlan, complete: boolean): number {
     const now = this.#context.clock.now();
     const rollout = `${metadata.uid} ${target.number} ${metadata.generation}`;
     const known = this.#progress.get(keyOf(metadata));
@@ -216,11 +218,16 @@ export class RolloutController<W extends Workload> {
   }
 
   /** Returns only once the cache shows these writes, so that the next plan does not repeat them. */
-  async #carryOut(workload: W, target: Revision, plan: Plan, signal: AbortSignal): Promise<void> {
+  async #applyPlan(
+    workload: W,
+    target: Revision,
+    plan: RolloutPlan,
+    signal: AbortSignal,
+  ): Promise<void> {
     const { client } = this.#context;
     const limit = pLimit(32);
     await limit.map(plan.remove, async ({ metadata }) => {
-      await tolerating(["NotFound"], client.delete(Tasks, metadata));
+      await ignoreErrors(["NotFound"], client.delete(Tasks, metadata));
       await this.#tasks.caughtUp(
         () =>
           this.#tasks.get(metadata)?.metadata.uid !== metadata.uid ||
@@ -234,8 +241,8 @@ export class RolloutController<W extends Workload> {
         replacing === undefined
           ? target.hash
           : sha256(target.hash + replacing.metadata.uid).slice(0, 8);
-      const ref = beside(workload, `${name}-${slot}-${suffix}`);
-      // Its namesake is still on its way out, and that will wake us.
+      const ref = refInNamespace(workload, `${name}-${slot}-${suffix}`);
+      // A task of this name is terminating; its deletion requeues us.
       if (this.#tasks.get(ref)?.metadata.ownerReferences?.[0]?.uid === workload.metadata.uid)
         return;
       const labels = {

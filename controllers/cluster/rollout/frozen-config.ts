@@ -2,16 +2,16 @@ import type { Informer } from "../../../api/client/informer.ts";
 import { type ConfigMap, ConfigMaps } from "../../../api/objects/config-map.ts";
 import {
   type ApiObject,
-  beside,
+  refInNamespace,
   keyOf,
-  managerId,
+  controllerId,
   ownedBy,
   ownerId,
 } from "../../../api/objects/meta.ts";
 import { type Secret, Secrets } from "../../../api/objects/secret.ts";
-import { dataOf } from "../../../api/objects/task/reading.ts";
+import { dataOf } from "../../../api/objects/task/accessors.ts";
 import { configVersion, type Revision, type Template } from "../../../api/objects/template.ts";
-import { tolerating } from "../../../api/wire/status.ts";
+import { ignoreErrors } from "../../../api/wire/status.ts";
 import { sha256 } from "../../../system/digest.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 
@@ -37,14 +37,14 @@ export class FrozenConfig {
     this.#context = context;
     this.secrets = informerOf(context, Secrets);
     this.configMaps = informerOf(context, ConfigMaps);
-    this.#secretsOf = this.secrets.index((secret) => managerId(secret));
-    this.#configMapsOf = this.configMaps.index((configMap) => managerId(configMap));
+    this.#secretsOf = this.secrets.index((secret) => controllerId(secret));
+    this.#configMapsOf = this.configMaps.index((configMap) => controllerId(configMap));
   }
 
   /** Keys, as `SOURCE/NAMESPACE/NAME`, of what a template uses. */
   static keysIn(owner: ApiObject, template: Template): string[] {
     return dataOf(template.spec).map(
-      ({ source, name }) => `${source}/${keyOf(beside(owner, name))}`,
+      ({ source, name }) => `${source}/${keyOf(refInNamespace(owner, name))}`,
     );
   }
 
@@ -59,7 +59,7 @@ export class FrozenConfig {
     };
     const makers: (() => Promise<unknown>)[] = [];
     for (const { source, name, optional } of dataOf(template.spec)) {
-      const ref = beside(owner, name);
+      const ref = refInNamespace(owner, name);
       const [kind, cache] =
         source === "secrets" ? [Secrets, this.secrets] : [ConfigMaps, this.configMaps];
       const original = fresh ? await client.find<Secret | ConfigMap>(kind, ref) : cache.get(ref);
@@ -73,11 +73,11 @@ export class FrozenConfig {
       const draft = {
         ...original,
         immutable: true,
-        metadata: { ...beside(owner, copy), ownerReferences: [ownedBy(owner)] },
+        metadata: { ...refInNamespace(owner, copy), ownerReferences: [ownedBy(owner)] },
       };
       if (cache.get(draft.metadata) === undefined)
         makers.push(() =>
-          tolerating(["AlreadyExists"], client.create<Secret | ConfigMap>(kind, draft)),
+          ignoreErrors(["AlreadyExists"], client.create<Secret | ConfigMap>(kind, draft)),
         );
     }
     return survey;
@@ -92,7 +92,7 @@ export class FrozenConfig {
     ] as const) {
       for (const { metadata } of Array.from<ApiObject>(copies(ownerId(owner)))) {
         if (!used.has(metadata.name))
-          await tolerating(["NotFound"], this.#context.client.delete(kind, metadata));
+          await ignoreErrors(["NotFound"], this.#context.client.delete(kind, metadata));
       }
     }
   }

@@ -3,7 +3,7 @@ import { isReady, phaseOf, type Task } from "../../../api/objects/task.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 
 /** How a workload's tasks may be replaced. */
-export interface Pace {
+export interface UpdateStrategy {
   maxSurge: number;
   maxUnavailable: number;
   /** No new task starts while any old one exists. */
@@ -14,7 +14,7 @@ export interface Pace {
   ordered: boolean;
 }
 
-export interface Plan {
+export interface RolloutPlan {
   /** With the evicted task that each replaces, if any. */
   create: { slot: string; replacing: Task | undefined }[];
   remove: Task[];
@@ -24,7 +24,7 @@ export interface Plan {
   updated: number;
   updatedReady: number;
   /** A task of the target revision that is not ready. */
-  laggard: Task | undefined;
+  firstUnready: Task | undefined;
 }
 
 function isEvicted(task: Task): boolean {
@@ -36,9 +36,9 @@ export function planRollout(
   slots: readonly string[],
   tasks: readonly Task[],
   revision: string,
-  pace: Pace,
+  strategy: UpdateStrategy,
   onProbation: ReadonlySet<Task> = new Set(),
-): Plan {
+): RolloutPlan {
   // A task that ran to completion, as its template allowed, has nothing left to do.
   const isServed = (task: Task): boolean =>
     (isReady(task) && !onProbation.has(task)) || phaseOf(task) === "Completed";
@@ -65,35 +65,35 @@ export function planRollout(
   let surging = states.filter(
     ({ fresh, stale }) => fresh !== undefined && !isServed(fresh) && stale.some(isServed),
   ).length;
-  let mayCreate = !(pace.recreate && tasks.some(isOld));
-  const create: Plan["create"] = [];
+  let mayCreate = !(strategy.recreate && tasks.some(isOld));
+  const create: RolloutPlan["create"] = [];
 
   for (const { slot, all, fresh, stale, available } of states) {
     const serving = stale.filter(isServed);
     const evicted = stale.find((task) => isEvicted(task) || task.status.reason === "NodeDeleted");
     const surges =
-      !pace.exclusive &&
+      !strategy.exclusive &&
       fresh === undefined &&
       serving.length > 0 &&
-      surging < Math.max(pace.maxSurge, evicted ? 1 : 0);
+      surging < Math.max(strategy.maxSurge, evicted ? 1 : 0);
     const yields =
       serving.length > 0 &&
       !surges &&
       !(fresh && isServed(fresh)) &&
-      !(evicted && !pace.exclusive) &&
-      unavailable < pace.maxUnavailable;
+      !(evicted && !strategy.exclusive) &&
+      unavailable < strategy.maxUnavailable;
     const keepsServing = serving.length > 0 && !yields && !(fresh && isServed(fresh));
     if (surges) surging++;
     if (yields) unavailable++;
     remove.push(
       ...stale.filter(
-        (task) => !(keepsServing && isServed(task)) || (pace.recreate && isOld(task)),
+        (task) => !(keepsServing && isServed(task)) || (strategy.recreate && isOld(task)),
       ),
     );
 
-    const vacant = pace.exclusive ? all.length === 0 : surges || !keepsServing;
+    const vacant = strategy.exclusive ? all.length === 0 : surges || !keepsServing;
     if (fresh === undefined && vacant && mayCreate) create.push({ slot, replacing: evicted });
-    if (pace.ordered && !available) mayCreate = false;
+    if (strategy.ordered && !available) mayCreate = false;
   }
 
   const fresh = states.flatMap((state) => state.fresh ?? []);
@@ -103,6 +103,6 @@ export function planRollout(
     ready: states.filter(({ available }) => available).length,
     updated: fresh.length,
     updatedReady: fresh.filter(isServed).length,
-    laggard: fresh.find((task) => !isServed(task)),
+    firstUnready: fresh.find((task) => !isServed(task)),
   };
 }

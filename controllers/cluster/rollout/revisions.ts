@@ -5,7 +5,7 @@ import { sameJson } from "../../../system/json.ts";
 export type RolloutStatus = Deployment["status"];
 
 /** The part of a status that says which revision should run. */
-export type History = Pick<RolloutStatus, "revision" | "override" | "observedUndo"> & {
+export type RevisionHistory = Pick<RolloutStatus, "revision" | "override" | "observedUndo"> & {
   revisions: Revision[];
 };
 
@@ -13,16 +13,16 @@ const KEPT_REVISIONS = 10;
 /** Keeps the history of a large template well inside the limit for an object. */
 const KEPT_BYTES = 256 * 2 ** 10;
 
-export function targetOf({ revisions, revision }: History): Revision | undefined {
+export function targetOf({ revisions, revision }: RevisionHistory): Revision | undefined {
   return revisions.find(({ hash }) => hash === revision);
 }
 
 /** The history once `asked` is what the spec and config come to, and `undo` the latest request. */
-export function aimAt(
+export function resolveTargetRevision(
   status: RolloutStatus,
   asked: Omit<Revision, "number">,
   undo: string | undefined,
-): History {
+): RevisionHistory {
   const revisions = status.revisions ?? [];
   const undone =
     undo === status.observedUndo
@@ -55,7 +55,7 @@ function causeOf(previous: Revision | undefined, asked: Omit<Revision, "number">
 }
 
 /** Makes a revision the newest, and the target. The last one that worked is never dropped. */
-function promote(history: History, revision: Omit<Revision, "number">): History {
+function promote(history: RevisionHistory, revision: Omit<Revision, "number">): RevisionHistory {
   const others = history.revisions.filter(({ hash }) => hash !== revision.hash);
   const newest = { ...revision, number: (history.revisions.at(-1)?.number ?? 0) + 1 };
   const lastGood = others.findLast(({ outcome }) => outcome === "Succeeded");
@@ -64,7 +64,10 @@ function promote(history: History, revision: Omit<Revision, "number">): History 
   return { ...history, revision: revision.hash, revisions: [...kept, newest] };
 }
 
-export function withOutcome(history: History, outcome: Revision["outcome"]): History {
+export function withOutcome(
+  history: RevisionHistory,
+  outcome: Revision["outcome"],
+): RevisionHistory {
   return {
     ...history,
     revisions: history.revisions.map((each) =>
@@ -74,7 +77,7 @@ export function withOutcome(history: History, outcome: Revision["outcome"]): His
 }
 
 /** Returns to the last revision that worked, or undefined if there is none. */
-export function rollBack(history: History, failure: string): History | undefined {
+export function rollBack(history: RevisionHistory, failure: string): RevisionHistory | undefined {
   const good = history.revisions.findLast(
     ({ hash, outcome }) => outcome === "Succeeded" && hash !== history.revision,
   );

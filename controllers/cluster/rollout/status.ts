@@ -1,18 +1,18 @@
-import { truth, withCondition } from "../../../api/objects/meta.ts";
+import { conditionStatus, withCondition } from "../../../api/objects/meta.ts";
 import { hasStarted, type Task } from "../../../api/objects/task.ts";
-import type { Plan } from "./plan.ts";
-import { type History, type RolloutStatus, targetOf } from "./revisions.ts";
+import type { RolloutPlan } from "./plan.ts";
+import { type RevisionHistory, type RolloutStatus, targetOf } from "./revisions.ts";
 
 const UNDONE =
   "it runs the earlier config that `rollout undo` returned to; `rollout restart` takes up the present one";
 
-export interface Standing {
-  history: History;
-  plan: Plan;
+export interface RolloutState {
+  history: RevisionHistory;
+  plan: RolloutPlan;
   slots: number;
   tasks: readonly Task[];
   /** What keeps the rollout from starting or going on, other than its tasks. */
-  obstacle: string | undefined;
+  startError: string | undefined;
   overdue: boolean;
 }
 
@@ -20,7 +20,7 @@ export function isComplete({
   plan,
   slots,
   tasks,
-}: Pick<Standing, "plan" | "slots" | "tasks">): boolean {
+}: Pick<RolloutState, "plan" | "slots" | "tasks">): boolean {
   return (
     plan.updatedReady === slots &&
     plan.remove.length === 0 &&
@@ -28,25 +28,25 @@ export function isComplete({
   );
 }
 
-/** What the slowest new task has to say for itself. */
-export function holdUp({ laggard }: Plan): string {
-  if (laggard === undefined) return "old tasks have not gone yet";
-  const { phase, reason, message, history } = laggard.status;
+/** The first unready task's message. */
+export function blockingReason({ firstUnready }: RolloutPlan): string {
+  if (firstUnready === undefined) return "old tasks have not gone yet";
+  const { phase, reason, message, history } = firstUnready.status;
   // One that keeps dying has nothing to say between its deaths.
   const why = message ?? reason ?? history?.at(-1)?.message ?? phase;
-  return `task ${laggard.metadata.name} is not ready: ${why}`;
+  return `task ${firstUnready.metadata.name} is not ready: ${why}`;
 }
 
 export function rolloutStatus(
   previous: RolloutStatus,
-  standing: Standing,
+  standing: RolloutState,
   now: string,
 ): RolloutStatus {
   const { history, plan, slots, tasks } = standing;
   const { phase, message } = phaseOf(standing);
   const available = withCondition(
     previous.conditions,
-    { type: "Available", status: truth(plan.ready === slots) },
+    { type: "Available", status: conditionStatus(plan.ready === slots) },
     now,
   );
   return {
@@ -62,7 +62,7 @@ export function rolloutStatus(
       available,
       {
         type: "Progressing",
-        status: truth(phase === "Progressing" || phase === "Ready"),
+        status: conditionStatus(phase === "Progressing" || phase === "Ready"),
         reason: phase,
       },
       now,
@@ -70,16 +70,16 @@ export function rolloutStatus(
   };
 }
 
-function phaseOf(standing: Standing): Pick<RolloutStatus, "phase" | "message"> {
-  const { history, plan, slots, obstacle, overdue } = standing;
+function phaseOf(standing: RolloutState): Pick<RolloutStatus, "phase" | "message"> {
+  const { history, plan, slots, startError, overdue } = standing;
   if (history.override?.failure !== undefined)
     return { phase: "RolledBack", message: history.override.failure };
-  if (obstacle !== undefined) return { phase: "Stalled", message: obstacle };
+  if (startError !== undefined) return { phase: "Stalled", message: startError };
   if (isComplete(standing)) return { phase: "Ready", message: history.override && UNDONE };
   if (overdue)
     return {
       phase: "Stalled",
-      message: `it has made no progress within its deadline: ${holdUp(plan)}`,
+      message: `it has made no progress within its deadline: ${blockingReason(plan)}`,
     };
   return {
     phase: "Progressing",

@@ -1,13 +1,13 @@
 import { expect, test } from "vitest";
-import { Books } from "./books.ts";
-import { needOf, place } from "./placement.ts";
-import { boundStatus } from "./triage.ts";
+import { SchedulerCache } from "./cache.ts";
+import { requirementsOf, place } from "./placement.ts";
+import { boundStatus } from "./next-action.ts";
 
 /** Places tasks one after another on nodes of 4 cores and 4Gi, and returns where each went or why it did not. */
 function placeAll(nodes, specs) {
-  const books = new Books();
+  const cache = new SchedulerCache();
   for (const [name, { spec, status }] of Object.entries(nodes)) {
-    books.setNode(name, {
+    cache.setNode(name, {
       metadata: { name },
       spec,
       status: {
@@ -20,8 +20,8 @@ function placeAll(nodes, specs) {
   }
   return specs.map((spec, i) => {
     const task = { metadata: { name: `t${i}` }, spec: { image: "app", ...spec }, status: {} };
-    const { node, message } = place(needOf(task, []), books);
-    if (node !== undefined) books.setTask(task, boundStatus(task, node, ""));
+    const { node, message } = place(requirementsOf(task, []), cache);
+    if (node !== undefined) cache.setTask(task, boundStatus(task, node, ""));
     return node ?? message;
   });
 }

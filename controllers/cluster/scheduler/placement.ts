@@ -1,4 +1,4 @@
-import { isDeleting, managerOf } from "../../../api/objects/meta.ts";
+import { isDeleting, controllerOf } from "../../../api/objects/meta.ts";
 import { PORT_USERS } from "../../../api/objects/node.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import {
@@ -6,16 +6,16 @@ import {
   hostPortsOf,
   requestsOf,
   runtimeOf,
-} from "../../../api/objects/task/reading.ts";
+} from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
-import { mismatch, missingRuntime, untolerated } from "../../../api/objects/task/suitability.ts";
+import { mismatch, missingRuntime, untolerated } from "../../../api/objects/task/node-filters.ts";
 import type { Volume } from "../../../api/objects/volume.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
 import { bytes, formatBytes, formatCpu } from "../../../api/schema/units.ts";
-import { type Books, type Candidate, familyOf } from "./books.ts";
+import { type SchedulerCache, type Candidate, spreadKey } from "./cache.ts";
 
 /** What a task asks of a node. */
-export interface Need {
+export interface Requirements {
   spec: TaskSpec;
   /** Its requests, and the size of any Volume that it would bring with it. */
   amounts: Amounts;
@@ -26,7 +26,7 @@ export interface Need {
   ignoresCordon: boolean;
 }
 
-export function needOf(task: Task, volumes: readonly Volume[]): Need {
+export function requirementsOf(task: Task, volumes: readonly Volume[]): Requirements {
   const { spec } = task;
   const requests = requestsOf(spec);
   const disk = volumes.reduce(
@@ -40,17 +40,17 @@ export function needOf(task: Task, volumes: readonly Volume[]): Need {
     amounts: { ...requests, disk },
     hostPorts: hostPortsOf(spec),
     volumes,
-    family: familyOf(task),
+    family: spreadKey(task),
     image,
-    ignoresCordon: managerOf(task)?.kind === "DaemonSet",
+    ignoresCordon: controllerOf(task)?.kind === "DaemonSet",
   };
 }
 
 /** Returns why a node will not do, in words that follow "2 nodes". */
 interface Filter {
-  refuse(need: Need, candidate: Candidate): string | undefined;
+  refuse(need: Requirements, candidate: Candidate): string | undefined;
   /** Adds figures from all the nodes that it refused. */
-  detail?(need: Need, refused: readonly Candidate[]): string;
+  detail?(need: Requirements, refused: readonly Candidate[]): string;
 }
 
 function room(resource: keyof Amounts, word: string, format: (amount: number) => string): Filter {
@@ -127,7 +127,7 @@ const FILTERS: readonly Filter[] = [
 
 /** Higher is better. Each term outweighs all those after it, down to load against image. */
 function score(
-  { spec, amounts, family, image }: Need,
+  { spec, amounts, family, image }: Requirements,
   { node, account, capacity, images }: Candidate,
 ): number {
   const share = (used: number, total: number): number => (total > 0 ? used / total : 0);
@@ -159,12 +159,12 @@ const ENOUGH_NODES = 100;
 export type Placement = { node: string } | { message: string };
 
 /** The best node for a task, or why there is none. */
-export function place(need: Need, books: Books): Placement {
-  const { candidates } = books;
+export function place(need: Requirements, cache: SchedulerCache): Placement {
+  const { candidates } = cache;
   const pinned = need.spec.nodeName === undefined ? undefined : candidates.get(need.spec.nodeName);
   if (need.spec.nodeName !== undefined && pinned === undefined)
     return { message: `there is no node named ${need.spec.nodeName}` };
-  const considered = (): Iterable<Candidate> => (pinned === undefined ? books.inTurn() : [pinned]);
+  const considered = (): Iterable<Candidate> => (pinned === undefined ? cache.inTurn() : [pinned]);
 
   let best: { node: string; score: number } | undefined;
   let left = need.spec.placement === "BinPack" ? Infinity : ENOUGH_NODES;
@@ -181,7 +181,7 @@ export function place(need: Need, books: Books): Placement {
   return best ?? { message: explain(need, Array.from(considered())) };
 }
 
-function explain(need: Need, candidates: readonly Candidate[]): string {
+function explain(need: Requirements, candidates: readonly Candidate[]): string {
   if (candidates.length === 0) return "the cluster has no nodes";
   const reasons = new Map<string, { filter: Filter; refused: Candidate[] }>();
   for (const candidate of candidates) {

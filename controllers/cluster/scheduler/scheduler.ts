@@ -1,6 +1,6 @@
 import type { Informer } from "../../../api/client/informer.ts";
-import { Deployments, isServing, isUnderWay } from "../../../api/objects/deployment.ts";
-import { beside, isDeleting, keyOf } from "../../../api/objects/meta.ts";
+import { Deployments, isServing, isRollingOut } from "../../../api/objects/deployment.ts";
+import { refInNamespace, isDeleting, keyOf } from "../../../api/objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../../api/objects/namespace.ts";
 import { Nodes } from "../../../api/objects/node.ts";
 import {
@@ -13,17 +13,23 @@ import {
   Tasks,
 } from "../../../api/objects/task.ts";
 import { edgesOf, isSkippedForNow } from "../../../api/objects/task/gate.ts";
-import { volumesOf } from "../../../api/objects/task/reading.ts";
+import { volumesOf } from "../../../api/objects/task/accessors.ts";
 import type { TaskStatus } from "../../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { type Context, informerOf, type Loop } from "../../loop/context.ts";
-import { type Outcome, Reconciler } from "../../loop/reconciler.ts";
+import { type Result, Reconciler } from "../../loop/reconciler.ts";
 import { ActiveTasks } from "./active-tasks.ts";
-import { Books, groupOf } from "./books.ts";
-import { needOf, place } from "./placement.ts";
-import { boundStatus, type ClusterLookup, heldStatus, type Hold, triage } from "./triage.ts";
-import { compareTickets, type Line, WaitingRoom } from "./waiting-room.ts";
+import { SchedulerCache, groupOf } from "./cache.ts";
+import { requirementsOf, place } from "./placement.ts";
+import {
+  boundStatus,
+  type ClusterLookup,
+  heldStatus,
+  type Hold,
+  nextAction,
+} from "./next-action.ts";
+import { compareQueued, type EquivalenceClass, SchedulingQueue } from "./queue.ts";
 import { Writes } from "./writes.ts";
 
 const MAX_WRITES = 128;
@@ -41,8 +47,8 @@ class Scheduler {
   readonly #tasks: Informer<Task>;
   readonly #volumes: Informer<Volume>;
   readonly #lookup: ClusterLookup;
-  readonly #books = new Books();
-  readonly #room = new WaitingRoom();
+  readonly #cache = new SchedulerCache();
+  readonly #room = new SchedulingQueue();
   readonly #writes: Writes;
   /** Tasks that have to be looked at again. */
   readonly #changed = new Set<string>();
@@ -81,7 +87,7 @@ class Scheduler {
       const key = keyOf(task.metadata);
       this.#writes.settle(key);
       this.#changed.add(key);
-      if (this.#books.setTask(task, after?.status)) this.#room.reopen();
+      if (this.#cache.setTask(task, after?.status)) this.#room.reopen();
       if (outcomeOf(after) !== outcomeOf(before)) wake(key);
       if (active.change(after, before))
         for (const successor of this.#successors) this.#changed.add(successor);
@@ -92,14 +98,14 @@ class Scheduler {
         if (metadata.namespace === after?.metadata.name) this.#changed.add(keyOf(metadata));
     });
     deployments.onChange(
-      (after) => after && (isServing(after) || isUnderWay(after)) && wake(keyOf(after.metadata)),
+      (after) => after && (isServing(after) || isRollingOut(after)) && wake(keyOf(after.metadata)),
     );
     nodes.onChange((after, before) => {
-      this.#books.setNode((after ?? before)?.metadata.name ?? "", after);
+      this.#cache.setNode((after ?? before)?.metadata.name ?? "", after);
       this.#room.reopen();
     });
     this.#volumes.onChange((after, before) => {
-      this.#books.changeVolume(after, before);
+      this.#cache.changeVolume(after, before);
       this.#room.reopen();
     });
     const always = (): string => CLUSTER;
@@ -115,9 +121,9 @@ class Scheduler {
     return this.#reconciler.run(signal);
   }
 
-  async #pass(signal: AbortSignal): Promise<Outcome> {
+  async #pass(signal: AbortSignal): Promise<Result> {
     for (;;) {
-      for (const key of this.#changed) this.#triage(key, signal);
+      for (const key of this.#changed) this.#review(key, signal);
       this.#changed.clear();
       const claim = this.#placeWaiting(signal);
       if (claim === undefined) return this.#explain(signal);
@@ -134,21 +140,20 @@ class Scheduler {
     }
   }
 
-  #triage(key: string, signal: AbortSignal): void {
+  #review(key: string, signal: AbortSignal): void {
     const task = this.#tasks.get(key);
-    const verdict = task && triage(task, this.#lookup, () => timestamp(this.#context.clock));
-    if (verdict?.next === "hold" && verdict.hold.reason === "WaitingForPredecessor")
+    const action = task && nextAction(task, this.#lookup, () => timestamp(this.#context.clock));
+    if (action?.next === "hold" && action.hold.reason === "WaitingForPredecessor")
       this.#successors.add(key);
     else this.#successors.delete(key);
-    const waitsForNode =
-      task !== undefined && verdict?.next === "place" && !this.#writes.binds(key);
+    const waitsForNode = task !== undefined && action?.next === "place" && !this.#writes.binds(key);
     if (waitsForNode) this.#room.enter(task);
     else this.#room.leave(key);
-    if (waitsForNode || verdict?.next === "hold")
-      this.#noteUnexplained(key, verdict?.next === "hold" ? verdict.hold : undefined);
+    if (waitsForNode || action?.next === "hold")
+      this.#noteUnexplained(key, action?.next === "hold" ? action.hold : undefined);
     else this.#unexplained.delete(key);
-    if (task !== undefined && verdict?.next === "move" && !this.#writes.has(key))
-      this.#write(task, verdict.status, signal);
+    if (task !== undefined && action?.next === "move" && !this.#writes.has(key))
+      this.#write(task, action.status, signal);
   }
 
   /** Binds tasks, best first. Stops early if a Volume has to be placed. */
@@ -161,7 +166,7 @@ class Scheduler {
     const stalledGroups = new Set<string>();
     while (this.#writes.size < MAX_WRITES) {
       const line = firstOf(open);
-      const task = this.#tasks.get(line?.tickets.at(-1)?.key ?? "");
+      const task = this.#tasks.get(line?.queuedTasks.at(-1)?.key ?? "");
       if (line === undefined || task === undefined) return undefined;
       const { group } = line;
       const behindItsGroup =
@@ -173,7 +178,7 @@ class Scheduler {
           ? "later"
           : this.#tryPlacing(task, line, signal);
       if (typeof outcome === "object") return outcome;
-      if (outcome === "later" || line.tickets.length === 0) open.delete(line);
+      if (outcome === "later" || line.queuedTasks.length === 0) open.delete(line);
       // In file order, nothing overtakes a task that has to wait.
       if (outcome === "later" && group?.limit === 1) stalledGroups.add(group.id);
     }
@@ -182,11 +187,11 @@ class Scheduler {
 
   #tryPlacing(
     task: Task,
-    line: Line,
+    line: EquivalenceClass,
     signal: AbortSignal,
   ): "bound" | "later" | { volume: Volume; node: string } {
     const { group } = line;
-    if (group !== undefined && this.#books.activeInGroup.of(group.id) >= group.limit) {
+    if (group !== undefined && this.#cache.activeInGroup.of(group.id) >= group.limit) {
       return this.#block(line, {
         reason: "WaitingForTurn",
         message: `waits for its turn: its Run has a parallelism of ${group.limit}`,
@@ -194,7 +199,7 @@ class Scheduler {
     }
     const volumes: Volume[] = [];
     for (const name of volumesOf(task.spec)) {
-      const volume = this.#volumes.get(beside(task, name));
+      const volume = this.#volumes.get(refInNamespace(task, name));
       if (volume === undefined || isDeleting(volume))
         return this.#block(line, {
           reason: "VolumeMissing",
@@ -202,7 +207,7 @@ class Scheduler {
         });
       volumes.push(volume);
     }
-    const placement = place(needOf(task, volumes), this.#books);
+    const placement = place(requirementsOf(task, volumes), this.#cache);
     if ("message" in placement)
       return this.#block(line, { reason: "Unschedulable", message: placement.message });
     const volume = volumes.find(({ status }) => status.nodeName === undefined);
@@ -214,9 +219,9 @@ class Scheduler {
     return "bound";
   }
 
-  #block(line: Line, hold: Hold): "later" {
+  #block(line: EquivalenceClass, hold: Hold): "later" {
     if (hold.message !== line.blocked?.message)
-      for (const { key } of line.tickets) this.#noteUnexplained(key, undefined);
+      for (const { key } of line.queuedTasks) this.#noteUnexplained(key, undefined);
     line.blocked = hold;
     line.worthTrying = false;
     return "later";
@@ -230,7 +235,7 @@ class Scheduler {
   }
 
   /** Says why tasks wait, with the writes that binding has left over. */
-  #explain(signal: AbortSignal): Outcome {
+  #explain(signal: AbortSignal): Result {
     const { clock } = this.#context;
     for (const [key, { since, hold: given }] of this.#unexplained) {
       if (this.#writes.size >= MAX_WRITES / 8) return undefined;
@@ -238,7 +243,7 @@ class Scheduler {
         return { againInMs: since + EXPLAIN_AFTER_MS - clock.now() };
       this.#unexplained.delete(key);
       const task = this.#tasks.get(key);
-      const hold = given ?? this.#room.lineOf(key)?.blocked;
+      const hold = given ?? this.#room.classOf(key)?.blocked;
       if (
         task === undefined ||
         hold === undefined ||
@@ -252,7 +257,7 @@ class Scheduler {
   }
 
   #write(task: Task, status: TaskStatus, signal: AbortSignal): void {
-    this.#books.setTask(task, status);
+    this.#cache.setTask(task, status);
     void this.#writes.send(task, status, signal);
   }
 }
@@ -264,11 +269,11 @@ function outcomeOf(task: Task | undefined): string {
   return isReady(task) ? "Ready" : hasStarted(task) ? "Started" : "";
 }
 
-function firstOf(lines: Iterable<Line>): Line | undefined {
-  let first: Line | undefined;
+function firstOf(lines: Iterable<EquivalenceClass>): EquivalenceClass | undefined {
+  let first: EquivalenceClass | undefined;
   for (const line of lines) {
-    const [ticket, best] = [line.tickets.at(-1), first?.tickets.at(-1)];
-    if (ticket !== undefined && (best === undefined || compareTickets(ticket, best) < 0))
+    const [queued, best] = [line.queuedTasks.at(-1), first?.queuedTasks.at(-1)];
+    if (queued !== undefined && (best === undefined || compareQueued(queued, best) < 0))
       first = line;
   }
   return first;

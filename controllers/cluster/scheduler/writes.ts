@@ -1,7 +1,7 @@
 import { keyOf } from "../../../api/objects/meta.ts";
 import { type Task, Tasks } from "../../../api/objects/task.ts";
 import type { TaskStatus } from "../../../api/objects/task/status.ts";
-import { refused } from "../../../api/wire/status.ts";
+import { isApiError } from "../../../api/wire/status.ts";
 import { exponential, sleep } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import type { Context } from "../../loop/context.ts";
@@ -55,7 +55,7 @@ export class Writes {
         await client.updateStatus(Tasks, task, status, { signal });
         return;
       } catch (error) {
-        if (refused(error, "Conflict", "NotFound") || signal.aborted) return;
+        if (isApiError(error, "Conflict", "NotFound") || signal.aborted) return;
         log[failures === 3 ? "warn" : "debug"](
           { task: key, error: messageOf(error) },
           "could not write a task's status, and will try again",

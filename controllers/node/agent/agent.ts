@@ -1,51 +1,54 @@
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { Nodes, type ReservedPort } from "../../../api/objects/node.ts";
-import type { RuntimeName } from "../../../api/objects/task/reading.ts";
+import type { RuntimeName } from "../../../api/objects/task/accessors.ts";
 import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
 import { nameSelector } from "../../../api/wire/selectors.ts";
 import { dial } from "../../../system/dial.ts";
-import { type Service, within } from "../../../system/lifetime.ts";
+import { type Runnable, withTimeout } from "../../../system/lifetime.ts";
 import type { Address } from "../../../system/listen.ts";
-import type { Reach } from "../runtime/actions.ts";
+import type { TaskAccess } from "../runtime/actions.ts";
 import { isLive } from "../state/assignment.ts";
-import { Ledger } from "../state/ledger.ts";
+import { AssignmentStore } from "../state/assignment-store.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
-import { Janitor } from "./attempt/janitor.ts";
+import { AttemptCleaner } from "./attempt/cleaner.ts";
 import { Runner } from "./attempt/runner.ts";
-import { answerer, nodeReads } from "./calls/answers.ts";
-import { ApiRelay, type ApiRoute } from "./calls/api-relay.ts";
-import { localSocket } from "./calls/local-api.ts";
-import type { serveMetrics } from "./calls/metrics-port.ts";
-import { reachOf } from "./calls/reach.ts";
-import { Link, type LinkOptions } from "./cluster/link.ts";
+import { rpcHandler, nodeReads } from "./rpc/handler.ts";
+import { ApiRelay, type ApiRoute } from "./rpc/api-relay.ts";
+import { localSocket } from "./rpc/local-api.ts";
+import type { serveMetrics } from "./rpc/metrics-port.ts";
+import { taskAccessOf } from "./rpc/task-access.ts";
+import { TunnelClient, type TunnelOptions } from "./cluster/tunnel-client.ts";
 import { Machine } from "./cluster/machine.ts";
 import { nodeReporter } from "./cluster/node-status.ts";
 import { TaskSync } from "./cluster/task-sync.ts";
-import { volumeKeeper } from "./cluster/volumes.ts";
+import { volumeCleaner } from "./cluster/volumes.ts";
 import { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
 import { Engine } from "../runtime/docker/engine.ts";
 import { Images } from "../runtime/docker/images.ts";
-import { dockerUpkeep } from "./docker-maintenance.ts";
+import { dockerMaintenance } from "./docker-maintenance.ts";
 import { erase } from "./erase.ts";
 import { Folders, SOCKET_FILE } from "../runtime/folders.ts";
 import { IngressServer } from "../ingress/ingress.ts";
 import { volumeFolder } from "./launch/mounts.ts";
-import type { BridgeWish } from "../network/bridge.ts";
-import { Directory, type Target } from "../network/directory.ts";
+import type { BridgeConfig } from "../network/bridge.ts";
+import { EndpointCache, type Target } from "../network/endpoint-cache.ts";
 import { NodeNetwork } from "../network/node-network.ts";
 import { Readers } from "./output/logs.ts";
 import { ProcessRuntime } from "../runtime/process/process-runtime.ts";
 import type { AgentState } from "../state/agent-state.ts";
-import { unitOf, type Workshop } from "./workshop.ts";
+import { containerRefOf, type AgentContext } from "./context.ts";
 
-export interface AgentOptions extends Pick<LinkOptions, "labels" | "failOver" | "hasAlternatives"> {
+export interface AgentOptions extends Pick<
+  TunnelOptions,
+  "labels" | "failOver" | "hasAlternatives"
+> {
   state: AgentState;
   name: string;
   address: string;
   runtimes: readonly RuntimeName[];
   capacity: Record<string, string>;
-  network: BridgeWish["mode"];
+  network: BridgeConfig["mode"];
   ingress: { http: Address; https: Address };
   metrics?: Address;
   /** Set if the agent is part of a server, which listens there. */
@@ -62,23 +65,23 @@ const DIAL_MS = 2000;
 
 /** The agent's parts, wired together. Nothing runs until its services do. */
 export class Agent {
-  readonly ledger: Ledger;
-  readonly reach: Reach;
-  readonly link: Link;
+  readonly assignments: AssignmentStore;
+  readonly access: TaskAccess;
+  readonly link: TunnelClient;
   readonly sync: TaskSync;
   /** These talk to the cluster. */
-  readonly outward: Service[];
-  /** These act on the ledger, with or without a cluster. */
-  readonly inward: Service[];
-  readonly #workshop: Workshop;
+  readonly clusterLoops: Runnable[];
+  /** These act on the assignments, with or without a cluster. */
+  readonly localLoops: Runnable[];
+  readonly #agent: AgentContext;
 
   constructor(context: Context, options: AgentOptions) {
     const { state, name, address, caller } = options;
     const { clock, log } = context;
-    const ledger = new Ledger(state);
+    const assignments = new AssignmentStore(state);
     const folders = new Folders(state.folder);
     const machine = new Machine(state.folder);
-    const directory = new Directory(context);
+    const endpoints = new EndpointCache(context);
     const self = informerOf(context, Nodes, { fieldSelector: nameSelector(name) });
     const engine = options.runtimes.includes("docker") ? new Engine(clock) : undefined;
     const images = engine && new Images(engine, clock, state);
@@ -95,11 +98,11 @@ export class Agent {
       });
     const host = new ProcessRuntime({
       clock,
-      folderOf: (unit) => folders.attempt(unit),
+      folderOf: (ref) => folders.attempt(ref),
       homeOf: ({ key, task: { spec } }) =>
         spec.workspace === undefined
           ? caller?.cwd
-          : volumeFolder(workshop, ledger.get(key), spec.workspace.volume),
+          : volumeFolder(agent, assignments.get(key), spec.workspace.volume),
       env: caller?.env ?? {
         PATH: process.env["PATH"],
         HOME: process.env["HOME"],
@@ -112,21 +115,21 @@ export class Agent {
         ? { listenOn: gateway, seenAs: gateway }
         : { listenOn: "127.0.0.1", seenAs: "host-gateway" };
     });
-    const workshop: Workshop = {
+    const agent: AgentContext = {
       ...context,
-      ledger,
+      assignments,
       folders,
       node: { name, address },
       runtimes: { docker, process: options.runtimes.includes("process") ? host : undefined },
       connected: () => this.link.connected,
       apiAddress: (runtime) => relay.addressFor(runtime),
       erase: (folder) => erase(folder, docker),
-      hasServed: (uid) => directory.hasServed(uid),
+      hasServed: (uid) => endpoints.hasServed(uid),
     };
-    this.#workshop = workshop;
-    this.ledger = ledger;
-    this.reach = reachOf(workshop);
-    this.sync = new TaskSync(workshop);
+    this.#agent = agent;
+    this.assignments = assignments;
+    this.access = taskAccessOf(agent);
+    this.sync = new TaskSync(agent);
 
     const onChange = (): void => reporter.enqueue(name);
     const dialTarget = (target: Target): Promise<Duplex> => this.#dial(target);
@@ -137,7 +140,7 @@ export class Agent {
       name,
       self,
       engine,
-      directory,
+      endpoints,
       dial: dialTarget,
       ownPorts: () => ownPorts(options, ingress),
       onChange,
@@ -145,11 +148,11 @@ export class Agent {
     });
     const ingress: IngressServer = new IngressServer(context, {
       ...options.ingress,
-      directory,
+      endpoints,
       dial: dialTarget,
       onChange,
     });
-    const reporter = nodeReporter(workshop, self, {
+    const reporter = nodeReporter(agent, self, {
       machine,
       capacity: options.capacity,
       images: async () => (await images?.names()) ?? [],
@@ -158,13 +161,13 @@ export class Agent {
     });
 
     const usage = (): ReturnType<Machine["usage"]> =>
-      machine.usage(ledger.list().filter(isLive).length);
-    const reads = nodeReads(workshop, () => this.sync.list(), usage);
+      machine.usage(assignments.list().filter(isLive).length);
+    const reads = nodeReads(agent, () => this.sync.list(), usage);
     const readers = new Readers();
-    const runner = new Runner(workshop, this.reach);
-    const janitor = new Janitor(workshop, readers, this.sync);
-    this.sync.onSeen.add((key) => janitor.loop.enqueue(key));
-    this.link = new Link(context, {
+    const runner = new Runner(agent, this.access);
+    const cleaner = new AttemptCleaner(agent, readers, this.sync);
+    this.sync.onSeen.add((key) => cleaner.loop.enqueue(key));
+    this.link = new TunnelClient(context, {
       ...options,
       node: name,
       usage,
@@ -172,49 +175,50 @@ export class Agent {
         onChange();
         if (this.link.connected) options.onLinked();
       },
-      answer: answerer(workshop, { reads, readers, reach: this.reach }),
+      answer: rpcHandler(agent, { reads, readers, access: this.access }),
     });
 
-    this.outward = [
+    this.clusterLoops = [
       (signal) => this.link.run(signal),
       (signal) => this.sync.run(signal),
       (signal) => reporter.run(signal),
       (signal) => network.run(signal),
       (signal) => ingress.run(signal),
-      volumeKeeper(workshop),
+      volumeCleaner(agent),
       ...(caller === undefined
-        ? [localSocket(workshop, reads, options.api, join(state.folder, SOCKET_FILE))]
+        ? [localSocket(agent, reads, options.api, join(state.folder, SOCKET_FILE))]
         : []),
-      ...(options.metrics === undefined ? [] : [metricsPort(workshop, usage, options.metrics)]),
+      ...(options.metrics === undefined ? [] : [metricsPort(agent, usage, options.metrics)]),
     ];
-    this.inward = [
+    this.localLoops = [
       (signal) => runner.loop.run(signal).finally(() => relay.close()),
-      (signal) => janitor.sweep().then(() => janitor.loop.run(signal)),
+      (signal) => cleaner.sweep().then(() => cleaner.loop.run(signal)),
       ...(docker && images
-        ? [dockerUpkeep(workshop, { docker, images, machine, imageTtlMs: options.imageTtlMs })]
+        ? [dockerMaintenance(agent, { docker, images, machine, imageTtlMs: options.imageTtlMs })]
         : []),
     ];
   }
 
   /** A task on this node is reached through its runtime, which knows a way even where its address is none. */
   #dial({ ip, port, nodeName, targetRef }: Target): Promise<Duplex> {
-    const { clock, node } = this.#workshop;
-    const local = nodeName === node.name ? this.ledger.ofTask(targetRef?.["uid"] ?? "") : undefined;
-    return within({ clock, ms: DIAL_MS, message: "it does not answer" }, (signal) =>
-      local ? this.reach.connect(local, port, signal) : dial({ host: ip, port }, signal),
+    const { clock, node } = this.#agent;
+    const local =
+      nodeName === node.name ? this.assignments.ofTask(targetRef?.["uid"] ?? "") : undefined;
+    return withTimeout({ clock, ms: DIAL_MS, message: "it does not answer" }, (signal) =>
+      local ? this.access.connect(local, port, signal) : dial({ host: ip, port }, signal),
     );
   }
 
   async #rename(docker: DockerRuntime | undefined): Promise<void> {
-    for (const assignment of this.ledger
+    for (const assignment of this.assignments
       .list()
       .filter(
-        ({ attempt, task, wish }) =>
-          wish === "run" && attempt.state === "running" && task.spec.image !== undefined,
+        ({ attempt, task, desiredState }) =>
+          desiredState === "run" && attempt.state === "running" && task.spec.image !== undefined,
       )) {
-      const placed = await docker?.rename(unitOf(assignment));
+      const placed = await docker?.rename(containerRefOf(assignment));
       if (placed !== undefined)
-        this.ledger.amendRunning(assignment.key, assignment.attempt.number, { placed });
+        this.assignments.amendRunning(assignment.key, assignment.attempt.number, { placed });
     }
   }
 }
@@ -230,6 +234,6 @@ function ownPorts({ apiPort = 0, metrics }: AgentOptions, ingress: IngressServer
 }
 
 /** The metrics library is loaded only if it is wanted. */
-function metricsPort(...args: Parameters<typeof serveMetrics>): Service {
-  return async (signal) => (await import("./calls/metrics-port.ts")).serveMetrics(...args)(signal);
+function metricsPort(...args: Parameters<typeof serveMetrics>): Runnable {
+  return async (signal) => (await import("./rpc/metrics-port.ts")).serveMetrics(...args)(signal);
 }

@@ -1,9 +1,9 @@
-import { containersOf } from "../../../api/objects/task/reading.ts";
+import { containersOf } from "../../../api/objects/task/accessors.ts";
 import { sleep } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
-import type { Service } from "../../../system/lifetime.ts";
+import type { Runnable } from "../../../system/lifetime.ts";
 import type { Machine } from "./cluster/machine.ts";
-import type { Workshop } from "./workshop.ts";
+import type { AgentContext } from "./context.ts";
 import type { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
 import type { Images } from "../runtime/docker/images.ts";
 
@@ -13,10 +13,10 @@ const LOW_DISK_SHARE = 0.1;
 const LOW_DISK_UNUSED_MS = 5 * 60_000;
 
 /** Removes stray containers of this agent's, and unused images that it pulled. */
-export function dockerUpkeep(
-  { ledger, clock, log }: Workshop,
+export function dockerMaintenance(
+  { assignments, clock, log }: AgentContext,
   parts: { docker: DockerRuntime; images: Images; machine: Machine; imageTtlMs: number },
-): Service {
+): Runnable {
   const { docker, images, machine, imageTtlMs } = parts;
   return async (signal) => {
     for (
@@ -25,10 +25,12 @@ export function dockerUpkeep(
       await sleep(clock, Math.min(EVERY_MS, Math.max(imageTtlMs / 2, 500)), signal)
     ) {
       try {
-        await docker.containers.sweep((key) => ledger.get(key) !== undefined);
+        await docker.containers.sweep((key) => assignments.get(key) !== undefined);
         const { disk, freeDisk } = machine.totals();
         const needed = new Set(
-          ledger.list().flatMap(({ task }) => containersOf(task.spec).map(({ image }) => image)),
+          assignments
+            .list()
+            .flatMap(({ task }) => containersOf(task.spec).map(({ image }) => image)),
         );
         await images.collect(
           freeDisk / disk < LOW_DISK_SHARE ? Math.min(imageTtlMs, LOW_DISK_UNUSED_MS) : imageTtlMs,

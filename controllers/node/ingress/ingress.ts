@@ -3,7 +3,7 @@ import { createServer as createHttpsServer } from "node:https";
 import { createSecureContext, type SecureContext } from "node:tls";
 import type { Informer } from "../../../api/client/informer.ts";
 import { Ingresses } from "../../../api/objects/ingress.ts";
-import { type Condition, refOf, truth } from "../../../api/objects/meta.ts";
+import { type Condition, refOf, conditionStatus } from "../../../api/objects/meta.ts";
 import type { ReservedPort } from "../../../api/objects/node.ts";
 import { type Secret, Secrets, secretValue } from "../../../api/objects/secret.ts";
 import { nameSelector } from "../../../api/wire/selectors.ts";
@@ -12,8 +12,8 @@ import { sameJson } from "../../../system/json.ts";
 import { abortable } from "../../../system/lifetime.ts";
 import { type Address, listen } from "../../../system/listen.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
-import { type Outcome, Reconciler } from "../../loop/reconciler.ts";
-import type { Directory } from "../network/directory.ts";
+import { type Result, Reconciler } from "../../loop/reconciler.ts";
+import type { EndpointCache } from "../network/endpoint-cache.ts";
 import type { DialTarget } from "../network/port-proxies.ts";
 import { Proxy } from "./proxy.ts";
 import { RoutingTable } from "./routing.ts";
@@ -24,7 +24,7 @@ const INGRESS = "ingress";
 export interface IngressOptions {
   http: Address;
   https: Address;
-  directory: Directory;
+  endpoints: EndpointCache;
   dial: DialTarget;
   onChange(): void;
 }
@@ -47,8 +47,8 @@ export class IngressServer {
     const ingresses = informerOf(context, Ingresses);
     this.#context = context;
     this.#options = options;
-    this.#proxy = new Proxy(() => this.#table, options.directory, options.dial);
-    const reconcile = (): Promise<Outcome> => {
+    this.#proxy = new Proxy(() => this.#table, options.endpoints, options.dial);
+    const reconcile = (): Promise<Result> => {
       this.#table = new RoutingTable(ingresses.list());
       return this.#converge(ingresses.list().length > 0);
     };
@@ -74,7 +74,7 @@ export class IngressServer {
     }
   }
 
-  async #converge(any: boolean): Promise<Outcome> {
+  async #converge(any: boolean): Promise<Result> {
     const problems = this.#loadCertificates(this.#table.secrets);
     this.#wanted = { http: any, https: this.#secrets.size > 0 };
     for (const scheme of ["http", "https"] as const) {
@@ -86,7 +86,7 @@ export class IngressServer {
     }
     const message = problems.length > 0 ? problems.join("; ") : undefined;
     const conditions = any
-      ? [{ type: "IngressReady", status: truth(message === undefined), message }]
+      ? [{ type: "IngressReady", status: conditionStatus(message === undefined), message }]
       : [];
     if (!sameJson(conditions, this.conditions)) {
       if (message !== undefined)

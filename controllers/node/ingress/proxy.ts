@@ -9,9 +9,9 @@ import {
 import { type Duplex, pipeline } from "node:stream";
 import { TLSSocket } from "node:tls";
 import { portOf } from "../../../api/objects/ingress.ts";
-import { trusted } from "../../../system/json.ts";
+import { unsafeCast } from "../../../system/json.ts";
 import { splice } from "../../../system/streams.ts";
-import type { Directory, Target } from "../network/directory.ts";
+import type { EndpointCache, Target } from "../network/endpoint-cache.ts";
 import { type DialTarget, firstAnswering } from "../network/port-proxies.ts";
 import type { RoutingTable } from "./routing.ts";
 
@@ -61,13 +61,13 @@ function endToEnd(
  */
 export class Proxy {
   readonly #table: () => RoutingTable;
-  readonly #directory: Directory;
+  readonly #endpoints: EndpointCache;
   readonly #dial: DialTarget;
   #turn = 0;
 
-  constructor(table: () => RoutingTable, directory: Directory, dial: DialTarget) {
+  constructor(table: () => RoutingTable, endpoints: EndpointCache, dial: DialTarget) {
     this.#table = table;
-    this.#directory = directory;
+    this.#endpoints = endpoints;
     this.#dial = dial;
   }
 
@@ -77,7 +77,7 @@ export class Proxy {
       response.once("close", () => outgoing.destroy());
       if (incoming.socket.destroyed) outgoing.destroy();
       incoming.pipe(outgoing);
-      const [reply] = trusted<[IncomingMessage]>(await once(outgoing, "response"));
+      const [reply] = unsafeCast<[IncomingMessage]>(await once(outgoing, "response"));
       response
         .writeHead(
           reply.statusCode ?? 502,
@@ -168,7 +168,7 @@ export class Proxy {
       return httpRequest({
         method,
         path: url,
-        headers: trusted(headers),
+        headers: unsafeCast(headers),
         createConnection: () => upstream,
       }).on("error", () => upstream.destroy());
     } catch (error) {
@@ -185,9 +185,9 @@ export class Proxy {
     const destination = this.#table().route(host.toLowerCase().replace(/\.?(:\d+)?$/, ""), path);
     if (destination === undefined) throw new Unroutable(404, "no Ingress has this host and path");
     const ref = { namespace: destination.namespace, name: destination.backend.service.name };
-    const service = this.#directory.services.get(ref);
+    const service = this.#endpoints.services.get(ref);
     const port = service && portOf(destination.backend, service);
-    const targets = port === undefined ? [] : this.#directory.targetsOf(ref, port);
+    const targets = port === undefined ? [] : this.#endpoints.targetsOf(ref, port);
     if (targets.length === 0) throw new Unroutable(503, "the service has no ready task");
     return targets;
   }

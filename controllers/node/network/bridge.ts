@@ -2,12 +2,12 @@ import type { Node } from "../../../api/objects/node.ts";
 import { command, CommandError } from "../../../system/command.ts";
 import { isLocalAddress } from "../../../system/dial.ts";
 import { addressIn, overlap } from "../../../system/ipv4.ts";
-import { dig, textAt, trusted } from "../../../system/json.ts";
+import { getPath, textAt, unsafeCast } from "../../../system/json.ts";
 import { DockerLabel } from "../runtime/docker/container-config.ts";
 import { type Engine, EngineRefusal, ignoring } from "../runtime/docker/engine.ts";
 
 /** This node's share of the cluster's network. */
-export interface Plot {
+export interface NodeSubnet {
   subnet: string;
   clusterCidr: string;
   serviceCidr: string;
@@ -23,13 +23,13 @@ export interface Bridge {
   /** Whether the engine's networks are on this machine, and not in a VM. */
   reachable: boolean;
   /** Set if the agent manages it. Otherwise `whyUnmanaged` is. */
-  plot: Plot | undefined;
+  nodeSubnet: NodeSubnet | undefined;
   whyUnmanaged: string | undefined;
   /** It was made by an engine older than 28, and the present one drops what other nodes send to it. */
   walledOff: boolean;
 }
 
-export interface BridgeWish {
+export interface BridgeConfig {
   agentId: string;
   address: string;
   /** `names` makes a network for Docker's own names only, and `none` makes none. */
@@ -58,46 +58,46 @@ export function devicesOf(agentId: string): {
 }
 
 /** Finds this agent's network, making it if there is none. */
-export async function ensureBridge(engine: Engine, wish: BridgeWish): Promise<Bridge> {
-  const name = wish.mode === "none" ? "bridge" : devicesOf(wish.agentId).network;
+export async function ensureBridge(engine: Engine, desiredState: BridgeConfig): Promise<Bridge> {
+  const name = desiredState.mode === "none" ? "bridge" : devicesOf(desiredState.agentId).network;
   const info = await ignoring(
     [404],
     engine.call((docker) => docker.getNetwork(name).inspect()),
   );
-  if (info === undefined && wish.mode !== "none") {
-    await create(engine, wish);
-    return ensureBridge(engine, wish);
+  if (info === undefined && desiredState.mode !== "none") {
+    await create(engine, desiredState);
+    return ensureBridge(engine, desiredState);
   }
   const gateway = gatewayOf(info);
-  const plan = trusted<Pick<Bridge, "plot" | "whyUnmanaged">>(
+  const plan = unsafeCast<Pick<Bridge, "nodeSubnet" | "whyUnmanaged">>(
     JSON.parse(info?.Labels?.[PLAN_LABEL] ?? "{}"),
   );
   const bridge = {
     ...plan,
-    name: wish.mode === "none" ? undefined : name,
+    name: desiredState.mode === "none" ? undefined : name,
     gateway,
     reachable: await isLocalAddress(gateway),
     walledOff:
-      plan.plot !== undefined &&
+      plan.nodeSubnet !== undefined &&
       textAt(info, "Options", GATEWAY_MODE) !== ROUTABLE &&
-      (await buildsWalls(engine)),
+      (await isolatesNetworks(engine)),
   };
-  return wish.mode === "managed"
+  return desiredState.mode === "managed"
     ? bridge
     : {
         ...bridge,
-        plot: undefined,
+        nodeSubnet: undefined,
         whyUnmanaged: "the agent was started with --no-manage-network",
       };
 }
 
 /** From Docker 28 on, packets from other machines are dropped unless a network says otherwise. Our own rules filter them. */
-async function buildsWalls(engine: Engine): Promise<boolean> {
+async function isolatesNetworks(engine: Engine): Promise<boolean> {
   return (await engine.facts()).apiMinor >= 48;
 }
 
 function gatewayOf(network: unknown): string {
-  const config = dig(network, ["IPAM", "Config", 0]);
+  const config = getPath(network, ["IPAM", "Config", 0]);
   return textAt(config, "Gateway") ?? addressIn(textAt(config, "Subnet") ?? "172.17.0.0/16", 1);
 }
 
@@ -109,10 +109,13 @@ export async function removeBridge(engine: Engine, agentId: string): Promise<voi
   );
 }
 
-async function create(engine: Engine, wish: BridgeWish): Promise<void> {
-  const { network, bridge } = devicesOf(wish.agentId);
+async function create(engine: Engine, desiredState: BridgeConfig): Promise<void> {
+  const { network, bridge } = devicesOf(desiredState.agentId);
   const make = async (plan: Partial<Bridge>, extra: object): Promise<void> => {
-    const Labels = { [DockerLabel.agent]: wish.agentId, [PLAN_LABEL]: JSON.stringify(plan) };
+    const Labels = {
+      [DockerLabel.agent]: desiredState.agentId,
+      [PLAN_LABEL]: JSON.stringify(plan),
+    };
     await ignoring(
       [409],
       engine.call((docker) =>
@@ -120,33 +123,39 @@ async function create(engine: Engine, wish: BridgeWish): Promise<void> {
       ),
     );
   };
-  const plot = wish.mode === "managed" ? await survey(engine, wish) : "";
-  if (typeof plot === "string") return make({ whyUnmanaged: plot || undefined }, {});
+  const nodeSubnet = desiredState.mode === "managed" ? await survey(engine, desiredState) : "";
+  if (typeof nodeSubnet === "string") return make({ whyUnmanaged: nodeSubnet || undefined }, {});
 
   const Options = {
     "com.docker.network.bridge.name": bridge,
-    "com.docker.network.driver.mtu": String(plot.mtu),
-    ...((await buildsWalls(engine)) ? { [GATEWAY_MODE]: ROUTABLE } : {}),
+    "com.docker.network.driver.mtu": String(nodeSubnet.mtu),
+    ...((await isolatesNetworks(engine)) ? { [GATEWAY_MODE]: ROUTABLE } : {}),
   };
   try {
     await make(
-      { plot },
+      { nodeSubnet },
       {
         Options,
         IPAM: {
           Driver: "default",
-          Config: [{ Subnet: plot.subnet, Gateway: addressIn(plot.subnet, 1) }],
+          Config: [{ Subnet: nodeSubnet.subnet, Gateway: addressIn(nodeSubnet.subnet, 1) }],
         },
       },
     );
   } catch (error) {
     if (!(error instanceof EngineRefusal)) throw error;
-    await make({ whyUnmanaged: `Docker refused the subnet ${plot.subnet}: ${error.message}` }, {});
+    await make(
+      { whyUnmanaged: `Docker refused the subnet ${nodeSubnet.subnet}: ${error.message}` },
+      {},
+    );
   }
 }
 
-/** The plot to use, or why the agent cannot manage the network. It changes nothing. */
-async function survey(engine: Engine, { node, address }: BridgeWish): Promise<Plot | string> {
+/** The subnet to use, or why the agent cannot manage the network. It changes nothing. */
+async function survey(
+  engine: Engine,
+  { node, address }: BridgeConfig,
+): Promise<NodeSubnet | string> {
   if (process.platform !== "linux" || process.getuid?.() !== 0)
     return "the agent is not root on Linux";
   const defaultBridge = await ignoring(
@@ -165,7 +174,7 @@ async function survey(engine: Engine, { node, address }: BridgeWish): Promise<Pl
   try {
     await command("nft", ["list", "tables"]);
     const clash = await routeClash([clusterCidr, serviceCidr]);
-    const links = trusted<{ ifname: string; mtu: number; addr_info: { local: string }[] }[]>(
+    const links = unsafeCast<{ ifname: string; mtu: number; addr_info: { local: string }[] }[]>(
       JSON.parse(await command("ip", ["-json", "address"])),
     );
     const uplink = links.find(
@@ -186,7 +195,7 @@ async function survey(engine: Engine, { node, address }: BridgeWish): Promise<Pl
 }
 
 async function routeClash(ranges: readonly string[]): Promise<string | undefined> {
-  const routes = trusted<{ dst: string; dev?: string }[]>(
+  const routes = unsafeCast<{ dst: string; dev?: string }[]>(
     JSON.parse(await command("ip", ["-json", "-4", "route"])),
   );
   for (const { dst, dev = "" } of routes) {

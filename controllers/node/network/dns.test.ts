@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
-import { namesOf } from "./directory.ts";
+import { namesOf } from "./endpoint-cache.ts";
 import { lookUp } from "./dns.ts";
 
 const service = (name, spec, metadata) => ({
@@ -17,7 +17,7 @@ const services = [
     { labels: { [Label.project]: "blog" }, annotations: { [Annotation.aliases]: "My_DB" } },
   ),
 ];
-const directory = {
+const endpoints = {
   named: (name) => new Set(services.filter((each) => namesOf(each).includes(name))),
   addressesOf: () => [
     { ip: "10.2.0.1", hostname: "db-0" },
@@ -36,4 +36,4 @@ test.each([
   ["my_db.wiki.shop.project.cluster.local", null],
   ["db-2.db.shop.svc.cluster.local", null],
   ["example.com", undefined],
-])("%s stands for %j", (name, expected) => expect(lookUp(directory, name)).toEqual(expected));
+])("%s stands for %j", (name, expected) => expect(lookUp(endpoints, name)).toEqual(expected));

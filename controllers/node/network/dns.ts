@@ -15,11 +15,11 @@ import {
 import type { Clock } from "../../../system/clock.ts";
 import { dial } from "../../../system/dial.ts";
 import { messageOf } from "../../../system/errors.ts";
-import { trusted } from "../../../system/json.ts";
-import { onAbort, within } from "../../../system/lifetime.ts";
+import { unsafeCast } from "../../../system/json.ts";
+import { onAbort, withTimeout } from "../../../system/lifetime.ts";
 import { type Address, listen } from "../../../system/listen.ts";
 import type { Logger } from "../../../system/log.ts";
-import { type Directory, DOMAIN } from "./directory.ts";
+import { type EndpointCache, DOMAIN } from "./endpoint-cache.ts";
 
 const TTL_SECONDS = 5;
 const UPSTREAM_MS = 2000;
@@ -31,26 +31,26 @@ type Found = { addresses: string[] } | { alias: string };
 
 /** What a name stands for: undefined if it is not ours to say, and null if it is and there is no such name. */
 export function lookUp(
-  directory: Pick<Directory, "named" | "addressesOf">,
+  endpoints: Pick<EndpointCache, "named" | "addressesOf">,
   asked: string,
 ): Found | null | undefined {
   const name = asked.toLowerCase().replace(/\.$/, "");
   for (const full of [name, `${name}.${DOMAIN}`, `${name}.svc.${DOMAIN}`]) {
-    const services = Array.from(directory.named(full));
+    const services = Array.from(endpoints.named(full));
     const alias = services[0]?.spec.externalName;
     if (alias !== undefined) return { alias };
     if (services.length > 0) {
       return {
         addresses: services.flatMap(({ metadata, spec: { clusterIP = "None" } }) =>
-          clusterIP === "None" ? directory.addressesOf(metadata).map(({ ip }) => ip) : [clusterIP],
+          clusterIP === "None" ? endpoints.addressesOf(metadata).map(({ ip }) => ip) : [clusterIP],
         ),
       };
     }
   }
   if (!name.endsWith(`.${DOMAIN}`)) return undefined;
   const dot = name.indexOf(".");
-  const members = Array.from(directory.named(name.slice(dot + 1))).flatMap(({ metadata }) =>
-    directory.addressesOf(metadata),
+  const members = Array.from(endpoints.named(name.slice(dot + 1))).flatMap(({ metadata }) =>
+    endpoints.addressesOf(metadata),
   );
   const addresses = members
     .filter(({ hostname }) => hostname === name.slice(0, dot))
@@ -68,14 +68,14 @@ export function hostResolvers(): Address[] {
 
 /** Answers the cluster's names, and passes the rest to the host's resolvers. */
 export class DnsServer {
-  readonly #directory: Directory;
+  readonly #endpoints: EndpointCache;
   readonly #clock: Clock;
   readonly #log: Logger;
   #inFlight = 0;
   #listening: { udp: Socket; tcp: Server } | undefined;
 
-  constructor(directory: Directory, clock: Clock, log: Logger) {
-    this.#directory = directory;
+  constructor(endpoints: EndpointCache, clock: Clock, log: Logger) {
+    this.#endpoints = endpoints;
     this.#clock = clock;
     this.#log = log;
   }
@@ -135,12 +135,12 @@ export class DnsServer {
           questions: [question],
           answers,
         });
-      const found = lookUp(this.#directory, question.name);
+      const found = lookUp(this.#endpoints, question.name);
       if (found === undefined)
         return (await this.#forward(raw, transport)) ?? respond(Code.serverFailure);
       if (found === null)
         return respond(
-          this.#directory.services.synced
+          this.#endpoints.services.synced
             ? AUTHORITATIVE_ANSWER | Code.noSuchName
             : Code.serverFailure,
         );
@@ -172,7 +172,7 @@ export class DnsServer {
       return records(name, [...found.addresses.slice(turn), ...found.addresses.slice(0, turn)]);
     }
     const alias: Answer = { type: "CNAME", name, ttl: TTL_SECONDS, data: found.alias };
-    const inside = lookUp(this.#directory, found.alias);
+    const inside = lookUp(this.#endpoints, found.alias);
     if (inside !== undefined)
       return [
         alias,
@@ -193,7 +193,7 @@ export class DnsServer {
   async #forward(query: Buffer, transport: "udp" | "tcp"): Promise<Buffer | undefined> {
     for (const resolver of hostResolvers()) {
       try {
-        return await within(
+        return await withTimeout(
           { clock: this.#clock, ms: UPSTREAM_MS, message: "it does not answer" },
           (signal) => (transport === "udp" ? askUdp : askTcp)(resolver, query, signal),
         );
@@ -216,7 +216,7 @@ async function askUdp(
   socket.connect(port, host);
   await once(socket, "connect", { signal });
   socket.send(query, (error) => error && socket.emit("error", error));
-  return trusted<[Buffer]>(await once(socket, "message", { signal }))[0];
+  return unsafeCast<[Buffer]>(await once(socket, "message", { signal }))[0];
 }
 
 async function askTcp(resolver: Address, query: Buffer, signal: AbortSignal): Promise<Buffer> {

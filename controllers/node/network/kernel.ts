@@ -61,15 +61,15 @@ export class Kernel {
 }
 
 async function setUpDevices(layout: Layout): Promise<void> {
-  const { table, bridge, plot, peers } = layout;
+  const { table, bridge, nodeSubnet, peers } = layout;
   await command("ip", [
     "route",
     "replace",
-    plot.serviceCidr,
+    nodeSubnet.serviceCidr,
     "dev",
     bridge,
     "src",
-    addressIn(plot.subnet, 1),
+    addressIn(nodeSubnet.subnet, 1),
   ]);
   await allowLoopbackRouting(bridge);
   const hasChain = (await tryCommand("iptables", ["-w", "-S", "DOCKER-USER"])) !== undefined;
@@ -79,7 +79,7 @@ async function setUpDevices(layout: Layout): Promise<void> {
   else await tryCommand("ip", ["link", "delete", layout.tunnel]);
 }
 
-async function setUpTunnel({ tunnel, address, plot, peers }: Layout): Promise<void> {
+async function setUpTunnel({ tunnel, address, nodeSubnet, peers }: Layout): Promise<void> {
   const existing = await tryCommand("ip", ["-details", "link", "show", tunnel]);
   if (existing?.includes(` local ${address} `) !== true) {
     await tryCommand("ip", ["link", "delete", tunnel]);
@@ -88,9 +88,9 @@ async function setUpTunnel({ tunnel, address, plot, peers }: Layout): Promise<vo
       "add",
       tunnel,
       "address",
-      macOf(plot.subnet),
+      macOf(nodeSubnet.subnet),
       "mtu",
-      String(plot.mtu),
+      String(nodeSubnet.mtu),
       "type",
       "vxlan",
       "id",
@@ -105,14 +105,14 @@ async function setUpTunnel({ tunnel, address, plot, peers }: Layout): Promise<vo
   await allowLoopbackRouting(tunnel);
   const routed = (await command("ip", ["route", "show", "dev", tunnel])).match(/^\S+/gm) ?? [];
   const gone = routed.filter((subnet) => !peers.some((peer) => peer.subnet === subnet));
-  const reach = ({ subnet }: Peer): string[] => [
+  const access = ({ subnet }: Peer): string[] => [
     `neighbour replace ${addressIn(subnet, 0)} lladdr ${macOf(subnet)} dev ${tunnel} nud permanent`,
     `route replace ${subnet} via ${addressIn(subnet, 0)} dev ${tunnel} onlink`,
   ];
   const steps = [
-    `address replace ${addressIn(plot.subnet, 0)}/32 dev ${tunnel}`,
+    `address replace ${addressIn(nodeSubnet.subnet, 0)}/32 dev ${tunnel}`,
     `link set ${tunnel} up`,
-    ...peers.flatMap(reach),
+    ...peers.flatMap(access),
     ...gone.map((subnet) => `route delete ${subnet} dev ${tunnel}`),
   ];
   await command(

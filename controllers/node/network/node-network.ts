@@ -8,22 +8,22 @@ import type { Task } from "../../../api/objects/task.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { addressIn, isCidr } from "../../../system/ipv4.ts";
 import { byText, sameJson } from "../../../system/json.ts";
-import { together } from "../../../system/lifetime.ts";
+import { runAll } from "../../../system/lifetime.ts";
 import { coalesced, Wakeup } from "../../../system/wakeup.ts";
 import { RuntimeDown } from "../runtime/actions.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
-import { type Outcome, Reconciler } from "../../loop/reconciler.ts";
+import { type Result, Reconciler } from "../../loop/reconciler.ts";
 import type { Attachment } from "../runtime/docker/container-config.ts";
 import type { Engine } from "../runtime/docker/engine.ts";
 import {
   type Bridge,
-  type BridgeWish,
+  type BridgeConfig,
   devicesOf,
   ensureBridge,
-  type Plot,
+  type NodeSubnet,
   removeBridge,
 } from "./bridge.ts";
-import { type Directory, searchDomainsOf, type Target } from "./directory.ts";
+import { type EndpointCache, searchDomainsOf, type Target } from "./endpoint-cache.ts";
 import { Kernel } from "./kernel.ts";
 import { listeningPorts } from "./listeners.ts";
 import { type DialTarget, PortProxies } from "./port-proxies.ts";
@@ -37,12 +37,12 @@ const NETWORK = "network";
 
 type ServiceRoute = Omit<Route, "targets"> & { targets: Target[] };
 
-export interface NetworkOptions extends Omit<BridgeWish, "node"> {
+export interface NetworkOptions extends Omit<BridgeConfig, "node"> {
   name: string;
   self: Informer<Node>;
   /** Absent on a node without the Docker runtime. */
   engine: Engine | undefined;
-  directory: Directory;
+  endpoints: EndpointCache;
   dial: DialTarget;
   /** Brings running containers' Docker aliases up to date. */
   rename(): Promise<void>;
@@ -69,7 +69,7 @@ export class NodeNetwork {
   #signal: AbortSignal | undefined;
 
   constructor(context: Context, options: NetworkOptions) {
-    const { directory } = options;
+    const { endpoints } = options;
     this.#context = context;
     this.#options = options;
     this.#proxies = new PortProxies(options.dial);
@@ -80,8 +80,8 @@ export class NodeNetwork {
       maxBackoffMs: 2000,
       reconcile: () => this.#reconcile(),
     })
-      .watch(directory.services, always)
-      .watch(directory.endpoints, always);
+      .watch(endpoints.services, always)
+      .watch(endpoints.endpoints, always);
     this.#nodes.onChange(() => this.#reconciler.enqueue(NETWORK));
     this.#reconciler.enqueue(NETWORK);
   }
@@ -94,11 +94,11 @@ export class NodeNetwork {
     this.#signal = signal;
     // Only a node that routes to the others needs to know of them.
     const followNodes = async (stop: AbortSignal): Promise<void> => {
-      await this.#bridged.until(() => this.#bridge?.plot !== undefined, stop);
+      await this.#bridged.until(() => this.#bridge?.nodeSubnet !== undefined, stop);
       await this.#nodes.run(stop);
     };
     try {
-      await together(signal, [(stop) => this.#reconciler.run(stop), followNodes]);
+      await runAll(signal, [(stop) => this.#reconciler.run(stop), followNodes]);
     } finally {
       this.#dns?.close();
       await this.#proxies.converge(new Map());
@@ -106,13 +106,13 @@ export class NodeNetwork {
   }
 
   async attach(task: Task): Promise<Attachment> {
-    const { name: network, plot, reachable } = await this.bridge();
+    const { name: network, nodeSubnet, reachable } = await this.bridge();
     if (network === undefined) return { aliases: [], dns: [], dnsSearch: [], reachable };
     const dnsSearch = searchDomainsOf(task);
-    if (plot === undefined)
+    if (nodeSubnet === undefined)
       return {
         network,
-        aliases: this.#options.directory.aliasesOf(task),
+        aliases: this.#options.endpoints.aliasesOf(task),
         dns: [],
         dnsSearch,
         reachable,
@@ -121,7 +121,7 @@ export class NodeNetwork {
     return {
       network,
       aliases: [],
-      dns: [addressIn(plot.serviceCidr, DNS_OFFSET), ...(this.#dns?.fallbacks ?? [])],
+      dns: [addressIn(nodeSubnet.serviceCidr, DNS_OFFSET), ...(this.#dns?.fallbacks ?? [])],
       dnsSearch,
       reachable,
     };
@@ -137,20 +137,20 @@ export class NodeNetwork {
       throw new RuntimeDown("this agent was started without the docker runtime");
     const node = async (): Promise<Node> =>
       self.get(name) ?? this.#context.client.get(Nodes, { name }, { signal: this.#signal });
-    const wish = { ...this.#options, node };
-    let bridge = await ensureBridge(engine, wish);
+    const desiredState = { ...this.#options, node };
+    let bridge = await ensureBridge(engine, desiredState);
     // What stood in the way may have been mended, Docker upgraded, or the node given a new subnet.
     const subnet = self.get(name)?.spec?.podCIDR;
     const outdated =
-      bridge.plot === undefined
+      bridge.nodeSubnet === undefined
         ? this.#bridge === undefined
-        : bridge.walledOff || subnet !== bridge.plot.subnet;
+        : bridge.walledOff || subnet !== bridge.nodeSubnet.subnet;
 
-    if (outdated && wish.mode === "managed" && subnet !== undefined) {
+    if (outdated && desiredState.mode === "managed" && subnet !== undefined) {
       await removeBridge(engine, agentId);
-      bridge = await ensureBridge(engine, wish);
+      bridge = await ensureBridge(engine, desiredState);
     }
-    if (bridge.plot !== undefined) await this.#serveDns(bridge.gateway);
+    if (bridge.nodeSubnet !== undefined) await this.#serveDns(bridge.gateway);
     // Docker may have come up after the agent, and the task that found it needs the rules now.
     if (!sameJson(bridge, this.#bridge)) this.#reconciler.enqueue(NETWORK);
     this.#bridge = bridge;
@@ -162,7 +162,7 @@ export class NodeNetwork {
     if (this.#dns?.host === host) return;
     this.#dns?.close();
     const { DnsServer, hostResolvers } = await import("./dns.ts");
-    const server = new DnsServer(this.#options.directory, this.#context.clock, this.#context.log);
+    const server = new DnsServer(this.#options.endpoints, this.#context.clock, this.#context.log);
     const fallbacks = hostResolvers()
       .map((each) => each.host)
       .filter((each) => isIPv4(each) && !each.startsWith("127."))
@@ -170,7 +170,7 @@ export class NodeNetwork {
     this.#dns = { close: () => server.close(), host, port: await server.listen(host), fallbacks };
   }
 
-  async #reconcile(): Promise<Outcome> {
+  async #reconcile(): Promise<Result> {
     const { clock } = this.#context;
     const verify = clock.now() - this.#verifiedAt >= VERIFY_EVERY_MS;
     if (verify) this.#verifiedAt = clock.now();
@@ -181,7 +181,9 @@ export class NodeNetwork {
           : await (verify ? this.#findBridge() : this.bridge()).catch((error: unknown) =>
               error instanceof RuntimeDown ? this.#bridge : Promise.reject(error),
             );
-      await (bridge?.plot === undefined ? this.#makeDo(bridge) : this.#manage(bridge.plot, verify));
+      await (bridge?.nodeSubnet === undefined
+        ? this.#syncUnmanaged(bridge)
+        : this.#manage(bridge.nodeSubnet, verify));
     } catch (error) {
       this.#report("False", "Failed", messageOf(error));
       throw error;
@@ -191,7 +193,7 @@ export class NodeNetwork {
     return { againInMs: hasNodePorts ? Math.min(verifyInMs, LISTENERS_EVERY_MS) : verifyInMs };
   }
 
-  async #manage(plot: Plot, verify: boolean): Promise<void> {
+  async #manage(nodeSubnet: NodeSubnet, verify: boolean): Promise<void> {
     const { agentId, address } = this.#options;
     // Without the list of nodes, an empty one would cut every connection to them.
     if (!this.#nodes.synced) return;
@@ -199,7 +201,7 @@ export class NodeNetwork {
     await this.#kernel.converge(
       {
         ...devicesOf(agentId),
-        plot,
+        nodeSubnet,
         address,
         dnsPort: this.#dns?.port ?? 0,
         peers: this.#peers(),
@@ -216,7 +218,7 @@ export class NodeNetwork {
     else this.#report("True", "Managed", undefined);
   }
 
-  async #makeDo(bridge: Bridge | undefined): Promise<void> {
+  async #syncUnmanaged(bridge: Bridge | undefined): Promise<void> {
     const ports = (await this.#routesAroundListeners())
       .filter(({ protocol }) => protocol === "tcp")
       .flatMap(({ nodePorts, targets }) => nodePorts.map((port) => [port, targets] as const));
@@ -286,8 +288,8 @@ export class NodeNetwork {
   }
 
   #routes(): ServiceRoute[] {
-    const { directory } = this.#options;
-    return directory.services
+    const { endpoints } = this.#options;
+    return endpoints.services
       .list()
       .filter(({ spec }) => isIPv4(spec.clusterIP ?? ""))
       .flatMap((service) =>
@@ -297,7 +299,7 @@ export class NodeNetwork {
           port: port.port,
           nodePorts: nodePortsOf(service, port),
           sticky: service.spec.sessionAffinity === "ClientIP",
-          targets: directory.targetsOf(service.metadata, port),
+          targets: endpoints.targetsOf(service.metadata, port),
         })),
       );
   }

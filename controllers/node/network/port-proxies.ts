@@ -3,7 +3,7 @@ import type { Duplex } from "node:stream";
 import { messageOf } from "../../../system/errors.ts";
 import { listen } from "../../../system/listen.ts";
 import { splice } from "../../../system/streams.ts";
-import type { Target } from "./directory.ts";
+import type { Target } from "./endpoint-cache.ts";
 
 /** Opens a connection to one of a Service's tasks. */
 export type DialTarget = (target: Target) => Promise<Duplex>;

@@ -1,7 +1,7 @@
 import { DNS_OFFSET } from "../../../api/objects/service.ts";
 import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
 import { addressIn } from "../../../system/ipv4.ts";
-import type { Plot } from "./bridge.ts";
+import type { NodeSubnet } from "./bridge.ts";
 
 // Pure functions from the cluster's state to nftables rules. Every value that goes in is an address
 // or a number that has been validated; no name from a user does.
@@ -24,7 +24,7 @@ export interface Route {
 }
 
 export interface Layout {
-  plot: Plot;
+  nodeSubnet: NodeSubnet;
   table: string;
   bridge: string;
   tunnel: string;
@@ -60,14 +60,14 @@ export function ruleset(layout: Layout): string {
 }
 
 function rulesOf({
-  plot,
+  nodeSubnet,
   bridge,
   tunnel,
   dnsPort,
   peers,
   routes,
 }: Layout): Record<keyof typeof CHAINS, string[]> {
-  const { subnet, clusterCidr, serviceCidr } = plot;
+  const { subnet, clusterCidr, serviceCidr } = nodeSubnet;
   const ours = `{ "${bridge}", "${tunnel}" }`;
   const redirected = `ct mark & ${MARK} != 0`;
   const admit = `meta mark set meta mark | ${MARK} accept`;

@@ -1,29 +1,29 @@
 import type { Probe } from "../../../api/objects/task/probe.ts";
 import { type Clock, sleep } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
-import { type Service, together } from "../../../system/lifetime.ts";
+import { type Runnable, runAll } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
-import { perform, type Reach, type Result, RuntimeDown } from "../runtime/actions.ts";
+import { runProbe, type TaskAccess, type ProbeResult, RuntimeDown } from "../runtime/actions.ts";
 import type { Assignment, Health } from "../state/assignment.ts";
-import type { Ledger } from "../state/ledger.ts";
+import type { AssignmentStore } from "../state/assignment-store.ts";
 
 /** Until it first passes, readiness is tried this often at least, so a rollout does not wait out a long period. */
 const EAGER_MS = 1000;
 
 /** A result, and whether it has now come often enough in a row to count. */
-interface Reading {
-  result: Result;
+interface ProbeCounts {
+  result: ProbeResult;
   counts: boolean;
 }
 
 /** Probes each running attempt and records its health. What follows is the restart controller's business. */
 export function prober(parts: {
-  ledger: Ledger;
-  reach: Reach;
+  assignments: AssignmentStore;
+  access: TaskAccess;
   clock: Clock;
   log: Logger;
-}): Service {
-  const { ledger, reach, clock } = parts;
+}): Runnable {
+  const { assignments, access, clock } = parts;
 
   async function* readings(
     probe: Probe,
@@ -31,7 +31,7 @@ export function prober(parts: {
     startedAt: string,
     eager: () => boolean,
     signal: AbortSignal,
-  ): AsyncIterable<Reading> {
+  ): AsyncIterable<ProbeCounts> {
     const {
       initialDelaySeconds = 0,
       periodSeconds = 10,
@@ -51,8 +51,8 @@ export function prober(parts: {
     for (let tries = 0; !signal.aborted; tries++) {
       const began = clock.now();
       try {
-        const result = await perform(probe, assignment, {
-          reach,
+        const result = await runProbe(probe, assignment, {
+          access,
           clock,
           timeoutMs: timeoutSeconds * 1000,
           asClient: probe === assignment.task.spec.readinessProbe,
@@ -89,13 +89,13 @@ export function prober(parts: {
     const record = (change: Partial<Health>): void => {
       if (sameJson({ ...health, ...change }, health)) return;
       health = { ...health, ...change };
-      ledger.amendRunning(key, attempt.number, { health });
+      assignments.amendRunning(key, attempt.number, { health });
     };
     const read = (
       probe: Probe | undefined,
       stop: AbortSignal,
       eager: () => boolean = () => false,
-    ): AsyncIterable<Reading> | Reading[] =>
+    ): AsyncIterable<ProbeCounts> | ProbeCounts[] =>
       probe === undefined ? [] : readings(probe, assignment, startedAt, eager, stop);
 
     for await (const { result, counts } of read(
@@ -108,22 +108,26 @@ export function prober(parts: {
         reason: "StartupProbeFailed",
         message: `the start-up probe failed: ${result.answer}`,
       };
-      if (counts) return record({ verdict: cause });
-      record({ complaint: health.complaint ?? { ...cause, reason: "Starting" } });
+      if (counts) return record({ fatalProbeFailure: cause });
+      record({ lastProbeFailure: health.lastProbeFailure ?? { ...cause, reason: "Starting" } });
     }
     signal.throwIfAborted();
     if (!health.started)
-      record({ started: true, ready: spec.readinessProbe === undefined, complaint: undefined });
+      record({
+        started: true,
+        ready: spec.readinessProbe === undefined,
+        lastProbeFailure: undefined,
+      });
 
     let everReady = health.ready;
-    const readiness: Service = async (stop) => {
+    const readiness: Runnable = async (stop) => {
       for await (const { result, counts } of read(spec.readinessProbe, stop, () => !everReady)) {
         everReady ||= result.passed && counts;
-        if (result.passed) record(counts ? { ready: true, complaint: undefined } : {});
+        if (result.passed) record(counts ? { ready: true, lastProbeFailure: undefined } : {});
         else if (counts || !health.ready)
           record({
             ready: false,
-            complaint: latest(health, {
+            lastProbeFailure: latest(health, {
               reason: "NotReady",
               message: `the readiness probe failed: ${result.answer}`,
             }),
@@ -133,50 +137,50 @@ export function prober(parts: {
     let complainedAt = -Infinity;
     /** An answer that differs each time must not mean a write to the cluster each time. */
     function latest(
-      { complaint }: Health,
-      next: NonNullable<Health["complaint"]>,
-    ): Health["complaint"] {
+      { lastProbeFailure }: Health,
+      next: NonNullable<Health["lastProbeFailure"]>,
+    ): Health["lastProbeFailure"] {
       if (
-        complaint !== undefined &&
-        (complaint.message === next.message || clock.now() - complainedAt < 2000)
+        lastProbeFailure !== undefined &&
+        (lastProbeFailure.message === next.message || clock.now() - complainedAt < 2000)
       )
-        return complaint;
+        return lastProbeFailure;
       complainedAt = clock.now();
       return next;
     }
-    const liveness: Service = async (stop) => {
+    const liveness: Runnable = async (stop) => {
       for await (const { result, counts } of read(spec.livenessProbe, stop)) {
         if (!result.passed && counts)
           return record({
-            verdict: {
+            fatalProbeFailure: {
               reason: "LivenessProbeFailed",
               message: `the liveness probe failed: ${result.answer}`,
             },
           });
       }
     };
-    return together(signal, [readiness, liveness]);
+    return runAll(signal, [readiness, liveness]);
   }
 
-  const loop = ledger.loop(parts, async (assignment, signal) => {
+  const loop = assignments.loop(parts, async (assignment, signal) => {
     const {
       key,
       attempt,
       task: { spec },
     } = assignment;
     const watchable = (each: Assignment): boolean =>
-      each.wish === "run" &&
+      each.desiredState === "run" &&
       each.attempt.number === attempt.number &&
       each.attempt.state === "running" &&
       each.attempt.kill === undefined &&
-      each.attempt.health?.verdict === undefined;
+      each.attempt.health?.fatalProbeFailure === undefined;
     if (
       attempt.state !== "running" ||
       !watchable(assignment) ||
       !(spec.startupProbe ?? spec.readinessProbe ?? spec.livenessProbe)
     )
       return;
-    await ledger.whilst(key, watchable, signal, (bounded) =>
+    await assignments.runWhile(key, watchable, signal, (bounded) =>
       watch(
         assignment,
         attempt.placed.startedAt,

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { afterEnding } from "./policy.ts";
+import { afterTermination } from "./policy.ts";
 
 const lasting = (ms, more = {}) => ({
   startedAt: new Date(0).toISOString(),
@@ -17,17 +17,17 @@ test.each([
   [{ restartPolicy: "Always" }, { succeeded: true }, 0, "restart"],
   [{ restartPolicy: "Always" }, { stopped: true }, 0, "Stopped"],
   [{ restartPolicy: "Always" }, { final: true }, 0, "Failed"],
-])("%j, ending %j with %i retries used: %s", (spec, ending, retriesUsed, wanted) => {
-  const next = afterEnding(spec, lasting(10, ending), { retriesUsed, streak: 0 });
+])("%j, ending %j with %i retries used: %s", (spec, termination, retriesUsed, wanted) => {
+  const next = afterTermination(spec, lasting(10, termination), { retriesUsed, backoffCount: 0 });
   expect(next.phase ?? next.kind).toBe(wanted);
 });
 
 test("the first restart is immediate, later ones back off to the limit, and a healthy spell starts afresh", () => {
   const spec = { restartPolicy: "Always", backoff: { initial: "1s", max: "5s", resetAfter: "1m" } };
-  let streak = 0;
+  let backoffCount = 0;
   const waits = [10, 10, 10, 10, 10, 60_000, 10].map((ms) => {
-    const next = afterEnding(spec, lasting(ms), { retriesUsed: 0, streak });
-    ({ streak } = next);
+    const next = afterTermination(spec, lasting(ms), { retriesUsed: 0, backoffCount });
+    ({ backoffCount } = next);
     return next.afterMs;
   });
   expect(waits).toEqual([0, 1000, 2000, 4000, 5000, 0, 1000]);

@@ -1,41 +1,43 @@
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { millis } from "../../../api/schema/units.ts";
 import { exponential } from "../../../system/clock.ts";
-import type { Ending } from "../state/assignment.ts";
+import type { Termination } from "../state/assignment.ts";
 
 /** What follows an attempt's end. */
 export type Next =
   | { kind: "finish"; phase: "Completed" | "Failed" | "Stopped" }
-  | { kind: "restart"; afterMs: number; streak: number };
+  | { kind: "restart"; afterMs: number; backoffCount: number };
 
-export function afterEnding(
+export function afterTermination(
   spec: TaskSpec,
-  ending: Ending,
-  past: { retriesUsed: number; streak: number },
+  termination: Termination,
+  past: { retriesUsed: number; backoffCount: number },
 ): Next {
-  if (ending.stopped) return { kind: "finish", phase: "Stopped" };
-  if (!wantsRestart(spec, ending, past.retriesUsed))
-    return { kind: "finish", phase: ending.succeeded ? "Completed" : "Failed" };
+  if (termination.stopped) return { kind: "finish", phase: "Stopped" };
+  if (!wantsRestart(spec, termination, past.retriesUsed))
+    return { kind: "finish", phase: termination.succeeded ? "Completed" : "Failed" };
 
   const { initial = "1s", max = "1m", resetAfter = "1m" } = spec.backoff ?? {};
   const lastedMs =
-    Date.parse(ending.finishedAt) - Date.parse(ending.startedAt ?? ending.finishedAt);
-  const streak = lastedMs >= millis(resetAfter) ? 1 : past.streak + 1;
+    Date.parse(termination.finishedAt) -
+    Date.parse(termination.startedAt ?? termination.finishedAt);
+  const backoffCount = lastedMs >= millis(resetAfter) ? 1 : past.backoffCount + 1;
   return {
     kind: "restart",
-    streak,
-    afterMs: streak === 1 ? 0 : exponential(streak - 1, millis(initial), millis(max)),
+    backoffCount,
+    afterMs: backoffCount === 1 ? 0 : exponential(backoffCount - 1, millis(initial), millis(max)),
   };
 }
 
 function wantsRestart(
   { restartPolicy, retries }: TaskSpec,
-  ending: Ending,
+  termination: Termination,
   retriesUsed: number,
 ): boolean {
-  if (ending.final) return false;
+  if (termination.final) return false;
   if (restartPolicy === "Always") return true;
   return (
-    !ending.succeeded && retriesUsed < (retries ?? (restartPolicy === "OnFailure" ? Infinity : 0))
+    !termination.succeeded &&
+    retriesUsed < (retries ?? (restartPolicy === "OnFailure" ? Infinity : 0))
   );
 }

@@ -1,25 +1,29 @@
 import { HISTORY_LENGTH } from "../../../api/objects/task/status.ts";
 import { millis } from "../../../api/schema/units.ts";
 import { type Clock, timestamp } from "../../../system/clock.ts";
-import type { Service } from "../../../system/lifetime.ts";
+import type { Runnable } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
-import type { Assignment, Ending } from "../state/assignment.ts";
-import type { Ledger } from "../state/ledger.ts";
-import type { Outcome } from "../../loop/reconciler.ts";
-import { afterEnding } from "./policy.ts";
+import type { Assignment, Termination } from "../state/assignment.ts";
+import type { AssignmentStore } from "../state/assignment-store.ts";
+import type { Result } from "../../loop/reconciler.ts";
+import { afterTermination } from "./policy.ts";
 
 /** The one authority on when an attempt is given up, and whether another follows. */
-export function restartController(parts: { ledger: Ledger; clock: Clock; log: Logger }): Service {
-  const { ledger, clock } = parts;
+export function restartController(parts: {
+  assignments: AssignmentStore;
+  clock: Clock;
+  log: Logger;
+}): Runnable {
+  const { assignments, clock } = parts;
 
-  function conclude(assignment: Assignment, ending: Ending): void {
+  function conclude(assignment: Assignment, termination: Termination): void {
     const {
       key,
       task,
       attempt: { number },
-      wish,
+      desiredState,
     } = assignment;
-    const { exitCode, reason, message, startedAt, finishedAt } = ending;
+    const { exitCode, reason, message, startedAt, finishedAt } = termination;
     const nodeName = task.status.nodeName ?? "";
     const history = [
       ...assignment.history,
@@ -33,42 +37,42 @@ export function restartController(parts: { ledger: Ledger; clock: Clock; log: Lo
         finishedAt,
       },
     ].slice(-HISTORY_LENGTH);
-    const next = afterEnding(task.spec, ending, assignment);
-    ledger.update(key, () => {
-      if (next.kind === "finish" || wish !== "run")
+    const next = afterTermination(task.spec, termination, assignment);
+    assignments.update(key, () => {
+      if (next.kind === "finish" || desiredState !== "run")
         return { history, outcome: next.kind === "finish" ? next.phase : "Stopped" };
       const notBefore =
         next.afterMs === 0 ? undefined : new Date(clock.date() + next.afterMs).toISOString();
       return {
         history,
-        streak: next.streak,
-        retriesUsed: assignment.retriesUsed + Number(!ending.succeeded),
+        backoffCount: next.backoffCount,
+        retriesUsed: assignment.retriesUsed + Number(!termination.succeeded),
         attempt: { number: number + 1, state: "waiting", notBefore },
       };
     });
   }
 
-  async function reconcile(assignment: Assignment): Promise<Outcome> {
+  async function reconcile(assignment: Assignment): Promise<Result> {
     const {
       key,
       attempt,
-      wish,
+      desiredState,
       outcome,
       task: { spec },
     } = assignment;
     if (outcome !== undefined) return undefined;
-    if (attempt.state === "ended") return conclude(assignment, attempt.ending);
-    if (attempt.state === "waiting" && wish !== "run") {
-      const ending = {
+    if (attempt.state === "ended") return conclude(assignment, attempt.termination);
+    if (attempt.state === "waiting" && desiredState !== "run") {
+      const termination = {
         succeeded: false,
         stopped: true,
         reason: "Stopped",
         message: "it was stopped",
         finishedAt: timestamp(clock),
       };
-      return ledger.update(key, () => ({
+      return assignments.update(key, () => ({
         outcome: "Stopped",
-        attempt: { number: attempt.number - 1, state: "ended", ending },
+        attempt: { number: attempt.number - 1, state: "ended", termination },
       }));
     }
     if (attempt.state !== "running" || attempt.kill !== undefined) return undefined;
@@ -78,14 +82,14 @@ export function restartController(parts: { ledger: Ledger; clock: Clock; log: Lo
         ? Infinity
         : Date.parse(attempt.placed.startedAt) + millis(spec.timeout) - clock.date();
     const kill =
-      attempt.health?.verdict ??
+      attempt.health?.fatalProbeFailure ??
       (leftMs <= 0
         ? { reason: "Timeout", message: `it ran past its timeout of ${spec.timeout}` }
         : undefined);
-    if (kill !== undefined) return ledger.amendRunning(key, attempt.number, { kill });
+    if (kill !== undefined) return assignments.amendRunning(key, attempt.number, { kill });
     return leftMs < Infinity ? { againInMs: leftMs } : undefined;
   }
 
-  const loop = ledger.loop(parts, reconcile);
+  const loop = assignments.loop(parts, reconcile);
   return (signal) => loop.run(signal);
 }

@@ -3,18 +3,18 @@ import { type IncomingMessage, request } from "node:http";
 import type { Duplex } from "node:stream";
 import { connect as tlsConnect } from "node:tls";
 import { type Action, argvOf } from "../../../api/objects/task/probe.ts";
-import { portNumber } from "../../../api/objects/task/reading.ts";
+import { portNumber } from "../../../api/objects/task/accessors.ts";
 import type { Clock } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
-import { trusted } from "../../../system/json.ts";
-import { onAbort, within } from "../../../system/lifetime.ts";
+import { unsafeCast } from "../../../system/json.ts";
+import { onAbort, withTimeout } from "../../../system/lifetime.ts";
 import type { Assignment } from "../state/assignment.ts";
 
 /** The runtime cannot be reached, so nothing is known about its tasks. They may well be fine. */
 export class RuntimeDown extends Error {}
 
 /** Ways into a running attempt. */
-export interface Reach {
+export interface TaskAccess {
   /** Rejects if nothing listens there. */
   connect(assignment: Assignment, port: number, signal: AbortSignal): Promise<Duplex>;
   /** The output is the start of what it printed, with secrets masked. */
@@ -27,27 +27,33 @@ export interface Reach {
   confirm(assignment: Assignment): Promise<void>;
 }
 
-export type Result = { passed: true } | { passed: false; answer: string };
+export type ProbeResult = { passed: true } | { passed: false; answer: string };
 
 /**
  * Carries out a probe or a hook. Throws RuntimeDown if its failure may not be the task's. With
  * `asClient`, a port that does not answer has failed whoever is to blame, as it has for any client.
  */
-export async function perform(
+export async function runProbe(
   action: Action,
   assignment: Assignment,
-  how: { reach: Reach; clock: Clock; timeoutMs: number; signal: AbortSignal; asClient?: boolean },
-): Promise<Result> {
-  const { reach, clock, timeoutMs, signal } = how;
+  how: {
+    access: TaskAccess;
+    clock: Clock;
+    timeoutMs: number;
+    signal: AbortSignal;
+    asClient?: boolean;
+  },
+): Promise<ProbeResult> {
+  const { access, clock, timeoutMs, signal } = how;
   let answer: string | undefined;
   try {
-    answer = await within(
+    answer = await withTimeout(
       { clock, signal, ms: timeoutMs, message: `no answer within ${timeoutMs / 1000}s` },
-      (bounded) => complaintOf(action, assignment, reach, bounded),
+      (bounded) => failureOf(action, assignment, access, bounded),
     );
   } catch (error) {
     signal.throwIfAborted();
-    if (how.asClient !== true || action.exec !== undefined) await reach.confirm(assignment);
+    if (how.asClient !== true || action.exec !== undefined) await access.confirm(assignment);
     answer = messageOf(error);
   }
   return answer === undefined
@@ -60,20 +66,20 @@ function describe({ httpGet, tcpSocket }: Action): string {
   return tcpSocket === undefined ? "its command" : `port ${tcpSocket.port}`;
 }
 
-async function complaintOf(
+async function failureOf(
   { exec, httpGet, tcpSocket }: Action,
   assignment: Assignment,
-  reach: Reach,
+  access: TaskAccess,
   signal: AbortSignal,
 ): Promise<string | undefined> {
   if (exec !== undefined) {
-    const { exitCode, output } = await reach.run(assignment, argvOf(exec.command), signal);
+    const { exitCode, output } = await access.run(assignment, argvOf(exec.command), signal);
     return exitCode === 0
       ? undefined
       : `exit code ${exitCode}${output.trim() === "" ? "" : `: ${output.trim()}`}`;
   }
   const port = portNumber(assignment.task.spec, (httpGet ?? tcpSocket)?.port ?? 0) ?? 0;
-  const socket = await reach.connect(assignment, port, signal);
+  const socket = await access.connect(assignment, port, signal);
   onAbort(signal, () => socket.destroy());
   if (httpGet === undefined) return undefined;
 
@@ -90,7 +96,7 @@ async function complaintOf(
   });
   // Once the status is in, the connection is cut, and what that causes is of no interest.
   outgoing.on("error", () => socket.destroy());
-  const [response] = trusted<[IncomingMessage]>(await once(outgoing.end(), "response"));
+  const [response] = unsafeCast<[IncomingMessage]>(await once(outgoing.end(), "response"));
   const { statusCode = 0, statusMessage = "" } = response.destroy();
   return statusCode >= 200 && statusCode < 400
     ? undefined

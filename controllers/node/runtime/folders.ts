@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import type { Unit } from "./runtime.ts";
+import type { ContainerRef } from "./runtime.ts";
 
 export const SOCKET_FILE = "agent.sock";
 
@@ -17,17 +17,17 @@ export class Folders {
     return join(this.tasks, key);
   }
 
-  /** Goes when the attempt is retired. */
-  attempt({ key, attempt }: Unit): string {
+  /** Goes when the attempt is cleaned up. */
+  attempt({ key, attempt }: ContainerRef): string {
     return join(this.tasks, key, String(attempt));
   }
 
   /** What a container sees as /orchctl. */
-  exchange(unit: Unit): string {
-    return join(this.attempt(unit), "exchange");
+  exchange(ref: ContainerRef): string {
+    return join(this.attempt(ref), "exchange");
   }
 
-  savedLog({ key, attempt, role }: Unit): string {
+  savedLog({ key, attempt, role }: ContainerRef): string {
     return join(this.tasks, key, `${attempt}${role === undefined ? "" : `.${role}`}.log`);
   }
 

@@ -2,10 +2,10 @@ import type { Duplex, Readable, Writable } from "node:stream";
 import type { Task } from "../../../api/objects/task.ts";
 import type { Container } from "../../../api/objects/task/container.ts";
 import type { Bytes } from "../../../system/bytes.ts";
-import type { Cause, Placed } from "../state/assignment.ts";
+import type { Cause, RunningState } from "../state/assignment.ts";
 
-/** One container or process of one attempt. The same unit always means the same thing to a runtime. */
-export interface Unit {
+/** Names one container of one attempt. To the process runtime, a container is a process group. */
+export interface ContainerRef {
   /** The assignment's. */
   key: string;
   task: Task;
@@ -21,20 +21,20 @@ export type Mount = { target: string; readOnly: boolean } & (
   { source: string } | { tmpfsBytes: number | undefined }
 );
 
-/** A unit with every reference resolved. */
+/** A container with every reference resolved. */
 export interface Launch {
-  unit: Unit;
+  ref: ContainerRef;
   container: Container;
   env: Record<string, string>;
   mounts: Mount[];
-  /** Shares the network of the attempt's NETWORK_ROLE unit. */
+  /** Shares the network of the attempt's NETWORK_ROLE container. */
   joinsNetwork: boolean;
   /** Lines for /etc/hosts beyond the task's own, as `NAME:ADDRESS`. */
   hosts: string[];
 }
 
 export interface Exit {
-  /** Absent if the unit vanished without leaving one. */
+  /** Absent if the container vanished without leaving one. */
   exitCode: number | undefined;
   outOfMemory: boolean;
   /** Set if the runtime knows more than the code says. */
@@ -61,46 +61,51 @@ export interface ExecRequest {
   argv: string[];
   stdin: boolean;
   tty: boolean;
-  /** The unit's own, for a runtime that does not keep them. */
+  /** The container's own, for a runtime that does not keep them. */
   env: Record<string, string>;
 }
 
 /**
- * Docker, or the host. Units outlive the agent, and every method may be called again after a crash.
+ * Docker, or the host. Containers outlive the agent, and every method may be called again after a crash.
  * Any of them throws RuntimeDown if the runtime does not answer.
  */
 export interface Runtime {
   /** Throws RuntimeDown unless it answers. */
   check(): Promise<void>;
-  /** Makes sure of a container's image. Throws an Obstacle. Returns whether it pulled. */
+  /** Makes sure of a container's image. Throws a StartError. Returns whether it pulled. */
   pull(
     container: Container,
     logins: readonly RegistryLogin[],
     progress: (message: string) => void,
     signal: AbortSignal,
   ): Promise<boolean>;
-  /** Starts a unit, unless it has ever been started. Throws an Obstacle if it cannot run. */
-  start(launch: Launch): Promise<Placed>;
-  /** Undefined if the unit was never started, or has been removed. */
-  find(unit: Unit): Promise<Placed | undefined>;
+  /** Starts a container, unless it has ever been started. Throws a StartError if it cannot run. */
+  start(launch: Launch): Promise<RunningState>;
+  /** Undefined if the container was never started, or has been removed. */
+  find(ref: ContainerRef): Promise<RunningState | undefined>;
   /** Resolves once its command has exited, its output has drained and nothing of it runs. */
-  wait(unit: Unit, signal: AbortSignal): Promise<Exit>;
+  wait(ref: ContainerRef, signal: AbortSignal): Promise<Exit>;
   /** Signals it once, kills what is left of it after `graceMs`, and resolves once nothing of it runs. */
-  stop(unit: Unit, graceMs: number, signal: AbortSignal): Promise<void>;
+  stop(ref: ContainerRef, graceMs: number, signal: AbortSignal): Promise<void>;
   /** Starts a sidecar again that has exited. */
-  revive(unit: Unit): Promise<void>;
+  restart(ref: ContainerRef): Promise<void>;
   /** What is kept of its output. With `follow`, until it ends. */
-  logs(unit: Unit, follow: boolean, signal: AbortSignal): Bytes;
-  exec(unit: Unit, request: ExecRequest, signal: AbortSignal): Promise<Execution>;
-  connect(unit: Unit, placed: Placed, port: number, signal: AbortSignal): Promise<Duplex>;
+  logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): Bytes;
+  exec(ref: ContainerRef, request: ExecRequest, signal: AbortSignal): Promise<Execution>;
+  connect(
+    ref: ContainerRef,
+    placed: RunningState,
+    port: number,
+    signal: AbortSignal,
+  ): Promise<Duplex>;
   /** CPU time so far in milliseconds, and resident bytes. */
-  usage(unit: Unit): Promise<{ cpuMs: number; memory: number }>;
+  usage(ref: ContainerRef): Promise<{ cpuMs: number; memory: number }>;
   /** The first of its limits that it has passed, of those that the runtime cannot enforce itself. */
-  excess(unit: Unit, signal: AbortSignal): Promise<Cause | undefined>;
+  exceededLimit(ref: ContainerRef, signal: AbortSignal): Promise<Cause | undefined>;
   /** A tar archive with one entry at its root: the file or folder at `path`. */
-  archive(unit: Unit, path: string, signal: AbortSignal): Bytes;
-  /** Where the unit would find `path`, which may be relative. */
-  resolve(unit: Unit, path: string): Promise<string>;
+  archive(ref: ContainerRef, path: string, signal: AbortSignal): Bytes;
+  /** Where the container would find `path`, which may be relative. */
+  resolve(ref: ContainerRef, path: string): Promise<string>;
   /** Copies what a container's image has at `path` into a folder of the host. */
   copyFromImage(
     container: Container,
@@ -109,28 +114,33 @@ export interface Runtime {
     signal: AbortSignal,
   ): Promise<void>;
   /** Removes it by force. It need not exist. */
-  remove(unit: Unit): Promise<void>;
+  remove(ref: ContainerRef): Promise<void>;
 }
 
 /** Why an attempt cannot start. */
-export class Obstacle extends Error implements Cause {
+export class StartError extends Error implements Cause {
   readonly reason: string;
   /**
    * `wait`: it may pass, so the same attempt is tried again. `pull`: likewise, but not for ever.
    * `attempt`: the attempt has failed. `task`: so would every other.
    */
-  readonly fails: "wait" | "pull" | "attempt" | "task";
+  readonly retryClass: "wait" | "pull" | "attempt" | "task";
   readonly exitCode: number | undefined;
 
-  constructor(fails: Obstacle["fails"], reason: string, message: string, exitCode?: number) {
+  constructor(
+    retryClass: StartError["retryClass"],
+    reason: string,
+    message: string,
+    exitCode?: number,
+  ) {
     super(message);
-    this.fails = fails;
+    this.retryClass = retryClass;
     this.reason = reason;
     this.exitCode = exitCode;
   }
 }
 
-/** Each runtime keeps at least this much of a unit's latest output, and at most half as much again. */
+/** Each runtime keeps at least this much of a container's latest output, and at most half as much again. */
 export const LOG_KEPT_BYTES = 16 * 2 ** 20;
 
 export const LOG_CUT_NOTICE =

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { randomHex, sha256 } from "../../../system/digest.ts";
-import { parseJson, trusted } from "../../../system/json.ts";
+import { parseJson, unsafeCast } from "../../../system/json.ts";
 import {
   closeDatabase,
   lockFolder,
@@ -9,8 +9,9 @@ import {
   textOfBlob,
   transact,
 } from "../../../system/sqlite.ts";
+import type { Persistence } from "./assignment-store.ts";
 import type { Assignment } from "./assignment.ts";
-import type { Journal } from "./ledger.ts";
+import { fromStored, toStored } from "./format.ts";
 
 const MIGRATIONS = ["CREATE TABLE facts (name TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID"];
 
@@ -41,7 +42,7 @@ interface Row {
 type Statement = ReturnType<Sqlite["prepare"]>;
 
 /** The agent's data folder, which it has to itself while this is open. */
-export class AgentState implements Journal {
+export class AgentState implements Persistence {
   readonly folder: string;
   readonly identity: string;
   /** Labels what this agent owns on a machine or an engine that others may share. */
@@ -69,7 +70,7 @@ export class AgentState implements Journal {
   }
 
   get<N extends keyof Facts>(name: N): Facts[N] | undefined {
-    return trusted(this.#read(name));
+    return unsafeCast(this.#read(name));
   }
 
   set<N extends keyof Facts>(name: N, value: Facts[N]): Facts[N] {
@@ -78,8 +79,8 @@ export class AgentState implements Journal {
   }
 
   load(): Assignment[] {
-    return trusted<Row[]>(this.#statements.range.all([])).map((row) => {
-      const rest = trusted<Assignment>(this.#parse(row));
+    return unsafeCast<Row[]>(this.#statements.range.all([])).map((row) => {
+      const rest = fromStored(this.#parse(row));
       return {
         ...rest,
         ...Object.fromEntries(PARTS.map((part) => [part, this.#read(`${part}/${rest.key}`)])),
@@ -92,7 +93,7 @@ export class AgentState implements Journal {
       for (const [key, assignment] of changes) {
         this.#write(
           `assignment/${key}`,
-          assignment && { ...assignment, task: undefined, inputs: undefined },
+          assignment && toStored({ ...assignment, task: undefined, inputs: undefined }),
         );
         for (const part of PARTS) {
           if (assignment === undefined || assignment[part] !== this.#saved.get(key)?.[part])
@@ -112,7 +113,7 @@ export class AgentState implements Journal {
   }
 
   #read(name: string): unknown {
-    const row = trusted<Row | undefined>(this.#statements.get.get([name]));
+    const row = unsafeCast<Row | undefined>(this.#statements.get.get([name]));
     return row && this.#parse(row);
   }
 

@@ -6,7 +6,7 @@ import type {
 } from "../../../api/objects/task/status.ts";
 
 /** What the cluster wants done with an assignment. It only ever moves down this list. */
-export const WISHES = [
+export const DESIRED_STATES = [
   "run",
   /** Stop it, and keep the record. */
   "stop",
@@ -16,14 +16,14 @@ export const WISHES = [
   "forget",
 ] as const;
 
-export type Wish = (typeof WISHES)[number];
+export type DesiredState = (typeof DESIRED_STATES)[number];
 
 export interface Cause {
   reason: string;
   message: string;
 }
 
-export interface Placed {
+export interface RunningState {
   containerID?: string;
   address?: string;
   ports?: PublishedPort[];
@@ -35,12 +35,12 @@ export interface Health {
   started: boolean;
   ready: boolean;
   /** What the last failing probe answered. */
-  complaint?: Cause;
+  lastProbeFailure?: Cause;
   /** Set when the start-up or liveness probe has failed too often. */
-  verdict?: Cause;
+  fatalProbeFailure?: Cause;
 }
 
-export interface Ending extends Cause {
+export interface Termination extends Cause {
   succeeded: boolean;
   /** No further attempt could do better. */
   final?: boolean;
@@ -61,11 +61,11 @@ export interface Ending extends Cause {
  * replaces an ended attempt with the next.
  */
 export type Attempt = { number: number } & (
-  | { state: "waiting"; notBefore?: string; hold?: Cause }
+  | { state: "waiting"; notBefore?: string; waitingReason?: Cause }
   /** Something of it may exist in the runtime. */
-  | { state: "starting"; hold?: Cause }
-  | { state: "running"; placed: Placed; health?: Health; kill?: Cause; hold?: Cause }
-  | { state: "ended"; ending: Ending }
+  | { state: "starting"; waitingReason?: Cause }
+  | { state: "running"; placed: RunningState; health?: Health; kill?: Cause; waitingReason?: Cause }
+  | { state: "ended"; termination: Termination }
 );
 
 /** The values that a task takes from other objects, kept so that it can restart without a server. */
@@ -87,22 +87,22 @@ export interface Assignment {
   key: string;
   /** As it was when it was bound. */
   task: Task;
-  wish: Wish;
+  desiredState: DesiredState;
   inputs?: Inputs;
   pullMs?: number;
   attempt: Attempt;
   history: EndedAttempt[];
   retriesUsed: number;
   /** Attempts in a row that ended before `backoff.resetAfter`. */
-  streak: number;
+  backoffCount: number;
   /** Set once no attempt will follow. */
   outcome?: "Completed" | "Failed" | "Stopped";
   /** Ended attempts whose containers are yet to be dealt with, and whether each is to be kept. */
-  unretired: { number: number; keep: boolean }[];
+  pendingCleanup: { number: number; keep: boolean }[];
   /** Attempts whose containers have been kept. */
   kept: number[];
   /** Attempts whose logs are on this node only. */
-  unsent: number[];
+  pendingLogUpload: number[];
 }
 
 export function assignmentKey({ metadata, status }: Task): string {

@@ -5,7 +5,7 @@ import { Actions } from "../parts/actions.tsx";
 import { Value } from "../parts/cell.tsx";
 import { Log } from "../parts/log.tsx";
 import { Status } from "../parts/status.tsx";
-import { StoryCard } from "../parts/story.tsx";
+import { StoryCard } from "../parts/diagnosis.tsx";
 import { Filter, TablePanel } from "../parts/table.tsx";
 
 const LAST_LINES = 8;
@@ -16,14 +16,14 @@ export function DetailScreen({
   name,
   status,
   facts,
-  story,
+  diagnosis,
   actions,
   tables,
   children,
 }: Detail & { children?: ComponentChildren }): JSX.Element {
   const { namespace = "" } = useHere();
   // A task's own output is on its screen already.
-  const log = kind === "Task" && story?.log?.task === name ? undefined : story?.log;
+  const log = kind === "Task" && diagnosis?.log?.task === name ? undefined : diagnosis?.log;
   return (
     <>
       <header class="heading">
@@ -43,8 +43,8 @@ export function DetailScreen({
           </div>
         ))}
       </dl>
-      {story && (
-        <StoryCard story={story}>
+      {diagnosis && (
+        <StoryCard diagnosis={diagnosis}>
           {log && (
             <Log key={JSON.stringify(log)} source={{ ...log, namespace, tail: LAST_LINES }} />
           )}

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import type { OverviewView } from "../../protocol.ts";
 import { hrefOf, useHere } from "../navigation.ts";
-import { StoryCard } from "../parts/story.tsx";
+import { StoryCard } from "../parts/diagnosis.tsx";
 import { TablePanel } from "../parts/table.tsx";
 
 export function OverviewScreen({
@@ -25,14 +25,14 @@ export function OverviewScreen({
       </div>
       <section class="problems" aria-label="Needs attention">
         {problemCount === 0 ? (
-          <p class="story good">Nothing is unhealthy in namespace {namespace}.</p>
+          <p class="diagnosis good">Nothing is unhealthy in namespace {namespace}.</p>
         ) : (
           <h2>
             Needs attention <span class="chip">{problemCount}</span>
           </h2>
         )}
-        {problems.map((story) => (
-          <StoryCard key={`${story.kind}/${story.name}`} story={story} brief />
+        {problems.map((diagnosis) => (
+          <StoryCard key={`${diagnosis.kind}/${diagnosis.name}`} diagnosis={diagnosis} brief />
         ))}
         {problemCount > problems.length && (
           <p class="quiet">

@@ -1,19 +1,19 @@
 import type { ApiObject } from "../../../api/objects/meta.ts";
 import type { Heartbeat } from "../../../api/wire/node-calls.ts";
-import type { Scene } from "../../../api/diagnosis/scene.ts";
+import type { Snapshot } from "../../../api/diagnosis/snapshot.ts";
 import type { Action } from "../../protocol.ts";
 import type { Route } from "../../route.ts";
 
 /** All that a view is made from. */
 export interface Context {
-  scene: Scene;
+  snapshot: Snapshot;
   route: Route;
   rights: ReadonlySet<string>;
   heartbeats: readonly Heartbeat[];
 }
 
 /** The action, if the user may take it. */
-export function offer(
+export function allowedAction(
   { rights }: Context,
   verb: Action["verb"],
   { kind, metadata }: ApiObject,

@@ -3,11 +3,11 @@ import { type ApiObject, isDeleting } from "../../../api/objects/meta.ts";
 import { byText } from "../../../system/json.ts";
 import { diagnose } from "../../../api/diagnosis/diagnose.ts";
 import { abridged, type Explanation } from "../../../api/diagnosis/explanation.ts";
-import type { Action, Cell, Detail, Story, Table } from "../../protocol.ts";
+import type { Action, Cell, Detail, Diagnosis, Table } from "../../protocol.ts";
 import type { Context } from "./context.ts";
 import { ago, type Columns, tableOf } from "./table.ts";
 
-export function storyOf(explanation: Explanation): Story {
+export function diagnosisOf(explanation: Explanation): Diagnosis {
   return { ...explanation, chain: abridged(explanation.chain) };
 }
 
@@ -19,7 +19,7 @@ function isWorthTelling({ kind, state, cause, chain }: Explanation): boolean {
 
 /** What the view of any one object has. Facts without a value and tables without rows are left out. */
 export function detailOf(
-  { scene }: Context,
+  { snapshot }: Context,
   object: ApiObject,
   parts: {
     status: string;
@@ -29,13 +29,13 @@ export function detailOf(
   },
 ): Detail {
   const { name, uid, labels = {} } = object.metadata;
-  const explanation = diagnose(object, scene);
-  const events = scene
+  const explanation = diagnose(object, snapshot);
+  const events = snapshot
     .all(Events)
     .filter(({ involvedObject }) => involvedObject.uid === uid)
     .toSorted((a, b) => byText(lastSeen(b), lastSeen(a)));
   const eventColumns: Columns<Event> = {
-    When: (event) => ago(lastSeen(event), scene.now),
+    When: (event) => ago(lastSeen(event), snapshot.now),
     Type: ({ type = "Normal" }) => ({ status: type }),
     Reason: ({ reason }) => reason,
     Count: ({ count }) => count,
@@ -50,7 +50,7 @@ export function detailOf(
     facts: Object.entries<Cell | undefined>(facts).filter((fact): fact is [string, Cell] =>
       Boolean(fact[1]),
     ),
-    story: isWorthTelling(explanation) ? storyOf(explanation) : undefined,
+    diagnosis: isWorthTelling(explanation) ? diagnosisOf(explanation) : undefined,
     actions: parts.actions,
     tables: [...parts.tables, tableOf("Events", events, eventColumns)].filter(
       ({ total }) => total > 0,

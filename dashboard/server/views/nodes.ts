@@ -54,7 +54,7 @@ function usageColumns({ heartbeats }: Context): Record<string, (node: Node) => C
 export function nodesView(context: Context): ListView {
   const table = tableOf(
     "Nodes",
-    byName(context.scene.all(Nodes)),
+    byName(context.snapshot.all(Nodes)),
     { Name: linkTo, Status: (node) => ({ status: statusOfNode(node) }), ...usageColumns(context) },
     context.route,
   );
@@ -62,7 +62,7 @@ export function nodesView(context: Context): ListView {
 }
 
 export function nodeView(context: Context, node: Node): DetailView {
-  const tasks = context.scene
+  const tasks = context.snapshot
     .all(Tasks)
     .filter(({ status }) => status.nodeName === node.metadata.name && isActive(status.phase));
   const conditions = tableOf("Conditions", node.status.conditions ?? [], {

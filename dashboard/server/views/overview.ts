@@ -2,10 +2,10 @@ import { Deployments, isServing } from "../../../api/objects/deployment.ts";
 import { isNodeReady, Nodes } from "../../../api/objects/node.ts";
 import { hasEnded } from "../../../api/objects/run.ts";
 import { phaseOf, Tasks } from "../../../api/objects/task.ts";
-import { survey } from "../../../api/diagnosis/survey.ts";
+import { diagnoseAll } from "../../../api/diagnosis/diagnose-all.ts";
 import type { OverviewView } from "../../protocol.ts";
 import type { Context } from "./context.ts";
-import { storyOf } from "./detail.ts";
+import { diagnosisOf } from "./detail.ts";
 import { newestRuns, runColumns } from "./runs.ts";
 import { tableOf } from "./table.ts";
 
@@ -16,9 +16,9 @@ function shareOf<T>(items: readonly T[], counts: (item: T) => boolean): string {
   return `${items.filter(counts).length} of ${items.length}`;
 }
 
-export function overview({ scene }: Context): OverviewView {
-  const problems = survey(scene);
-  const runs = newestRuns(scene);
+export function overview({ snapshot }: Context): OverviewView {
+  const problems = diagnoseAll(snapshot);
+  const runs = newestRuns(snapshot);
   const tallies: OverviewView["tallies"] = [
     {
       section: "runs",
@@ -28,21 +28,23 @@ export function overview({ scene }: Context): OverviewView {
     {
       section: "tasks",
       label: "Tasks running",
-      value: String(scene.all(Tasks).filter((task) => phaseOf(task) === "Running").length),
+      value: String(snapshot.all(Tasks).filter((task) => phaseOf(task) === "Running").length),
     },
     {
       section: "deployments",
       label: "Deployments ready",
-      value: shareOf(scene.all(Deployments), isServing),
+      value: shareOf(snapshot.all(Deployments), isServing),
     },
-    { section: "nodes", label: "Nodes ready", value: shareOf(scene.all(Nodes), isNodeReady) },
+    { section: "nodes", label: "Nodes ready", value: shareOf(snapshot.all(Nodes), isNodeReady) },
   ];
   return {
     type: "overview",
-    tallies: tallies.filter(({ section }) => section !== "nodes" || scene.shows(Nodes)),
-    problems: problems.slice(0, MAX_PROBLEMS).map(storyOf),
+    tallies: tallies.filter(({ section }) => section !== "nodes" || snapshot.shows(Nodes)),
+    problems: problems.slice(0, MAX_PROBLEMS).map(diagnosisOf),
     problemCount: problems.length,
     tables:
-      runs.length === 0 ? [] : [tableOf("Latest runs", runs.slice(0, MAX_RUNS), runColumns(scene))],
+      runs.length === 0
+        ? []
+        : [tableOf("Latest runs", runs.slice(0, MAX_RUNS), runColumns(snapshot))],
   };
 }

@@ -5,7 +5,7 @@ import { isCurrent } from "../../../api/objects/task.ts";
 import type { Revision } from "../../../api/objects/template.ts";
 import { byName } from "../../../api/objects/order.ts";
 import type { Cell, DetailView, ListView } from "../../protocol.ts";
-import { type Context, offer } from "./context.ts";
+import { type Context, allowedAction } from "./context.ts";
 import { detailOf } from "./detail.ts";
 import { ago, type Columns, linkTo, tableOf } from "./table.ts";
 import { tasksTable } from "./tasks.ts";
@@ -34,20 +34,20 @@ const COLUMNS: Columns<Workload> = {
   Detail: ({ status }) => status.message,
 };
 
-export function rolloutsView({ scene, route }: Context): ListView {
-  const daemonSets = byName(scene.all(DaemonSets));
+export function rolloutsView({ snapshot, route }: Context): ListView {
+  const daemonSets = byName(snapshot.all(DaemonSets));
   return {
     type: "list",
     title: "Deployments",
     tables: [
-      tableOf("Deployments", byName(scene.all(Deployments)), COLUMNS, route),
+      tableOf("Deployments", byName(snapshot.all(Deployments)), COLUMNS, route),
       ...(daemonSets.length === 0 ? [] : [tableOf("DaemonSets", daemonSets, COLUMNS, route)]),
     ],
   };
 }
 
 export function rolloutView(context: Context, workload: Workload): DetailView {
-  const { scene } = context;
+  const { snapshot } = context;
   const { revisions = [], revision } = workload.status;
   const revisionColumns: Columns<Revision> = {
     Revision: ({ number, hash }) => (hash === revision ? `${number} (current)` : number),
@@ -55,7 +55,7 @@ export function rolloutView(context: Context, workload: Workload): DetailView {
       status: outcome ?? (hash === revision ? "Progressing" : "Replaced"),
     }),
     Image: imageOf,
-    Made: ({ createdAt }) => ago(createdAt, scene.now),
+    Made: ({ createdAt }) => ago(createdAt, snapshot.now),
     Cause: ({ cause }) => cause,
   };
   const replicas = isKind(Deployments, workload) ? workload.spec.replicas : undefined;
@@ -66,15 +66,15 @@ export function rolloutView(context: Context, workload: Workload): DetailView {
       facts: {
         Ready: shareOf(workload, "readyReplicas"),
         "Up to date": shareOf(workload, "updatedReplicas"),
-        Created: ago(workload.metadata.creationTimestamp, scene.now),
+        Created: ago(workload.metadata.creationTimestamp, snapshot.now),
         Image: imageOf(workload.spec),
       },
       actions: [
-        ...offer(context, "scale", workload).map((action) => ({ ...action, replicas })),
-        ...offer(context, "restart", workload),
+        ...allowedAction(context, "scale", workload).map((action) => ({ ...action, replicas })),
+        ...allowedAction(context, "restart", workload),
       ],
       tables: [
-        tasksTable(context, scene.tasksOf(workload)),
+        tasksTable(context, snapshot.tasksOf(workload)),
         tableOf("Rollouts", revisions.toReversed(), revisionColumns),
       ],
     }),

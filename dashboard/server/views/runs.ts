@@ -5,11 +5,11 @@ import { byText } from "../../../system/json.ts";
 import { folded, type Graph } from "../../../api/diagnosis/graph/graph.ts";
 import { graphOfRun } from "../../../api/diagnosis/graph/sources.ts";
 import { timelineOf } from "../../../api/diagnosis/graph/timeline.ts";
-import type { Scene } from "../../../api/diagnosis/scene.ts";
+import type { Snapshot } from "../../../api/diagnosis/snapshot.ts";
 import { mayRetry } from "../actions.ts";
 import { byName } from "../../../api/objects/order.ts";
 import type { Cell, ListView, RunView, Step } from "../../protocol.ts";
-import { type Context, offer } from "./context.ts";
+import { type Context, allowedAction } from "./context.ts";
 import { detailOf } from "./detail.ts";
 import { ago, type Columns, lasted, linkTo, paged, tableOf } from "./table.ts";
 import { statusOf } from "./tasks.ts";
@@ -24,15 +24,15 @@ function phaseOfRun(run: Run): string {
 }
 
 /** Counted from its tasks, since a Run's own counts are written only now and then. */
-function progressOf(run: Run, scene: Scene): Cell {
-  const tasks = scene.tasksOf(run);
+function progressOf(run: Run, snapshot: Snapshot): Cell {
+  const tasks = snapshot.tasksOf(run);
   const total = run.status.total ?? tasks.length;
   const done = tasks.filter(hasFinished).length;
   return { share: total === 0 ? 0 : done / total, label: `${done} of ${total}` };
 }
 
-export function newestRuns(scene: Scene): Run[] {
-  return scene
+export function newestRuns(snapshot: Snapshot): Run[] {
+  return snapshot
     .all(Runs)
     .toSorted(
       (a, b) =>
@@ -41,19 +41,19 @@ export function newestRuns(scene: Scene): Run[] {
     );
 }
 
-export function runColumns(scene: Scene): Columns<Run> {
+export function runColumns(snapshot: Snapshot): Columns<Run> {
   return {
     Name: linkTo,
     Status: (run) => ({ status: phaseOfRun(run) }),
-    "Tasks ended": (run) => progressOf(run, scene),
-    Started: ({ status }) => ago(status.startedAt, scene.now),
-    Time: ({ status }) => lasted(status, scene.now),
+    "Tasks ended": (run) => progressOf(run, snapshot),
+    Started: ({ status }) => ago(status.startedAt, snapshot.now),
+    Time: ({ status }) => lasted(status, snapshot.now),
     Detail: ({ status }) => status.message,
   };
 }
 
 export function runsView(context: Context): ListView {
-  const { scene, route } = context;
+  const { snapshot, route } = context;
   const columns: Columns<Pipeline> = {
     Name: ({ metadata }) => metadata.name,
     Steps: ({ spec }) => spec.tasks.length,
@@ -62,14 +62,14 @@ export function runsView(context: Context): ListView {
     "Last run": ({ status: { lastRun: name } }) =>
       name && linkTo({ kind: Runs.kind, metadata: { name } }),
     Status: ({ status }) => status.lastPhase && { status: status.lastPhase },
-    "": (pipeline) => ({ actions: offer(context, "start", pipeline) }),
+    "": (pipeline) => ({ actions: allowedAction(context, "start", pipeline) }),
   };
   return {
     type: "list",
     title: "Runs",
     tables: [
-      tableOf("Pipelines", byName(scene.all(Pipelines)), columns, route),
-      tableOf("Runs", newestRuns(scene), runColumns(scene), route),
+      tableOf("Pipelines", byName(snapshot.all(Pipelines)), columns, route),
+      tableOf("Runs", newestRuns(snapshot), runColumns(snapshot), route),
     ],
   };
 }
@@ -80,10 +80,10 @@ function drawable(graph: Graph): Graph | undefined {
 }
 
 export function runView(context: Context, run: Run): RunView {
-  const { scene, route } = context;
-  const tasks = scene.tasksOf(run);
-  const pipeline = scene.find(Pipelines, run.spec.pipeline);
-  const { totalMs, bars, criticalPath } = timelineOf(run, tasks, scene.now);
+  const { snapshot, route } = context;
+  const tasks = snapshot.tasksOf(run);
+  const pipeline = snapshot.find(Pipelines, run.spec.pipeline);
+  const { totalMs, bars, criticalPath } = timelineOf(run, tasks, snapshot.now);
   const critical = new Set(criticalPath);
   const steps = bars.map(({ task, spans }): Step => ({
     task: task.metadata.name,
@@ -105,19 +105,19 @@ export function runView(context: Context, run: Run): RunView {
       facts: {
         Pipeline: run.spec.pipeline,
         Trigger: run.spec.trigger,
-        Started: ago(run.status.startedAt, scene.now),
-        Time: lasted(run.status, scene.now),
-        "Tasks ended": progressOf(run, scene),
+        Started: ago(run.status.startedAt, snapshot.now),
+        Time: lasted(run.status, snapshot.now),
+        "Tasks ended": progressOf(run, snapshot),
         Variables: variables && { code: variables },
       },
       actions: [
-        ...gates.flatMap((gate) => offer(context, "approve", gate)),
-        ...(mayRetry(run) ? offer(context, "retry", run) : []),
+        ...gates.flatMap((gate) => allowedAction(context, "approve", gate)),
+        ...(mayRetry(run) ? allowedAction(context, "retry", run) : []),
         ...(hasEnded(run)
           ? pipeline
-            ? offer(context, "start", pipeline)
+            ? allowedAction(context, "start", pipeline)
             : []
-          : offer(context, "stop", run)),
+          : allowedAction(context, "stop", run)),
       ],
       tables: [],
     }),

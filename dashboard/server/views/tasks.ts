@@ -1,11 +1,11 @@
-import { isDeleting, managerOf } from "../../../api/objects/meta.ts";
+import { isDeleting, controllerOf } from "../../../api/objects/meta.ts";
 import { Runs } from "../../../api/objects/run.ts";
 import { hasFinished, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
 import type { EndedAttempt } from "../../../api/objects/task/status.ts";
 import { mayRetry } from "../actions.ts";
 import { byName } from "../../../api/objects/order.ts";
 import type { Action, Cell, ListView, Table, TaskView } from "../../protocol.ts";
-import { type Context, offer } from "./context.ts";
+import { type Context, allowedAction } from "./context.ts";
 import { detailOf } from "./detail.ts";
 import { ago, type Columns, lasted, linkTo, tableOf } from "./table.ts";
 
@@ -27,40 +27,44 @@ function timeOf({ status }: Task, now: number): string | undefined {
   return status.reason === "BackOff" ? undefined : lasted(status, now);
 }
 
-export function tasksTable({ scene, route }: Context, tasks: readonly Task[]): Table {
+export function tasksTable({ snapshot, route }: Context, tasks: readonly Task[]): Table {
   const columns: Columns<Task> = {
     Name: linkTo,
     Status: (task) => ({ status: statusOf(task) }),
     Attempts: ({ status }) => status.attempts,
     Node: ({ status }) => nodeOf(status),
-    Time: (task) => timeOf(task, scene.now),
+    Time: (task) => timeOf(task, snapshot.now),
     Detail: ({ status }) => status.message,
   };
   return tableOf("Tasks", byName(tasks), columns, route);
 }
 
 export function tasksView(context: Context): ListView {
-  return { type: "list", title: "Tasks", tables: [tasksTable(context, context.scene.all(Tasks))] };
+  return {
+    type: "list",
+    title: "Tasks",
+    tables: [tasksTable(context, context.snapshot.all(Tasks))],
+  };
 }
 
 function actionsOn(context: Context, task: Task): Action[] {
-  const manager = managerOf(task);
-  const run = manager?.kind === Runs.kind ? context.scene.find(Runs, manager.name) : undefined;
+  const manager = controllerOf(task);
+  const run = manager?.kind === Runs.kind ? context.snapshot.find(Runs, manager.name) : undefined;
   if (!hasFinished(task))
     return [
-      ...(task.status.reason === "AwaitingApproval" ? offer(context, "approve", task) : []),
-      ...offer(context, "stop", task),
+      ...(task.status.reason === "AwaitingApproval" ? allowedAction(context, "approve", task) : []),
+      ...allowedAction(context, "stop", task),
     ];
-  if (run === undefined) return offer(context, "restart", task);
+  if (run === undefined) return allowedAction(context, "restart", task);
   // A step runs again along with those that were skipped because of it.
-  return mayRetry(run) && phaseOf(task) !== "Completed" ? offer(context, "retry", run) : [];
+  return mayRetry(run) && phaseOf(task) !== "Completed" ? allowedAction(context, "retry", run) : [];
 }
 
 export function taskView(context: Context, task: Task): TaskView {
-  const { now } = context.scene;
+  const { now } = context.snapshot;
   const { spec, status } = task;
   const { history = [], attempts = 0, outputs = {} } = status;
-  const manager = managerOf(task);
+  const manager = controllerOf(task);
   const command = [spec.command ?? [], spec.args ?? []].flat().join(" ");
   const attemptColumns: Columns<EndedAttempt> = {
     Attempt: ({ attempt }) => attempt,

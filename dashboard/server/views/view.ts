@@ -23,16 +23,16 @@ function section<T extends ApiObject>(
   one?: (context: Context, object: T) => View,
 ): Maker {
   return (context) => {
-    const { scene, route } = context;
+    const { snapshot, route } = context;
     const where = kind.namespaced ? ` in namespace ${route.namespace}` : "";
-    if (!scene.shows(kind))
+    if (!snapshot.shows(kind))
       return {
         type: "notice",
         title: "Not allowed",
         text: `Your credentials may not read ${kind.plural}${where}.`,
       };
     if (route.name === undefined || one === undefined) return all(context);
-    const object = scene.find(kind, route.name);
+    const object = snapshot.find(kind, route.name);
     return object === undefined
       ? {
           type: "notice",
@@ -53,8 +53,8 @@ const MAKERS: Record<Section, Maker> = {
 };
 
 export function viewOf(context: Context): View {
-  const { scene, route } = context;
-  return scene.shows(Namespaces) && scene.find(Namespaces, route.namespace) === undefined
+  const { snapshot, route } = context;
+  return snapshot.shows(Namespaces) && snapshot.find(Namespaces, route.namespace) === undefined
     ? { type: "notice", title: "Not found", text: `There is no namespace ${route.namespace}.` }
     : MAKERS[route.section](context);
 }

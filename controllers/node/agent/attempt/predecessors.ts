@@ -2,7 +2,7 @@ import { keyOf } from "../../../../api/objects/meta.ts";
 import type { Task } from "../../../../api/objects/task.ts";
 import { writerConflict } from "../../../../api/objects/task/writers.ts";
 import { type Assignment, type Cause, isLive } from "../../state/assignment.ts";
-import { Ledger } from "../../state/ledger.ts";
+import { AssignmentStore } from "../../state/assignment-store.ts";
 
 /** Knows which of a node's running attempts a new one has to wait for. This is the last guard of their data. */
 export class Predecessors {
@@ -10,14 +10,14 @@ export class Predecessors {
   readonly #live = new Map<string, Assignment>();
 
   /** `onCleared` is called when something that was waited for may have got out of the way. */
-  constructor(ledger: Ledger, onCleared: () => void) {
-    for (const assignment of ledger.list().filter(isLive))
+  constructor(assignments: AssignmentStore, onCleared: () => void) {
+    for (const assignment of assignments.list().filter(isLive))
       this.#live.set(assignment.key, assignment);
-    ledger.onChange((after, before) => {
+    assignments.onChange((after, before) => {
       if (after !== undefined && isLive(after)) this.#live.set(after.key, after);
       else if (before !== undefined) this.#live.delete(before.key);
       const hasEnded = before !== undefined && isLive(before) && !this.#live.has(before.key);
-      if (hasEnded || after?.wish === "forget") onCleared();
+      if (hasEnded || after?.desiredState === "forget") onCleared();
     });
   }
 
@@ -28,7 +28,7 @@ export class Predecessors {
     for (const other of this.#live.values()) {
       if (other.key === key) continue;
       const message =
-        writerConflict(task, other.task, isNewcomer && other.wish !== "run") ??
+        writerConflict(task, other.task, isNewcomer && other.desiredState !== "run") ??
         (isInTheWay(task, other)
           ? `waits for task ${other.task.metadata.name} to stop`
           : undefined);
@@ -39,7 +39,12 @@ export class Predecessors {
 }
 
 /** The cluster no longer counts what a forgotten task holds, and may have given its room and ports away. */
-function isInTheWay(task: Task, { wish, attempt, task: other }: Assignment): boolean {
-  if (wish === "forget" && attempt.state === "running" && attempt.hold === undefined) return true;
-  return wish !== "run" && keyOf(other.metadata) === keyOf(task.metadata);
+function isInTheWay(task: Task, { desiredState, attempt, task: other }: Assignment): boolean {
+  if (
+    desiredState === "forget" &&
+    attempt.state === "running" &&
+    attempt.waitingReason === undefined
+  )
+    return true;
+  return desiredState !== "run" && keyOf(other.metadata) === keyOf(task.metadata);
 }

@@ -1,72 +1,77 @@
-import { containersOf } from "../../../../api/objects/task/reading.ts";
-import type { Assignment, Cause, Placed } from "../../state/assignment.ts";
+import { containersOf } from "../../../../api/objects/task/accessors.ts";
+import type { Assignment, Cause, RunningState } from "../../state/assignment.ts";
 import { gatherInputs, loginsOf } from "../launch/inputs.ts";
-import { furnish, launchOf, variablesOf } from "../launch/launch.ts";
-import { NETWORK_ROLE, Obstacle } from "../../runtime/runtime.ts";
-import { needsNetworkUnit, runtimeFor, unitOf, type Workshop } from "../workshop.ts";
+import { prepareSharedMounts, launchOf, variablesOf } from "../launch/launch.ts";
+import { NETWORK_ROLE, StartError } from "../../runtime/runtime.ts";
+import {
+  needsNetworkContainer,
+  runtimeFor,
+  containerRefOf,
+  type AgentContext,
+} from "../context.ts";
 import { withinTimeout } from "./timeout.ts";
 
-type Say = (hold: Cause) => void;
+type SetWaitingReason = (waitingReason: Cause) => void;
 
 /** Everything before a start that leaves no trace in the runtime. Returns the assignment with its inputs. */
 export async function prepare(
-  workshop: Workshop,
+  agent: AgentContext,
   given: Assignment,
-  say: Say,
+  setWaitingReason: SetWaitingReason,
   signal: AbortSignal,
 ): Promise<Assignment> {
-  const { ledger, clock } = workshop;
-  const assignment = { ...given, inputs: await gatherInputs(workshop, given, signal) };
+  const { assignments, clock } = agent;
+  const assignment = { ...given, inputs: await gatherInputs(agent, given, signal) };
   const containers = containersOf(assignment.task.spec);
-  for (const container of containers) await variablesOf(workshop, assignment, container, undefined);
+  for (const container of containers) await variablesOf(agent, assignment, container, undefined);
 
-  const logins = await loginsOf(workshop, assignment.task, signal);
+  const logins = await loginsOf(agent, assignment.task, signal);
   const began = clock.now();
   let pulled = false;
   for (const container of containers) {
     if (
-      await runtimeFor(workshop, assignment).pull(
+      await runtimeFor(agent, assignment).pull(
         container,
         logins,
-        (message) => say({ reason: "Pulling", message }),
+        (message) => setWaitingReason({ reason: "Pulling", message }),
         signal,
       )
     )
       pulled = true;
   }
-  ledger.update(assignment.key, ({ pullMs }) => ({
+  assignments.update(assignment.key, ({ pullMs }) => ({
     inputs: assignment.inputs,
     pullMs: pulled ? Math.round(clock.now() - began) : pullMs,
   }));
   return assignment;
 }
 
-/** Starts an attempt's units in order. After a crash it carries on, since no unit starts twice. */
-export async function startUnits(
-  workshop: Workshop,
+/** Starts an attempt's containers in order. After a crash it carries on, since no container starts twice. */
+export async function startContainers(
+  agent: AgentContext,
   assignment: Assignment,
-  say: Say,
+  say: SetWaitingReason,
   signal: AbortSignal,
-): Promise<Placed> {
+): Promise<RunningState> {
   const { spec } = assignment.task;
-  const runtime = runtimeFor(workshop, assignment);
+  const runtime = runtimeFor(agent, assignment);
 
   const [firstInit] = spec.initContainers ?? [];
   // Init containers expect the empty folders that they had the first time.
   if (
     firstInit !== undefined &&
-    (await runtime.find(unitOf(assignment, firstInit.name))) === undefined
+    (await runtime.find(containerRefOf(assignment, firstInit.name))) === undefined
   ) {
-    await workshop.erase(workshop.folders.emptyDir(assignment.key, ""));
+    await agent.erase(agent.folders.emptyDir(assignment.key, ""));
   }
-  const shared = await withinTimeout(workshop, spec, "fetching its artifacts", signal, (bounded) =>
-    furnish(workshop, assignment, bounded),
+  const shared = await withinTimeout(agent, spec, "fetching its artifacts", signal, (bounded) =>
+    prepareSharedMounts(agent, assignment, bounded),
   );
   const image = { image: spec.image };
-  const network = needsNetworkUnit(spec)
+  const network = needsNetworkContainer(spec)
     ? await runtime.start({
         ...(await launchOf(
-          workshop,
+          agent,
           assignment,
           { role: NETWORK_ROLE, container: image, ip: undefined, shared },
           signal,
@@ -78,7 +83,7 @@ export async function startUnits(
 
   for (const container of spec.initContainers ?? []) {
     const launch = await launchOf(
-      workshop,
+      agent,
       assignment,
       { role: container.name, container, ip, shared },
       signal,
@@ -86,15 +91,15 @@ export async function startUnits(
     say({ reason: "Initializing", message: `init container ${container.name} is running` });
     await runtime.start(launch);
     const { exitCode, outOfMemory, cause } = await withinTimeout(
-      workshop,
+      agent,
       spec,
       `init container ${container.name}`,
       signal,
-      (bounded) => runtime.wait(launch.unit, bounded),
+      (bounded) => runtime.wait(launch.ref, bounded),
     );
     if (exitCode === 0) continue;
-    if (cause !== undefined) throw new Obstacle("attempt", cause.reason, cause.message, exitCode);
-    throw new Obstacle(
+    if (cause !== undefined) throw new StartError("attempt", cause.reason, cause.message, exitCode);
+    throw new StartError(
       "attempt",
       outOfMemory ? "OOMKilled" : "InitFailed",
       `init container ${container.name} exited with code ${exitCode ?? "unknown"}`,
@@ -103,9 +108,9 @@ export async function startUnits(
   }
   for (const container of spec.sidecars ?? [])
     await runtime.start(
-      await launchOf(workshop, assignment, { role: container.name, container, ip, shared }, signal),
+      await launchOf(agent, assignment, { role: container.name, container, ip, shared }, signal),
     );
-  const launch = await launchOf(workshop, assignment, { container: spec, ip, shared }, signal);
+  const launch = await launchOf(agent, assignment, { container: spec, ip, shared }, signal);
   signal.throwIfAborted();
   return runtime.start(launch);
 }

@@ -1,19 +1,19 @@
-import { graceMsOf } from "../../../../api/objects/task/reading.ts";
+import { graceMsOf } from "../../../../api/objects/task/accessors.ts";
 import { bytes } from "../../../../api/schema/units.ts";
 import { exponential, sleep } from "../../../../system/clock.ts";
-import { scoped, type Service, supported } from "../../../../system/lifetime.ts";
+import { scoped, type Runnable, withBackground } from "../../../../system/lifetime.ts";
 import { sizeOfTree } from "../../../../system/trees.ts";
-import { perform, type Reach } from "../../runtime/actions.ts";
+import { runProbe, type TaskAccess } from "../../runtime/actions.ts";
 import type { Assignment, Cause } from "../../state/assignment.ts";
 import { type Exit, NETWORK_ROLE } from "../../runtime/runtime.ts";
-import { runtimeFor, unitOf, unitsOf, type Workshop } from "../workshop.ts";
+import { runtimeFor, containerRefOf, containerRefsOf, type AgentContext } from "../context.ts";
 
 const MEASURE_EVERY_MS = 1000;
 const DEFAULT_DRAIN_SECONDS = 2;
 
 /** Waits for a running attempt to exit, and meanwhile keeps its sidecars up and its limits kept. */
 export function awaitExit(
-  workshop: Workshop,
+  agent: AgentContext,
   assignment: Assignment,
   signal: AbortSignal,
 ): Promise<Exit> {
@@ -22,41 +22,41 @@ export function awaitExit(
     spec.resources?.limits !== undefined ||
     (spec.volumes ?? []).some(({ emptyDir }) => emptyDir?.sizeLimit !== undefined);
   const carers = [
-    ...(spec.sidecars ?? []).map(({ name }) => sidecarKeeper(workshop, assignment, name)),
-    ...(limited ? [limitKeeper(workshop, assignment)] : []),
+    ...(spec.sidecars ?? []).map(({ name }) => superviseSidecars(agent, assignment, name)),
+    ...(limited ? [enforceLimits(agent, assignment)] : []),
   ];
-  return supported(carers, signal, (stop) =>
-    runtimeFor(workshop, assignment).wait(unitOf(assignment), stop),
+  return withBackground(carers, signal, (stop) =>
+    runtimeFor(agent, assignment).wait(containerRefOf(assignment), stop),
   );
 }
 
-function sidecarKeeper(workshop: Workshop, assignment: Assignment, name: string): Service {
-  const { clock, log } = workshop;
-  const runtime = runtimeFor(workshop, assignment);
-  const unit = unitOf(assignment, name);
+function superviseSidecars(agent: AgentContext, assignment: Assignment, name: string): Runnable {
+  const { clock, log } = agent;
+  const runtime = runtimeFor(agent, assignment);
+  const ref = containerRefOf(assignment, name);
   return async (signal) => {
     for (let exits = 0; !signal.aborted;) {
       const began = clock.now();
-      const { exitCode } = await runtime.wait(unit, signal);
+      const { exitCode } = await runtime.wait(ref, signal);
       exits = clock.now() - began > 60_000 ? 1 : exits + 1;
       log.info(
         { task: assignment.task.metadata.name, sidecar: name, exitCode },
         "a sidecar exited, and will be restarted",
       );
       await sleep(clock, exponential(exits, 250, 60_000), signal);
-      if (!signal.aborted) await runtime.revive(unit);
+      if (!signal.aborted) await runtime.restart(ref);
     }
   };
 }
 
-function limitKeeper(workshop: Workshop, assignment: Assignment): Service {
-  const { clock, ledger, folders } = workshop;
+function enforceLimits(agent: AgentContext, assignment: Assignment): Runnable {
+  const { clock, assignments, folders } = agent;
   const {
     key,
     attempt,
     task: { spec },
   } = assignment;
-  async function excess(signal: AbortSignal): Promise<Cause | undefined> {
+  async function exceededLimit(signal: AbortSignal): Promise<Cause | undefined> {
     for (const { name, emptyDir } of spec.volumes ?? []) {
       if (
         emptyDir?.sizeLimit === undefined ||
@@ -68,53 +68,53 @@ function limitKeeper(workshop: Workshop, assignment: Assignment): Service {
         message: `volume ${name} grew past its sizeLimit of ${emptyDir.sizeLimit}`,
       };
     }
-    return runtimeFor(workshop, assignment).excess(unitOf(assignment), signal);
+    return runtimeFor(agent, assignment).exceededLimit(containerRefOf(assignment), signal);
   }
   return async (signal) => {
     // Measuring a large folder is slow, so it is given a tenth of the time at most.
     for (let tookMs = 0; !signal.aborted;) {
       await sleep(clock, Math.max(MEASURE_EVERY_MS, 10 * tookMs), signal);
       const began = clock.now();
-      const kill = signal.aborted ? undefined : await excess(signal);
-      if (kill !== undefined) return ledger.amendRunning(key, attempt.number, { kill });
+      const kill = signal.aborted ? undefined : await exceededLimit(signal);
+      if (kill !== undefined) return assignments.amendRunning(key, attempt.number, { kill });
       tookMs = clock.now() - began;
     }
   };
 }
 
-/** Stops the main unit: lets traffic drain, runs the pre-stop hook, signals it, and at last kills it. */
+/** Stops the main container: lets traffic drain, runs the pre-stop hook, signals it, and at last kills it. */
 export async function stopMain(
-  workshop: Workshop,
-  reach: Reach,
+  agent: AgentContext,
+  access: TaskAccess,
   assignment: Assignment,
   signal: AbortSignal,
 ): Promise<void> {
-  const { clock, log } = workshop;
+  const { clock, log } = agent;
   const {
     task: { metadata, spec },
-    wish,
+    desiredState,
     attempt,
   } = assignment;
-  const runtime = runtimeFor(workshop, assignment);
-  const unit = unitOf(assignment);
+  const runtime = runtimeFor(agent, assignment);
+  const ref = containerRefOf(assignment);
   const overLimit =
     attempt.state === "running" &&
     ["OOMKilled", "DiskLimitExceeded"].includes(attempt.kill?.reason ?? "");
-  if (overLimit) return runtime.stop(unit, 0, signal);
+  if (overLimit) return runtime.stop(ref, 0, signal);
 
   const pause = (ms: number): Promise<unknown> =>
     scoped(signal, (scope) =>
-      Promise.race([sleep(clock, ms, scope.signal), runtime.wait(unit, scope.signal)]),
+      Promise.race([sleep(clock, ms, scope.signal), runtime.wait(ref, scope.signal)]),
     );
-  if ((wish === "stop" || wish === "release") && workshop.hasServed(metadata.uid))
+  if ((desiredState === "stop" || desiredState === "release") && agent.hasServed(metadata.uid))
     await pause((spec.drainSeconds ?? DEFAULT_DRAIN_SECONDS) * 1000);
 
   const deadline = clock.now() + graceMsOf(spec);
   const hook = graceMsOf(spec) > 0 ? spec.lifecycle?.preStop : undefined;
   if (hook?.sleep !== undefined) await pause(Math.min(hook.sleep.seconds * 1000, graceMsOf(spec)));
   else if (hook !== undefined) {
-    const result = await perform(hook, assignment, {
-      reach,
+    const result = await runProbe(hook, assignment, {
+      access,
       clock,
       timeoutMs: graceMsOf(spec),
       signal,
@@ -122,21 +122,21 @@ export async function stopMain(
     if (!result.passed)
       log.warn({ task: metadata.name, answer: result.answer }, "a pre-stop hook failed");
   }
-  await runtime.stop(unit, Math.max(0, deadline - clock.now()), signal);
+  await runtime.stop(ref, Math.max(0, deadline - clock.now()), signal);
 }
 
 /** Stops whatever else the attempt has, the network last. */
-export async function stopCompanions(
-  workshop: Workshop,
+export async function stopAuxContainers(
+  agent: AgentContext,
   assignment: Assignment,
   signal: AbortSignal,
 ): Promise<void> {
-  const runtime = runtimeFor(workshop, assignment);
-  const [, ...others] = unitsOf(assignment, assignment.attempt.number);
+  const runtime = runtimeFor(agent, assignment);
+  const [, ...others] = containerRefsOf(assignment, assignment.attempt.number);
   const containers = others.filter(({ role }) => role !== NETWORK_ROLE);
   await Promise.all(
-    containers.map((unit) => runtime.stop(unit, graceMsOf(assignment.task.spec), signal)),
+    containers.map((ref) => runtime.stop(ref, graceMsOf(assignment.task.spec), signal)),
   );
-  for (const unit of others.filter((each) => !containers.includes(each)))
-    await runtime.stop(unit, 0, signal);
+  for (const ref of others.filter((each) => !containers.includes(each)))
+    await runtime.stop(ref, 0, signal);
 }

@@ -1,6 +1,6 @@
 import { readFileSync, statfsSync } from "node:fs";
 import { availableParallelism, cpus, freemem, networkInterfaces, totalmem } from "node:os";
-import type { Amounts } from "../../../../api/objects/task/reading.ts";
+import type { Amounts } from "../../../../api/objects/task/accessors.ts";
 import type { Usage } from "../../../../api/wire/node-calls.ts";
 
 /** Reads the machine's size and load. */

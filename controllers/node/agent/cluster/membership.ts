@@ -8,16 +8,16 @@ import { Nodes } from "../../../../api/objects/node.ts";
 import { SERVER_NAME } from "../../../../api/objects/well-known.ts";
 import { pathOf } from "../../../../api/wire/messages.ts";
 import { type Credential, JOIN_PATH, parseJoinToken } from "../../../../api/wire/node-calls.ts";
-import { ApiError, refused } from "../../../../api/wire/status.ts";
+import { ApiError, isApiError } from "../../../../api/wire/status.ts";
 import { type Clock, sleep } from "../../../../system/clock.ts";
 import { sha256 } from "../../../../system/digest.ts";
 import { messageOf } from "../../../../system/errors.ts";
-import { within } from "../../../../system/lifetime.ts";
+import { withTimeout } from "../../../../system/lifetime.ts";
 import type { Logger } from "../../../../system/log.ts";
 import type { AgentState } from "../../state/agent-state.ts";
 import { primaryAddress } from "./machine.ts";
 
-export interface Application {
+export interface JoinOptions {
   servers: string[];
   name: string;
   joinToken: string | undefined;
@@ -37,8 +37,8 @@ function transportTo(servers: string[], ca: string, token: string): HttpsTranspo
 }
 
 /** A transport with this node's own credential, which it first trades the join token for if need be. */
-export async function enrol(
-  application: Application,
+export async function enroll(
+  application: JoinOptions,
   signal: AbortSignal,
 ): Promise<HttpsTransport> {
   const { servers, name, joinToken, state, clock, log } = application;
@@ -56,12 +56,12 @@ export async function enrol(
       const { ca, token } = await join(application, joinToken, signal);
       return transportTo(servers, ca, token);
     } catch (error) {
-      if (refused(error, "Unauthorized"))
+      if (isApiError(error, "Unauthorized"))
         throw new Error(
           "the join token has expired or been revoked. Make another with `orchctl token create`.",
           { cause: error },
         );
-      if (!refused(error, "ServiceUnavailable")) throw error;
+      if (!isApiError(error, "ServiceUnavailable")) throw error;
       if (tries === 0) log.warn({ error: error.message }, "cannot join yet, and will keep trying");
       await sleep(clock, 1000, signal);
       signal.throwIfAborted();
@@ -80,7 +80,7 @@ async function isRevoked(transport: HttpsTransport, name: string): Promise<boole
 }
 
 async function join(
-  { servers, name, state, clock }: Application,
+  { servers, name, state, clock }: JoinOptions,
   joinToken: string,
   signal: AbortSignal,
 ): Promise<{ ca: string; token: string }> {
@@ -113,7 +113,7 @@ async function fetchAuthority(
 ): Promise<string> {
   const socket = connect({ ...hostOf(server), servername: SERVER_NAME, rejectUnauthorized: false });
   try {
-    await within({ clock, signal, ms: 5000, message: "it does not answer" }, () =>
+    await withTimeout({ clock, signal, ms: 5000, message: "it does not answer" }, () =>
       once(socket, "secureConnect"),
     );
   } catch (error) {
@@ -134,7 +134,7 @@ async function fetchAuthority(
 
 /** Renews the credential each time a third of its life has passed. */
 export async function keepRenewing(
-  { name, state, clock, log }: Application,
+  { name, state, clock, log }: JoinOptions,
   transport: HttpsTransport,
   signal: AbortSignal,
 ): Promise<void> {

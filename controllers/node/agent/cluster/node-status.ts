@@ -11,8 +11,8 @@ import { timestamp } from "../../../../system/clock.ts";
 import { sameJson } from "../../../../system/json.ts";
 import { VERSION } from "../../../../system/version.ts";
 import { RuntimeDown } from "../../runtime/actions.ts";
-import { type Outcome, Reconciler } from "../../../loop/reconciler.ts";
-import type { Workshop } from "../workshop.ts";
+import { type Result, Reconciler } from "../../../loop/reconciler.ts";
+import type { AgentContext } from "../context.ts";
 import type { Machine } from "./machine.ts";
 
 const LOOK_EVERY_MS = 3000;
@@ -30,7 +30,7 @@ export interface NodeFacts {
 
 /** Keeps this node's status true. It writes only when something has changed. */
 export function nodeReporter(
-  workshop: Workshop,
+  agent: AgentContext,
   self: Informer<Node>,
   facts: NodeFacts,
 ): Reconciler {
@@ -39,7 +39,7 @@ export function nodeReporter(
     clock,
     runtimes,
     node: { name, address },
-  } = workshop;
+  } = agent;
 
   async function dockerCondition(): Promise<Condition | undefined> {
     try {
@@ -55,11 +55,11 @@ export function nodeReporter(
     }
   }
 
-  async function reconcile(): Promise<Outcome> {
+  async function reconcile(): Promise<Result> {
     const docker = await dockerCondition();
     const images = docker?.status === "True" ? await facts.images() : [];
     const node = self.get(name);
-    if (node === undefined || !workshop.connected()) return { againInMs: LOOK_EVERY_MS };
+    if (node === undefined || !agent.connected()) return { againInMs: LOOK_EVERY_MS };
 
     const own: Condition[] = [
       { type: "Ready", status: "True", reason: "AgentConnected" },
@@ -94,7 +94,7 @@ export function nodeReporter(
     return { againInMs: LOOK_EVERY_MS };
   }
 
-  return new Reconciler({ ...workshop, maxBackoffMs: 1000, reconcile }).watch(self);
+  return new Reconciler({ ...agent, maxBackoffMs: 1000, reconcile }).watch(self);
 }
 
 function sizeOf(

@@ -9,12 +9,20 @@ test("a deletion waits until the containers have been removed, not just stopped"
     spec: { image: "busybox" },
     status: { phase: "Running", nodeName: "a" },
   };
-  const attempt = { number: 1, state: "ended", ending: { stopped: true, finishedAt: now } };
-  const holdWith = (unretired) =>
+  const attempt = { number: 1, state: "ended", termination: { stopped: true, finishedAt: now } };
+  const holdWith = (pendingCleanup) =>
     Tasks.deletionWaitsFor({
       ...task,
       status: statusOf(
-        { task, attempt, wish: "release", outcome: "Stopped", history: [], kept: [], unretired },
+        {
+          task,
+          attempt,
+          desiredState: "release",
+          outcome: "Stopped",
+          history: [],
+          kept: [],
+          pendingCleanup,
+        },
         task,
         now,
       ),

@@ -1,17 +1,17 @@
-import { isDeleting, truth, withCondition } from "../../../../api/objects/meta.ts";
+import { isDeleting, conditionStatus, withCondition } from "../../../../api/objects/meta.ts";
 import type { Task } from "../../../../api/objects/task.ts";
 import { type TaskStatus, unbound } from "../../../../api/objects/task/status.ts";
 import { type Assignment, type Cause, isHealthy } from "../../state/assignment.ts";
 
 /** The status that an assignment amounts to, given the Task as the server has it. */
 export function statusOf(assignment: Assignment, task: Task, now: string): TaskStatus {
-  const { attempt, history, outcome, wish } = assignment;
+  const { attempt, history, outcome, desiredState } = assignment;
   const { nodeName, binding, reserved, scheduledAt, observedGeneration } = assignment.task.status;
-  const ready = wish === "run" && isHealthy(assignment);
+  const ready = desiredState === "run" && isHealthy(assignment);
   const began =
     attempt.state === "running" ||
     attempt.state === "ended" ||
-    (attempt.state === "starting" && attempt.hold?.reason === "Initializing");
+    (attempt.state === "starting" && attempt.waitingReason?.reason === "Initializing");
   const attempts = began ? attempt.number : attempt.number - 1;
   const ran =
     attempts > (assignment.task.status.attempts ?? 0) &&
@@ -29,25 +29,32 @@ export function statusOf(assignment: Assignment, task: Task, now: string): TaskS
     retriesUsed: assignment.retriesUsed || undefined,
     pullMs: assignment.pullMs,
     history: history.length > 0 ? history : undefined,
-    conditions: withCondition(task.status.conditions, { type: "Ready", status: truth(ready) }, now),
+    conditions: withCondition(
+      task.status.conditions,
+      { type: "Ready", status: conditionStatus(ready) },
+      now,
+    ),
     ...causeOf(assignment),
     ...detailsOf(assignment),
   };
-  if (wish !== "release" || outcome === undefined) return status;
+  if (desiredState !== "release" || outcome === undefined) return status;
   if (!isDeleting(task)) return unbound(status, observedGeneration);
   // A deletion is over only when the containers have gone too, and the server waits only for an active task.
-  return assignment.unretired.length + assignment.kept.length > 0
+  return assignment.pendingCleanup.length + assignment.kept.length > 0
     ? { ...status, phase: task.status.phase }
     : { ...status, nodeName: undefined };
 }
 
-function causeOf({ attempt, history, wish, outcome }: Assignment): Partial<Cause> {
+function causeOf({ attempt, history, desiredState, outcome }: Assignment): Partial<Cause> {
   if (attempt.state === "ended")
-    return { reason: attempt.ending.reason, message: attempt.ending.message || undefined };
-  if (attempt.hold !== undefined) return attempt.hold;
+    return {
+      reason: attempt.termination.reason,
+      message: attempt.termination.message || undefined,
+    };
+  if (attempt.waitingReason !== undefined) return attempt.waitingReason;
   if (attempt.state === "running")
-    return wish === "run"
-      ? (attempt.kill ?? attempt.health?.complaint ?? {})
+    return desiredState === "run"
+      ? (attempt.kill ?? attempt.health?.lastProbeFailure ?? {})
       : { reason: "Stopping" };
   const last = history.at(-1);
   if (
@@ -67,7 +74,7 @@ function detailsOf({ attempt, outcome, history, task }: Assignment): Partial<Tas
   if (attempt.state === "running") return attempt.placed;
   if (attempt.state === "ended") {
     const { exitCode, startedAt, finishedAt, containerID, outputs, maskedOutputs, artifacts } =
-      attempt.ending;
+      attempt.termination;
     return {
       exitCode,
       startedAt,

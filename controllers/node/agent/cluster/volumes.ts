@@ -1,22 +1,22 @@
 import { isDeleting, keyOf } from "../../../../api/objects/meta.ts";
-import { volumesOf } from "../../../../api/objects/task/reading.ts";
+import { volumesOf } from "../../../../api/objects/task/accessors.ts";
 import { Volumes } from "../../../../api/objects/volume.ts";
 import { messageOf } from "../../../../system/errors.ts";
-import type { Service } from "../../../../system/lifetime.ts";
+import type { Runnable } from "../../../../system/lifetime.ts";
 import { informerOf } from "../../../loop/context.ts";
-import { type Outcome, Reconciler } from "../../../loop/reconciler.ts";
-import type { Workshop } from "../workshop.ts";
+import { type Result, Reconciler } from "../../../loop/reconciler.ts";
+import type { AgentContext } from "../context.ts";
 
 /** Erases a Volume's data when the Volume is being deleted and no task here has it, and at no other time. */
-export function volumeKeeper(workshop: Workshop): Service {
-  const { client, ledger, folders, node } = workshop;
-  const volumes = informerOf(workshop, Volumes, { fieldSelector: `status.nodeName=${node.name}` });
+export function volumeCleaner(agent: AgentContext): Runnable {
+  const { client, assignments, folders, node } = agent;
+  const volumes = informerOf(agent, Volumes, { fieldSelector: `status.nodeName=${node.name}` });
 
-  async function reconcile(key: string): Promise<Outcome> {
+  async function reconcile(key: string): Promise<Result> {
     const volume = volumes.get(key);
     if (volume === undefined || !isDeleting(volume)) return undefined;
     const { name, namespace, uid } = volume.metadata;
-    const inUse = ledger
+    const inUse = assignments
       .list()
       .some(
         ({ task, outcome }) =>
@@ -26,7 +26,7 @@ export function volumeKeeper(workshop: Workshop): Service {
       );
     if (inUse) return { againInMs: 500 };
     try {
-      await workshop.erase(folders.volume(uid));
+      await agent.erase(folders.volume(uid));
     } catch (error) {
       const message = `its files cannot be erased: ${messageOf(error).slice(0, 1000)}`;
       if (volume.status.reason === undefined)
@@ -41,7 +41,7 @@ export function volumeKeeper(workshop: Workshop): Service {
     return undefined;
   }
 
-  const reconciler = new Reconciler({ ...workshop, reconcile }).watch(volumes, ({ metadata }) =>
+  const reconciler = new Reconciler({ ...agent, reconcile }).watch(volumes, ({ metadata }) =>
     keyOf(metadata),
   );
   return (signal) => reconciler.run(signal);

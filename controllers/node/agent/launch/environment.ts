@@ -7,12 +7,12 @@ import {
   type Reference,
 } from "../../../../api/objects/task/references.ts";
 import { Label } from "../../../../api/objects/well-known.ts";
-import { own } from "../../../../system/json.ts";
+import { getOwn } from "../../../../system/json.ts";
 import type { Inputs } from "../../state/assignment.ts";
-import { Obstacle } from "../../runtime/runtime.ts";
+import { StartError } from "../../runtime/runtime.ts";
 import { missing } from "./inputs.ts";
 
-export interface Surroundings {
+export interface EnvSources {
   task: Task;
   inputs: Inputs;
   /** `node`, `ip` and `hostIP`. */
@@ -22,11 +22,8 @@ export interface Surroundings {
 }
 
 /** A container's variables, each layer winning over those before it. Values are never read twice. */
-export function environmentOf(
-  container: Container,
-  surroundings: Surroundings,
-): Record<string, string> {
-  const { task, inputs, provided } = surroundings;
+export function environmentOf(container: Container, sources: EnvSources): Record<string, string> {
+  const { task, inputs, provided } = sources;
   const labels = task.metadata.labels ?? {};
   const identity = {
     ORCH_PIPELINE_ID: labels[Label.pipeline],
@@ -39,14 +36,16 @@ export function environmentOf(
   const budget = new TextBudget("its variables");
   const wholes = (container.envFrom ?? []).flatMap(({ secretRef, configMapRef, prefix = "" }) => {
     const data =
-      own(inputs.data, secretRef ? `secrets/${secretRef.name}` : `config/${configMapRef?.name}`) ??
-      {};
+      getOwn(
+        inputs.data,
+        secretRef ? `secrets/${secretRef.name}` : `config/${configMapRef?.name}`,
+      ) ?? {};
     return Object.entries(data).map(
       ([key, value]) => [budget.spend(prefix + key), budget.spend(decode(value))] as const,
     );
   });
   const given = Object.entries(container.env ?? {}).map(
-    ([name, value]) => [name, resolve(value, surroundings, budget)] as const,
+    ([name, value]) => [name, resolve(value, sources, budget)] as const,
   );
   const layers = [
     ...Object.entries({ ...identity, ...provided }),
@@ -58,7 +57,7 @@ export function environmentOf(
   const variables = layers.filter((entry): entry is [string, string] => entry[1] !== undefined);
   const [binary] = variables.find(([, value]) => value.includes("\0")) ?? [];
   if (binary !== undefined)
-    throw new Obstacle(
+    throw new StartError(
       "task",
       "InvalidVariable",
       `variable ${binary} would hold a NUL character; mount the value as a file`,
@@ -80,7 +79,7 @@ class TextBudget {
   spend<T extends string | undefined>(text: T): T {
     this.#left -= text?.length ?? 0;
     if (this.#left >= 0) return text;
-    throw new Obstacle(
+    throw new StartError(
       "task",
       "InvalidVariable",
       `${this.#what} expand past the limit of 8 MiB; mount large values as files`,
@@ -93,42 +92,41 @@ function decode(base64: string): string {
 }
 
 /** Undefined, so that the variable stays unset, if it is nothing but an optional reference that is missing. */
-function resolve(
-  template: string,
-  surroundings: Surroundings,
-  budget: TextBudget,
-): string | undefined {
+function resolve(template: string, sources: EnvSources, budget: TextBudget): string | undefined {
   const values = parseTemplate(template).map((piece) =>
-    budget.spend(typeof piece === "string" ? piece : valueOf(piece, surroundings)),
+    budget.spend(typeof piece === "string" ? piece : valueOf(piece, sources)),
   );
   return values.length === 1 ? values[0] : values.join("");
 }
 
-function valueOf(reference: Reference, { task, inputs, facts }: Surroundings): string | undefined {
+function valueOf(reference: Reference, { task, inputs, facts }: EnvSources): string | undefined {
   const written = formatReference(reference);
   if (reference.source === "task") {
     const { name, namespace = "", uid, labels, annotations } = task.metadata;
     const [, group, key = ""] = /^(labels|annotations)\.(.*)$/.exec(reference.fact) ?? [];
     return (
       (group === undefined
-        ? own({ name, namespace, uid, ...facts }, reference.fact)
-        : own(group === "labels" ? labels : annotations, key)) ?? ""
+        ? getOwn({ name, namespace, uid, ...facts }, reference.fact)
+        : getOwn(group === "labels" ? labels : annotations, key)) ?? ""
     );
   }
   if ("name" in reference) {
-    const value = own(own(inputs.data, `${reference.source}/${reference.name}`), reference.key);
+    const value = getOwn(
+      getOwn(inputs.data, `${reference.source}/${reference.name}`),
+      reference.key,
+    );
     if (value !== undefined || reference.optional) return value && decode(value);
     throw missing(
       `${reference.source === "secrets" ? "secret" : "configmap"} ${reference.name} has no key ${reference.key}, which ${written} needs`,
     );
   }
-  const value = own(inputs.values, written);
+  const value = getOwn(inputs.values, written);
   if (value !== undefined || reference.optional) return value;
   const why =
     reference.source === "tasks"
       ? `step ${reference.step} wrote no output ${reference.key}`
       : `neither the Run nor its pipeline has an object ${reference.key}`;
-  throw new Obstacle("task", "UnresolvedReference", `${written} cannot be resolved: ${why}`);
+  throw new StartError("task", "UnresolvedReference", `${written} cannot be resolved: ${why}`);
 }
 
 /** The container with `$(NAME)` replaced in its arguments, if it asks for that. */
@@ -136,7 +134,7 @@ export function withExpandedArgs(container: Container, env: Record<string, strin
   if (container.expandArgs !== true) return container;
   const budget = new TextBudget("its arguments");
   const lookUp = (name: string): string[] | undefined => {
-    const value = budget.spend(own(env, name));
+    const value = budget.spend(getOwn(env, name));
     return value === undefined ? undefined : [value];
   };
   const expand = (argument: string): string => expandVariables(argument, lookUp).join("");

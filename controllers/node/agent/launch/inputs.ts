@@ -1,5 +1,5 @@
 import { ConfigMaps, encodedDataOf, toBase64 } from "../../../../api/objects/config-map.ts";
-import { beside, isDeleting } from "../../../../api/objects/meta.ts";
+import { refInNamespace, isDeleting } from "../../../../api/objects/meta.ts";
 import { Secrets, secretValue } from "../../../../api/objects/secret.ts";
 import { type Task, Tasks } from "../../../../api/objects/task.ts";
 import {
@@ -9,43 +9,46 @@ import {
   referencesOf,
   storedNameOf,
   volumesOf,
-} from "../../../../api/objects/task/reading.ts";
+} from "../../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../../api/objects/task/spec.ts";
 import { type Volume, Volumes } from "../../../../api/objects/volume.ts";
 import { pathOf } from "../../../../api/wire/messages.ts";
 import type { Credential, TaskInputs } from "../../../../api/wire/node-calls.ts";
-import { refused } from "../../../../api/wire/status.ts";
-import { dig, isObject, own, textAt } from "../../../../system/json.ts";
-import { TimeoutError, within } from "../../../../system/lifetime.ts";
+import { isApiError } from "../../../../api/wire/status.ts";
+import { getPath, isObject, getOwn, textAt } from "../../../../system/json.ts";
+import { TimeoutError, withTimeout } from "../../../../system/lifetime.ts";
 import type { Assignment, Inputs } from "../../state/assignment.ts";
-import { Obstacle, type RegistryLogin } from "../../runtime/runtime.ts";
-import type { Workshop } from "../workshop.ts";
+import { StartError, type RegistryLogin } from "../../runtime/runtime.ts";
+import type { AgentContext } from "../context.ts";
 
 /** How long a restart waits for fresh values before it makes do with the last ones. */
 const REFRESH_MS = 2000;
 
 /** The values that an attempt needs: fresh ones, or the last ones if there is no server to ask. */
 export async function gatherInputs(
-  workshop: Workshop,
+  agent: AgentContext,
   { task, inputs: earlier }: Assignment,
   signal: AbortSignal,
 ): Promise<Inputs> {
-  if (earlier === undefined) return fetchInputs(workshop, task, undefined, signal);
-  if (!workshop.connected()) return earlier;
+  if (earlier === undefined) return fetchInputs(agent, task, undefined, signal);
+  if (!agent.connected()) return earlier;
   try {
-    return await within(
-      { clock: workshop.clock, ms: REFRESH_MS, message: "the server is slow", signal },
-      (bounded) => fetchInputs(workshop, task, earlier, bounded),
+    return await withTimeout(
+      { clock: agent.clock, ms: REFRESH_MS, message: "the server is slow", signal },
+      (bounded) => fetchInputs(agent, task, earlier, bounded),
     );
   } catch (error) {
-    if (error instanceof TimeoutError || refused(error, "ServiceUnavailable", "StorageReadError"))
+    if (
+      error instanceof TimeoutError ||
+      isApiError(error, "ServiceUnavailable", "StorageReadError")
+    )
       return earlier;
     throw error;
   }
 }
 
 async function fetchInputs(
-  { client, node }: Workshop,
+  { client, node }: AgentContext,
   task: Task,
   earlier: Inputs | undefined,
   signal: AbortSignal,
@@ -53,7 +56,7 @@ async function fetchInputs(
   const { spec, metadata } = task;
   const data: Inputs["data"] = {};
   for (const { source, name, optional } of dataOf(spec)) {
-    const ref = beside(task, storedNameOf(spec, source, name));
+    const ref = refInNamespace(task, storedNameOf(spec, source, name));
     const found =
       source === "secrets"
         ? await client
@@ -96,7 +99,7 @@ async function fetchInputs(
           )
         ).items;
   const volumes = Object.fromEntries(
-    volumesOf(spec).map((name) => [name, usable(name, here, own(earlier?.volumes, name)?.uid)]),
+    volumesOf(spec).map((name) => [name, usable(name, here, getOwn(earlier?.volumes, name)?.uid)]),
   );
 
   const secrets = secretsGiven(spec, data);
@@ -126,7 +129,7 @@ function secretsGiven(spec: TaskSpec, data: Inputs["data"]): string[] {
     for (const item of secret.items ?? [undefined]) note(secret.secretName, item?.key);
   }
   return Array.from(given).flatMap(([name, keys]) =>
-    Object.entries(own(data, `secrets/${name}`) ?? {})
+    Object.entries(getOwn(data, `secrets/${name}`) ?? {})
       .filter(([key]) => keys === "all" || keys.has(key))
       .map(([, value]) => value),
   );
@@ -140,30 +143,30 @@ function usable(
 ): Inputs["volumes"][string] {
   const volume = here.find(({ metadata }) => metadata.name === name);
   if (volume === undefined || (isDeleting(volume) && volume.metadata.uid !== held))
-    throw new Obstacle("wait", "VolumeMissing", `volume ${name} has been deleted`);
+    throw new StartError("wait", "VolumeMissing", `volume ${name} has been deleted`);
   return { uid: volume.metadata.uid, copyFromImage: volume.spec?.copyFromImage === true };
 }
 
 function asFinal(error: unknown): never {
-  throw refused(error, "Invalid")
-    ? new Obstacle("task", "UnresolvedReference", error.message)
+  throw isApiError(error, "Invalid")
+    ? new StartError("task", "UnresolvedReference", error.message)
     : error;
 }
 
 /** Someone may yet create it. */
-export function missing(message: string): Obstacle {
-  return new Obstacle("wait", "ConfigMissing", message);
+export function missing(message: string): StartError {
+  return new StartError("wait", "ConfigMissing", message);
 }
 
 /** The registry logins in a task's pull secrets. Without a server there are none, and a local image will do. */
 export async function loginsOf(
-  { client, connected }: Workshop,
+  { client, connected }: AgentContext,
   task: Task,
   signal: AbortSignal,
 ): Promise<RegistryLogin[]> {
   const logins: RegistryLogin[] = [];
   for (const name of connected() ? pullSecretsOf(task.spec) : []) {
-    const secret = await client.find(Secrets, beside(task, name), { signal });
+    const secret = await client.find(Secrets, refInNamespace(task, name), { signal });
     if (secret === undefined)
       throw missing(`secret ${name}, named in imagePullSecrets, does not exist`);
     const found = loginsIn(secretValue(secret, ".dockerconfigjson")?.toString() ?? "");
@@ -177,7 +180,7 @@ export async function loginsOf(
 function loginsIn(config: string): RegistryLogin[] | undefined {
   let auths: unknown;
   try {
-    auths = dig(JSON.parse(config), ["auths"]);
+    auths = getPath(JSON.parse(config), ["auths"]);
   } catch (error) {
     if (!(error instanceof SyntaxError)) throw error;
   }

@@ -1,20 +1,20 @@
 import { mkdir, stat, writeFile } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
-import { runtimeOf } from "../../../../api/objects/task/reading.ts";
+import { runtimeOf } from "../../../../api/objects/task/accessors.ts";
 import { codeOf, isSystemError } from "../../../../system/errors.ts";
 import { mergeTree } from "../../../../system/trees.ts";
 import type { Assignment, Inputs } from "../../state/assignment.ts";
 import { fetchArtifact } from "../output/artifacts.ts";
 import { OUTPUT_FILE } from "../output/outputs.ts";
-import { type Launch, type Mount, Obstacle } from "../../runtime/runtime.ts";
+import { type Launch, type Mount, StartError } from "../../runtime/runtime.ts";
 import {
   type ApiAddress,
-  needsNetworkUnit,
+  needsNetworkContainer,
   runtimeFor,
-  unitOf,
-  type Workshop,
-} from "../workshop.ts";
+  containerRefOf,
+  type AgentContext,
+} from "../context.ts";
 import { environmentOf, withExpandedArgs } from "./environment.ts";
 import { makeOpenFolder, mountsOf, volumeFolder } from "./mounts.ts";
 
@@ -27,30 +27,32 @@ function exchanges({ task: { spec } }: Assignment): boolean {
 }
 
 async function apiOf(
-  workshop: Workshop,
+  agent: AgentContext,
   { task: { spec } }: Assignment,
 ): Promise<ApiAddress | undefined> {
-  return spec.injectApiToken ? workshop.apiAddress(runtimeOf(spec)) : undefined;
+  return spec.injectApiToken ? agent.apiAddress(runtimeOf(spec)) : undefined;
 }
 
-/** A container's variables. This changes nothing, and throws an Obstacle if one cannot be resolved. */
+/** A container's variables. This changes nothing, and throws a StartError if one cannot be resolved. */
 export async function variablesOf(
-  workshop: Workshop,
+  agent: AgentContext,
   assignment: Assignment,
   container: Container,
   ip: string | undefined,
 ): Promise<Record<string, string>> {
   const { task, inputs = NO_INPUTS } = assignment;
   const onHost = task.spec.image === undefined;
-  const exchange = onHost ? workshop.folders.exchange(unitOf(assignment)) : EXCHANGE_IN_CONTAINER;
+  const exchange = onHost
+    ? agent.folders.exchange(containerRefOf(assignment))
+    : EXCHANGE_IN_CONTAINER;
   const { workspace } = task.spec;
-  const api = await apiOf(workshop, assignment);
+  const api = await apiOf(agent, assignment);
   const provided = {
     ...(exchanges(assignment) ? { ORCH_OUTPUT: join(exchange, OUTPUT_FILE) } : {}),
     ...(workspace
       ? {
           ORCH_WORKSPACE: onHost
-            ? volumeFolder(workshop, assignment, workspace.volume)
+            ? volumeFolder(agent, assignment, workspace.volume)
             : workspace.path,
         }
       : {}),
@@ -63,7 +65,7 @@ export async function variablesOf(
         }
       : {}),
   };
-  const { name: node, address } = workshop.node;
+  const { name: node, address } = agent.node;
   return environmentOf(container, {
     task,
     inputs,
@@ -73,17 +75,17 @@ export async function variablesOf(
 }
 
 /** Makes what all of an attempt's containers share, and returns its mounts. */
-export async function furnish(
-  workshop: Workshop,
+export async function prepareSharedMounts(
+  agent: AgentContext,
   assignment: Assignment,
   signal: AbortSignal,
 ): Promise<Mount[]> {
   const { spec } = assignment.task;
-  const unit = unitOf(assignment);
+  const ref = containerRefOf(assignment);
   const mounts: Mount[] = [];
   if (exchanges(assignment)) {
-    const source = await makeOpenFolder(workshop.folders.exchange(unit));
-    const api = await apiOf(workshop, assignment);
+    const source = await makeOpenFolder(agent.folders.exchange(ref));
+    const api = await apiOf(agent, assignment);
     // Exclusive, so that it cannot follow a link that an init container has left there.
     if (api !== undefined)
       await writeFile(join(source, CA_FILE), api.ca, { flag: "wx" }).catch((error: unknown) =>
@@ -93,16 +95,16 @@ export async function furnish(
   }
   if (spec.workspace !== undefined) {
     mounts.push({
-      source: await makeOpenFolder(volumeFolder(workshop, assignment, spec.workspace.volume)),
+      source: await makeOpenFolder(volumeFolder(agent, assignment, spec.workspace.volume)),
       target: spec.workspace.path,
       readOnly: false,
     });
   }
   for (const [i, { name, path = name }] of (spec.fetch ?? []).entries()) {
-    const source = await fetchArtifact(workshop, assignment, i, signal);
+    const source = await fetchArtifact(agent, assignment, i, signal);
     const intoFolder = /(^|\/)\.?$/.test(path) && (await stat(source)).isFile();
-    const target = await runtimeFor(workshop, assignment).resolve(
-      unit,
+    const target = await runtimeFor(agent, assignment).resolve(
+      ref,
       intoFolder ? join(path, basename(source)) : path,
     );
     if (spec.image !== undefined) mounts.push({ source, target, readOnly: false });
@@ -110,7 +112,7 @@ export async function furnish(
       await moveOver(source, target, signal).catch((error: unknown) => {
         if (!isSystemError(error) || codeOf(error) === "ENOSPC") throw error;
         const message = `artifact ${name} cannot be put at ${path}: ${error.message}`;
-        throw new Obstacle("attempt", "ArtifactUnavailable", message);
+        throw new StartError("attempt", "ArtifactUnavailable", message);
       });
   }
   return mounts;
@@ -123,7 +125,7 @@ async function moveOver(source: string, target: string, signal: AbortSignal): Pr
 }
 
 export async function launchOf(
-  workshop: Workshop,
+  agent: AgentContext,
   assignment: Assignment,
   {
     role,
@@ -133,13 +135,13 @@ export async function launchOf(
   }: { role?: string; container: Container; ip: string | undefined; shared: readonly Mount[] },
   signal: AbortSignal,
 ): Promise<Launch> {
-  const env = await variablesOf(workshop, assignment, container, ip);
+  const env = await variablesOf(agent, assignment, container, ip);
   return {
-    unit: unitOf(assignment, role),
+    ref: containerRefOf(assignment, role),
     container: withExpandedArgs(container, env),
     env,
-    mounts: [...shared, ...(await mountsOf(workshop, assignment, container, signal))],
-    joinsNetwork: needsNetworkUnit(assignment.task.spec),
-    hosts: (await apiOf(workshop, assignment))?.hosts ?? [],
+    mounts: [...shared, ...(await mountsOf(agent, assignment, container, signal))],
+    joinsNetwork: needsNetworkContainer(assignment.task.spec),
+    hosts: (await apiOf(agent, assignment))?.hosts ?? [],
   };
 }

@@ -5,15 +5,15 @@ import type { Container } from "../../../../api/objects/task/container.ts";
 import type { TaskVolume } from "../../../../api/objects/task/volumes.ts";
 import { bytes } from "../../../../api/schema/units.ts";
 import { messageOf, unlessMissing } from "../../../../system/errors.ts";
-import { own } from "../../../../system/json.ts";
-import { Turns } from "../../../../system/turns.ts";
+import { getOwn } from "../../../../system/json.ts";
+import { KeyedMutex } from "../../../../system/keyed-mutex.ts";
 import type { Assignment } from "../../state/assignment.ts";
-import { type Mount, Obstacle } from "../../runtime/runtime.ts";
-import { runtimeFor, unitOf, type Workshop } from "../workshop.ts";
+import { type Mount, StartError } from "../../runtime/runtime.ts";
+import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
 import { missing } from "./inputs.ts";
 
 /** Two tasks may make their first use of a Volume together. */
-const firstUses = new Turns();
+const firstUses = new KeyedMutex();
 
 /** Any user in a container can write it. Other users of the host cannot get past the agent's folder. */
 export async function makeOpenFolder(path: string): Promise<string> {
@@ -22,16 +22,16 @@ export async function makeOpenFolder(path: string): Promise<string> {
 }
 
 export function volumeFolder(
-  { folders }: Workshop,
+  { folders }: AgentContext,
   assignment: Assignment | undefined,
   name: string,
 ): string {
-  return folders.volume(own(assignment?.inputs?.volumes, name)?.uid ?? "unknown");
+  return folders.volume(getOwn(assignment?.inputs?.volumes, name)?.uid ?? "unknown");
 }
 
 /** Gets each of a container's volumes ready on the host. */
 export async function mountsOf(
-  workshop: Workshop,
+  agent: AgentContext,
   assignment: Assignment,
   container: Container,
   signal: AbortSignal,
@@ -45,13 +45,8 @@ export async function mountsOf(
       continue;
     }
     const fill = (folder: string): Promise<void> =>
-      runtimeFor(workshop, assignment).copyFromImage(container, target, folder, signal);
-    const root = await rootOf(
-      workshop,
-      assignment,
-      volume,
-      subPath === undefined ? fill : undefined,
-    );
+      runtimeFor(agent, assignment).copyFromImage(container, target, folder, signal);
+    const root = await rootOf(agent, assignment, volume, subPath === undefined ? fill : undefined);
     const generated = volume.secret !== undefined || volume.configMap !== undefined;
     mounts.push({
       source: subPath === undefined ? root : await inside(root, subPath, generated),
@@ -71,22 +66,22 @@ function isMountedOnce({ task: { spec } }: Assignment, name: string): boolean {
 }
 
 async function rootOf(
-  workshop: Workshop,
+  agent: AgentContext,
   assignment: Assignment,
   volume: TaskVolume,
   fill: ((folder: string) => Promise<void>) | undefined,
 ): Promise<string> {
   if (volume.hostPath !== undefined) return hostPathOf(volume.hostPath);
   if (volume.emptyDir !== undefined)
-    return makeOpenFolder(workshop.folders.emptyDir(assignment.key, volume.name));
-  if (volume.volume === undefined) return writeFiles(workshop, assignment, volume);
+    return makeOpenFolder(agent.folders.emptyDir(assignment.key, volume.name));
+  if (volume.volume === undefined) return writeFiles(agent, assignment, volume);
 
-  const folder = volumeFolder(workshop, assignment, volume.volume.name);
-  if (fill === undefined || !own(assignment.inputs?.volumes, volume.volume.name)?.copyFromImage)
+  const folder = volumeFolder(agent, assignment, volume.volume.name);
+  if (fill === undefined || !getOwn(assignment.inputs?.volumes, volume.volume.name)?.copyFromImage)
     return makeOpenFolder(folder);
-  return firstUses.take(folder, async () => {
+  return firstUses.run(folder, async () => {
     if (existsSync(folder)) return folder;
-    await workshop.erase(`${folder}.new`);
+    await agent.erase(`${folder}.new`);
     await fill(await makeOpenFolder(`${folder}.new`));
     await rename(`${folder}.new`, folder);
     return folder;
@@ -109,11 +104,11 @@ async function hostPathOf({
       CharDevice: stats.isCharacterDevice(),
       BlockDevice: stats.isBlockDevice(),
     };
-    if (own(is, type.replace("OrCreate", "")) === false)
+    if (getOwn(is, type.replace("OrCreate", "")) === false)
       throw new Error(`it is not a ${type.replace("OrCreate", "")}`);
     return path;
   } catch (error) {
-    throw new Obstacle(
+    throw new StartError(
       "wait",
       "HostPathUnusable",
       `hostPath ${path} cannot be used: ${messageOf(error)}`,
@@ -122,19 +117,19 @@ async function hostPathOf({
 }
 
 async function writeFiles(
-  { folders }: Workshop,
+  { folders }: AgentContext,
   assignment: Assignment,
   { name, secret, configMap }: TaskVolume,
 ): Promise<string> {
   const { items, defaultMode = 0o644, optional } = secret ?? configMap ?? {};
   const source =
     secret === undefined ? `config/${configMap?.name}` : `secrets/${secret.secretName}`;
-  const data = own(assignment.inputs?.data, source) ?? {};
-  const folder = join(folders.attempt(unitOf(assignment)), "files", name);
+  const data = getOwn(assignment.inputs?.data, source) ?? {};
+  const folder = join(folders.attempt(containerRefOf(assignment)), "files", name);
   await mkdir(folder, { recursive: true });
   for (const { key, path, mode = defaultMode } of items ??
     Object.keys(data).map((each) => ({ key: each, path: each, mode: undefined }))) {
-    const value = own(data, key);
+    const value = getOwn(data, key);
     if (value === undefined && !optional)
       throw missing(
         `${secret ? `secret ${secret.secretName}` : `configmap ${configMap?.name}`} has no key ${key}, which volume ${name} needs`,
@@ -159,7 +154,7 @@ async function inside(root: string, subPath: string, mustExist: boolean): Promis
     if (next === undefined && mustExist) throw missing(`the volume has no file ${subPath}`);
     path = next ?? (await makeOpenFolder(join(path, segment)));
     if (path !== base && !path.startsWith(`${base}/`))
-      throw new Obstacle("task", "UnsafeSubPath", `subPath ${subPath} leads outside its volume`);
+      throw new StartError("task", "UnsafeSubPath", `subPath ${subPath} leads outside its volume`);
   }
   return path;
 }

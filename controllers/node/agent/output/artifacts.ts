@@ -2,17 +2,17 @@ import { createHash } from "node:crypto";
 
 import { join } from "node:path";
 
-import { beside } from "../../../../api/objects/meta.ts";
+import { refInNamespace } from "../../../../api/objects/meta.ts";
 import { siblingName, Tasks } from "../../../../api/objects/task.ts";
 import type { SavedArtifact } from "../../../../api/objects/task/status.ts";
 import { pathOf } from "../../../../api/wire/messages.ts";
-import { refused } from "../../../../api/wire/status.ts";
+import { isApiError } from "../../../../api/wire/status.ts";
 import type { Bytes } from "../../../../system/bytes.ts";
 
-import { own } from "../../../../system/json.ts";
+import { getOwn } from "../../../../system/json.ts";
 import type { Assignment } from "../../state/assignment.ts";
-import { Obstacle } from "../../runtime/runtime.ts";
-import { runtimeFor, unitOf, type Workshop } from "../workshop.ts";
+import { StartError } from "../../runtime/runtime.ts";
+import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
 
 /** Passes a stream on, and hands its checksum to `done` at its end. */
 async function* summed(source: Bytes, done: (sha256: string) => void): Bytes {
@@ -26,7 +26,7 @@ async function* summed(source: Bytes, done: (sha256: string) => void): Bytes {
 
 /** Sends each of a finished attempt's artifacts to the server. */
 export async function saveArtifacts(
-  workshop: Workshop,
+  agent: AgentContext,
   assignment: Assignment,
   signal: AbortSignal,
 ): Promise<SavedArtifact[]> {
@@ -36,11 +36,11 @@ export async function saveArtifacts(
     let sent = "";
     const upload = (): Bytes =>
       summed(
-        runtimeFor(workshop, assignment).archive(unitOf(assignment), path, signal),
+        runtimeFor(agent, assignment).archive(containerRefOf(assignment), path, signal),
         (sha256) => (sent = sha256),
       );
     try {
-      const stored = await workshop.client.request<Omit<SavedArtifact, "name">>({
+      const stored = await agent.client.request<Omit<SavedArtifact, "name">>({
         method: "PUT",
         path: pathOf(Tasks, metadata, "artifacts", name),
         upload,
@@ -50,8 +50,8 @@ export async function saveArtifacts(
         throw new Error(`artifact ${name} was damaged on its way to the server`);
       saved.push({ name, ...stored });
     } catch (error) {
-      if (refused(error, "RequestEntityTooLarge", "BadRequest"))
-        throw new Obstacle("attempt", "ArtifactRefused", `artifact ${name}: ${error.message}`);
+      if (isApiError(error, "RequestEntityTooLarge", "BadRequest"))
+        throw new StartError("attempt", "ArtifactRefused", `artifact ${name}: ${error.message}`);
       throw error;
     }
   }
@@ -60,25 +60,25 @@ export async function saveArtifacts(
 
 /** Downloads an artifact into the attempt's folder, and returns the path of its file or folder there. */
 export async function fetchArtifact(
-  workshop: Workshop,
+  agent: AgentContext,
   assignment: Assignment,
   index: number,
   signal: AbortSignal,
 ): Promise<string> {
   const { task, inputs } = assignment;
   const { from = "", name = "" } = task.spec.fetch?.[index] ?? {};
-  const failure = (fails: Obstacle["fails"], why: string): Obstacle =>
-    new Obstacle(fails, "ArtifactUnavailable", `artifact ${name} of step ${from} ${why}`);
-  const expected = own(inputs?.artifacts, `${from}/${name}`);
+  const failure = (retryClass: StartError["retryClass"], why: string): StartError =>
+    new StartError(retryClass, "ArtifactUnavailable", `artifact ${name} of step ${from} ${why}`);
+  const expected = getOwn(inputs?.artifacts, `${from}/${name}`);
   if (expected === undefined) throw failure("task", "was not saved");
 
-  const folder = join(workshop.folders.attempt(unitOf(assignment)), "fetched", String(index));
+  const folder = join(agent.folders.attempt(containerRefOf(assignment)), "fetched", String(index));
   const { unpackArtifact, UnsafeArchive } = await import("../../runtime/archive/unpack.ts");
   let received = "";
   try {
-    const content = await workshop.client.transport.bytes({
+    const content = await agent.client.transport.bytes({
       method: "GET",
-      path: pathOf(Tasks, beside(task, siblingName(task, from)), "artifacts", name),
+      path: pathOf(Tasks, refInNamespace(task, siblingName(task, from)), "artifacts", name),
       signal,
     });
     const root = await unpackArtifact(
@@ -88,7 +88,7 @@ export async function fetchArtifact(
     if (received !== expected.sha256) throw new UnsafeArchive("does not match its checksum");
     return root;
   } catch (error) {
-    if (refused(error, "NotFound")) throw failure("task", "is not in the server's blob folder");
+    if (isApiError(error, "NotFound")) throw failure("task", "is not in the server's blob folder");
     throw error instanceof UnsafeArchive ? failure("attempt", error.message) : error;
   }
 }

@@ -3,7 +3,7 @@ import { ApiError } from "../../../../api/wire/status.ts";
 import { type Bytes, offsetOfTail, skip } from "../../../../system/bytes.ts";
 import { aborted } from "../../../../system/lifetime.ts";
 import type { Assignment } from "../../state/assignment.ts";
-import { runtimeFor, unitOf, type Workshop } from "../workshop.ts";
+import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
 import { masked } from "./masking.ts";
 
 export interface LogRequest {
@@ -34,40 +34,40 @@ export class Readers {
   }
 }
 
-function isUnretired({ attempt, unretired }: Assignment, number: number): boolean {
+function awaitsCleanup({ attempt, pendingCleanup }: Assignment, number: number): boolean {
   return (
-    unretired.some((each) => each.number === number) ||
+    pendingCleanup.some((each) => each.number === number) ||
     (attempt.number === number && attempt.state !== "ended")
   );
 }
 
 /** An attempt's output, masked: from the runtime while it is there, and afterwards from the saved file. */
 export function openLog(
-  workshop: Workshop,
+  agent: AgentContext,
   readers: Readers,
   request: LogRequest,
   signal: AbortSignal,
 ): Bytes {
-  const { ledger, folders } = workshop;
-  const assignment = ledger
+  const { assignments, folders } = agent;
+  const assignment = assignments
     .list()
     .findLast(
       ({ task }) =>
         task.metadata.uid === request.uid && (task.status.attempts ?? 0) < request.attempt,
     );
-  const unit = assignment && unitOf(assignment, request.container, request.attempt);
-  const live = assignment !== undefined && isUnretired(assignment, request.attempt);
+  const ref = assignment && containerRefOf(assignment, request.container, request.attempt);
+  const live = assignment !== undefined && awaitsCleanup(assignment, request.attempt);
   if (
     assignment === undefined ||
-    unit === undefined ||
-    !(live || existsSync(folders.savedLog(unit)))
+    ref === undefined ||
+    !(live || existsSync(folders.savedLog(ref)))
   ) {
     throw new ApiError("NotFound", `the log of attempt ${request.attempt} is no longer kept`);
   }
   const { key, inputs } = assignment;
-  const path = folders.savedLog(unit);
+  const path = folders.savedLog(ref);
   const fromRuntime = (follow: boolean): Bytes =>
-    masked(runtimeFor(workshop, assignment).logs(unit, follow, signal), inputs?.masks);
+    masked(runtimeFor(agent, assignment).logs(ref, follow, signal), inputs?.masks);
   const whole = (): Bytes => (existsSync(path) ? createReadStream(path) : fromRuntime(false));
 
   async function* read(): Bytes {
@@ -82,7 +82,12 @@ export function openLog(
     if (!request.follow) return;
     // Docker can end a followed stream before its last lines. The saved file has them.
     if (request.container === undefined)
-      await ledger.whilst(key, (each) => isUnretired(each, request.attempt), signal, aborted);
+      await assignments.runWhile(
+        key,
+        (each) => awaitsCleanup(each, request.attempt),
+        signal,
+        aborted,
+      );
     if (existsSync(path)) yield* createReadStream(path, { start: offset });
   }
   return readers.during(key, read());

@@ -1,7 +1,7 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { holds, soupOf, succeedsOrRefuses } from "../../../../test/support/property.ts";
-import { Obstacle } from "../../runtime/runtime.ts";
+import { StartError } from "../../runtime/runtime.ts";
 import { parseOutputs } from "./outputs.ts";
 
 test("what a step writes is what the next one reads", () =>
@@ -23,6 +23,6 @@ test("what a step writes is what the next one reads", () =>
 test("any outputs file is read, or fails its own step", () =>
   holds(
     fc.property(soupOf("a", "=", "<<", "END", "\n", "\r\n", "***", "\0", "__proto__"), (text) => {
-      expect(succeedsOrRefuses(() => parseOutputs(text), Obstacle)).toBe(true);
+      expect(succeedsOrRefuses(() => parseOutputs(text), StartError)).toBe(true);
     }),
   ));

@@ -4,14 +4,14 @@ import { join } from "node:path";
 import { MAX_OUTPUT_BYTES } from "../../../../api/schema/limits.ts";
 import { DATA_KEY } from "../../../../api/schema/scalars.ts";
 import { codeOf } from "../../../../system/errors.ts";
-import type { Ending } from "../../state/assignment.ts";
-import { Obstacle } from "../../runtime/runtime.ts";
+import type { Termination } from "../../state/assignment.ts";
+import { StartError } from "../../runtime/runtime.ts";
 import { maskText } from "./masking.ts";
 
 export const OUTPUT_FILE = "output";
 
-function invalid(message: string): Obstacle {
-  return new Obstacle("attempt", "InvalidOutput", `$ORCH_OUTPUT ${message}`);
+function invalid(message: string): StartError {
+  return new StartError("attempt", "InvalidOutput", `$ORCH_OUTPUT ${message}`);
 }
 
 /** Lines of `KEY=VALUE`, or `KEY<<END`, then the value's lines, then `END`. The last of a key wins. */
@@ -41,7 +41,7 @@ export function parseOutputs(text: string): Record<string, string> {
 export async function readOutputs(
   exchangeFolder: string,
   masks: readonly string[] | undefined,
-): Promise<Pick<Ending, "outputs" | "maskedOutputs">> {
+): Promise<Pick<Termination, "outputs" | "maskedOutputs">> {
   const file = await open(
     join(exchangeFolder, OUTPUT_FILE),
     constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK,

@@ -6,27 +6,27 @@ import { MAX_ARTIFACT_BYTES } from "../../../../api/schema/limits.ts";
 import type { Bytes } from "../../../../system/bytes.ts";
 import { isSystemError, unlessMissing } from "../../../../system/errors.ts";
 import { childPath, namesInFolder } from "../../../../system/trees.ts";
-import { Obstacle } from "../runtime.ts";
+import { StartError } from "../runtime.ts";
 import { encodeHeader, END_OF_ARCHIVE, paddingAfter, shownName, type TarEntry } from "./tar.ts";
 
 const CHUNK_BYTES = 2 ** 16;
 
 /**
  * A tar archive whose one root entry is the file or folder at `path`, which its user calls `shown`.
- * Special files, and files that vanish meanwhile, are left out. Every failure is an Obstacle.
+ * Special files, and files that vanish meanwhile, are left out. Every failure is a StartError.
  */
 export async function* packTree(path: string, shown: string, signal: AbortSignal): Bytes {
   try {
     const root = await unlessMissing(realpath(path, { encoding: "buffer" }));
     const stats = root && (await lstat(root));
     if (root === undefined)
-      throw new Obstacle(
+      throw new StartError(
         "attempt",
         "ArtifactMissing",
         `it left nothing at ${shown} to save as an artifact`,
       );
     if (!(stats?.isFile() || stats?.isDirectory()))
-      throw new Obstacle(
+      throw new StartError(
         "attempt",
         "ArtifactMissing",
         `${shown} is a special file, which cannot be an artifact`,
@@ -40,8 +40,8 @@ export async function* packTree(path: string, shown: string, signal: AbortSignal
   }
 }
 
-function unreadable(message: string): Obstacle {
-  return new Obstacle("attempt", "ArtifactUnreadable", message);
+function unreadable(message: string): StartError {
+  return new StartError("attempt", "ArtifactUnreadable", message);
 }
 
 class Packer {
@@ -93,7 +93,7 @@ class Packer {
       // A sparse file is refused before its zeros are sent.
       this.#bytes += stats.size;
       if (this.#bytes > MAX_ARTIFACT_BYTES)
-        throw new Obstacle(
+        throw new StartError(
           "attempt",
           "ArtifactRefused",
           `${shownName(name)} takes the artifact over the limit of 1 GiB`,

@@ -4,7 +4,7 @@
 
 import { ByteReader } from "../../../../system/byte-reader.ts";
 import { type Bytes, collect } from "../../../../system/bytes.ts";
-import { own } from "../../../../system/json.ts";
+import { getOwn } from "../../../../system/json.ts";
 
 export const BLOCK_BYTES = 512;
 /** Far above any real name or link. */
@@ -142,7 +142,7 @@ function decodeBlock(block: Buffer): TarEntry & { flag: string } {
   return {
     flag: text("flag"),
     path: prefix === "" ? text("path") : `${prefix}/${text("path")}`,
-    type: own(TYPES, text("flag")) ?? "special",
+    type: getOwn(TYPES, text("flag")) ?? "special",
     target: text("target"),
     size: number("size"),
     mode: number("mode"),

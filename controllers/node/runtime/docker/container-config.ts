@@ -1,11 +1,11 @@
 import type Docker from "dockerode";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { argvOf, PROBE_FIELDS } from "../../../../api/objects/task/probe.ts";
-import { portNumber, portsOf } from "../../../../api/objects/task/reading.ts";
+import { portNumber, portsOf } from "../../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../../api/objects/task/spec.ts";
 import { bytes, millicores } from "../../../../api/schema/units.ts";
-import { trusted } from "../../../../system/json.ts";
-import { type Launch, LOG_KEPT_BYTES, type Mount, type Unit } from "../runtime.ts";
+import { unsafeCast } from "../../../../system/json.ts";
+import { type Launch, LOG_KEPT_BYTES, type Mount, type ContainerRef } from "../runtime.ts";
 
 // Pure functions from a task to what Docker's API wants.
 
@@ -31,7 +31,7 @@ export interface Attachment {
   reachable: boolean;
 }
 
-export function containerName({ task, attempt, role }: Unit): string {
+export function containerName({ task, attempt, role }: ContainerRef): string {
   const { name, uid } = task.metadata;
   return [
     "orchctl",
@@ -44,7 +44,7 @@ export function containerName({ task, attempt, role }: Unit): string {
 }
 
 export function labelsOf(
-  { key, task: { metadata }, attempt }: Unit,
+  { key, task: { metadata }, attempt }: ContainerRef,
   agentId: string,
 ): Record<string, string> {
   return {
@@ -154,7 +154,7 @@ function userOf(
 }
 
 export function processConfig(
-  { unit, container, env, mounts }: Launch,
+  { ref, container, env, mounts }: Launch,
   context: { cpus: number; imageUser: string },
 ): Docker.ContainerCreateOptions {
   const {
@@ -163,7 +163,7 @@ export function processConfig(
     resources: { limits = {}, requests = {} } = {},
     securityContext: security = {},
   } = container;
-  const workspace = unit.task.spec.workspace?.path;
+  const workspace = ref.task.spec.workspace?.path;
   const memory = bytes(limits.memory) || undefined;
   return {
     Image: container.image,
@@ -210,7 +210,7 @@ export function workingDirOf(
 function mountConfig(mount: Mount): Docker.MountSettings {
   const common = { Target: mount.target, ReadOnly: mount.readOnly };
   if ("source" in mount) return { Type: "bind", Source: mount.source, ...common };
-  return trusted({
+  return unsafeCast({
     Type: "tmpfs",
     TmpfsOptions: { SizeBytes: mount.tmpfsBytes, Mode: 0o1777 },
     ...common,

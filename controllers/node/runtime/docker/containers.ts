@@ -1,12 +1,12 @@
 import type Docker from "dockerode";
 import type { Task } from "../../../../api/objects/task.ts";
-import { graceMsOf } from "../../../../api/objects/task/reading.ts";
+import { graceMsOf } from "../../../../api/objects/task/accessors.ts";
 import { bytes } from "../../../../api/schema/units.ts";
 import { type Clock, sleep } from "../../../../system/clock.ts";
 import { randomHex } from "../../../../system/digest.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import type { Logger } from "../../../../system/log.ts";
-import { type Launch, NETWORK_ROLE, Obstacle } from "../runtime.ts";
+import { type Launch, NETWORK_ROLE, StartError } from "../runtime.ts";
 import {
   type Attachment,
   combine,
@@ -84,7 +84,7 @@ export class Containers {
 
   async create(name: string, launch: Launch): Promise<void> {
     const { images, agentId } = this.#options;
-    const { unit, container } = launch;
+    const { ref, container } = launch;
     const { cpus, mayLimitDisk, hasInit } = await this.#engine.facts();
     const security = container.securityContext;
     const needsImage =
@@ -94,20 +94,20 @@ export class Containers {
     const image = needsImage ? (await images.inspect(container.image ?? ""))?.Config : undefined;
     const imageUser = image?.User ?? "";
     let process: Docker.ContainerCreateOptions;
-    if (unit.role === NETWORK_ROLE) process = pauseConfig(await images.ensurePause());
+    if (ref.role === NETWORK_ROLE) process = pauseConfig(await images.ensurePause());
     else {
       process = processConfig(launch, { cpus, imageUser });
-      if (hasInit) process = withInit(process, image ?? {}, graceMsOf(unit.task.spec));
+      if (hasInit) process = withInit(process, image ?? {}, graceMsOf(ref.task.spec));
     }
     if (security?.runAsNonRoot && /^(0*|root)(:|$)/.test(process.User ?? imageUser)) {
-      throw new Obstacle(
+      throw new StartError(
         "task",
         "RunsAsRoot",
         `image ${container.image} runs as root, which runAsNonRoot forbids; set securityContext.runAsUser`,
       );
     }
     const config = combine(
-      { name, Labels: labelsOf(unit, agentId) },
+      { name, Labels: labelsOf(ref, agentId) },
       process,
       await this.#networkOf(name, launch),
     );
@@ -124,18 +124,18 @@ export class Containers {
 
   async #networkOf(
     name: string,
-    { unit, joinsNetwork, hosts }: Launch,
+    { ref, joinsNetwork, hosts }: Launch,
   ): Promise<Docker.ContainerCreateOptions> {
     const { attach, images, agentId } = this.#options;
     const joining = (id: string): Docker.ContainerCreateOptions => ({
       HostConfig: { NetworkMode: `container:${id}` },
     });
-    if (joinsNetwork) return joining(containerName({ ...unit, role: NETWORK_ROLE }));
-    const attachment = await attach(unit.task);
-    const own = networkConfig(unit.task.spec, attachment, hosts);
+    if (joinsNetwork) return joining(containerName({ ...ref, role: NETWORK_ROLE }));
+    const attachment = await attach(ref.task);
+    const own = networkConfig(ref.task.spec, attachment, hosts);
     const run =
-      unit.role === undefined && attachment.aliases.length === 0
-        ? sandboxRunOf(unit.task)
+      ref.role === undefined && attachment.aliases.length === 0
+        ? sandboxRunOf(ref.task)
         : undefined;
     if (run === undefined) return own;
     const sandbox = await this.sandboxes.enter(run, name, async () => {

@@ -7,10 +7,10 @@ import { bytes } from "../../../../api/schema/units.ts";
 import { type Bytes, collect, lines } from "../../../../system/bytes.ts";
 import { sleep, timestamp } from "../../../../system/clock.ts";
 import { dial, Refused } from "../../../../system/dial.ts";
-import { dig, textAt, trusted } from "../../../../system/json.ts";
+import { getPath, textAt, unsafeCast } from "../../../../system/json.ts";
 import { scoped } from "../../../../system/lifetime.ts";
 import { RuntimeDown } from "../actions.ts";
-import type { Cause, Placed } from "../../state/assignment.ts";
+import type { Cause, RunningState } from "../../state/assignment.ts";
 import { archiveOfFile } from "../archive/tar.ts";
 import {
   type ExecRequest,
@@ -18,10 +18,10 @@ import {
   type Exit,
   type Launch,
   NETWORK_ROLE,
-  Obstacle,
+  StartError,
   type RegistryLogin,
   type Runtime,
-  type Unit,
+  type ContainerRef,
 } from "../runtime.ts";
 import { containerName, workingDirOf } from "./container-config.ts";
 import { Containers, type DockerOptions } from "./containers.ts";
@@ -31,8 +31,8 @@ import {
   executableNotFound,
   hasStarted,
   joinedContainer,
-  placedOf,
-  startObstacle,
+  runningStateOf,
+  startErrorOf,
 } from "./inspection.ts";
 import { sandboxRunOf } from "./sandboxes.ts";
 import { confirmProxied, connectFromInside, containerLogs, execInContainer } from "./streams.ts";
@@ -44,7 +44,7 @@ const REMOVALS_AT_ONCE = 4;
 /** A wait is renewed this often, in case its connection has died unnoticed. */
 const WAIT_MS = 60_000;
 
-/** Runs tasks as containers. A unit's state is that of the container with its name. */
+/** Runs tasks as containers. It keeps no state: a ContainerRef decides a container's name. */
 export class DockerRuntime implements Runtime {
   readonly containers: Containers;
   readonly #options: DockerOptions;
@@ -71,8 +71,8 @@ export class DockerRuntime implements Runtime {
     return this.#options.images.ensure(container, logins, progress, signal);
   }
 
-  start(launch: Launch): Promise<Placed> {
-    const name = containerName(launch.unit);
+  start(launch: Launch): Promise<RunningState> {
+    const name = containerName(launch.ref);
     return this.#starts(async () => {
       const earlier = await this.containers.inspect(name);
       if (earlier !== undefined && hasStarted(earlier)) return this.#placed(earlier);
@@ -86,11 +86,11 @@ export class DockerRuntime implements Runtime {
           this.#engine.call((docker) => docker.getContainer(name).start()),
         );
       } catch (error) {
-        const run = sandboxRunOf(launch.unit.task);
+        const run = sandboxRunOf(launch.ref.task);
         if (!(error instanceof EngineRefusal)) throw error;
         if (run !== undefined && /cannot join network|No such container/.test(error.message))
           await this.containers.sandboxes.discard(run, name);
-        throw startObstacle(error, launch.container);
+        throw startErrorOf(error, launch.container);
       }
       const started = await this.containers.inspect(name);
       return started === undefined
@@ -99,26 +99,26 @@ export class DockerRuntime implements Runtime {
     });
   }
 
-  async find(unit: Unit): Promise<Placed | undefined> {
-    const info = await this.containers.inspect(containerName(unit));
+  async find(ref: ContainerRef): Promise<RunningState | undefined> {
+    const info = await this.containers.inspect(containerName(ref));
     return info !== undefined && hasStarted(info) ? this.#placed(info) : undefined;
   }
 
-  async wait(unit: Unit, signal: AbortSignal): Promise<Exit> {
+  async wait(ref: ContainerRef, signal: AbortSignal): Promise<Exit> {
     const { clock } = this.#options;
-    const name = containerName(unit);
+    const name = containerName(ref);
     for (
       let info = await this.containers.inspect(name);
       ;
       info = await this.containers.inspect(name)
     ) {
       if (info?.State.Running !== true) {
-        this.containers.sandboxes.leave(sandboxRunOf(unit.task), name);
+        this.containers.sandboxes.leave(sandboxRunOf(ref.task), name);
         const ended = info !== undefined && hasStarted(info) ? info.State : undefined;
         const finished = Date.parse(ended?.FinishedAt ?? "");
         return {
           exitCode: ended?.ExitCode,
-          cause: ended?.ExitCode === 127 ? await this.#causeOf127(unit, info, signal) : undefined,
+          cause: ended?.ExitCode === 127 ? await this.#causeOf127(ref, info, signal) : undefined,
           outOfMemory: ended?.OOMKilled === true,
           finishedAt: finished > 0 ? new Date(finished).toISOString() : timestamp(clock),
         };
@@ -137,8 +137,8 @@ export class DockerRuntime implements Runtime {
   }
 
   /** Docker's own stop counts whole seconds only. */
-  async stop(unit: Unit, graceMs: number, signal: AbortSignal): Promise<void> {
-    const name = containerName(unit);
+  async stop(ref: ContainerRef, graceMs: number, signal: AbortSignal): Promise<void> {
+    const name = containerName(ref);
     const info = await this.containers.inspect(name);
     if (info?.State.Running !== true) return;
     const send = async (what: string): Promise<void> => {
@@ -151,7 +151,7 @@ export class DockerRuntime implements Runtime {
       await send(textAt(info.Config, "StopSignal") ?? "SIGTERM");
       const exited = await scoped(signal, (scope) =>
         Promise.race([
-          this.wait(unit, scope.signal),
+          this.wait(ref, scope.signal),
           sleep(this.#options.clock, graceMs, scope.signal),
         ]),
       );
@@ -159,39 +159,39 @@ export class DockerRuntime implements Runtime {
       if (exited !== undefined) return;
     }
     await send("SIGKILL");
-    await this.wait(unit, signal);
+    await this.wait(ref, signal);
   }
 
-  async revive(unit: Unit): Promise<void> {
+  async restart(ref: ContainerRef): Promise<void> {
     await ignoring(
       [304, 404, 409],
-      this.#engine.call((docker) => docker.getContainer(containerName(unit)).start()),
+      this.#engine.call((docker) => docker.getContainer(containerName(ref)).start()),
     );
   }
 
-  logs(unit: Unit, follow: boolean, signal: AbortSignal): Bytes {
-    return containerLogs(this.#engine, containerName(unit), follow, signal);
+  logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): Bytes {
+    return containerLogs(this.#engine, containerName(ref), follow, signal);
   }
 
-  exec(unit: Unit, request: ExecRequest, signal: AbortSignal): Promise<Execution> {
-    return execInContainer(this.#engine, this.#options.clock, containerName(unit), request, signal);
+  exec(ref: ContainerRef, request: ExecRequest, signal: AbortSignal): Promise<Execution> {
+    return execInContainer(this.#engine, this.#options.clock, containerName(ref), request, signal);
   }
 
   /** Straight to its address if that can be reached, else through a published port, else from inside. */
   async connect(
-    unit: Unit,
-    { address, ports = [] }: Placed,
+    ref: ContainerRef,
+    { address, ports = [] }: RunningState,
     port: number,
     signal: AbortSignal,
   ): Promise<Duplex> {
     const { clock, attach } = this.#options;
     // With no engine to ask, the address is the only way that there can be.
-    const { reachable } = await attach(unit.task).catch((error: unknown) =>
+    const { reachable } = await attach(ref.task).catch((error: unknown) =>
       error instanceof RuntimeDown ? { reachable: true } : Promise.reject(error),
     );
     if (reachable)
       return dial(
-        { host: unit.task.spec.hostNetwork ? "localhost" : (address ?? ""), port },
+        { host: ref.task.spec.hostNetwork ? "localhost" : (address ?? ""), port },
         signal,
       );
     const published = ports.find((each) => each.containerPort === port && each.protocol === "TCP");
@@ -205,39 +205,39 @@ export class DockerRuntime implements Runtime {
         error instanceof Refused ? undefined : Promise.reject(error),
       ));
     if (proxied === undefined)
-      return connectFromInside(this.#engine, clock, containerName(unit), port, signal);
+      return connectFromInside(this.#engine, clock, containerName(ref), port, signal);
     await confirmProxied(proxied, clock, signal);
     return proxied;
   }
 
-  async usage(unit: Unit): Promise<{ cpuMs: number; memory: number }> {
+  async usage(ref: ContainerRef): Promise<{ cpuMs: number; memory: number }> {
     const stats = await this.#engine.call((docker) =>
-      docker.getContainer(containerName(unit)).stats({ stream: false, "one-shot": true }),
+      docker.getContainer(containerName(ref)).stats({ stream: false, "one-shot": true }),
     );
-    const cache = dig(stats, ["memory_stats", "stats", "inactive_file"]);
+    const cache = getPath(stats, ["memory_stats", "stats", "inactive_file"]);
     return {
       cpuMs: stats.cpu_stats.cpu_usage.total_usage / 1e6,
       memory: Math.max(0, (stats.memory_stats.usage || 0) - Number(cache ?? 0)),
     };
   }
 
-  async excess(unit: Unit): Promise<Cause | undefined> {
-    const { spec } = unit.task;
+  async exceededLimit(ref: ContainerRef): Promise<Cause | undefined> {
+    const { spec } = ref.task;
     for (const [role, { resources }] of [
       [undefined, spec] as const,
       ...(spec.sidecars ?? []).map((each) => [each.name, each] as const),
     ]) {
       const limit = resources?.limits?.disk;
       if (limit === undefined) continue;
-      const sized = trusted<Docker.ContainerInspectOptions>({ size: true });
+      const sized = unsafeCast<Docker.ContainerInspectOptions>({ size: true });
       // On containerd's image store, measuring fails if a file vanishes meanwhile.
       const info = await ignoring(
         [404, 500],
         this.#engine.call((docker) =>
-          docker.getContainer(containerName({ ...unit, role })).inspect(sized),
+          docker.getContainer(containerName({ ...ref, role })).inspect(sized),
         ),
       );
-      if (Number(dig(info, ["SizeRw"])) > bytes(limit))
+      if (Number(getPath(info, ["SizeRw"])) > bytes(limit))
         return {
           reason: "DiskLimitExceeded",
           message: `${role ?? "it"} wrote more than its disk limit of ${limit}`,
@@ -246,17 +246,17 @@ export class DockerRuntime implements Runtime {
     return undefined;
   }
 
-  async *archive(unit: Unit, path: string, signal: AbortSignal): Bytes {
+  async *archive(ref: ContainerRef, path: string, signal: AbortSignal): Bytes {
     try {
       yield* this.#engine.stream(
         "GET",
-        `/containers/${containerName(unit)}/archive`,
-        { path: await this.resolve(unit, path) },
+        `/containers/${containerName(ref)}/archive`,
+        { path: await this.resolve(ref, path) },
         signal,
       );
     } catch (error) {
       throw error instanceof EngineRefusal
-        ? new Obstacle(
+        ? new StartError(
             "attempt",
             "ArtifactMissing",
             `it left nothing at ${path} to save as an artifact (${error.message})`,
@@ -265,7 +265,7 @@ export class DockerRuntime implements Runtime {
     }
   }
 
-  async resolve({ task: { spec } }: Unit, path: string): Promise<string> {
+  async resolve({ task: { spec } }: ContainerRef, path: string): Promise<string> {
     return posix.resolve(
       workingDirOf(spec, spec.workspace?.path) ??
         ((await this.#options.images.inspect(spec.image ?? ""))?.Config.WorkingDir || "/"),
@@ -299,22 +299,23 @@ export class DockerRuntime implements Runtime {
     );
   }
 
-  async remove(unit: Unit): Promise<void> {
-    await this.#removals(() => this.containers.remove(containerName(unit)));
-    this.containers.sandboxes.leave(sandboxRunOf(unit.task), containerName(unit));
+  async remove(ref: ContainerRef): Promise<void> {
+    await this.#removals(() => this.containers.remove(containerName(ref)));
+    this.containers.sandboxes.leave(sandboxRunOf(ref.task), containerName(ref));
   }
 
-  /** Gives a running unit other names on its network, which means reconnecting it. Returns its new place. */
-  async rename(unit: Unit): Promise<Placed | undefined> {
-    const { network, aliases } = await this.#options.attach(unit.task);
-    const own = await this.containers.inspect(containerName(unit));
+  /** Gives a running container other names on its network, which means reconnecting it. Returns its new place. */
+  async rename(ref: ContainerRef): Promise<RunningState | undefined> {
+    const { network, aliases } = await this.#options.attach(ref.task);
+    const own = await this.containers.inspect(containerName(ref));
     const info =
       own &&
       (joinedContainer(own) === undefined
         ? own
-        : await this.containers.inspect(containerName({ ...unit, role: NETWORK_ROLE })));
+        : await this.containers.inspect(containerName({ ...ref, role: NETWORK_ROLE })));
     const current =
-      trusted<string[] | undefined>(info?.NetworkSettings.Networks[network ?? ""]?.Aliases) ?? [];
+      unsafeCast<string[] | undefined>(info?.NetworkSettings.Networks[network ?? ""]?.Aliases) ??
+      [];
     // Docker adds aliases of its own.
     const ours = (all: readonly string[]): string =>
       all
@@ -332,25 +333,25 @@ export class DockerRuntime implements Runtime {
         .getNetwork(network)
         .connect({ Container: info.Id, EndpointConfig: { Aliases: aliases } }),
     );
-    return this.find(unit);
+    return this.find(ref);
   }
 
   /** Under an init, a program that is not there shows only once the container has started. */
   async #causeOf127(
-    unit: Unit,
+    ref: ContainerRef,
     info: Docker.ContainerInspectInfo | undefined,
     signal: AbortSignal,
   ): Promise<Cause | undefined> {
     if (info?.HostConfig.Init !== true) return undefined;
-    for await (const firstLine of lines(this.logs(unit, false, signal), 4096)) {
+    for await (const firstLine of lines(this.logs(ref, false, signal), 4096)) {
       const program = programNotFound(firstLine);
       return program === undefined ? undefined : executableNotFound(program, info.Config.Image);
     }
     return undefined;
   }
 
-  async #placed(info: Docker.ContainerInspectInfo): Promise<Placed> {
+  async #placed(info: Docker.ContainerInspectInfo): Promise<RunningState> {
     const holder = joinedContainer(info);
-    return placedOf(info, (holder && (await this.containers.inspect(holder))) || info);
+    return runningStateOf(info, (holder && (await this.containers.inspect(holder))) || info);
   }
 }

@@ -5,8 +5,8 @@ import type Docker from "dockerode";
 import type { Bytes } from "../../../../system/bytes.ts";
 import type { Clock } from "../../../../system/clock.ts";
 import { codeOf, messageOf } from "../../../../system/errors.ts";
-import { dig, textAt, trusted } from "../../../../system/json.ts";
-import { onAbort, within } from "../../../../system/lifetime.ts";
+import { getPath, textAt, unsafeCast } from "../../../../system/json.ts";
+import { onAbort, withTimeout } from "../../../../system/lifetime.ts";
 import { RuntimeDown } from "../actions.ts";
 
 /** A busy engine takes long over a start. One that takes this long has hung. */
@@ -62,13 +62,13 @@ export class Engine {
   async call<T>(work: (docker: Docker) => Promise<T>, ms: number = CALL_MS): Promise<T> {
     const docker = await this.#client();
     try {
-      return await within({ clock: this.#clock, ms, message: "it does not answer" }, () =>
+      return await withTimeout({ clock: this.#clock, ms, message: "it does not answer" }, () =>
         work(docker),
       );
     } catch (error) {
-      const status = dig(error, ["statusCode"]);
+      const status = getPath(error, ["statusCode"]);
       if (typeof status !== "number") throw this.#outage(error);
-      const said = dig(error, ["json", "message"]);
+      const said = getPath(error, ["json", "message"]);
       throw new EngineRefusal(
         status,
         typeof said === "string"
@@ -83,7 +83,7 @@ export class Engine {
   /** Left to itself, dockerode repeats the whole config in the URL: secrets too, and beyond what the engine reads. */
   createContainer({ name, ...config }: Docker.ContainerCreateOptions): Promise<Docker.Container> {
     const request = { _query: name === undefined ? {} : { name }, _body: config };
-    return this.call((docker) => docker.createContainer(trusted(request)));
+    return this.call((docker) => docker.createContainer(unsafeCast(request)));
   }
 
   async ping(): Promise<void> {
@@ -95,7 +95,7 @@ export class Engine {
   facts(): Promise<EngineFacts> {
     this.#facts ??= this.call(async (docker) => {
       const [info, version] = await Promise.all([
-        trusted<Promise<{ NCPU: number; Driver: string; DriverStatus: string[][] | null }>>(
+        unsafeCast<Promise<{ NCPU: number; Driver: string; DriverStatus: string[][] | null }>>(
           docker.info(),
         ),
         docker.version(),
@@ -127,8 +127,8 @@ export class Engine {
           abortSignal: signal,
           statusCodes: { 200: true },
         };
-        docker.modem.dial(trusted(request), (error, body) =>
-          error ? reject(error) : resolve(trusted(body)),
+        docker.modem.dial(unsafeCast(request), (error, body) =>
+          error ? reject(error) : resolve(unsafeCast(body)),
         );
       });
     try {

@@ -5,10 +5,10 @@ import { formatBytes } from "../../../../api/schema/units.ts";
 import { lines } from "../../../../system/bytes.ts";
 import type { Clock } from "../../../../system/clock.ts";
 import { messageOf } from "../../../../system/errors.ts";
-import { omit, own, trusted } from "../../../../system/json.ts";
+import { omit, getOwn, unsafeCast } from "../../../../system/json.ts";
 import { interruptible, scoped } from "../../../../system/lifetime.ts";
-import { Turns } from "../../../../system/turns.ts";
-import { Obstacle, type RegistryLogin } from "../runtime.ts";
+import { KeyedMutex } from "../../../../system/keyed-mutex.ts";
+import { StartError, type RegistryLogin } from "../runtime.ts";
 import type { AgentState } from "../../state/agent-state.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
 import { PAUSE_IMAGE, pauseArchive } from "./pause.ts";
@@ -39,7 +39,7 @@ export class Images {
   readonly #clock: Clock;
   readonly #state: Pick<AgentState, "get" | "set">;
   /** One pull per image at a time: whoever comes second usually finds it there. */
-  readonly #turns = new Turns();
+  readonly #turns = new KeyedMutex();
   #listed: { at: number; names: string[] } | undefined;
 
   constructor(engine: Engine, clock: Clock, state: Pick<AgentState, "get" | "set">) {
@@ -65,7 +65,7 @@ export class Images {
     const attempt = async (): Promise<boolean> => {
       const present = (await this.inspect(image)) !== undefined;
       if (!present && imagePullPolicy === "Never")
-        throw new Obstacle(
+        throw new StartError(
           "pull",
           "ImagePullFailed",
           `image ${image} is not on its node, and imagePullPolicy is Never`,
@@ -75,19 +75,19 @@ export class Images {
       this.#noteUse(image, !present);
       return pulls;
     };
-    return interruptible(this.#turns.take(image, attempt), signal);
+    return interruptible(this.#turns.run(image, attempt), signal);
   }
 
   /** The image of containers that only hold a network. It is made here, so it needs no registry. */
   ensurePause(): Promise<string> {
-    return this.#turns.take(PAUSE_IMAGE, async () => {
+    return this.#turns.run(PAUSE_IMAGE, async () => {
       if ((await this.inspect(PAUSE_IMAGE)) !== undefined) return PAUSE_IMAGE;
       const [repo, tag] = PAUSE_IMAGE.split(":");
       const archive = pauseArchive();
       const reply = await this.#engine.call((docker) =>
         docker.importImage(Readable.from([archive]), { repo, tag }),
       );
-      await scoped(undefined, (scope) => this.#follow(trusted(reply), () => {}, scope.signal));
+      await scoped(undefined, (scope) => this.#follow(unsafeCast(reply), () => {}, scope.signal));
       return PAUSE_IMAGE;
     });
   }
@@ -112,7 +112,7 @@ export class Images {
       if (needed.has(image))
         this.#state.set("pulled", { ...this.#state.get("pulled"), [image]: this.#clock.date() });
       if (needed.has(image) || this.#clock.date() - usedAt < unusedMs) continue;
-      await this.#turns.take(image, async () => {
+      await this.#turns.run(image, async () => {
         await ignoring(
           [404, 409],
           this.#engine.call((docker) => docker.getImage(image).remove()),
@@ -126,7 +126,7 @@ export class Images {
 
   #noteUse(image: string, ours: boolean): void {
     const pulled = this.#state.get("pulled");
-    if (ours || own(pulled, image) !== undefined)
+    if (ours || getOwn(pulled, image) !== undefined)
       this.#state.set("pulled", { ...pulled, [image]: this.#clock.date() });
   }
 
@@ -143,20 +143,20 @@ export class Images {
     try {
       const reply = await this.#engine.call((docker) => docker.pull(image, { authconfig }));
       await this.#follow(
-        trusted(reply),
+        unsafeCast(reply),
         (amount) => progress(`pulling ${image}: ${amount}`),
         signal,
       );
       this.#listed = undefined;
     } catch (error) {
       if (!(error instanceof EngineRefusal)) throw error;
-      const cure = /auth|denied/i.test(error.message)
+      const remedy = /auth|denied/i.test(error.message)
         ? "Check its name and the task's imagePullSecrets."
         : "Check its name and tag, and that the node can reach the registry.";
-      throw new Obstacle(
+      throw new StartError(
         "pull",
         "ImagePullFailed",
-        `image ${image} cannot be pulled: ${messageOf(error)}. ${cure}`,
+        `image ${image} cannot be pulled: ${messageOf(error)}. ${remedy}`,
       );
     }
   }
@@ -176,7 +176,7 @@ export class Images {
             progressDetail: { current = 0, total = 0 } = {},
             errorDetail,
             error,
-          } = trusted<PullEvent>(JSON.parse(line.trim() || "{}"));
+          } = unsafeCast<PullEvent>(JSON.parse(line.trim() || "{}"));
           if ((errorDetail ?? error) !== undefined)
             throw new EngineRefusal(500, errorDetail?.message ?? error ?? "");
           cancel();

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { EngineRefusal } from "./engine.ts";
-import { startObstacle } from "./inspection.ts";
+import { startErrorOf } from "./inspection.ts";
 
 test.each([
   "Bind for 0.0.0.0:8080 failed: port is already allocated",
@@ -9,7 +9,5 @@ test.each([
   "failed to bind host port for 0.0.0.0:8080:172.17.0.2:80/tcp: address already in use",
   "failed to bind host port [::]:8080/tcp: address already in use",
 ])("the port in use is the host's in: %s", (message) => {
-  expect(startObstacle(new EngineRefusal(500, message), {}).message).toMatch(
-    /^port 8080 is in use/,
-  );
+  expect(startErrorOf(new EngineRefusal(500, message), {}).message).toMatch(/^port 8080 is in use/);
 });

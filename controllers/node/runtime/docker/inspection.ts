@@ -1,8 +1,8 @@
 import type Docker from "dockerode";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import type { PublishedPort } from "../../../../api/objects/task/status.ts";
-import type { Placed } from "../../state/assignment.ts";
-import { Obstacle } from "../runtime.ts";
+import type { RunningState } from "../../state/assignment.ts";
+import { StartError } from "../runtime.ts";
 import type { EngineRefusal } from "./engine.ts";
 
 // Pure functions from what Docker says to what it means.
@@ -16,10 +16,10 @@ export function joinedContainer({ HostConfig }: Docker.ContainerInspectInfo): st
   return /^container:(.+)$/.exec(HostConfig.NetworkMode ?? "")?.[1];
 }
 
-export function placedOf(
+export function runningStateOf(
   info: Docker.ContainerInspectInfo,
   { NetworkSettings }: Docker.ContainerInspectInfo,
-): Placed {
+): RunningState {
   const ports = Object.entries(NetworkSettings.Ports ?? {}).flatMap(([id, bindings]) => {
     const [port, protocol] = id.split("/");
     // Docker lists a port that is published on every address once for each family.
@@ -43,18 +43,18 @@ export function placedOf(
   };
 }
 
-export function executableNotFound(program: string, image: string | undefined): Obstacle {
+export function executableNotFound(program: string, image: string | undefined): StartError {
   const message = `there is no executable "${program}" in image ${image}. Check the task's command.`;
-  return new Obstacle("attempt", "ExecutableNotFound", message, 127);
+  return new StartError("attempt", "ExecutableNotFound", message, 127);
 }
 
-export function startObstacle({ message }: EngineRefusal, { image }: Container): Obstacle {
+export function startErrorOf({ message }: EngineRefusal, { image }: Container): StartError {
   const [, program] = /exec: \\?"(.*?)\\?": .*(?:not found|no such file)/.exec(message) ?? [];
   if (program !== undefined) return executableNotFound(program, image);
   if (/port is already allocated|address already in use/.test(message)) {
     // Each version words this differently, but the host's address always comes first.
     const [, port] = /(?:\.\d+|\]|::):(\d+)/.exec(message) ?? [];
-    return new Obstacle(
+    return new StartError(
       "attempt",
       "PortInUse",
       `${port === undefined ? "its host port" : `port ${port}`} is in use on its node. Stop what holds it, or choose another hostPort.`,
@@ -64,7 +64,7 @@ export function startObstacle({ message }: EngineRefusal, { image }: Container):
   const passing = /No such image|network \S+ not found|cannot join network|No such container/.test(
     message,
   );
-  return new Obstacle(
+  return new StartError(
     passing ? "wait" : "attempt",
     "StartFailed",
     `Docker could not start it: ${message}`,

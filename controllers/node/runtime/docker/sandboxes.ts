@@ -1,4 +1,4 @@
-import { managerOf } from "../../../../api/objects/meta.ts";
+import { controllerOf } from "../../../../api/objects/meta.ts";
 import type { Task } from "../../../../api/objects/task.ts";
 import { PROBE_FIELDS } from "../../../../api/objects/task/probe.ts";
 import { Annotation } from "../../../../api/objects/well-known.ts";
@@ -11,7 +11,7 @@ const IDLE_MS = 2000;
  * anything special of its network nor could change it for the next step.
  */
 export function sandboxRunOf({ metadata, spec }: Task): string | undefined {
-  const run = managerOf({ metadata });
+  const run = controllerOf({ metadata });
   const inSequence =
     (spec.dependsOn ??
       metadata.annotations?.[Annotation.leads] ??

@@ -26,18 +26,18 @@ runtimeContract(make);
 const { signal } = new AbortController();
 
 async function started(runtime, key, command) {
-  const unit = { key, attempt: 1, task: { spec: { command } } };
-  await runtime.start({ unit, container: { command }, env: {} });
-  return unit;
+  const ref = { key, attempt: 1, task: { spec: { command } } };
+  await runtime.start({ ref, container: { command }, env: {} });
+  return ref;
 }
 
 test("commands that end at once keep their output, however many start together", async () => {
   const runtime = make();
   const outputs = await Promise.all(
     Array.from({ length: 200 }, async (_, i) => {
-      const unit = await started(runtime, `quick-${i}`, ["echo", "x"]);
-      await runtime.wait(unit, signal);
-      return String(await collect(runtime.logs(unit, false, signal)));
+      const ref = await started(runtime, `quick-${i}`, ["echo", "x"]);
+      await runtime.wait(ref, signal);
+      return String(await collect(runtime.logs(ref, false, signal)));
     }),
   );
   expect(new Set(outputs)).toEqual(new Set(["x\n"]));
@@ -47,19 +47,19 @@ test("each line's time is kept beside the output", async () => {
   const runtime = make();
   const gate = `${folder}/gate`;
   const before = Date.now();
-  const unit = await started(
+  const ref = await started(
     runtime,
     "timed",
     `echo one; until [ -e '${gate}' ]; do sleep 0.02; done; echo two`,
   );
   await until(
     "it has printed",
-    async () => (await collect(runtime.logs(unit, false, signal))).length > 0,
+    async () => (await collect(runtime.logs(ref, false, signal))).length > 0,
   );
   const between = Date.now();
   await until("the clock has moved", () => Date.now() > between);
   writeFileSync(gate, "");
-  await runtime.wait(unit, signal);
+  await runtime.wait(ref, signal);
 
   const [first, second, ...rest] = await readTimes(`${folder}/timed`);
   expect([first.position, second.position, rest]).toEqual([0, 4, []]);
@@ -72,10 +72,10 @@ test("each line's time is kept beside the output", async () => {
 
 test("a task whose shim is killed is ended and reported lost, and the next one runs", async () => {
   const runtime = make();
-  const unit = await started(runtime, "orphan", ["sleep", "600"]);
+  const ref = await started(runtime, "orphan", ["sleep", "600"]);
   const { shim, group } = readStatus(`${folder}/orphan`);
   process.kill(shim.pid, "SIGKILL");
-  expect((await runtime.wait(unit, signal)).exitCode).toBeUndefined();
+  expect((await runtime.wait(ref, signal)).exitCode).toBeUndefined();
   expect(isRunning(group, "sleep")).toBe(false);
   const next = await until("a new shim runs", () => started(runtime, "next", ["true"]));
   expect((await runtime.wait(next, signal)).exitCode).toBe(0);

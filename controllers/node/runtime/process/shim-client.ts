@@ -4,7 +4,7 @@ import { createInterface } from "node:readline";
 import { Readable, type Writable } from "node:stream";
 import { type Clock, sleep } from "../../../../system/clock.ts";
 import { randomHex } from "../../../../system/digest.ts";
-import { parseJson, trusted } from "../../../../system/json.ts";
+import { parseJson, unsafeCast } from "../../../../system/json.ts";
 import { scoped } from "../../../../system/lifetime.ts";
 import { Multimap } from "../../../../system/multimap.ts";
 import type { Notice, StartRequest } from "./shim/protocol.ts";
@@ -68,7 +68,7 @@ export class ShimClient {
     const lost = (why: string): void => {
       if (this.#shim === shim) this.#shim = undefined;
       for (const folder of shim.tasks)
-        this.#hear(shim, {
+        this.#onNotice(shim, {
           folder,
           error: { message: `the process shim ${why}`, transient: true },
         });
@@ -79,13 +79,13 @@ export class ShimClient {
     // A start that never reached it is answered when it closes.
     child.stdin.on("error", () => {});
     createInterface({ input: child.stdout }).on("line", (line) => {
-      const notice = trusted<Notice | undefined>(parseJson(line));
-      if (notice !== undefined) this.#hear(shim, notice);
+      const notice = unsafeCast<Notice | undefined>(parseJson(line));
+      if (notice !== undefined) this.#onNotice(shim, notice);
     });
     return shim;
   }
 
-  #hear(shim: Shim, { folder, error, last }: Notice): void {
+  #onNotice(shim: Shim, { folder, error, last }: Notice): void {
     shim.starts.get(folder)?.(error);
     shim.starts.delete(folder);
     for (const wake of this.#wakers.get(folder)) wake();

@@ -4,7 +4,7 @@ import { readFile } from "node:fs/promises";
 import { codeOf, isSystemError } from "../../../../system/errors.ts";
 import { Multimap } from "../../../../system/multimap.ts";
 
-/** Marks a unit's processes in their environment, which finds those that have left its group. */
+/** Marks a task's processes in their environment, which finds those that have left its group. */
 export const MARKER = "ORCH_UNIT";
 
 export interface Process {
@@ -104,7 +104,7 @@ export function isRunning(pid: number, word: string): boolean {
   return ps("pid=,command=").some((line) => line.startsWith(`${pid} `) && line.includes(word));
 }
 
-/** A unit's processes: those in its group or with its marker, and all their descendants. */
+/** A task's processes: those in its group or with its marker, and all their descendants. */
 export function membersOf(
   processes: readonly Process[],
   group: number | undefined,

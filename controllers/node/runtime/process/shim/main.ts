@@ -1,7 +1,7 @@
 import type { ChildProcess } from "node:child_process";
 import { createInterface } from "node:readline";
 import { messageOf } from "../../../../../system/errors.ts";
-import { parseJson, trusted } from "../../../../../system/json.ts";
+import { parseJson, unsafeCast } from "../../../../../system/json.ts";
 import { addToStatus, claim, type ProcessStatus } from "../status-file.ts";
 import { Pipes } from "./pipes.ts";
 import type { Notice, StartRequest } from "./protocol.ts";
@@ -52,7 +52,7 @@ async function run(request: StartRequest): Promise<void> {
 
 createInterface({ input: process.stdin }).on("line", (line) => {
   // An agent that is killed can leave half a line.
-  const request = trusted<StartRequest | undefined>(parseJson(line));
+  const request = unsafeCast<StartRequest | undefined>(parseJson(line));
   if (request === undefined) return;
   run(request).catch((error: unknown) =>
     notify({ folder: request.folder, error: { message: messageOf(error), transient: true } }),

@@ -1,0 +1,69 @@
+import { DaemonSets } from "../objects/daemon-set.ts";
+import type { Kind } from "../objects/definition.ts";
+import { Deployments } from "../objects/deployment.ts";
+import { Ingresses } from "../objects/ingress.ts";
+import { type ApiObject, controllerOf } from "../objects/meta.ts";
+import { Nodes } from "../objects/node.ts";
+import { Pipelines } from "../objects/pipeline.ts";
+import { Runs } from "../objects/run.ts";
+import { Services } from "../objects/service.ts";
+import { type Task, Tasks } from "../objects/task.ts";
+import { Volumes } from "../objects/volume.ts";
+import { unsafeCast } from "../../system/json.ts";
+import { Multimap } from "../../system/multimap.ts";
+
+/** What a diagnosis reads. Secrets are not among them: a task's status says which one it lacks. */
+export const SCENE_KINDS: readonly Kind[] = [
+  Nodes,
+  Pipelines,
+  Runs,
+  Deployments,
+  DaemonSets,
+  Tasks,
+  Services,
+  Ingresses,
+  Volumes,
+];
+
+/** One namespace and the cluster's nodes, at one moment. */
+export class Snapshot {
+  readonly now: number;
+  /** Whether some task holds room that it is going to give back. */
+  readonly roomWillFree: boolean;
+  readonly #objects = new Map<Kind, Map<string, ApiObject>>();
+  readonly #managed = new Multimap<string | undefined, Task>();
+
+  /** A kind that the user may not read is left out of `lists`. */
+  constructor(lists: Iterable<[Kind, readonly ApiObject[]]>, now: number) {
+    this.now = now;
+    for (const [kind, items] of lists)
+      this.#objects.set(kind, new Map(items.map((object) => [object.metadata.name, object])));
+    for (const task of this.all(Tasks)) this.#managed.add(controllerOf(task)?.uid, task);
+    this.roomWillFree = this.all(Tasks).some(
+      ({ spec, status }) => status.phase === "Running" && spec.restartPolicy !== "Always",
+    );
+  }
+
+  shows(kind: Kind): boolean {
+    return this.#objects.has(kind);
+  }
+
+  find<T extends ApiObject>(kind: Kind<T>, name: string | undefined): T | undefined {
+    return unsafeCast(this.#objects.get(kind)?.get(name ?? ""));
+  }
+
+  all<T extends ApiObject>(kind: Kind<T>): T[] {
+    return unsafeCast(Array.from(this.#objects.get(kind)?.values() ?? []));
+  }
+
+  /** The same object as it is here. Undefined if it has gone, or is of another kind than these. */
+  latest({ metadata: { name, uid } }: ApiObject): ApiObject | undefined {
+    return Array.from(this.#objects.values(), (objects) => objects.get(name)).find(
+      (object) => object?.metadata.uid === uid,
+    );
+  }
+
+  tasksOf(manager: ApiObject): Task[] {
+    return Array.from(this.#managed.get(manager.metadata.uid));
+  }
+}

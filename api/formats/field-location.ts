@@ -1,0 +1,62 @@
+import { describeProblem, type Path } from "../schema/field-error.ts";
+import {
+  describeMistake,
+  type InvalidInput,
+  invalidAt,
+  type Location,
+  type Warning,
+} from "./diagnostic.ts";
+import type { Source } from "./source.ts";
+
+/** A field of a document, as a place to say things about. */
+export class FieldLocation {
+  readonly #source: Source;
+  readonly #warnings: Warning[];
+  readonly #path: Path;
+
+  constructor(source: Source, warnings: Warning[], path: Path = []) {
+    this.#source = source;
+    this.#warnings = warnings;
+    this.#path = path;
+  }
+
+  at(...steps: Path): FieldLocation {
+    return new FieldLocation(this.#source, this.#warnings, [...this.#path, ...steps]);
+  }
+
+  locate(path: Path = []): Location {
+    return this.#source.locate([...this.#path, ...path]);
+  }
+
+  /** Such as `!reset`. */
+  get tag(): string | undefined {
+    return this.#source.tagAt(this.#path);
+  }
+
+  warn(message: string): void {
+    this.#warnings.push({ ...this.locate(), message: this.#describe(message) });
+  }
+
+  /** Warns of a loss of isolation or of data, which the user has to accept. */
+  warnGravely(message: string): void {
+    this.#warnings.push({ ...this.locate(), message: this.#describe(message), grave: true });
+  }
+
+  refusal(message: string): InvalidInput {
+    return invalidAt(this.locate(), describeMistake({ path: this.#path, message }));
+  }
+
+  #describe(message: string): string {
+    return describeProblem({ path: this.#path, message });
+  }
+}
+
+/** A value, and where it was written. */
+export interface Written<T> {
+  value: T;
+  location: FieldLocation;
+}
+
+export function itemsOf<T>(items: readonly T[] | undefined, location: FieldLocation): Written<T>[] {
+  return (items ?? []).map((value, i) => ({ value, location: location.at(i) }));
+}

@@ -1,0 +1,30 @@
+import { builtIn } from "../../api/objects/built-ins.ts";
+import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
+import type { ClusterFlags } from "../flags.ts";
+import type { Manifest } from "../../api/formats/manifest.ts";
+import { openSession, type Session } from "../session.ts";
+import { checkManifests, type ValidatedManifest } from "../../api/apply/check.ts";
+import { type FileFlags, loadManifests } from "./files.ts";
+
+export function checkFor(
+  { client, namespace }: Session,
+  manifests: readonly Manifest[],
+  flags: ClusterFlags,
+): Promise<ValidatedManifest[]> {
+  return checkManifests(manifests, { client, namespace, insist: flags.namespace !== undefined });
+}
+
+/** Reads and checks the files, and opens the cluster. What is wrong with a file is said even if there is no cluster. */
+export async function loadAndValidate(
+  flags: ClusterFlags & FileFlags,
+): Promise<{ session: Session; manifests: ValidatedManifest[] }> {
+  const manifests = await loadManifests(flags);
+  const session = await openSession(flags).catch(async (error: unknown) => {
+    await checkManifests(
+      manifests.filter(({ apiVersion, kind }) => builtIn(apiVersion, kind)),
+      { namespace: DEFAULT_NAMESPACE },
+    );
+    throw error;
+  });
+  return { session, manifests: await checkFor(session, manifests, flags) };
+}

@@ -1,0 +1,170 @@
+import { applyAll } from "../../api/apply/apply.ts";
+import type { ValidatedManifest } from "../../api/apply/check.ts";
+import type { Client } from "../../api/client/client.ts";
+import { startRun } from "../../api/client/start-run.ts";
+import { DaemonSets } from "../../api/objects/daemon-set.ts";
+import { isKind } from "../../api/objects/definition.ts";
+import { Deployments } from "../../api/objects/deployment.ts";
+import { keyOf, controllerOf, titleOf } from "../../api/objects/meta.ts";
+import { Namespaces } from "../../api/objects/namespace.ts";
+import { Pipelines } from "../../api/objects/pipeline.ts";
+import { specOfStep } from "../../api/objects/pipeline/steps.ts";
+import { Services } from "../../api/objects/service.ts";
+import { hasFinished, isCurrent, restartPatch, type Task, Tasks } from "../../api/objects/task.ts";
+import { edgesOf } from "../../api/objects/task/gate.ts";
+import { inDependencyOrder } from "../../api/objects/task/order.ts";
+import type { TaskSpec } from "../../api/objects/task/spec.ts";
+import { Annotation, Label } from "../../api/objects/well-known.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
+import { randomHex, sha256 } from "../../system/digest.ts";
+import { canonicalJson } from "../../system/json.ts";
+import { awaitRun, outcomeOf } from "../apply/outcome.ts";
+import type { Wait } from "../apply/report.ts";
+import type { LocalNeeds } from "../daemon/local.ts";
+import { badUsage } from "../exit.ts";
+import { note } from "../output/terminal.ts";
+import { followUntilDone } from "./follow.ts";
+
+function specsOf({ object }: ValidatedManifest): TaskSpec[] {
+  if (isKind(Pipelines, object))
+    return object.spec.tasks.map((step) => specOfStep(object.spec, step));
+  if (isKind(Deployments, object) || isKind(DaemonSets, object)) return [object.spec.template.spec];
+  return isKind(Tasks, object) ? [object.spec] : [];
+}
+
+export function localNeedsOf(manifests: readonly ValidatedManifest[]): LocalNeeds {
+  const specs = manifests.flatMap(specsOf);
+  return {
+    docker: specs.some(({ image }) => image !== undefined),
+    serviceNames: manifests.some(({ kind }) => kind === Services),
+    api: specs.some(({ injectApiToken }) => injectApiToken),
+  };
+}
+
+/** `run` starts a Pipeline's Run itself, changed or not and with its variables, so the apply must not start another. */
+function withoutTrigger(manifest: ValidatedManifest): ValidatedManifest {
+  const { object } = manifest;
+  if (!isKind(Pipelines, object)) return manifest;
+  const annotations = {
+    ...object.metadata.annotations,
+    [Annotation.clientStarts]: sha256(canonicalJson(object.spec)),
+  };
+  return { ...manifest, object: { ...object, metadata: { ...object.metadata, annotations } } };
+}
+
+/** Applies the objects, sets their work going, and attends it to its end. */
+export async function applyAndFollow(
+  client: Client,
+  manifests: readonly ValidatedManifest[],
+  options: {
+    variables?: Record<string, string>;
+    timeoutMs?: number;
+    acceptLoss?: boolean;
+    local: boolean;
+  },
+  signal: AbortSignal,
+): Promise<void> {
+  const working = manifests.filter((manifest) => specsOf(manifest).length > 0);
+  if (working.length === 0) throw badUsage("there is nothing in it to run; use `orchctl apply`");
+  if (options.variables !== undefined && !working.some(({ kind }) => kind === Pipelines))
+    throw badUsage("--var is for pipelines, and there is none here");
+  const namespaces = new Set(manifests.flatMap(({ object }) => object.metadata.namespace ?? []));
+  // The caller has this machine to themselves already.
+  for (const name of options.local ? namespaces : [])
+    await ignoreErrors(
+      ["AlreadyExists"],
+      client.create(Namespaces, { metadata: { name, labels: { [Label.hostAccess]: "true" } } }),
+    );
+  const applied = await applyAll(client, manifests.map(withoutTrigger), {
+    applied: ({ after, verb }) => options.local || note(`${titleOf(after)} ${verb}`),
+    removed: ({ object }) => note(`${titleOf(object)} deleted`),
+    acceptLoss: options.acceptLoss,
+  });
+
+  const waits: Wait[] = [];
+  const runs = new Set<string>();
+  /** By the UID of a task or of its manager. */
+  const attemptsBefore = new Map<string, number>();
+  const tasks = applied.flatMap(({ after }) => (isKind(Tasks, after) ? [after] : []));
+  for (const task of inDependencyOrder(tasks)) {
+    const again = hasFinished(task)
+      ? await client.patch(Tasks, task.metadata, restartPatch(randomHex(4)))
+      : task;
+    attemptsBefore.set(
+      task.metadata.uid,
+      (task.status.attempts ?? 0) - Number(isCurrent(again) && again.status.phase === "Running"),
+    );
+    waits.push((waiting) => outcomeOf({ ...waiting, toTheEnd: true }, again));
+  }
+  for (const { after } of applied.filter(
+    ({ manifest }) => manifest.kind !== Tasks && specsOf(manifest).length > 0,
+  )) {
+    const run =
+      after.kind === Pipelines.kind ? await startRun(client, after, options.variables) : undefined;
+    if (run === undefined) attemptsBefore.set(after.metadata.uid, 0);
+    else runs.add(`${after.metadata.namespace}/${run}`);
+    waits.push((waiting) =>
+      run === undefined ? outcomeOf(waiting, after) : awaitRun(waiting, after, run),
+    );
+  }
+
+  const [onlyRun] = working.length === 1 ? runs : [];
+  const inRun = ({ metadata }: Task): number | undefined =>
+    runs.has(`${metadata.namespace}/${metadata.labels?.[Label.run]}`) ? 0 : undefined;
+  try {
+    await followUntilDone(
+      client,
+      {
+        selection: {
+          namespace: namespaces.size === 1 ? Array.from(namespaces).join() : undefined,
+          labelSelector: onlyRun && `${Label.run}=${onlyRun.split("/")[1]}`,
+        },
+        attemptsBefore: (task) =>
+          attemptsBefore.get(task.metadata.uid) ??
+          attemptsBefore.get(controllerOf(task)?.uid ?? "") ??
+          inRun(task),
+        waits,
+        endless: working.some(
+          (manifest) =>
+            manifest.kind === Deployments ||
+            manifest.kind === DaemonSets ||
+            (manifest.kind === Tasks && specsOf(manifest)[0]?.restartPolicy === "Always"),
+        ),
+        timeoutMs: options.timeoutMs,
+        local: options.local,
+        findBlocked: options.local ? findBlockedLocally : undefined,
+      },
+      signal,
+    );
+  } finally {
+    if (signal.aborted && !options.local)
+      note("It carries on in the cluster. `orchctl stop` or `orchctl delete` ends it.");
+  }
+}
+
+/** In a throwaway cluster nobody will add a node, a Secret, a missing task or an approval. */
+function findBlockedLocally(tasks: readonly Task[]): Task | undefined {
+  const keys = new Set(tasks.map(({ metadata }) => keyOf(metadata)));
+  const waiting = tasks.filter((task) => !hasFinished(task));
+  const lacksSomething = (task: Task): boolean => {
+    const { reason = "" } = task.status;
+    if (reason !== "WaitingForDependency")
+      return /^(ConfigMissing|VolumeMissing|HostPathUnusable|AwaitingApproval|Unschedulable)$/.test(
+        reason,
+      );
+    return (
+      controllerOf(task)?.kind !== "Run" &&
+      edgesOf(task).some(
+        ({ dependency, keys: wanted }) =>
+          dependency.kind !== "Deployment" && wanted.some((key) => !keys.has(key)),
+      )
+    );
+  };
+  const moving = waiting.some(
+    (task) =>
+      !lacksSomething(task) &&
+      !/^WaitingFor(Dependency|Turn)$/.test(task.status.reason ?? "") &&
+      !(task.spec.restartPolicy === "Always" && task.status.ready),
+  );
+  return moving ? undefined : waiting.find(lacksSomething);
+}

@@ -1,0 +1,112 @@
+import type { Client, Selection } from "../../api/client/client.ts";
+import { inFileOrder } from "../../api/objects/order.ts";
+import { isCurrent, type Task, Tasks } from "../../api/objects/task.ts";
+import { aborted, interruptible, withBackground } from "../../system/lifetime.ts";
+import { describeOutcome } from "../apply/outcome.ts";
+import { awaitAll, conclude, type Wait } from "../apply/report.ts";
+import { printSummary, Progress } from "../output/progress.ts";
+import { note, print } from "../output/terminal.ts";
+import { informerFor } from "../watching.ts";
+import { LogMerger } from "./log-merger.ts";
+
+/** Work that has been set going. */
+export interface FollowOptions {
+  selection: Selection;
+  /** For one of its tasks, how many attempts it had before. Undefined for any other task. */
+  attemptsBefore(task: Task): number | undefined;
+  waits: Wait[];
+  /** Whether some of it runs until it is stopped. */
+  endless: boolean;
+  /** Whether its cluster goes when the command ends. */
+  local: boolean;
+  timeoutMs: number | undefined;
+  /** Given all its tasks after each change: the one that can never start, if that is all that is left. */
+  findBlocked?(tasks: readonly Task[]): Task | undefined;
+}
+
+/** Streams the output of some work, shows its progress, prints a summary, and fails if it did. */
+export async function followUntilDone(
+  client: Client,
+  performance: FollowOptions,
+  signal: AbortSignal,
+): Promise<void> {
+  const informer = informerFor(client, Tasks, performance.selection);
+  const mine = (): Task[] =>
+    inFileOrder(informer.list().filter((task) => performance.attemptsBefore(task) !== undefined));
+  const progress = new Progress(mine);
+
+  const verdict = await withBackground([(stop) => informer.run(stop)], signal, async (stop) => {
+    const merger = new LogMerger(client, {}, stop);
+    informer.onChange((task) => {
+      const before = task && performance.attemptsBefore(task);
+      if (task === undefined || before === undefined) return;
+      merger.observe(task, before);
+      progress.changed(task);
+    });
+    progress.start();
+    try {
+      const result = await Promise.race([
+        awaitAll(client, performance.waits, { timeoutMs: performance.timeoutMs, signal: stop }),
+        givingUp(stop),
+      ]);
+      // The watch of tasks may be a moment behind that of their Run.
+      const { metadata } = await client
+        .list(Tasks, performance.selection, { signal: stop })
+        .then(
+          ({ items }) =>
+            items.toSorted(
+              (a, b) => Number(b.metadata.resourceVersion) - Number(a.metadata.resourceVersion),
+            )[0] ?? { metadata: undefined },
+        );
+      await informer.until(
+        () =>
+          metadata === undefined ||
+          Number(informer.get(metadata)?.metadata.resourceVersion ?? Infinity) >=
+            Number(metadata.resourceVersion),
+        stop,
+      );
+      await interruptible(merger.flushed(), stop);
+      if (
+        performance.endless &&
+        result.timedOut === undefined &&
+        result.outcomes.every(({ ok }) => ok)
+      ) {
+        note("Everything is up. Press Ctrl-C to leave.");
+        await aborted(stop);
+        stop.throwIfAborted();
+      }
+      return result;
+    } finally {
+      progress.stop();
+    }
+  });
+
+  async function givingUp(stop: AbortSignal): Promise<Verdict> {
+    let stuck: Task | undefined;
+    const stalled = (task: Task): boolean =>
+      isCurrent(task) && task.status.reason !== undefined && task.status.finishedAt === undefined;
+    let suspect = false;
+    informer.onChange(
+      (task) =>
+        (suspect ||=
+          task !== undefined &&
+          stalled(task) &&
+          task.status.reason !== "WaitingForDependency" &&
+          task.status.reason !== "WaitingForTurn"),
+    );
+    await informer.until(
+      () => suspect && (stuck = performance.findBlocked?.(mine())) !== undefined,
+      stop,
+    );
+    return {
+      outcomes:
+        stuck === undefined
+          ? []
+          : [{ subject: stuck, ok: false, says: `cannot start: ${stuck.status.message}` }],
+    };
+  }
+
+  printSummary(mine());
+  for (const outcome of verdict.outcomes) print(describeOutcome(outcome));
+  await conclude(client, verdict, performance);
+}

@@ -1,0 +1,90 @@
+import pLimit from "p-limit";
+import type { Client } from "../../api/client/client.ts";
+import { displayNameOf, hasFinished, type Task } from "../../api/objects/task.ts";
+import { isApiError } from "../../api/wire/status.ts";
+import { type Bytes, lines } from "../../system/bytes.ts";
+import { messageOf } from "../../system/errors.ts";
+import { once } from "node:events";
+import { oneLine, paint, printRaw, warn } from "../output/terminal.ts";
+import { followLog, type LogQuery } from "../../api/client/logs.ts";
+
+const COLOURS = ["cyan", "magenta", "blue", "yellow", "green"] as const;
+const LONGEST_LINE = 2 ** 16;
+
+/** Prints a task's output as `[name] line`. */
+export async function printPrefixed(task: Task, index: number, output: Bytes): Promise<void> {
+  const prefix = paint(
+    process.stdout,
+    COLOURS[index % COLOURS.length] ?? "cyan",
+    `[${oneLine(displayNameOf(task))}]`,
+  );
+  for await (const line of lines(output, LONGEST_LINE)) {
+    printRaw(`${prefix} ${line}`);
+    if (process.stdout.writableNeedDrain) await once(process.stdout, "drain");
+  }
+}
+
+interface TaskStream {
+  index: number;
+  /** The last attempt that is printed or being printed. */
+  attempt: number;
+  done: Promise<void>;
+  finished: boolean;
+}
+
+/** Interleaves the output of many tasks as it comes, attempt after attempt. */
+export class LogMerger {
+  readonly #client: Client;
+  readonly #query: LogQuery;
+  readonly #signal: AbortSignal;
+  readonly #voices = new Map<string, TaskStream>();
+  readonly #backlog = pLimit(16);
+  /** The output of tasks that have finished, which what starts after them must not overtake. */
+  #settled: Promise<unknown> = Promise.resolve();
+
+  constructor(client: Client, query: LogQuery, signal: AbortSignal) {
+    this.#client = client;
+    this.#query = query;
+    this.#signal = signal;
+  }
+
+  /** Call it with each version of a task. Attempts up to `after` are left out. */
+  observe(task: Task, after: number): void {
+    const voice = this.#voices.get(task.metadata.uid) ?? {
+      index: this.#voices.size,
+      attempt: after,
+      done: Promise.resolve(),
+      finished: false,
+    };
+    this.#voices.set(task.metadata.uid, voice);
+    const earlier = this.#settled;
+    while (voice.attempt < (task.status.attempts ?? 0)) {
+      const attempt = ++voice.attempt;
+      const print = (): Promise<void> => this.#print(task, voice.index, attempt);
+      voice.done = Promise.all([voice.done, earlier]).then(() =>
+        hasFinished(task) ? this.#backlog(print) : print(),
+      );
+    }
+    if (hasFinished(task) && !voice.finished)
+      this.#settled = Promise.all([earlier, voice.done]).then(() => undefined);
+    voice.finished = hasFinished(task);
+  }
+
+  /** Resolves once all that finished tasks wrote has been printed. */
+  async flushed(): Promise<void> {
+    await this.#settled;
+  }
+
+  async #print(task: Task, index: number, attempt: number): Promise<void> {
+    try {
+      await printPrefixed(
+        task,
+        index,
+        followLog(this.#client, task.metadata, { ...this.#query, attempt }, this.#signal),
+      );
+    } catch (error) {
+      if (!this.#signal.aborted && !isApiError(error, "NotFound"))
+        warn(`cannot read the output of ${displayNameOf(task)}: ${messageOf(error)}`);
+    }
+  }
+}

@@ -1,0 +1,131 @@
+import { isDeleting, withCondition } from "../../../api/objects/meta.ts";
+import { approverOf, isCurrent, isStopRequested, type Task } from "../../../api/objects/task.ts";
+import { gateOf, shouldUnskip, type Lookup } from "../../../api/objects/task/gate.ts";
+import {
+  dependenciesOf,
+  hostPortsOf,
+  isGate,
+  requestsOf,
+} from "../../../api/objects/task/accessors.ts";
+import { hostAccessOf } from "../../../api/objects/task/rules.ts";
+import { isActive, type TaskStatus, unbound } from "../../../api/objects/task/status.ts";
+import { writerConflict } from "../../../api/objects/task/writers.ts";
+import { describeProblem } from "../../../api/schema/field-error.ts";
+
+export interface Hold {
+  reason: string;
+  message: string;
+}
+
+/** What the scheduler has to do about a task. */
+export type NextAction =
+  | { next: "nothing" }
+  | { next: "move"; status: TaskStatus }
+  | { next: "hold"; hold: Hold }
+  | { next: "place" };
+
+export interface ClusterLookup extends Lookup {
+  /** The tasks of a workload that are on a node and come from another object than `task` does. */
+  predecessorsOf(task: Task): Iterable<Task>;
+  hasHostAccess(namespace: string): boolean;
+}
+
+export function nextAction(task: Task, lookup: ClusterLookup, now: () => string): NextAction {
+  const { phase } = task.status;
+  // While a task is on a node, even an outdated one, its agent has the say.
+  if (isActive(phase) || isDeleting(task)) return { next: "nothing" };
+  if (phase !== "Pending")
+    return isCurrent(task) && !shouldUnskip(task, lookup)
+      ? { next: "nothing" }
+      : { next: "move", status: fresh(task) };
+
+  const finish = (ending: TaskStatus["phase"], reason: string, message: string): NextAction => ({
+    next: "move",
+    status: { ...fresh(task), phase: ending, reason, message, finishedAt: now() },
+  });
+  if (isStopRequested(task)) return finish("Stopped", "Stopped", "stopped before it started");
+  const gate = gateOf(task, lookup);
+  if (gate.state === "never") return finish("Skipped", "DependencyNotMet", gate.message);
+  if (gate.state === "unapproved")
+    return {
+      next: "hold",
+      hold: {
+        reason: "AwaitingApproval",
+        message: `waits for \`orchctl approve task/${task.metadata.name}\``,
+      },
+    };
+  if (gate.state === "waiting")
+    return {
+      next: "hold",
+      hold: { reason: "WaitingForDependency", message: `waits for ${listDependencies(task)}` },
+    };
+  if (isGate(task.spec)) return finish("Completed", "Approved", `approved by ${approverOf(task)}`);
+  const hold = hostAccessHold(task, lookup) ?? predecessorHold(task, lookup);
+  return hold === undefined ? { next: "place" } : { next: "hold", hold };
+}
+
+/** It was admitted while its namespace had host access, which may have been withdrawn since. */
+function hostAccessHold(
+  { metadata: { namespace = "" }, spec }: Task,
+  lookup: ClusterLookup,
+): Hold | undefined {
+  const [need] = lookup.hasHostAccess(namespace) ? [] : hostAccessOf(spec);
+  return (
+    need && {
+      reason: "HostAccessWithdrawn",
+      message: `${describeProblem(need)}, and namespace ${namespace} no longer has host access`,
+    }
+  );
+}
+
+/** A rollout keeps its own tasks apart, but knows nothing of those of an earlier object of its name. */
+function predecessorHold(task: Task, lookup: ClusterLookup): Hold | undefined {
+  for (const other of lookup.predecessorsOf(task)) {
+    const isPinnedElsewhere =
+      (task.spec.nodeName ?? other.status.nodeName) !== other.status.nodeName;
+    if (isPinnedElsewhere) continue;
+    const message = writerConflict(task, other, false);
+    if (message !== undefined) return { reason: "WaitingForPredecessor", message };
+  }
+  return undefined;
+}
+
+/** All of them, and not just the unmet ones, so that the status is written once. */
+function listDependencies({ spec }: Task): string {
+  const names = dependenciesOf(spec).map(
+    ({ kind, name, when }) =>
+      `${kind === "Deployment" ? "deployment " : ""}${name}${when ? ` (${when})` : ""}`,
+  );
+  return names.length > 5
+    ? `${names.slice(0, 4).join(", ")} and ${names.length - 4} more`
+    : names.join(", ");
+}
+
+function fresh({ status, metadata }: Task): TaskStatus {
+  return unbound(status, metadata.generation);
+}
+
+export function heldStatus(task: Task, hold: Hold, now: string): TaskStatus {
+  return {
+    ...fresh(task),
+    ...hold,
+    conditions: withCondition(
+      task.status.conditions,
+      { type: "Scheduled", status: "False", reason: hold.reason },
+      now,
+    ),
+  };
+}
+
+export function boundStatus(task: Task, nodeName: string, now: string): TaskStatus {
+  const hostPorts = hostPortsOf(task.spec);
+  return {
+    ...fresh(task),
+    phase: "Scheduled",
+    nodeName,
+    binding: (task.status.binding ?? 0) + 1,
+    reserved: { ...requestsOf(task.spec), hostPorts: hostPorts.length > 0 ? hostPorts : undefined },
+    scheduledAt: now,
+    conditions: [{ type: "Scheduled", status: "True", lastTransitionTime: now }],
+  };
+}

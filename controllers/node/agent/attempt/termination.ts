@@ -1,0 +1,92 @@
+import { constants } from "node:os";
+import { describeMasking } from "../../../../api/objects/task/status.ts";
+import type { Assignment, Cause, Termination, RunningState } from "../../state/assignment.ts";
+import { SupersededError } from "../../state/assignment-store.ts";
+import { saveArtifacts } from "../output/artifacts.ts";
+import { maskText } from "../output/masking.ts";
+import { readOutputs } from "../output/outputs.ts";
+import { type Exit, StartError } from "../../runtime/runtime.ts";
+import { containerRefOf, type AgentContext } from "../context.ts";
+import { withinTimeout } from "./timeout.ts";
+
+export const STOPPED: Cause = { reason: "Stopped", message: "it was stopped" };
+
+/** What an exit means. `cutShort` is why the agent ended it, if it did. */
+export function terminationOf(
+  { task }: Assignment,
+  placed: RunningState,
+  exit: Exit,
+  cutShort: Cause | undefined,
+): Termination {
+  const { exitCode, finishedAt } = exit;
+  const base = {
+    exitCode,
+    finishedAt,
+    startedAt: placed.startedAt,
+    containerID: placed.containerID,
+    succeeded: false,
+  };
+  if (cutShort !== undefined) return { ...base, ...cutShort, stopped: cutShort === STOPPED };
+  if (exitCode === 0) return { ...base, succeeded: true, reason: "Completed", message: "" };
+  if (exitCode === undefined)
+    return {
+      ...base,
+      reason: "Lost",
+      message: "it vanished without an exit code: it was removed, or its machine restarted",
+    };
+  if (exit.cause !== undefined)
+    return { ...base, reason: exit.cause.reason, message: exit.cause.message };
+  const limit = task.spec.resources?.limits?.memory;
+  if (exit.outOfMemory)
+    return {
+      ...base,
+      reason: "OOMKilled",
+      message: `it was killed for using more than ${limit === undefined ? "the memory that its node had" : `its memory limit of ${limit}`}`,
+    };
+  const signal = Object.entries(constants.signals).find(
+    ([, number]) => number === exitCode - 128,
+  )?.[0];
+  const hint =
+    exitCode === 127 ? " (a command was not found)" : signal === undefined ? "" : ` (${signal})`;
+  return { ...base, reason: "Error", message: `it exited with code ${exitCode}${hint}` };
+}
+
+/** Adds what the attempt leaves for later steps. It has not succeeded until that is safe. */
+export async function withResults(
+  agent: AgentContext,
+  assignment: Assignment,
+  termination: Termination,
+  signal: AbortSignal,
+): Promise<Termination> {
+  const {
+    key,
+    task: { spec },
+    inputs,
+  } = assignment;
+  if (spec.restartPolicy === "Always" || termination.stopped) return termination;
+  try {
+    const exchange = agent.folders.exchange(containerRefOf(assignment));
+    const withOutputs = { ...termination, ...(await readOutputs(exchange, inputs?.masks)) };
+    if (!termination.succeeded) return withOutputs;
+    const completed = { ...withOutputs, message: describeMasking(withOutputs.maskedOutputs) ?? "" };
+    if (!spec.artifacts?.length) return completed;
+    const artifacts = await agent.assignments.runWhile(
+      key,
+      ({ desiredState }) => desiredState === "run",
+      signal,
+      (wanted) =>
+        withinTimeout(agent, spec, "saving its artifacts", wanted, (bounded) =>
+          saveArtifacts(agent, assignment, bounded),
+        ),
+    );
+    return { ...completed, artifacts };
+  } catch (error) {
+    if (error instanceof SupersededError)
+      return { ...termination, ...STOPPED, succeeded: false, stopped: true };
+    if (!(error instanceof StartError)) throw error;
+    const message = maskText(error.message, inputs?.masks);
+    return termination.succeeded
+      ? { ...termination, succeeded: false, reason: error.reason, message }
+      : termination;
+  }
+}

@@ -1,0 +1,67 @@
+import type { Clock } from "../../../system/clock.ts";
+import { abortable } from "../../../system/lifetime.ts";
+import type { Logger } from "../../../system/log.ts";
+import { RuntimeDown } from "../runtime/actions.ts";
+import { isLive } from "../state/assignment.ts";
+import { graceMsOf } from "../../../api/objects/task/accessors.ts";
+import { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
+import { Engine } from "../runtime/docker/engine.ts";
+import { Images } from "../runtime/docker/images.ts";
+import { Folders } from "../runtime/folders.ts";
+import { removeBridge } from "../network/bridge.ts";
+import { clearKernel } from "../network/kernel.ts";
+import { ProcessRuntime } from "../runtime/process/process-runtime.ts";
+import type { AgentState } from "../state/agent-state.ts";
+import { containerRefOf } from "./context.ts";
+
+/** Undoes what an agent that is not running has done to its machine. Its folder, with any Volumes, stays. */
+export async function teardown(
+  state: AgentState,
+  { clock, log, dockerHost }: { clock: Clock; log: Logger; dockerHost: string | undefined },
+): Promise<void> {
+  const folders = new Folders(state.folder);
+  const engine = new Engine(clock, dockerHost);
+  const docker = dockerForCleanup(engine, state, { clock, log });
+  const host = new ProcessRuntime({
+    clock,
+    folderOf: (ref) => folders.attempt(ref),
+    homeOf: () => undefined,
+    env: {},
+  });
+  const live = state.load().filter(isLive);
+  const stopAll = (runtime: DockerRuntime | ProcessRuntime): Promise<unknown> =>
+    Promise.all(
+      live
+        .filter(({ task }) => (task.spec.image === undefined) === (runtime === host))
+        .map((each) =>
+          runtime.stop(containerRefOf(each), graceMsOf(each.task.spec), abortable().signal),
+        ),
+    );
+
+  await stopAll(host);
+  try {
+    await stopAll(docker);
+    await docker.containers.sweep(() => false);
+    // Sandboxes are free only once those who were in them have gone.
+    await docker.containers.sweep(() => false);
+    await removeBridge(engine, state.id);
+  } catch (error) {
+    if (!(error instanceof RuntimeDown)) throw error;
+    if (live.some(({ task }) => task.spec.image !== undefined))
+      log.warn({ error: error.message }, "this agent's containers could not be removed");
+  }
+  await clearKernel(state.id);
+}
+
+/** A runtime that stops and removes things, and starts none. */
+export function dockerForCleanup(
+  engine: Engine,
+  state: AgentState,
+  { clock, log }: { clock: Clock; log: Logger },
+): DockerRuntime {
+  const attach = (): never => {
+    throw new Error("nothing is started here");
+  };
+  const images = new Images(engine, clock, state);
+  return new DockerRuntime({ engine, images, clock, log, agentId: state.id, attach });
+}

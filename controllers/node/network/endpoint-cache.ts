@@ -1,0 +1,102 @@
+import type { Informer } from "../../../api/client/informer.ts";
+import {
+  type EndpointAddress,
+  type EndpointSet,
+  Endpoints,
+} from "../../../api/objects/endpoints.ts";
+import type { Ref } from "../../../api/objects/meta.ts";
+import { selects, type Service, type ServicePort, Services } from "../../../api/objects/service.ts";
+import type { Task } from "../../../api/objects/task.ts";
+import { Annotation, Label } from "../../../api/objects/well-known.ts";
+import { type Context, informerOf } from "../../loop/context.ts";
+
+export const DOMAIN = "cluster.local";
+
+export interface Target extends EndpointAddress {
+  port: number;
+}
+
+/** How long after leaving the routes a task may still be sent traffic by a node that lags. */
+const LATELY_MS = 10_000;
+
+/** Every name that a Service answers to, in full. */
+export function namesOf({ metadata: { name, namespace, labels, annotations } }: Service): string[] {
+  const project = labels?.[Label.project];
+  const aliases =
+    project === undefined ? [] : (annotations?.[Annotation.aliases]?.split(",") ?? []);
+  return [
+    `${name}.${namespace}.svc.${DOMAIN}`,
+    ...aliases.map(
+      (alias) => `${alias.trim().toLowerCase()}.${project}.${namespace}.project.${DOMAIN}`,
+    ),
+  ];
+}
+
+/** The domains that turn a task's short names into full ones. */
+export function searchDomainsOf({ metadata: { namespace }, spec: { dnsScope } }: Task): string[] {
+  return [
+    ...(dnsScope === undefined ? [] : [`${dnsScope}.${namespace}.project.${DOMAIN}`]),
+    `${namespace}.svc.${DOMAIN}`,
+    `svc.${DOMAIN}`,
+  ];
+}
+
+/** The cluster's Services, and where each sends its traffic. */
+export class EndpointCache {
+  readonly services: Informer<Service>;
+  readonly endpoints: Informer<EndpointSet>;
+  readonly named: (name: string) => ReadonlySet<Service>;
+  readonly #context: Context;
+  readonly #serving: (taskUid: string) => ReadonlySet<EndpointSet>;
+  /** When each task of the last few seconds left the routes, oldest first. */
+  readonly #left = new Map<string, number>();
+
+  constructor(context: Context) {
+    const uidsIn = (set: EndpointSet | undefined): string[] =>
+      (set?.subsets ?? []).flatMap(({ addresses = [] }) =>
+        addresses.flatMap(({ targetRef }) => targetRef?.["uid"] ?? []),
+      );
+    this.#context = context;
+    this.services = informerOf(context, Services);
+    this.endpoints = informerOf(context, Endpoints);
+    this.named = this.services.index(namesOf);
+    this.#serving = this.endpoints.index(uidsIn);
+    this.endpoints.onChange((_, before) => {
+      const now = context.clock.now();
+      for (const [uid, at] of this.#left) if (now - at > LATELY_MS) this.#left.delete(uid);
+      for (const uid of uidsIn(before)) if (this.#serving(uid).size === 0) this.#left.set(uid, now);
+    });
+  }
+
+  hasServed(taskUid: string): boolean {
+    return (
+      this.#serving(taskUid).size > 0 ||
+      this.#context.clock.now() - (this.#left.get(taskUid) ?? -Infinity) < LATELY_MS
+    );
+  }
+
+  addressesOf(service: Ref): EndpointAddress[] {
+    return (this.endpoints.get(service)?.subsets ?? []).flatMap(({ addresses = [] }) => addresses);
+  }
+
+  targetsOf(service: Ref, { name = "" }: ServicePort): Target[] {
+    return (this.endpoints.get(service)?.subsets ?? []).flatMap(
+      ({ addresses = [], ports = [] }) => {
+        const port = ports.find((each) => (each.name ?? "") === name)?.port;
+        return port === undefined ? [] : addresses.map((address) => ({ ...address, port }));
+      },
+    );
+  }
+
+  /** The names that Docker has to answer with this task's address, where the agent answers none. */
+  aliasesOf(task: Task): string[] {
+    const { hostname } = task.spec;
+    const names = this.services
+      .list()
+      .filter((service) => selects(service, task))
+      .flatMap(namesOf);
+    const full =
+      hostname === undefined ? names : names.flatMap((name) => [name, `${hostname}.${name}`]);
+    return [...new Set(full.flatMap((name) => [name, name.replace(`.svc.${DOMAIN}`, "")]))];
+  }
+}
