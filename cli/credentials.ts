@@ -80,11 +80,12 @@ async function kubeconfig(name: string, flags: KubeconfigFlags): Promise<void> {
           draft: await bindingFor(session, name, role, allNamespaces === true),
         };
   // Tried first, so that a refusal leaves no account behind.
-  if (binding !== undefined)
+  if (binding !== undefined) {
     await ignoreErrors(
       ["AlreadyExists"],
       client.create(binding.kind, binding.draft, { dryRun: true }),
     );
+  }
   await ignoreErrors(
     ["AlreadyExists"],
     client.create(ServiceAccounts, { metadata: { namespace, name } }),
@@ -130,8 +131,9 @@ async function bindingFor(
       ["Forbidden"],
       client.find(ClusterRoles, { name: role }).then((found) => found === undefined),
     ));
-  if (unknown === true)
+  if (unknown === true) {
     throw failure(`there is no role "${role}"; the built-in ones are view, edit and admin`);
+  }
   return {
     metadata: everywhere
       ? { name: `${namespace}-${name}-${role}` }

@@ -197,10 +197,12 @@ export function etcdOf({
     file === undefined ? undefined : readFileSync(file),
   );
   const secure = etcd?.every((url) => url.startsWith("https:")) === true;
-  if ((ca ?? cert ?? key) !== undefined && !secure)
+  if ((ca ?? cert ?? key) !== undefined && !secure) {
     throw badUsage("--etcd-ca, --etcd-cert and --etcd-key need --etcd with https URLs");
-  if ((cert === undefined) !== (key === undefined))
+  }
+  if ((cert === undefined) !== (key === undefined)) {
     throw badUsage("--etcd-cert and --etcd-key go together");
+  }
   const login = etcd?.map((url) => new URL(url)).find(({ username }) => username !== "");
   return (
     etcd && {
@@ -346,8 +348,9 @@ export function serverOptionsOf(flags: ServerFlags): ServerOptions {
 }
 
 export function agentOptionsOf(flags: AgentFlags): AgentDaemonOptions {
-  if (flags.server === undefined)
+  if (flags.server === undefined) {
     throw badUsage("an agent needs --server, such as --server https://host:7443");
+  }
   return {
     dataDir: dataDirOf(flags),
     servers: flags.server,

@@ -28,8 +28,9 @@ export function interruption(): AbortSignal {
   // Not SIGPIPE: any socket whose peer has gone raises it.
   for (const name of ["SIGINT", "SIGTERM", "SIGHUP"] as const) {
     process.on(name, () => {
-      if (name === "SIGINT" && performance.now() - firstAt > 300)
+      if (name === "SIGINT" && performance.now() - firstAt > 300) {
         process.exit(ExitCode.interrupted);
+      }
       firstAt = Math.min(firstAt, performance.now());
       controller.abort(new Exit(ExitCode.interrupted));
     });

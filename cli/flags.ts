@@ -81,8 +81,9 @@ export function pairs(value: string, earlier: Record<string, string> = {}): Reco
 
 export function duration(value: string): number {
   const ms = parseDuration(value);
-  if (ms === undefined)
+  if (ms === undefined) {
     throw new InvalidArgumentError("It must be a duration such as 30s, 10m or 1h30m.");
+  }
   return ms;
 }
 
@@ -98,16 +99,18 @@ export function wholeNumber(value: string): number {
 
 export function address(value: string): Address {
   const [, bracketed, plain, port] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(value) ?? [];
-  if (port === undefined || Number(port) > 65_535)
+  if (port === undefined || Number(port) > 65_535) {
     throw new InvalidArgumentError("It must be HOST:PORT, such as 127.0.0.1:7443.");
+  }
   return { host: bracketed ?? (plain || "0.0.0.0"), port: Number(port) };
 }
 
 export function urls(value: string): string[] {
   return value.split(",").map((each) => {
     const url = each.includes("://") ? each : `https://${each}`;
-    if (!URL.canParse(url) || !url.startsWith("https://"))
+    if (!URL.canParse(url) || !url.startsWith("https://")) {
       throw new InvalidArgumentError("It must be one or more URLs such as https://host:7443.");
+    }
     return new URL(url).origin;
   });
 }
@@ -119,8 +122,9 @@ export function someOf<T extends string>(allowed: readonly T[]): (value: string)
       .filter(Boolean)
       .map((each) => {
         const found = allowed.find((name) => name === each);
-        if (found === undefined)
+        if (found === undefined) {
           throw new InvalidArgumentError(`"${each}" is not one of ${allowed.join(", ")}.`);
+        }
         return found;
       });
 }

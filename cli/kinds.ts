@@ -60,8 +60,9 @@ export function refuseSelection(flags: Selecting, instead: string): void {
     "-A": flags.allNamespaces,
   };
   const [flag] = Object.entries(given).find(([, value]) => value !== undefined) ?? [];
-  if (flag !== undefined)
+  if (flag !== undefined) {
     throw badUsage(`${flag} selects from a whole kind, and does not go with ${instead}`);
+  }
 }
 
 /** Reads `KIND`, `KIND NAME...` or `KIND/NAME...`. With a `usual` kind, bare names are of that kind. */
@@ -117,11 +118,11 @@ export async function findTargets(
     flags,
     flags.selector === undefined && !flags.all ? usual : undefined,
   )) {
-    if (name !== undefined)
+    if (name !== undefined) {
       found.push({ kind, object: await client.get(kind, refIn(session, kind, name)) });
-    else if (!flags.all && flags.selector === undefined)
+    } else if (!flags.all && flags.selector === undefined) {
       throw badUsage(`name the ${kind.singular}, as in ${kind.singular}/NAME`);
-    else {
+    } else {
       const { items } = await client.list(kind, {
         namespace: flags.allNamespaces ? undefined : namespace,
         labelSelector: flags.selector,

@@ -7,10 +7,11 @@ import { badUsage, failure } from "./exit.ts";
 
 export function requireTasksSelector(object: ApiObject): Selection {
   const selection = tasksSelector(object);
-  if (selection === undefined)
+  if (selection === undefined) {
     throw badUsage(
       `${titleOf(object)} has no tasks; name a task, run, pipeline, deployment, daemonset or service`,
     );
+  }
   return selection;
 }
 

@@ -21,8 +21,9 @@ export function informerFor<T extends ApiObject>(
     ...selection,
     onError(error) {
       if (!informer.synced || !isApiError(error, "ServiceUnavailable")) throw error;
-      if (performance.now() - toldAt > 5000)
+      if (performance.now() - toldAt > 5000) {
         note("Lost the connection to the server. Reconnecting...");
+      }
       toldAt = performance.now();
     },
   });

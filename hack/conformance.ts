@@ -77,8 +77,9 @@ async function checkDefinitions(lab: Lab, folder: string): Promise<string[]> {
     }
     const { object, path } = broken(example);
     const { code, stderr } = await apply(JSON.stringify(object));
-    if (code === 0 || !stderr.includes(path))
+    if (code === 0 || !stderr.includes(path)) {
       failures.push(`${file}: a broken ${path} was not refused by its path: ${stderr}`);
+    }
   }
   console.log(`Definitions: ${files.length}`);
   return failures;

@@ -34,8 +34,9 @@ const { status } = spawnSync(
   { stdio: "inherit" },
 );
 
-for (const { folder, unmet } of skipped)
+for (const { folder, unmet } of skipped) {
   console.log(`Skipped ${folder}, which needs ${unmet.map(({ what }) => what).join(", ")}.`);
+}
 const skipsFail = skipped.length > 0 && process.env["CI"] === "true";
 if (skipsFail) console.log("With CI=true, a skipped suite is a failure.");
 process.exitCode = status === 0 && !skipsFail ? 0 : 1;

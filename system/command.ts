@@ -14,7 +14,7 @@ export function command(program: string, args: readonly string[], input?: string
       { env, timeout: 120_000, maxBuffer: 2 ** 26 },
       (error, stdout, stderr) => {
         if (error === null) resolve(stdout);
-        else
+        else {
           reject(
             new CommandError(
               codeOf(error) === "ENOENT"
@@ -22,6 +22,7 @@ export function command(program: string, args: readonly string[], input?: string
                 : `${program}: ${stderr.trim() || error.message}`,
             ),
           );
+        }
       },
     );
     // A program that fails early says why on its own.

@@ -45,8 +45,9 @@ export function textAt(value: unknown, ...path: (string | number)[]): string | u
 /** Equality as JSON sees it: key order and undefined values do not count. */
 export function sameJson(a: unknown, b: unknown): boolean {
   if (a === b) return true;
-  if (isList(a))
+  if (isList(a)) {
     return isList(b) && a.length === b.length && a.every((item, i) => sameJson(item, b[i]));
+  }
   if (!isObject(a) || !isObject(b)) return false;
   return (
     Object.keys(a).every((key) => sameJson(a[key], getOwn(b, key))) &&

@@ -24,8 +24,9 @@ export function openDatabase(path: string, migrations: readonly string[], remedy
     const verdict = textAt(db.prepare("PRAGMA quick_check(1)").get(), "quick_check");
     if (verdict !== "ok") throw Object.assign(new Error("a page is malformed"), { code: CORRUPT });
     for (const [from, migration] of migrations.entries()) {
-      if (from >= version)
+      if (from >= version) {
         transact(db, () => db.exec(`${migration}; PRAGMA user_version = ${from + 1}`));
+      }
     }
     return db;
   } catch (error) {

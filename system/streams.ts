@@ -49,11 +49,12 @@ export async function splice(a: Duplex, b: Duplex): Promise<void> {
         resolve();
       };
       if (from.destroyed) closed();
-      else
+      else {
         from
           .on("error", () => from.destroy())
           .once("close", closed)
           .pipe(to);
+      }
     });
   await Promise.all([relay(a, b), relay(b, a)]);
 }

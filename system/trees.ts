@@ -39,8 +39,9 @@ export async function removeTree(path: string): Promise<void> {
       folder = childPath(root, `deep-${randomHex(8)}`);
       await rename(here, folder);
     }
-    for (const name of await namesInFolder(folder))
+    for (const name of await namesInFolder(folder)) {
       await unlessMissing(remove(childPath(folder, name)));
+    }
     return rmdir(folder);
   }
 
@@ -56,8 +57,9 @@ export async function sizeOfTree(path: string, signal?: AbortSignal): Promise<nu
     const stats = await unlessUnreadable(lstat(next));
     size += (stats?.blocks ?? 0) * 512;
     if (stats?.isDirectory() !== true) continue;
-    for (const name of (await unlessUnreadable(namesInFolder(next))) ?? [])
+    for (const name of (await unlessUnreadable(namesInFolder(next))) ?? []) {
       pending.push(childPath(next, name));
+    }
   }
   return size;
 }
@@ -80,10 +82,12 @@ export async function mergeTree(
   }
   const stats = await lstat(source);
   if (stats.isDirectory()) {
-    if ((await unlessMissing(lstat(target)))?.isDirectory() !== true)
+    if ((await unlessMissing(lstat(target)))?.isDirectory() !== true) {
       await mkdir(target, stats.mode);
-    for (const name of await namesInFolder(source))
+    }
+    for (const name of await namesInFolder(source)) {
       await mergeTree(childPath(source, name), childPath(target, name), signal);
+    }
     return undefined;
   }
   // Copying onto a link or a FIFO would write through it.

@@ -38,11 +38,12 @@ async function write(
       client.find(manifest.kind, manifest.object.metadata),
     );
     checkSameProject(manifest, before);
-    if (before !== undefined && isDeleting(before))
+    if (before !== undefined && isDeleting(before)) {
       throw new ApiError(
         "Conflict",
         `${titleOf(before)} is being deleted; apply it again once it has gone`,
       );
+    }
     try {
       const object = merged(manifest.object, before);
       const after = await (before === undefined
@@ -56,8 +57,9 @@ async function write(
           before === undefined ? "created" : sameJson(before, after) ? "unchanged" : "configured",
       };
     } catch (error) {
-      if (!isApiError(error, "Conflict", "AlreadyExists") || conflicts === MAX_CONFLICTS)
+      if (!isApiError(error, "Conflict", "AlreadyExists") || conflicts === MAX_CONFLICTS) {
         throw error;
+      }
     }
   }
 }
@@ -124,8 +126,9 @@ async function dryRunLocally(
     needs.length === 0 &&
     role?.verb !== "created" &&
     ground(CustomResourceDefinitions.kind, resourceOf(kind)) === undefined
-  )
+  ) {
     return undefined;
+  }
   const before = await client.find(kind, object.metadata);
   const after = merged(object, before);
   return {
@@ -195,8 +198,9 @@ export async function applyAll(
   );
   const dryRuns =
     dryRun || manifests.length + removals.length > 1 ? await dryRunAll(client, manifests) : [];
-  for (const { kind, object } of removals)
+  for (const { kind, object } of removals) {
     await ignoreErrors(["NotFound"], client.delete(kind, object.metadata, { dryRun: true }));
+  }
 
   for (const found of removals) {
     if (dryRun !== true) await deleteWithTasks(client, found);

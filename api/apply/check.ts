@@ -91,15 +91,17 @@ interface CheckResult {
 
 function checkKnown(manifest: Manifest, definition: Definition, place: CheckOptions): CheckResult {
   const given = tidied(manifest.read(definition.schema), definition, definition.hasStatus);
-  if (Buffer.byteLength(JSON.stringify(given)) > MAX_OBJECT_BYTES)
+  if (Buffer.byteLength(JSON.stringify(given)) > MAX_OBJECT_BYTES) {
     return {
       problems: [
         { path: [], message: `this ${definition.kind} is over the limit of 1 MiB for an object` },
       ],
     };
+  }
   const { object, problems, unknown } = checkObject(definition, given);
-  if (object === undefined || unknown.length > 0)
+  if (object === undefined || unknown.length > 0) {
     return { problems: unknown.length > 0 ? unknown : problems };
+  }
   // A default that the file does not ask for must not undo what someone else has set, such as `replicas`.
   return placed(manifest, definition, withoutDefaults(object, given, definition.schema), place);
 }
@@ -169,8 +171,9 @@ function placed(
   value: unknown,
   { namespace, insist }: CheckOptions,
 ): CheckResult {
-  if (typeof getPath(value, ["metadata", "name"]) !== "string")
+  if (typeof getPath(value, ["metadata", "name"]) !== "string") {
     return { problems: [{ path: ["metadata", "name"], message: "is required" }] };
+  }
   const object = unsafeCast<ValidatedManifest["object"]>(value);
   const named = object.metadata.namespace;
   return {

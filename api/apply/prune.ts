@@ -25,8 +25,9 @@ export function inSet(
   namespace: string,
 ): ValidatedManifest[] {
   if (set === undefined) return [...manifests];
-  if (set === "" || !LABEL_VALUE.allows(set))
+  if (set === "" || !LABEL_VALUE.allows(set)) {
     throw new InputError(`the name of a set must be ${LABEL_VALUE.wants}`);
+  }
   return manifests.map((manifest) => {
     const { metadata } = manifest.object;
     return {
@@ -72,9 +73,9 @@ export async function leftOver(
         object.metadata.annotations?.[Annotation.lastApplied] !== undefined &&
         controllerOf(object) === undefined;
       if (!applied || isDeleting(object) || wanted.has(identityOf({ kind, object }))) continue;
-      if (NEVER_PRUNED.has(resourceOf(kind)))
+      if (NEVER_PRUNED.has(resourceOf(kind))) {
         warn(`${titleOf(object)} is no longer in the set, but is never pruned; delete it by name`);
-      else found.push({ kind, object });
+      } else found.push({ kind, object });
     }
   }
   return found;

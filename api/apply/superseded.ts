@@ -58,8 +58,13 @@ export function assertKeepsData(superseded: readonly Superseded[]): void {
         `${name}-${object.metadata.name}-0`,
       ];
       const successor = next.get(name);
-      if (volume === undefined || successor === undefined || !anonymousNames.includes(volume.name))
+      if (
+        volume === undefined ||
+        successor === undefined ||
+        !anonymousNames.includes(volume.name)
+      ) {
         return [];
+      }
       if (successor.volume?.name === volume.name) return [];
       const message =
         `as a ${by.kind.kind} it would start without the data of its anonymous volume, which is in Volume ${volume.name}. ` +

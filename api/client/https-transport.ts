@@ -118,8 +118,9 @@ export class HttpsTransport implements Transport {
       try {
         const answer = await this.#exchange(request, headers);
         const { statusCode = 0, headersDistinct } = answer.response;
-        for (const warning of headersDistinct["warning"] ?? [])
+        for (const warning of headersDistinct["warning"] ?? []) {
           request.onWarning?.(warning.replace(/^\d+ \S+ "(.*)"$/, "$1").replaceAll(/\\(.)/g, "$1"));
+        }
         if (statusCode < 300) return answer;
         throw parseStatus(await collect(this.#body(request, answer.response)), statusCode);
       } catch (error) {
@@ -172,7 +173,7 @@ export class HttpsTransport implements Transport {
         resolve({ response, upgraded: socket });
       });
       if (request.upload === undefined) outgoing.end(body);
-      else
+      else {
         pipeline(
           request.upload(),
           outgoing,
@@ -182,6 +183,7 @@ export class HttpsTransport implements Transport {
             codeOf(error) !== "ERR_STREAM_PREMATURE_CLOSE" &&
             reject(error),
         );
+      }
     });
   }
 
@@ -216,13 +218,17 @@ function watchSilence(outgoing: ClientRequest, answerMs: number): () => boolean 
 
 function explain(server: string, error: Error): string {
   const code = codeOf(error) ?? "";
-  if (code === "ECONNREFUSED")
+  if (code === "ECONNREFUSED") {
     return `no server is listening at ${server}. Start one with \`orchctl server\`, or name another with --kubeconfig.`;
-  if (code === "ERR_TLS_CERT_ALTNAME_INVALID")
+  }
+  if (code === "ERR_TLS_CERT_ALTNAME_INVALID") {
     return `the certificate of ${server} is not for that name. Start the server with --tls-san NAME.`;
-  if (code === "CERT_HAS_EXPIRED" || code === "CERT_NOT_YET_VALID")
+  }
+  if (code === "CERT_HAS_EXPIRED" || code === "CERT_NOT_YET_VALID") {
     return `the certificate of ${server} is not valid now. Check the clocks of both machines.`;
-  if (/CERT|SIGNATURE/.test(code))
+  }
+  if (/CERT|SIGNATURE/.test(code)) {
     return `${server} is not the cluster that this credential is for: ${error.message}`;
+  }
   return `cannot reach the server at ${server}: ${messageOf(error)}`;
 }

@@ -75,10 +75,12 @@ export class Informer<T extends ApiObject> {
   ): (key: string) => ReadonlySet<T> {
     const index = new Multimap<string, T>();
     this.#indexers.push((after, before) => {
-      if (before !== undefined)
+      if (before !== undefined) {
         for (const key of [keysOf(before) ?? []].flat()) index.delete(key, before);
-      if (after !== undefined)
+      }
+      if (after !== undefined) {
         for (const key of [keysOf(after) ?? []].flat()) index.add(key, after);
+      }
     });
     return (key) => index.get(key);
   }
@@ -124,11 +126,12 @@ export class Informer<T extends ApiObject> {
         if (!(error instanceof ApiError)) throw error;
         if (isApiError(error, "Expired")) this.#position = undefined;
         else if (this.#options.onError !== undefined) this.#options.onError(error);
-        else
+        else {
           log[failures === 1 ? "warn" : "debug"](
             { kind: this.#kind.plural, error: messageOf(error) },
             "a watch is broken, and will be retried",
           );
+        }
       }
       failures = this.#clock.now() - began > 1000 ? 0 : failures + 1;
       if (failures > 1) await sleep(this.#clock, exponential(failures - 1, 50, 1000), signal);
@@ -141,22 +144,25 @@ export class Informer<T extends ApiObject> {
     const sameStore = this.#epoch === metadata.epoch;
     const changes: [T | undefined, T | undefined][] = [];
     for (const [key, known] of this.#objects) {
-      if (listed.get(key)?.metadata.uid !== known.metadata.uid)
+      if (listed.get(key)?.metadata.uid !== known.metadata.uid) {
         changes.push([undefined, this.#store(key, undefined)]);
+      }
     }
     for (const [key, object] of listed) {
       if (
         !sameStore ||
         this.#objects.get(key)?.metadata.resourceVersion !== object.metadata.resourceVersion
-      )
+      ) {
         changes.push([object, this.#store(key, object)]);
+      }
     }
     // Handlers run only now, so that none of them sees a half-replaced cache.
     this.#epoch = metadata.epoch;
     this.#position = { resourceVersion: metadata.resourceVersion, epoch: metadata.epoch };
     this.#synced = true;
-    for (const [after, before] of changes)
+    for (const [after, before] of changes) {
       for (const handler of this.#handlers) handler(after, before);
+    }
     this.#changed.notify();
     return this.#position;
   }
@@ -170,8 +176,9 @@ export class Informer<T extends ApiObject> {
         if (type !== "BOOKMARK") {
           const after = type === "DELETED" ? undefined : object;
           const before = this.#store(keyOf(object.metadata), after);
-          if ((after ?? before) !== undefined)
+          if ((after ?? before) !== undefined) {
             for (const handler of this.#handlers) handler(after, before);
+          }
         }
         this.#changed.notify();
       }

@@ -63,8 +63,9 @@ export async function* followLog(
         history.some(
           (each) => each.attempt === query.attempt && /^Node(Lost|Deleted)$/.test(each.reason),
         )
-      )
+      ) {
         return;
+      }
       await sleep(systemClock, 500, signal);
     }
   }

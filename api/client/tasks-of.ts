@@ -19,10 +19,12 @@ export function tasksSelector(object: ApiObject): Selection | undefined {
       .map((entry) => entry.join("="))
       .join(),
   });
-  if (isKind(Runs, object))
+  if (isKind(Runs, object)) {
     return labelled({ [Label.pipeline]: object.spec.pipeline, [Label.run]: name });
-  if (isKind(Pipelines, object))
+  }
+  if (isKind(Pipelines, object)) {
     return labelled({ [Label.pipeline]: name, [Label.run]: object.status.lastRun });
+  }
   if (isKind(Services, object)) return object.spec.selector && labelled(object.spec.selector);
   if (isKind(Deployments, { ...object })) return labelled({ [Label.deployment]: name });
   if (isKind(DaemonSets, { ...object })) return labelled({ [Label.daemonSet]: name });

@@ -30,8 +30,9 @@ export function examine(object: ApiObject, snapshot: Snapshot): Finding {
   if (isKind(Pipelines, object)) return examinePipeline(object, snapshot);
   if (isKind(Services, object)) return examineService(object, snapshot);
   if (isKind(Ingresses, object)) return examineIngress(object, snapshot);
-  if (isKind(Deployments, object) || isKind(DaemonSets, object))
+  if (isKind(Deployments, object) || isKind(DaemonSets, object)) {
     return examineRollout(object, snapshot);
+  }
   if (isKind(Nodes, object)) return examineNode(object);
   if (isKind(Volumes, object)) return examineVolume(object, snapshot);
   return healthy("Exists", "exists, and is not being deleted");
@@ -49,12 +50,13 @@ function explore(start: Visit, snapshot: Snapshot): Visit[] {
   const visits = new Map([[start.object.metadata.uid, start]]);
   for (const visit of visits.values()) {
     for (const { to, message } of visit.finding.related ?? []) {
-      if (!visits.has(to.metadata.uid))
+      if (!visits.has(to.metadata.uid)) {
         visits.set(to.metadata.uid, {
           object: to,
           finding: examine(to, snapshot),
           from: { visit, message },
         });
+      }
     }
   }
   return Array.from(visits.values());
@@ -69,8 +71,9 @@ function rootsAmong(visits: readonly Visit[]): Visit[] {
   const worst = visits.reduce<number>((rank, visit) => Math.min(rank, rankOf(visit)), Infinity);
   const suspects = visits.filter((visit) => rankOf(visit) === worst);
   const ledFrom = new Multimap<string, string>();
-  for (const { object, finding } of visits)
+  for (const { object, finding } of visits) {
     for (const { to } of finding.related ?? []) ledFrom.add(to.metadata.uid, object.metadata.uid);
+  }
   const upstream = new Set(suspects.flatMap(({ object }) => [...ledFrom.get(object.metadata.uid)]));
   for (const uid of upstream) for (const other of ledFrom.get(uid)) upstream.add(other);
   const roots = suspects.filter(({ object }) => !upstream.has(object.metadata.uid));
@@ -84,8 +87,9 @@ function linkOf({ object, finding }: Visit, message: string = finding.message): 
 
 function chainTo(root: Visit): Link[] {
   const chain = [linkOf(root)];
-  for (let { from } = root; from !== undefined; { from } = from.visit)
+  for (let { from } = root; from !== undefined; { from } = from.visit) {
     chain.push(linkOf(from.visit, from.message));
+  }
   return chain.toReversed();
 }
 

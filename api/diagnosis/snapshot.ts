@@ -36,8 +36,9 @@ export class Snapshot {
   /** A kind that the user may not read is left out of `lists`. */
   constructor(lists: Iterable<[Kind, readonly ApiObject[]]>, now: number) {
     this.now = now;
-    for (const [kind, items] of lists)
+    for (const [kind, items] of lists) {
       this.#objects.set(kind, new Map(items.map((object) => [object.metadata.name, object])));
+    }
     for (const task of this.all(Tasks)) this.#managed.add(controllerOf(task)?.uid, task);
     this.roomWillFree = this.all(Tasks).some(
       ({ spec, status }) => status.phase === "Running" && spec.restartPolicy !== "Always",

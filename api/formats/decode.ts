@@ -9,18 +9,20 @@ export function decodeText(file: string, bytes: Buffer): string {
     .replace(/^\ufeff/, "")
     .replaceAll(/\r\n?/g, "\n");
   const nul = text.indexOf("\0");
-  if (nul >= 0)
+  if (nul >= 0) {
     throw invalidAt(
       { file, line: lineAt(text, nul) },
       `this is not a text file: it holds a NUL byte. ${SAVE_AS}`,
     );
+  }
   return text;
 }
 
 function decodeUnicode(file: string, bytes: Buffer): string {
   const head = bytes.subarray(0, 4).toString("hex");
-  if (head === "fffe0000" || head === "0000feff")
+  if (head === "fffe0000" || head === "0000feff") {
     throw invalidAt({ file, line: 1 }, `it is in UTF-32. ${SAVE_AS}`);
+  }
   // Without a byte-order mark, UTF-16 shows in the zero half of its first character.
   const wide = /^(fffe|(?!00)..00)/.test(head)
     ? "utf-16le"

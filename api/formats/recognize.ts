@@ -44,8 +44,9 @@ function isApiObject(source: Source): boolean {
 /** The objects in a `List` or in a bare list of them. Any other document is itself. */
 function unlisted(source: Source): Source[] {
   const document = source.read();
-  if (isList(document) && getPath(document, [0, "kind"]) !== undefined)
+  if (isList(document) && getPath(document, [0, "kind"]) !== undefined) {
     return document.flatMap((_, i) => unlisted(source.at([i])));
+  }
   const items = getPath(document, ["items"]);
   return textAt(document, "kind")?.endsWith("List") && isList(items)
     ? items.flatMap((_, i) => unlisted(source.at(["items", i])))
@@ -81,8 +82,9 @@ function versionsOf(sameNamed: readonly Identity[]): string {
 function identityOf(source: Source, location: FieldLocation): Identity {
   const kind = textAt(source.read(), "kind");
   const apiVersion = textAt(source.read(), "apiVersion");
-  if (kind === undefined)
+  if (kind === undefined) {
     throw location.at("kind").refusal("is required, such as Task or Pipeline");
+  }
   if (apiVersion !== undefined) return { apiVersion, kind };
   const sameNamed = kindsNamed(kind);
   const hint = sameNamed[0] && `; for a ${sameNamed[0].kind} it is ${versionsOf(sameNamed)}`;

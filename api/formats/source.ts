@@ -89,28 +89,32 @@ export class Source {
       if (isAlias(node)) {
         const target = anchors.get(node.source);
         const size = target && sizes.get(target);
-        if (target === undefined)
+        if (target === undefined) {
           throw this.#refusal(
             node,
             `there is no anchor &${node.source} before this alias; quote a value that starts with "*"`,
           );
-        if (size === undefined)
+        }
+        if (size === undefined) {
           throw this.#refusal(node, `the alias *${node.source} is inside its own anchor`);
+        }
         aliased.values += size.values;
         aliased.text += size.text;
-        if (aliased.values > MAX_ALIASED_VALUES || aliased.text > MAX_FILE_BYTES)
+        if (aliased.values > MAX_ALIASED_VALUES || aliased.text > MAX_FILE_BYTES) {
           throw this.#refusal(
             node,
             "its aliases expand past the limit of 500,000 values or 32 MiB",
           );
+        }
         this.#targets.set(node, target);
         return size;
       }
-      if (node.tag !== undefined && !KNOWN_TAG.test(node.tag))
+      if (node.tag !== undefined && !KNOWN_TAG.test(node.tag)) {
         throw this.#refusal(
           node,
           `the tag ${node.tag.replace("tag:yaml.org,2002:", "!!")} is not known; quote a value that starts with "!"`,
         );
+      }
       if (node.anchor !== undefined) anchors.set(node.anchor, node);
       const children = isMap(node)
         ? node.items.flatMap(({ key, value }) => [key, value])
@@ -138,32 +142,36 @@ export class Source {
     const known = entriesByMap.get(map);
     if (known !== undefined) return known;
     if (!isMap(map)) throw this.#refusal(map, "<< must be given a mapping, or a list of them");
-    if (depth > MAX_NESTING)
+    if (depth > MAX_NESTING) {
       throw this.#refusal(map, "its merge keys nest deeper than the limit of 100 levels");
+    }
     const entries = new Map<string, Entry>();
     const merged: Value[] = [];
     for (const { key, value } of map.items) {
       const name = this.#resolve(key);
-      if (!isScalar(name))
+      if (!isScalar(name)) {
         throw this.#refusal(map, `a key must be text; if it is {{ }}, ${UNRENDERED}`);
+      }
       const text = name.source;
       const earlier = entries.get(text);
-      if (earlier !== undefined)
+      if (earlier !== undefined) {
         throw this.#refusal(
           key,
           `the key "${text}" is given twice, first on line ${this.#lineOf(earlier.key.range[0])}`,
         );
+      }
       const resolved = this.#resolve(value);
-      if (text === "<<" && name.type === "PLAIN")
+      if (text === "<<" && name.type === "PLAIN") {
         merged.push(...(isSeq(resolved) ? resolved.items : [resolved]));
-      else entries.set(text, { key, value });
+      } else entries.set(text, { key, value });
     }
     for (const other of merged) {
       for (const [name, entry] of this.#entriesOf(
         this.#resolve(other) ?? map.items[0]?.key ?? map,
         depth + 1,
-      ))
+      )) {
         if (!entries.has(name)) entries.set(name, entry);
+      }
     }
     entriesByMap.set(map, entries);
     return entries;
@@ -184,10 +192,12 @@ export class Source {
         ? readPlain(text, schema, isMapValue)
         : text;
     }
-    if (depth >= MAX_NESTING)
+    if (depth >= MAX_NESTING) {
       throw this.#refusal(node, "it nests deeper than the limit of 100 levels");
-    if (isSeq(node))
+    }
+    if (isSeq(node)) {
       return node.items.map((item) => this.#convert(item, schema?.items, true, depth + 1));
+    }
     return Object.fromEntries(
       Array.from(this.#entriesOf(node), ([key, { value }]) => [
         key,

@@ -53,8 +53,9 @@ export function dropUnsupported(
   location: FieldLocation,
 ): unknown {
   if (schema === undefined) return value;
-  if (isList(value))
+  if (isList(value)) {
     return value.map((item, i) => dropUnsupported(schema.items, item, location.at(i)));
+  }
   if (!isObject(value)) return value;
   return Object.fromEntries(
     Object.entries(value).flatMap(([key, item]) => {
@@ -62,8 +63,9 @@ export function dropUnsupported(
         schema.otherField?.(key) ?? fieldSchema(schema, key);
       if (field?.loss === undefined) return [[key, dropUnsupported(field, item, location.at(key))]];
       const { why, grave, harmless } = field.loss;
-      if (!isEmpty(item) && !harmless.some((each) => sameJson(each, item)))
+      if (!isEmpty(item) && !harmless.some((each) => sameJson(each, item))) {
         location.at(key)[grave ? "warnGravely" : "warn"](`is not honoured: ${why}`);
+      }
       return [];
     }),
   );

@@ -38,25 +38,29 @@ export function parseYaml(file: string, text: string): Source[] {
       const refuse = (message: string): never => {
         throw invalidAt({ file, line: lineOf(parser.offset) }, message);
       };
-      if (parser.stack.length > MAX_NESTING + 2)
+      if (parser.stack.length > MAX_NESTING + 2) {
         refuse("it nests deeper than the limit of 100 levels");
-      if (++count > MAX_TOKENS)
+      }
+      if (++count > MAX_TOKENS) {
         refuse("this document is far over the limit of 1 MiB for an object");
+      }
     }
     yield* parser.end();
   }
 
   const sources: Source[] = [];
   const take = ({ errors: [error], contents }: Document.Parsed): void => {
-    if (error !== undefined)
+    if (error !== undefined) {
       throw invalidAt({ file, line: lineOf(error.pos[0]) }, explain(error, text));
+    }
     const source = contents === null ? undefined : new Source(file, contents, lineOf);
     if (source !== undefined && source.read() !== null) sources.push(source);
   };
   for (const document of composer.compose(tokens())) take(document);
   const [trailing] = composer.streamInfo().errors;
-  if (trailing !== undefined)
+  if (trailing !== undefined) {
     throw invalidAt({ file, line: lineOf(trailing.pos[0]) }, explain(trailing, text));
+  }
   return sources;
 }
 
@@ -66,18 +70,23 @@ function explain({ code, message, pos: [offset] }: YAMLError, text: string): str
     text.lastIndexOf("\n", Math.max(0, offset - 1)) + 1,
     end < 0 ? undefined : end,
   );
-  if (code === "TAB_AS_INDENT" || /^ *\t/.test(line))
+  if (code === "TAB_AS_INDENT" || /^ *\t/.test(line)) {
     return "this line is indented with a tab, and YAML allows only spaces";
-  if (/(^ *|[:-])\u00a0/.test(line))
+  }
+  if (/(^ *|[:-])\u00a0/.test(line)) {
     return "this line has a no-break space where YAML needs a space";
+  }
   if (/^\s*```/.test(line)) return "this is a Markdown code fence; keep only what is inside it";
   if (/^\s*\/[/*]/.test(line)) return 'a comment starts with "#", in JSON too';
-  if (line.includes("${{"))
+  if (line.includes("${{")) {
     return `${message}; inside { } or [ ], put a value with \${{ }} in quotes`;
-  if (/\{\{|\{%|<%/.test(line) || /^\s*\{[{%]/m.test(text.slice(0, offset + 200)))
+  }
+  if (/\{\{|\{%|<%/.test(line) || /^\s*\{[{%]/m.test(text.slice(0, offset + 200))) {
     return `${UNRENDERED}. Render it first, or quote the value.`;
+  }
   if (/^(<{7}|={7}|>{7})/m.test(text)) return "the file still has the markers of a merge conflict";
-  if (code === "BLOCK_AS_IMPLICIT_KEY")
+  if (code === "BLOCK_AS_IMPLICIT_KEY") {
     return `${message}; put a value that holds ": " in quotes, and check the indentation`;
+  }
   return message;
 }

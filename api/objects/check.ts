@@ -20,9 +20,9 @@ export function checkObject<T extends ApiObject>(
 ): Checked<T> {
   const { value, problems, unknown } = validate(definition.schema, input);
   const name = getPath(value, ["metadata", "name"]);
-  if (typeof name === "string")
+  if (typeof name === "string") {
     problems.push(...withPathPrefix(["metadata", "name"], nameProblems(definition.nameRule, name)));
-  else if (name === undefined && getPath(value, ["metadata", "generateName"]) === undefined) {
+  } else if (name === undefined && getPath(value, ["metadata", "generateName"]) === undefined) {
     problems.push({ path: ["metadata", "name"], message: "is required" });
   }
   if (problems.length > 0) return { object: undefined, problems, unknown };

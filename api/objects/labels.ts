@@ -8,8 +8,9 @@ export interface Requirement {
 
 export function meets({ operator, values = [] }: Requirement, value: string | undefined): boolean {
   if (value === undefined) return operator === "NotIn" || operator === "DoesNotExist";
-  if (operator === "In" || operator === "NotIn")
+  if (operator === "In" || operator === "NotIn") {
     return values.includes(value) === (operator === "In");
+  }
   if (operator === "Gt") return Number(value) > Number(values[0]);
   if (operator === "Lt") return Number(value) < Number(values[0]);
   return operator === "Exists";

@@ -19,7 +19,7 @@ function sample(schema, i = 0, given = {}) {
   if (type === "boolean") return true;
   if (type === "array") return [sample(schema.items, i)];
   if (type === "integer" || type === "number") return i + 1;
-  if (type === "string")
+  if (type === "string") {
     return [
       `a${i}`,
       `/a${i}`,
@@ -33,6 +33,7 @@ function sample(schema, i = 0, given = {}) {
       "metadata.name",
       "2030-01-01T00:00:00Z",
     ].find((each) => isValid(schema, each));
+  }
   const withFields = (names) => ({
     ...Object.fromEntries(names.map((name) => [name, sample(schema.properties[name], i)])),
     ...given,
@@ -51,20 +52,22 @@ function* collectionsIn(schema, path = "") {
   const { items, additionalProperties: values, properties = {} } = schema;
   if (items) {
     yield { path: `${path}[]`, make: (count, item) => times(count, (i) => item(items, i)) };
-    for (const { path: inner, make } of collectionsIn(items, `${path}[]`))
+    for (const { path: inner, make } of collectionsIn(items, `${path}[]`)) {
       yield { path: inner, make: (...args) => [make(...args)] };
+    }
   }
   if (typeof values === "object") {
     yield {
       path: `${path}{}`,
       make: (count, item) => Object.fromEntries(times(count, (i) => [`k${i}`, item(values, i)])),
     };
-    for (const { path: inner, make } of collectionsIn(values, `${path}{}`))
+    for (const { path: inner, make } of collectionsIn(values, `${path}{}`)) {
       yield { path: inner, make: (...args) => ({ k: make(...args) }) };
+    }
   }
   for (const [name, field] of Object.entries(properties)) {
     const asObject = { ...schema, type: "object" };
-    for (const { path: inner, make } of collectionsIn(field, `${path}.${name}`))
+    for (const { path: inner, make } of collectionsIn(field, `${path}.${name}`)) {
       yield {
         path: inner,
         make: (...args) => ({
@@ -72,6 +75,7 @@ function* collectionsIn(schema, path = "") {
           [name]: make(...args),
         }),
       };
+    }
   }
 }
 

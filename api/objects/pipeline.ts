@@ -113,12 +113,14 @@ export function withRequest(
 ): Pipeline | "skip" | "full" {
   const { spec, status } = pipeline;
   const requests = status.requests ?? [];
-  if (spec.concurrencyPolicy === "Skip" && (requests.length > 0 || !runs.every(hasEnded)))
+  if (spec.concurrencyPolicy === "Skip" && (requests.length > 0 || !runs.every(hasEnded))) {
     return "skip";
+  }
   const unfinished = requests.length + runs.filter((run) => !hasEnded(run)).length;
   // A change to the spec always gets its Run, since nobody is there to ask again.
-  if (unfinished > 0 && request.trigger !== "Apply" && unfinished >= mostUnfinishedRuns(spec))
+  if (unfinished > 0 && request.trigger !== "Apply" && unfinished >= mostUnfinishedRuns(spec)) {
     return "full";
+  }
   const number = runs.reduce((most, run) => Math.max(most, run.spec.number), status.runs ?? 0) + 1;
   return {
     ...pipeline,
@@ -146,14 +148,17 @@ export function overriddenVariables(
 ): string[] {
   const overriders = new Multimap<string, string>();
   for (const step of spec.tasks) {
-    for (const name of Object.keys({ ...step.env, ...step.matrix }))
+    for (const name of Object.keys({ ...step.env, ...step.matrix })) {
       overriders.add(name, step.name);
+    }
   }
   return Object.keys(variables).flatMap((name) => {
-    if (getOwn(spec.env, name) !== undefined)
+    if (getOwn(spec.env, name) !== undefined) {
       return [`variable ${name} is overridden by the pipeline's env`];
-    if (getOwn(spec.defaults?.env, name) !== undefined)
+    }
+    if (getOwn(spec.defaults?.env, name) !== undefined) {
       return [`variable ${name} is overridden by the pipeline's defaults`];
+    }
     const steps = Array.from(overriders.get(name)).slice(0, 5);
     return steps.length === 0 ? [] : [`variable ${name} is overridden in ${steps.join(", ")}`];
   });

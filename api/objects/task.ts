@@ -132,13 +132,14 @@ export function restartPatch(token: string): object {
  */
 export function evictionPatch(task: Task, why: string): object {
   const { uid, annotations } = task.metadata;
-  if (controllerOf(task)?.kind === "Deployment")
+  if (controllerOf(task)?.kind === "Deployment") {
     return {
       metadata: {
         uid,
         annotations: { [Annotation.evict]: annotations?.[Annotation.evict] ?? why },
       },
     };
+  }
   return restartPatch(`${why} (binding ${task.status.binding})`);
 }
 

@@ -86,19 +86,21 @@ function visit(
   for (const rule of schema["x-kubernetes-validations"] ?? []) {
     if (old === undefined && /\boldSelf\b/.test(rule.rule)) continue;
     const message = violation(rule, schema, value, old);
-    if (message !== undefined)
+    if (message !== undefined) {
       problems.push({
         path: [...path, ...parsePath((rule.fieldPath ?? "").replaceAll("'", ""))],
         message,
       });
+    }
   }
   if (isList(value)) {
     const before = new Map(
       (isList(old) ? old : []).map((item) => [itemIdentity(schema, item), item]),
     );
     before.delete(undefined);
-    for (const [i, item] of value.entries())
+    for (const [i, item] of value.entries()) {
       visit(schema.items, item, before.get(itemIdentity(schema, item)), [...path, i], problems);
+    }
   } else if (isObject(value)) {
     for (const [key, item] of Object.entries(value)) {
       visit(
@@ -122,8 +124,9 @@ function violation(
   try {
     const variables = { self: toCel(schema, value), oldSelf: toCel(schema, old) ?? null };
     if (program === undefined || program(variables) === true) return undefined;
-    if (rule.messageExpression !== undefined)
+    if (rule.messageExpression !== undefined) {
       return String(compile(rule.messageExpression)(variables));
+    }
     return rule.message ?? `failed the rule ${rule.rule}`;
   } catch (error) {
     return `${rule.message ?? `failed the rule ${rule.rule}`} (${firstLine(error)})`;
@@ -140,8 +143,9 @@ const TYPED_TEXTS: Record<string, (text: string) => unknown> = {
 
 /** CEL tells integers from doubles, and spells awkward property names with escapes. */
 function toCel(schema: JsonSchema | undefined, value: unknown): unknown {
-  if (typeof value === "number")
+  if (typeof value === "number") {
     return Number.isInteger(value) && !typesOf(schema).includes("number") ? BigInt(value) : value;
+  }
   if (typeof value === "string") return getOwn(TYPED_TEXTS, schema?.format ?? "")?.(value) ?? value;
   if (isList(value)) return value.map((item) => toCel(schema?.items, item));
   if (!isObject(value)) return value;

@@ -77,8 +77,9 @@ function withSameStem(typed: string, choices: readonly string[]): string | undef
   for (const choice of choices) {
     let stem = 0;
     while (stem < typed.length && typed[stem] === choice[stem]) stem++;
-    if (stem > longest && 3 * stem >= 2 * Math.min(typed.length, choice.length))
+    if (stem > longest && 3 * stem >= 2 * Math.min(typed.length, choice.length)) {
       [best, longest] = [choice, stem];
+    }
   }
   return best;
 }

@@ -59,9 +59,9 @@ export function prune(root: JsonSchema, value: unknown): Pruned {
       } else if (
         schema["x-kubernetes-preserve-unknown-fields"] ||
         schema.additionalProperties === true
-      )
+      ) {
         kept.set(key, item);
-      else if (unknown.length < MAX_UNKNOWN) {
+      } else if (unknown.length < MAX_UNKNOWN) {
         unknown.push({
           path: [...path, key],
           message: `unknown field${didYouMean(key, Object.keys(schema.properties ?? {}))}`,

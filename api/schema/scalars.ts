@@ -111,10 +111,11 @@ export function quantity(description: string): Schema<string> {
 export function duration(description: string, atLeastMs: number = 0): Schema<string> {
   return refine(string(description), (value) => {
     const ms = parseDuration(value);
-    if (ms === undefined)
+    if (ms === undefined) {
       return [
         { path: [], message: `"${value}" is not a duration such as 500ms, 30s, 10m or 1h30m` },
       ];
+    }
     return problemIf(ms < atLeastMs, [], `must be at least ${atLeastMs}ms`);
   });
 }

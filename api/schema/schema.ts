@@ -173,7 +173,8 @@ function allows(schema: JsonSchema, value: unknown): boolean {
 
 /** The schema of one of an object's keys, if it has one. */
 export function fieldSchema(schema: JsonSchema | undefined, key: string): JsonSchema | undefined {
-  if (schema?.properties !== undefined && Object.hasOwn(schema.properties, key))
+  if (schema?.properties !== undefined && Object.hasOwn(schema.properties, key)) {
     return schema.properties[key];
+  }
   return typeof schema?.additionalProperties === "object" ? schema.additionalProperties : undefined;
 }

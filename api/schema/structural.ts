@@ -96,15 +96,18 @@ export function* subschemas(
   constraint: boolean = false,
 ): Generator<Located> {
   yield { schema, path, constraint };
-  for (const [key, field] of Object.entries(schema.properties ?? {}))
+  for (const [key, field] of Object.entries(schema.properties ?? {})) {
     yield* subschemas(field, [...path, "properties", key], constraint);
-  if (typeof schema.additionalProperties === "object")
+  }
+  if (typeof schema.additionalProperties === "object") {
     yield* subschemas(schema.additionalProperties, [...path, "additionalProperties"], constraint);
+  }
   if (schema.items) yield* subschemas(schema.items, [...path, "items"], constraint);
   if (schema.not) yield* subschemas(schema.not, [...path, "not"], true);
   for (const junction of ["allOf", "anyOf", "oneOf"] as const) {
-    for (const [i, option] of (schema[junction] ?? []).entries())
+    for (const [i, option] of (schema[junction] ?? []).entries()) {
       yield* subschemas(option, [...path, junction, i], true);
+    }
   }
 }
 
@@ -113,8 +116,9 @@ export function structuralProblems(root: JsonSchema): FieldError[] {
   const defaulted: Located[] = [];
   let nodes = 0;
   for (const located of subschemas(root)) {
-    if (++nodes > MAX_SCHEMA_NODES)
+    if (++nodes > MAX_SCHEMA_NODES) {
       return [{ path: [], message: "has more than the limit of 10,000 fields" }];
+    }
     const problems = levelProblems(located);
     if (problems.length > 0) return withPathPrefix(located.path, problems);
     if (located.schema.default !== undefined) defaulted.push(located);
@@ -138,8 +142,9 @@ function levelProblems({ schema, constraint }: Located): FieldError[] {
   const empty = Object.entries(schema).flatMap(([key, value]) =>
     problemIf(value === null && key !== "default" && key !== "example", [key], "must not be empty"),
   );
-  if (problems.length + unknown.length + empty.length > 0)
+  if (problems.length + unknown.length + empty.length > 0) {
     return [...problems, ...unknown, ...empty];
+  }
   return typeProblems(schema, constraint);
 }
 

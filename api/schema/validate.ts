@@ -51,12 +51,14 @@ function applyRefinements(
       applyRefinements(fieldSchema(schema, key), item, [...path, key], found),
     );
   }
-  if (problems.length === before && schema.check)
+  if (problems.length === before && schema.check) {
     problems.push(...withPathPrefix(path, schema.check(here).slice(0, 100)));
+  }
   if (problems.length === before && schema.growth) {
     found.growth += schema.growth(here);
-    if (found.growth > MAX_OBJECT_BYTES)
+    if (found.growth > MAX_OBJECT_BYTES) {
       problems.push({ path, message: `expanding it ${TOO_LARGE}` });
+    }
   }
   return problems.length === before && schema.normalize ? schema.normalize(here) : here;
 }

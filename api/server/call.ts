@@ -41,8 +41,9 @@ export function json(body: unknown, status: number = 200): Reply {
 /** The body of a request that is not an object of some kind. */
 export async function bodyOf<T>(call: Call, schema: Schema<T>): Promise<T> {
   const { value, problems } = validate(schema, (await call.json()) ?? {});
-  if (problems.length > 0)
+  if (problems.length > 0) {
     throw new ApiError("BadRequest", problems.map(describeProblem).join("; "), { problems });
+  }
   return unsafeCast(value);
 }
 
@@ -53,7 +54,8 @@ export function flagOf(call: Call, name: string): boolean {
 export function countOf(call: Call, name: string): number | undefined {
   const value = call.query.get(name);
   if (value === null || value === "") return undefined;
-  if (!/^\d{1,15}$/.test(value))
+  if (!/^\d{1,15}$/.test(value)) {
     throw new ApiError("BadRequest", `${name} must be a whole number, not "${value}"`);
+  }
   return Number(value);
 }

@@ -91,10 +91,12 @@ export class Dispatcher {
   refusalFor(error: unknown, call: Call): ApiError {
     if (error instanceof ApiError) return error;
     if (error instanceof FullError) return new ApiError("InsufficientStorage", error.message);
-    if (error instanceof UnavailableError || error instanceof CompactedError)
+    if (error instanceof UnavailableError || error instanceof CompactedError) {
       return new ApiError("ServiceUnavailable", error.message);
-    if (!call.scope.signal.aborted)
+    }
+    if (!call.scope.signal.aborted) {
       this.#server.log.error({ err: error, path: call.path }, "a request failed");
+    }
     return new ApiError("InternalError", messageOf(error));
   }
 
@@ -126,15 +128,17 @@ export class Dispatcher {
       (target ? route({ server, call, user }, target) : describe(server, call, path)));
     // The loss may have come to light while the request caught up with the store.
     this.#checkStore(call, user);
-    if (reply.kind !== "json" && user.token !== undefined)
+    if (reply.kind !== "json" && user.token !== undefined) {
       this.#open.track({ token: user.token, action, scope: call.scope });
+    }
     return reply;
   }
 
   async #authenticate(call: Call): Promise<User> {
     const [, credential] = /^Bearer (\S+)$/i.exec(call.header("authorization") ?? "") ?? [];
-    if (credential === undefined)
+    if (credential === undefined) {
       throw new ApiError("Unauthorized", "this server needs a credential");
+    }
     const user = await this.#evenAfterSync(() => identify(this.#server, credential));
     if (user !== undefined) return user;
     // An agent that is told that it is unknown stops its tasks, so that is said only when certain.
@@ -199,8 +203,9 @@ export class Dispatcher {
 async function route(authorized: Authorized, target: Target): Promise<Reply> {
   const { apiVersion, resource, subresource = "", namespace, name, verb, rest } = target;
   // `kubectl describe node` gives up on any other answer.
-  if (apiVersion === "v1" && resource === "pods")
+  if (apiVersion === "v1" && resource === "pods") {
     throw new ApiError("Forbidden", "orchctl has no Pods: what runs is a Task");
+  }
   const definition = await authorized.server.catalog.find(target);
   const handlers = definition && getOwn(routesOf(definition), subresource);
   const misplaced = definition?.namespaced
@@ -223,7 +228,8 @@ async function route(authorized: Authorized, target: Target): Promise<Reply> {
 
 async function describe(server: Server, call: Call, path: string): Promise<Reply> {
   const document = call.method === "GET" ? discover(await server.catalog.all(), path) : undefined;
-  if (document === undefined)
+  if (document === undefined) {
     throw new ApiError("NotFound", "the server could not find the requested resource");
+  }
   return json(document);
 }

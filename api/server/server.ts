@@ -146,8 +146,9 @@ export class ApiServer {
       definition: Definition,
       object: { metadata: DraftMetadata & { name: string } },
     ): Promise<void> => {
-      if (cache.get(definition, object.metadata) === undefined)
+      if (cache.get(definition, object.metadata) === undefined) {
         await ignoreErrors(["AlreadyExists"], registry.create(definition, object, writer));
+      }
     };
     await Promise.all([
       ensure(Namespaces, {

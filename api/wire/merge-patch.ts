@@ -25,8 +25,9 @@ export function threeWayMerge(previous: unknown, desired: unknown, live: unknown
     else merged.delete(key);
   }
   for (const [key, value] of Object.entries(desired)) {
-    if (value !== undefined)
+    if (value !== undefined) {
       merged.set(key, threeWayMerge(getPath(previous, [key]), value, merged.get(key)));
+    }
   }
   return Object.fromEntries(merged);
 }
@@ -37,18 +38,21 @@ export function strategicMergePatch(
   target: unknown,
   patch: unknown,
 ): unknown {
-  if (isList(patch) && schema?.["x-kubernetes-patch-strategy"] === "merge")
+  if (isList(patch) && schema?.["x-kubernetes-patch-strategy"] === "merge") {
     return mergeList(schema, isList(target) ? target : [], patch);
+  }
   if (!isObject(patch)) return patch;
   const directive = getOwn(patch, "$patch") ?? "merge";
   if (directive === "delete") return undefined;
-  if (directive !== "merge" && directive !== "replace")
+  if (directive !== "merge" && directive !== "replace") {
     throw new ApiError("BadRequest", `unknown $patch directive ${JSON.stringify(directive)}`);
+  }
 
   const merged = new Map(Object.entries(isObject(target) && directive === "merge" ? target : {}));
   for (const [key, value] of Object.entries(patch)) {
-    if (/^\$(patch|retainKeys|setElementOrder\/.*|deleteFromPrimitiveList\/.*)$/.test(key))
+    if (/^\$(patch|retainKeys|setElementOrder\/.*|deleteFromPrimitiveList\/.*)$/.test(key)) {
       continue;
+    }
     const next =
       value === null
         ? undefined
@@ -104,11 +108,12 @@ function mergeList(schema: JsonSchema, target: unknown[], patch: unknown[]): unk
   );
   for (const item of patch) {
     const id = identity(schema, item);
-    if (id === undefined)
+    if (id === undefined) {
       throw new ApiError(
         "BadRequest",
         `a list item in the patch lacks its merge key "${schema["x-kubernetes-patch-merge-key"]}"`,
       );
+    }
     const place = places.get(id) ?? merged.length;
     places.set(id, place);
     merged[place] = strategicMergePatch(schema.items, merged[place], item);

@@ -60,11 +60,12 @@ export function parseFieldSelector(selector: string): Requirement[] {
     .filter(Boolean)
     .map((term) => {
       const [, key, sign, value = ""] = /^([\w.]+)(==|=|!=)(.*)$/s.exec(term) ?? [];
-      if (key === undefined)
+      if (key === undefined) {
         throw new ApiError(
           "BadRequest",
           `"${term}" in the field selector is not FIELD=VALUE or FIELD!=VALUE`,
         );
+      }
       return {
         key,
         operator: sign === "!=" ? "NotIn" : "In",

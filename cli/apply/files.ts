@@ -68,11 +68,12 @@ async function readBatches(flags: FileFlags): Promise<Source[][]> {
       batches.set(key, (batches.get(key) ?? []).concat(sources));
       empty &&= sources.length === 0;
     }
-    if (empty)
+    if (empty) {
       throw invalidAt(
         { file: path === "-" ? STDIN : path, line: 1 },
         "it is empty: there is nothing in it to apply",
       );
+    }
   }
   return Array.from(batches.values());
 }

@@ -88,8 +88,9 @@ export async function awaitRun(
     signal,
   );
   const run = await client.find(Runs, refInNamespace(pipeline, name));
-  if (run === undefined)
+  if (run === undefined) {
     return { subject: pipeline, ok: false, says: withMessage(`has no Run ${name}`, made.why) };
+  }
   return (await outcomeOf(waiting, run)) ?? gone(run);
 }
 
@@ -139,8 +140,9 @@ async function awaitTask(waiting: Waiting, written: Task): Promise<Outcome> {
       const { phase, message } = task.status;
       const isService = task.spec.restartPolicy === "Always";
       const mayServe = !toTheEnd && task.metadata.annotations?.[Annotation.mayServe];
-      if ((isService || mayServe) && isReady(task))
+      if ((isService || mayServe) && isReady(task)) {
         return { subject: task, ok: true, says: "is ready" };
+      }
       const ok =
         phase === "Completed" ||
         (phase === "Skipped" && !isService) ||
@@ -150,8 +152,13 @@ async function awaitTask(waiting: Waiting, written: Task): Promise<Outcome> {
         : undefined;
     });
     const { subject } = outcome;
-    if (subject === written || !isKind(Tasks, subject) || !(await isSkipOutdated(client, subject)))
+    if (
+      subject === written ||
+      !isKind(Tasks, subject) ||
+      !(await isSkipOutdated(client, subject))
+    ) {
       return outcome;
+    }
   }
 }
 
@@ -192,8 +199,9 @@ async function awaitRollout(
       (behind && workload.metadata.generation === written.metadata.generation) ||
       phase === "Progressing" ||
       rollingBack
-    )
+    ) {
       return undefined;
+    }
     const says =
       phase === "Ready"
         ? `is ready: ${readyReplicas} of ${desiredReplicas}${message ? `, but ${message}` : ""}`

@@ -35,11 +35,12 @@ async function status(dataDir: string, output: string | undefined): Promise<void
     askAgent<{ items: Task[] }>(dataDir, "/tasks"),
     askAgent<NodeStats>(dataDir, "/stats"),
   ]);
-  if (link === undefined || tasks === undefined || stats === undefined)
+  if (link === undefined || tasks === undefined || stats === undefined) {
     throw failure(
       `no agent is running with the data folder ${dataDir}. Name another with --data-dir.`,
     );
-  if (output === "json")
+  }
+  if (output === "json") {
     return void process.stdout.write(
       toJson({
         node: stats.node,
@@ -48,6 +49,7 @@ async function status(dataDir: string, output: string | undefined): Promise<void
         tasks: tasks.items,
       }),
     );
+  }
 
   const { used, total } = stats.usage;
   print(
@@ -64,6 +66,7 @@ async function status(dataDir: string, output: string | undefined): Promise<void
     attempts,
     reason,
   ]);
-  if (rows.length > 0)
+  if (rows.length > 0) {
     printTable(["Namespace", "Name", "Phase", "Ready", "Attempts", "Reason"], rows);
+  }
 }

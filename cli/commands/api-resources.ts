@@ -12,7 +12,7 @@ export function define(command: Command): void {
     .action(async (flags: ClusterFlags & { output?: string }) => {
       const kinds = preferredVersions(await discoverKinds((await openSession(flags)).client));
       if (flags.output !== undefined) print(kinds.map(resourceOf).join("\n"));
-      else
+      else {
         printTable(
           ["Name", "Shortnames", "APIVersion", "Namespaced", "Kind"],
           kinds.map((each) => [
@@ -23,5 +23,6 @@ export function define(command: Command): void {
             each.kind,
           ]),
         );
+      }
     });
 }

@@ -36,13 +36,15 @@ export function define(command: Command): void {
 }
 
 async function apply(flags: Flags): Promise<void> {
-  if (flags.prune && flags.set === undefined)
+  if (flags.prune && flags.set === undefined) {
     throw badUsage("--prune needs --set NAME, so that it knows which objects are these files' own");
+  }
   if (flags.dryRun === "client") {
     for (const { object } of await checkManifests(await loadManifests(flags), {
       namespace: flags.namespace,
-    }))
+    })) {
       print(`${titleOf(object)} is valid`);
+    }
     return;
   }
   const {
@@ -76,7 +78,7 @@ async function apply(flags: Flags): Promise<void> {
     await ignoreErrors(["NotFound"], client.delete(found.kind, found.object.metadata, { dryRun }));
     tellRemoved(found);
   }
-  if (flags.wait)
+  if (flags.wait) {
     await awaitAndReport(
       client,
       applied.map(
@@ -87,4 +89,5 @@ async function apply(flags: Flags): Promise<void> {
       flags.timeout,
       interruption(),
     );
+  }
 }

@@ -48,8 +48,9 @@ export function define(command: Command, commands: Commands): void {
       const current = words.pop() ?? "";
       for (const line of flags.words
         ? (await candidates(commands, words, current)).filter((word) => word.startsWith(current))
-        : [SCRIPTS[shell]])
+        : [SCRIPTS[shell]]) {
         print(line);
+      }
     });
 }
 
@@ -61,27 +62,32 @@ async function candidates(
   if (name === undefined) return Object.keys(commands);
   let command = new Command(name);
   (await getOwn(commands, name)?.load())?.define(command, commands);
-  for (const word of words)
+  for (const word of words) {
     command = command.commands.find((each) => each.name() === word) ?? command;
+  }
 
   const option = command.options.find(
     ({ long, short, required }) => required && [long, short].includes(words.at(-1) ?? ""),
   );
-  if (option !== undefined)
+  if (option !== undefined) {
     return option.long === "--namespace" ? namesOf(Namespaces, words) : (option.argChoices ?? []);
-  if (current.startsWith("-"))
+  }
+  if (current.startsWith("-")) {
     return command.options.flatMap(({ long, hidden }) => (hidden ? [] : (long ?? [])));
+  }
   const [argument] = command.registeredArguments;
-  if (argument === undefined || argument.argChoices !== undefined)
+  if (argument === undefined || argument.argChoices !== undefined) {
     return argument?.argChoices ?? command.commands.map((each) => each.name());
+  }
 
   const [prefix = "", rest] = current.split("/");
   const kind =
     rest === undefined
       ? (words.map(builtInNamed).find(Boolean) ?? getOwn(USUAL_KINDS, name))
       : builtInNamed(prefix);
-  if (kind === undefined)
+  if (kind === undefined) {
     return /target|args|field/.test(argument.name()) ? BUILT_INS.map(({ plural }) => plural) : [];
+  }
   return (await namesOf(kind, words)).map((each) =>
     rest === undefined ? each : `${prefix}/${each}`,
   );

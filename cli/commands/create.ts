@@ -56,9 +56,9 @@ function maker<F>(command: Command, kind: Kind, fields: (flags: F) => Promise<ob
         const made =
           (await session?.client.create(kind, object, { dryRun: flags.dryRun !== undefined })) ??
           object;
-        if (flags.output === undefined)
+        if (flags.output === undefined) {
           print(`${titleOf(made)} created${flags.dryRun === undefined ? "" : " (dry run)"}`);
-        else process.stdout.write((flags.output === "json" ? toJson : toYaml)(made));
+        } else process.stdout.write((flags.output === "json" ? toJson : toYaml)(made));
       }
     });
 }
@@ -89,8 +89,9 @@ async function dataOf({
           .map(({ name }) => join(path, name))
       : [path];
     for (const file of files) {
-      if (data.has(key ?? basename(file)))
+      if (data.has(key ?? basename(file))) {
         throw badUsage(`the key ${key ?? basename(file)} is given twice`);
+      }
       data.set(key ?? basename(file), await readBounded(file));
     }
   }

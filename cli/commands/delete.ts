@@ -67,8 +67,9 @@ async function targetsOf(
   flags: Flags,
 ): Promise<{ client: Client; targets: Stored[]; missing: Error[] }> {
   const { filename } = flags;
-  if ((args.length === 0) === (filename === undefined))
+  if ((args.length === 0) === (filename === undefined)) {
     throw badUsage("give either KIND/NAME or -f FILE");
+  }
   if (filename !== undefined) refuseSelection(flags, "-f");
   const { session, manifests } =
     filename === undefined
@@ -76,8 +77,9 @@ async function targetsOf(
       : await loadAndValidate({ ...flags, filename, acceptLoss: true });
   const { client } = session;
   const wanted = filename === undefined ? await parseTargets(client, args, flags) : [];
-  if (wanted.some(({ name }) => name === undefined))
+  if (wanted.some(({ name }) => name === undefined)) {
     return { client, targets: await findTargets(session, args, flags), missing: [] };
+  }
 
   const spared = flags.volumes
     ? new Set<ValidatedManifest>()
@@ -151,8 +153,9 @@ async function remove(args: string[], flags: Flags): Promise<void> {
         isApiError(error, "InsufficientStorage") ? deleteAs("Background") : Promise.reject(error),
       );
     }
-    if (flags.force && !flags.dryRun && flags.cascade !== "orphan")
+    if (flags.force && !flags.dryRun && flags.cascade !== "orphan") {
       await force(client, kind, object);
+    }
   }
   await withDeadline(flags.timeout, interruption(), async (signal) => {
     for (const each of targets) {
@@ -179,13 +182,15 @@ async function tasksUnder(client: Client, object: ApiObject): Promise<ApiObject[
 async function force(client: Client, kind: Kind, object: ApiObject): Promise<void> {
   const left = await client.find(kind, object.metadata);
   const finalizers = left?.metadata.finalizers?.filter((each) => each === CONTENTS_FINALIZER);
-  if (left?.metadata.uid === object.metadata.uid && finalizers !== undefined)
+  if (left?.metadata.uid === object.metadata.uid && finalizers !== undefined) {
     await ignoreErrors(
       ["NotFound"],
       client.patch(kind, object.metadata, { metadata: { uid: left.metadata.uid, finalizers } }),
     );
-  for (const task of await tasksUnder(client, object))
+  }
+  for (const task of await tasksUnder(client, object)) {
     await ignoreErrors(["NotFound"], client.delete(Tasks, task.metadata, { force: true }));
+  }
 }
 
 async function awaitGone(

@@ -12,9 +12,10 @@ export function define(command: Command): void {
       const session = await openSession(flags);
       const targets = await findTargets(session, args, { ...flags, all: true });
       if (targets.length === 0) note("Nothing found.");
-      for (const [i, { object }] of targets.entries())
+      for (const [i, { object }] of targets.entries()) {
         printRaw(
           [...(i > 0 ? [""] : []), ...(await describeObject(session.client, object))].join("\n"),
         );
+      }
     });
 }

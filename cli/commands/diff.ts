@@ -40,7 +40,7 @@ export function define(command: Command): void {
         acceptLoss: flags.acceptLoss,
         dryRun: true,
       });
-      for (const line of patches)
+      for (const line of patches) {
         printRaw(
           paint(
             process.stdout,
@@ -48,6 +48,7 @@ export function define(command: Command): void {
             sanitize(line),
           ),
         );
+      }
       if (patches.length > 0) throw failure();
     });
 }

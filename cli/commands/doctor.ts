@@ -66,10 +66,11 @@ export function define(command: Command): void {
       ...(await Promise.all(servers.map((url) => server(url, access?.ca ?? agent?.ca)))).flat(),
       ...(access === undefined ? [] : await cluster(access, flags)),
     ];
-    for (const { check, verdict, text } of findings)
+    for (const { check, verdict, text } of findings) {
       printRaw(
         `${paint(process.stdout, ({ ok: "green", warn: "yellow", fail: "red" } as const)[verdict], verdict.padEnd(5))}${check.padEnd(13)}${oneLine(text)}`,
       );
+    }
     if (findings.some(({ verdict }) => verdict === "fail")) throw failure();
   });
 }
@@ -95,8 +96,9 @@ function disk(dataDir: string): Finding {
   if (!existsSync(dataDir)) return disk(dirname(dataDir));
   const { bavail, blocks, bsize } = statfsSync(dataDir);
   const text = `${formatBytes(bavail * bsize)} free in ${dataDir}`;
-  if (bavail * bsize >= LOW_DISK_BYTES && bavail / blocks >= 0.05)
+  if (bavail * bsize >= LOW_DISK_BYTES && bavail / blocks >= 0.05) {
     return finding("disk", "ok", text);
+  }
   return finding(
     "disk",
     bavail * bsize < LOW_DISK_BYTES / 10 ? "fail" : "warn",
@@ -173,7 +175,7 @@ async function cluster(access: Access, flags: ClusterFlags): Promise<Finding[]> 
     const { items } = await sessionWith(access, flags).client.list(Nodes);
     const troubles = items.flatMap((node) => {
       const { name } = node.metadata;
-      if (!isNodeReady(node))
+      if (!isNodeReady(node)) {
         return [
           finding(
             "node",
@@ -181,6 +183,7 @@ async function cluster(access: Access, flags: ClusterFlags): Promise<Finding[]> 
             `${name} is not ready. Run \`orchctl doctor\` on it or, if it has gone for good, \`orchctl delete node ${name}\`.`,
           ),
         ];
+      }
       return ["DockerReady", "NetworkReady", "IngressReady"]
         .map((type) => conditionOf(node.status.conditions, type))
         .filter((each) => each?.status === "False")

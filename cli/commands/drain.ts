@@ -67,23 +67,26 @@ async function drain(node: string, flags: Flags): Promise<void> {
           note(
             `${titleOf(task)} ${moves ? "is being moved" : flags.force ? "is being stopped" : "is left to finish"}`,
           );
-          if (moves && writesHostPath(task.spec))
+          if (moves && writesHostPath(task.spec)) {
             warn(`${titleOf(task)} writes a hostPath, whose files stay on ${name}`);
+          }
           const patch =
             moves || (controllerOf(task)?.kind === "Deployment" && volumesOf(task.spec).length > 0)
               ? evictionPatch(task, "drain")
               : stopPatch(task);
-          if (moves || flags.force)
+          if (moves || flags.force) {
             await ignoreErrors(["NotFound"], client.patch(Tasks, task.metadata, patch));
+          }
         }
       }
     }),
   ).catch(ifTimedOut(() => `still on ${name}: ${awaited().map(titleOf).join(", ")}`));
 
   const stuck = present().map(titleOf);
-  if (stuck.length > 0)
+  if (stuck.length > 0) {
     throw failure(
       `${stuck.join(", ")} cannot leave ${name}, being pinned there or having a Volume there. --force stops them.`,
     );
+  }
   print(`node/${name} drained`);
 }

@@ -35,8 +35,9 @@ export function define(command: Command): void {
       try {
         if (
           spawnSync("sh", ["-c", `${editor} "$1"`, "sh", file], { stdio: "inherit" }).status !== 0
-        )
+        ) {
           throw failure(`the editor (${editor}) failed`);
+        }
         print(`${titleOf(found.object)} ${await save(session, found, file)}`);
       } catch (error) {
         throw new Exit(
@@ -72,8 +73,9 @@ async function save(
       if (
         latest.metadata.uid !== object.metadata.uid ||
         !sameJson(editable(latest), editable(object))
-      )
+      ) {
         throw failure(`${titleOf(object)} was changed by someone else meanwhile`);
+      }
       return unsafeCast(threeWayMerge(editable(object), edited, latest));
     });
     return "edited";

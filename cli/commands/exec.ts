@@ -53,15 +53,16 @@ async function exec(target: string, command: string[], flags: Flags): Promise<vo
     );
   if (tty && stdout.isTTY) stdout.on("resize", resize).emit("resize");
   if (tty && flags.stdin) stdin.setRawMode(true);
-  if (flags.stdin)
+  if (flags.stdin) {
     void channels
       .forward(stdin, Channel.stdin)
       .finally(() => channels.send(Channel.close, Buffer.of(Channel.stdin)));
+  }
   try {
     for await (const { channel, data } of channels.receive()) {
-      if (channel !== Channel.status)
+      if (channel !== Channel.status) {
         await deliver(channel === Channel.stderr ? stderr : stdout, data);
-      else {
+      } else {
         const code = Number(
           getPath(JSON.parse(data.toString()), ["details", "causes", 0, "message"]) ?? 0,
         );

@@ -94,8 +94,9 @@ function textOf({ description = "", enum: values }: JsonSchema): string {
 
 async function explain(field: string | undefined, flags: Flags): Promise<void> {
   if (field === undefined) {
-    if (flags.output === undefined)
+    if (flags.output === undefined) {
       throw badUsage("name a kind or a field, as in `orchctl explain task.spec`");
+    }
     const kinds = BUILT_INS.filter(({ serverMade }) => !serverMade);
     const cases = kinds.map(
       (kind) =>
@@ -122,19 +123,21 @@ async function explain(field: string | undefined, flags: Flags): Promise<void> {
   const schema = path.reduce((parent, name) => {
     const { properties = {} } = fieldsOf(parent);
     const child = getOwn(properties, name);
-    if (child === undefined)
+    if (child === undefined) {
       throw badUsage(
         `there is no field "${name}" there${didYouMean(name, Object.keys(properties))}`,
       );
+    }
     return child;
   }, root);
-  if (flags.output !== undefined)
+  if (flags.output !== undefined) {
     return void process.stdout.write(
       toJson({
         $schema: DRAFT,
         ...(path.length === 0 ? manifestSchema(kind, schema) : toJsonSchema(schema)),
       }),
     );
+  }
 
   const fields = fieldLines(schema, flags.recursive === true, "  ");
   const heading = [

@@ -121,8 +121,9 @@ export async function get(
     kinds.every(({ namespaced }) => namespaced) && !flags.allNamespaces
       ? ` in namespace ${session.namespace}`
       : "";
-  if (!any && !flags.ignoreNotFound)
+  if (!any && !flags.ignoreNotFound) {
     note(`No ${kinds.length === 1 ? kinds[0]?.plural : "objects"} found${where}.`);
+  }
 }
 
 /** It outlasts server restarts and compaction, and after either prints only what has changed. */
@@ -142,24 +143,27 @@ async function watch(
   );
   const show = (objects: Row[]): void => {
     if (view instanceof Listing) view.print(objects, true);
-    else
-      for (const object of objects)
+    else {
+      for (const object of objects) {
         process.stdout.write(`${separate ? "---\n" : ""}${view(object, [object])}`);
+      }
+    }
   };
   await withBackground([(stop) => informer.run(stop)], interruption(), async (signal) => {
     await informer.until(() => true, signal);
     show(sorted(informer.list()));
     informer.onChange((after, before) => {
       if (!(view instanceof Listing)) show([after ?? before ?? []].flat());
-      else if (after === undefined && before !== undefined)
+      else if (after === undefined && before !== undefined) {
         show([{ ...before, cells: before.cells.with(1, "Deleted") }]);
-      else if (
+      } else if (
         after !== undefined &&
         (before === undefined ||
           view.gist(after) !== view.gist(before) ||
           after.metadata.generation !== before.metadata.generation)
-      )
+      ) {
         show([after]);
+      }
     });
     await aborted(signal);
     signal.throwIfAborted();

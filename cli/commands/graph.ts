@@ -48,8 +48,9 @@ export function define(command: Command): void {
     )
     .action(async (args: string[], flags: Flags) => {
       const { filename } = flags;
-      if (args.length > 0 === (filename !== undefined))
+      if (args.length > 0 === (filename !== undefined)) {
         throw badUsage("give either pipeline/NAME, run/NAME or -f FILE");
+      }
       const drawing = await (filename
         ? fromFiles({ ...flags, filename })
         : fromCluster(args, flags));

@@ -39,19 +39,22 @@ export function define(command: Command): void {
 }
 
 export function requireSystemd(): void {
-  if (!existsSync("/run/systemd/system"))
+  if (!existsSync("/run/systemd/system")) {
     throw failure(
       "this machine does not run systemd. `orchctl install --print` shows the command to give another supervisor.",
     );
-  if (process.getuid?.() !== 0)
+  }
+  if (process.getuid?.() !== 0) {
     throw failure("only root can change system units. Run it again with sudo.");
+  }
 }
 
 async function install(role: Role, flags: Flags, given: readonly string[]): Promise<void> {
   const dataDir = flags.dataDir ?? SYSTEM_DATA_DIR;
   const tokenFile = join(dataDir, "join-token");
-  if (role === "agent" && flags.server === undefined)
+  if (role === "agent" && flags.server === undefined) {
     throw badUsage("an agent needs --server, such as --server https://host:7443");
+  }
   const argv = [
     process.execPath,
     realpathSync(process.argv[1] ?? ""),
@@ -71,12 +74,14 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
   requireSystemd();
   const token =
     flags.tokenFile === undefined ? flags.token : ((await readText(flags.tokenFile)) ?? "");
-  if (token !== undefined && parseJoinToken(token) === undefined)
+  if (token !== undefined && parseJoinToken(token) === undefined) {
     throw badUsage("that is not a join token. Make one with `orchctl token create`.");
-  if (role === "agent" && token === undefined && !existsSync(join(dataDir, "agent")))
+  }
+  if (role === "agent" && token === undefined && !existsSync(join(dataDir, "agent"))) {
     throw badUsage(
       "to join, an agent needs --token or --token-file. Make a token with `orchctl token create`.",
     );
+  }
   if (token !== undefined) await writeDurably(tokenFile, token);
   const holdsPassword = redactUrls(unit) !== unit;
   await writeDurably(unitPath(role), unit, holdsPassword ? 0o600 : 0o644);

@@ -16,8 +16,9 @@ export function define(command: Command): void {
     .action(
       async (args: string[], flags: SelectionFlags & { overwrite?: boolean; all?: boolean }) => {
         const changes = args.filter((arg) => arg.includes("=") || arg.endsWith("-"));
-        if (changes.length === 0 || changes.length === args.length)
+        if (changes.length === 0 || changes.length === args.length) {
           throw badUsage("give an object and a change, as in `orchctl label task/web tier=front`");
+        }
         const labels = Object.fromEntries(
           changes.flatMap((change): [string, string | null][] =>
             change.includes("=") ? Object.entries(pair(change)) : [[change.slice(0, -1), null]],
@@ -35,15 +36,17 @@ export function define(command: Command): void {
               ([name, value]) =>
                 value !== null && (getOwn(object.metadata.labels, name) ?? value) !== value,
             ) ?? [];
-          if (key !== undefined)
+          if (key !== undefined) {
             throw failure(
               `${titleOf(object)} already has ${key}=${getOwn(object.metadata.labels, key)}; pass --overwrite to change it`,
             );
+          }
         }
-        for (const { kind, object } of targets)
+        for (const { kind, object } of targets) {
           print(
             `${titleOf(await session.client.patch(kind, object.metadata, { metadata: { labels } }))} labeled`,
           );
+        }
       },
     );
 }

@@ -52,8 +52,9 @@ export function define(command: Command): void {
 }
 
 async function logs(args: string[], flags: Flags): Promise<void> {
-  if ((args.length === 0) === (flags.selector === undefined))
+  if ((args.length === 0) === (flags.selector === undefined)) {
     throw badUsage("name a task or a run, or give -l");
+  }
   const session = await openSession(flags);
   const { client, namespace } = session;
   const signal = interruption();
@@ -65,10 +66,11 @@ async function logs(args: string[], flags: Flags): Promise<void> {
   };
   const object =
     flags.selector === undefined ? (await findOne(session, args, Tasks)).object : undefined;
-  if (object !== undefined && isKind(Tasks, object))
+  if (object !== undefined && isKind(Tasks, object)) {
     return flags.follow
       ? followOne(client, object, query, signal)
       : copy(await readLog(client, object.metadata, query, signal));
+  }
   const selection =
     object === undefined
       ? { namespace, labelSelector: flags.selector }
@@ -144,8 +146,9 @@ function followMany(
   return withBackground([(stop) => tasks.run(stop)], signal, async (stop) => {
     const merger = new LogMerger(client, query, stop);
     await tasks.until(() => true, stop);
-    for (const task of byStart(tasks.list()))
+    for (const task of byStart(tasks.list())) {
       merger.observe(task, Math.max(0, (task.status.attempts ?? 0) - 1));
+    }
     tasks.onChange((task) => task && merger.observe(task, 0));
     const run =
       owner?.kind === "Pipeline"
@@ -153,7 +156,7 @@ function followMany(
         : owner?.kind === Runs.kind
           ? owner.metadata.name
           : undefined;
-    if (run)
+    if (run) {
       await awaitObject(
         client,
         Runs,
@@ -161,6 +164,7 @@ function followMany(
         (each) => each === undefined || hasEnded(each) || undefined,
         stop,
       );
+    }
     await tasks.until(() => Boolean(run) && tasks.list().every(hasFinished), stop);
     await interruptible(merger.flushed(), stop);
   });

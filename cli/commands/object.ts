@@ -92,11 +92,12 @@ export function define(command: Command): void {
       path,
     });
     if (items.length === 0) note("No objects found.");
-    else
+    else {
       printTable(
         ["Key", "Bytes"],
         items.map(({ key, size }) => [key, size]),
       );
+    }
   });
 
   subcommand("delete", "Delete a stored value")

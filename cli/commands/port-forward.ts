@@ -30,8 +30,9 @@ export function define(command: Command): void {
       const task = await runningTaskOf(session.client, object);
       for (const written of ports) {
         const [, local, remote] = /^(?:(\d{0,5}):)?([-\w]+)$/.exec(written) ?? [];
-        if (remote === undefined || Number(local) > 65_535)
+        if (remote === undefined || Number(local) > 65_535) {
           throw badUsage(`"${written}" must be PORT, LOCAL:PORT or :PORT`);
+        }
         const port = portOf(object, task, remote);
         const server = createServer(
           { allowHalfOpen: true },
@@ -55,8 +56,9 @@ function portOf(object: ApiObject, task: Task, written: string): number {
     ? object.spec.ports?.find(({ port, name }) => given === port || given === name)?.targetPort
     : given;
   const port = target === undefined ? undefined : portNumber(task.spec, target);
-  if (port === undefined || port < 1 || port > 65_535)
+  if (port === undefined || port < 1 || port > 65_535) {
     throw badUsage(`${titleOf(object)} has no port ${written}`);
+  }
   return port;
 }
 

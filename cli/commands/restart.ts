@@ -22,16 +22,19 @@ export function defineRestart(command: Command, kinds: readonly NamedKind[], don
       const session = await openSession(flags);
       const targets = await findTargets(session, args, flags, kinds[0]);
       for (const { kind, object } of targets) {
-        if (!kinds.includes(kind))
+        if (!kinds.includes(kind)) {
           throw badUsage(
             `${titleOf(object)} cannot be ${done}, only ${kinds.map(({ plural }) => plural).join(", ")}`,
           );
-        if (isKind(Runs, object) && !hasEnded(object))
+        }
+        if (isKind(Runs, object) && !hasEnded(object)) {
           throw failure(`${titleOf(object)} has not ended; stop it first`);
-        if (isKind(Runs, object) && object.status.phase === "Completed")
+        }
+        if (isKind(Runs, object) && object.status.phase === "Completed") {
           throw failure(
             `${titleOf(object)} completed; for a new Run, use \`orchctl start ${object.spec.pipeline}\``,
           );
+        }
       }
       const written: ApiObject[] = [];
       for (const { kind, object } of targets) {
@@ -40,13 +43,14 @@ export function defineRestart(command: Command, kinds: readonly NamedKind[], don
         );
         print(`${titleOf(object)} ${done}`);
       }
-      if (flags.wait)
+      if (flags.wait) {
         await awaitAndReport(
           session.client,
           written.map((object) => (waiting) => outcomeOf(waiting, object)),
           flags.timeout,
           interruption(),
         );
+      }
     });
 }
 

@@ -46,8 +46,9 @@ export function define(command: Command): void {
       .action(async (args: string[], flags: ClusterFlags & F) => {
         const session = await openSession(flags);
         const { object } = await findOne(session, args, Deployments);
-        if (!isKind(Deployments, object) && !isKind(DaemonSets, object))
+        if (!isKind(Deployments, object) && !isKind(DaemonSets, object)) {
           throw badUsage("only a deployment or a daemonset has rollouts");
+        }
         await action(
           {
             ...session,
@@ -123,10 +124,11 @@ async function undo(subject: Subject, flags: WaitFlags & { toRevision?: number }
       ? each.hash !== revision && each.outcome !== "Failed"
       : each.number === flags.toRevision,
   );
-  if (target === undefined)
+  if (target === undefined) {
     throw failure(
       `${titleOf(workload)} has no ${flags.toRevision === undefined ? "earlier revision" : `revision ${flags.toRevision}`}; see \`orchctl rollout history\``,
     );
+  }
   const written = await client.modify(kind, workload.metadata, (latest) => {
     const annotations = {
       ...latest.metadata.annotations,
@@ -143,8 +145,9 @@ async function undo(subject: Subject, flags: WaitFlags & { toRevision?: number }
 }
 
 async function rebalance({ client, workload }: Subject): Promise<void> {
-  if (workload.kind !== Deployments.kind)
+  if (workload.kind !== Deployments.kind) {
     throw badUsage("a daemonset has one task on each node already");
+  }
   const { spec } = workload.spec.template;
   const nodes = (await client.list(Nodes)).items.filter(
     (node) =>
@@ -167,8 +170,9 @@ async function rebalance({ client, workload }: Subject): Promise<void> {
     emptiest.push(task);
     moving.push(task);
   }
-  for (const task of moving)
+  for (const task of moving) {
     await client.patch(Tasks, task.metadata, evictionPatch(task, "rebalance"));
+  }
   print(
     moving.length === 0
       ? `${titleOf(workload)} has no task that can be moved to an emptier node`

@@ -65,12 +65,13 @@ function taskFrom(
   args: string[],
   { image, command, env, labels, publish, restart, retries }: Flags,
 ): Manifest {
-  if (image === undefined && args.length === 0)
+  if (image === undefined && args.length === 0) {
     throw badUsage(
       /\.(ya?ml|json)$/.test(name)
         ? `to run a file, use -f ${name}`
         : "a task needs --image, or a command after --",
     );
+  }
   const argv =
     args.length === 0 ? {} : image === undefined || command ? { command: args } : { args };
   const spec = { image, ...argv, env, ports: publish, restartPolicy: restart, retries };
@@ -82,13 +83,15 @@ function taskFrom(
 
 async function run(name: string | undefined, args: string[], flags: Flags): Promise<void> {
   const { filename } = flags;
-  if ((name === undefined) === (filename === undefined))
+  if ((name === undefined) === (filename === undefined)) {
     throw badUsage("give either -f FILE, or NAME with --image");
+  }
   const stray = (
     ["image", "command", "env", "labels", "publish", "restart", "retries"] as const
   ).find((flag) => flags[flag] !== undefined);
-  if (filename !== undefined && stray !== undefined)
+  if (filename !== undefined && stray !== undefined) {
     throw badUsage(`--${stray} is for one task, and does not go with -f`);
+  }
   const manifests =
     filename === undefined
       ? [taskFrom(name ?? "", args, flags)]
@@ -117,14 +120,16 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
       ? failure(`${messageOf(error)}\nTo run it without a cluster, add --local.`)
       : error;
   });
-  if (filename !== undefined || flags.wait || flags.timeout !== undefined)
+  if (filename !== undefined || flags.wait || flags.timeout !== undefined) {
     return applyAndFollow(
       session.client,
       validatedManifests,
       { ...options, acceptLoss: flags.acceptLoss, local: false },
       interruption(),
     );
+  }
   if (flags.var !== undefined) throw badUsage("--var is for pipelines; give a task --env");
-  for (const { kind, object } of validatedManifests)
+  for (const { kind, object } of validatedManifests) {
     print(`${titleOf(await session.client.create(kind, object))} created`);
+  }
 }

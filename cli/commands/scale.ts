@@ -34,8 +34,9 @@ export function define(command: Command): void {
         if (
           (await ignoreErrors(["NotFound"], client.request({ method: "PATCH", ...request }))) ===
           undefined
-        )
+        ) {
           throw badUsage(`${titleOf(object)} cannot be scaled`);
+        }
         print(`${titleOf(object)} scaled`);
       }
       if (!flags.wait) return;

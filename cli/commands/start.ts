@@ -20,17 +20,19 @@ export function define(command: Command): void {
       ) => {
         const session = await openSession(flags);
         const { object } = await findOne(session, args, Pipelines);
-        if (object.kind !== Pipelines.kind)
+        if (object.kind !== Pipelines.kind) {
           throw badUsage("only a pipeline can be started; for a task, use `orchctl restart`");
+        }
         const run = await startRun(session.client, object, flags.var);
         print(`run/${run} started`);
-        if (flags.wait)
+        if (flags.wait) {
           await awaitAndReport(
             session.client,
             [(waiting) => awaitRun(waiting, object, run)],
             flags.timeout,
             interruption(),
           );
+        }
       },
     );
 }

@@ -29,17 +29,20 @@ export function define(command: Command): void {
       const { client } = session;
       const targets = await findTargets(session, args, flags, Tasks);
       const other = targets.find(({ kind }) => kind !== Tasks && kind !== Runs);
-      if (other !== undefined)
+      if (other !== undefined) {
         throw badUsage(
           `only a task or a run can be stopped, not ${titleOf(other.object)}; scale a deployment to 0, or suspend a pipeline`,
         );
+      }
       const going = targets.filter(({ object }) => !isOver(object));
-      for (const { object } of targets.filter((each) => !going.includes(each)))
+      for (const { object } of targets.filter((each) => !going.includes(each))) {
         print(
           `${titleOf(object)} has already ended: it is ${String(getPath(object, ["status", "phase"]))}`,
         );
-      for (const { kind, object } of going)
+      }
+      for (const { kind, object } of going) {
         await client.patch(kind, object.metadata, stopPatch(object));
+      }
 
       await withDeadline(flags.timeout, interruption(), async (signal) => {
         for (const { kind, object } of going) {
@@ -48,10 +51,11 @@ export function define(command: Command): void {
             isOver(now) ||
             now.metadata.generation !== object.metadata.generation ||
             undefined;
-          if (flags.wait)
+          if (flags.wait) {
             await awaitObject(client, kind, object.metadata, stopped, signal).catch(
               ifTimedOut(() => `${titleOf(object)} has not stopped yet; its node may be down`),
             );
+          }
           print(`${titleOf(object)} ${flags.wait ? "stopped" : "is stopping"}`);
         }
       });

@@ -20,9 +20,10 @@ export function define(command: Command): void {
       print(
         (await client.request<Credential>({ method: "POST", path: "/join-tokens", body })).token,
       );
-      if (process.stdout.isTTY)
+      if (process.stdout.isTTY) {
         note(
           "On the new machine: orchctl install agent --server https://THIS-HOST:7443 --token TOKEN",
         );
+      }
     });
 }

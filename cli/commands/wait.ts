@@ -61,10 +61,11 @@ function goalOf(state: string): Goal {
   }
   const [, form, name = "", status = "True"] =
     /^(phase|condition)=(\w[\w./-]*)(?:=(\w+))?$/.exec(state) ?? [];
-  if (form === undefined)
+  if (form === undefined) {
     throw badUsage(
       "--for must be phase=PHASE, condition=TYPE[=STATUS], jsonpath={PATH}[=VALUE], create or delete",
     );
+  }
   return (object) => {
     const conditions =
       form === "phase"
@@ -122,8 +123,9 @@ async function wait(args: string[], flags: Flags): Promise<void> {
         const over =
           object !== undefined &&
           (isKind(Tasks, object) ? hasFinished(object) : isKind(Runs, object) && hasEnded(object));
-        if (over && /^(phase|condition)=/.test(flags.for ?? ""))
+        if (over && /^(phase|condition)=/.test(flags.for ?? "")) {
           throw failure(`${title} will not reach ${flags.for}: it ${state}`);
+        }
         return undefined;
       };
       await awaitObject(client, kind, ref, decide, signal).catch(

@@ -37,16 +37,18 @@ export function define(command: Command): void {
       }
       const items = await unhealthyIn(session);
       if (flags.output) return printRaw(toJson({ items }).trimEnd());
-      if (items.length === 0)
+      if (items.length === 0) {
         return print(`Nothing is unhealthy in namespace ${session.namespace}.`);
+      }
       printRaw(
         items
           .slice(0, MAX_LISTED)
           .map((item) => text.brief(item))
           .join("\n\n"),
       );
-      if (items.length > MAX_LISTED)
+      if (items.length > MAX_LISTED) {
         print(`\n${items.length - MAX_LISTED} more are listed by -o json.`);
+      }
       note("\nFor what to do about one of them: orchctl why KIND/NAME");
     });
 }

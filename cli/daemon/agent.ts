@@ -26,8 +26,13 @@ export async function runAgent(
     const name = nodeNameOf(state, node.name);
     const log = rootLog.child({ node: name });
     const joinToken = tokenFile === undefined ? token : await readText(tokenFile);
-    if (tokenFile !== undefined && joinToken === undefined && state.get("credential") === undefined)
+    if (
+      tokenFile !== undefined &&
+      joinToken === undefined &&
+      state.get("credential") === undefined
+    ) {
       throw new InputError(`there is no token file ${tokenFile}`);
+    }
     const application = { servers, name, joinToken, state, clock, log };
     const transport = await enroll(application, signal);
     const options = {

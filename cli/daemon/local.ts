@@ -107,10 +107,11 @@ export async function withLocalCluster<T>(
       );
     });
   } finally {
-    if (needs.docker && needs.serviceNames)
+    if (needs.docker && needs.serviceNames) {
       await removeBridge(new Engine(clock), state.id).catch((error: unknown) =>
         error instanceof RuntimeDown ? undefined : Promise.reject(error),
       );
+    }
     const docker = needs.docker
       ? dockerForCleanup(new Engine(clock), state, { clock, log })
       : undefined;

@@ -16,10 +16,11 @@ import { InputError } from "../../system/errors.ts";
 /** A data folder keeps the name that it joined under, even if the host's changes. */
 export function nodeNameOf(state: AgentState, given: string | undefined): string {
   const known = state.get("name");
-  if (known !== undefined && (given ?? known) !== known)
+  if (known !== undefined && (given ?? known) !== known) {
     throw new InputError(
       `this data folder belongs to node ${known}. To be ${given}, use a new --data-dir.`,
     );
+  }
   return known ?? given ?? defaultNodeName();
 }
 
@@ -46,10 +47,12 @@ export async function runOwnNode(
       if (!(
         error instanceof Revoked ||
         isApiError(error, "AlreadyExists", "ServiceUnavailable", "InsufficientStorage")
-      ))
+      )) {
         throw error;
-      if (error.message !== told)
+      }
+      if (error.message !== told) {
         log.error({ error: error.message }, "this machine is not a node just now");
+      }
       told = error.message;
     }
   }

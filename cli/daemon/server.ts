@@ -46,8 +46,9 @@ export async function runServer(
   const { dataDir, etcd } = options;
   const { clusterCidr = DEFAULT_RANGES.clusterCidr, serviceCidr = DEFAULT_RANGES.serviceCidr } =
     options.ranges;
-  if (overlap(clusterCidr, serviceCidr))
+  if (overlap(clusterCidr, serviceCidr)) {
     throw new InputError("--cluster-cidr and --service-cidr must not overlap");
+  }
   await removeAbandonedFiles(dataDir);
   const state = options.runsNode ? new AgentState(dataDir) : undefined;
   const store = await openStore(dataDir, etcd);
@@ -86,10 +87,11 @@ async function awaitStore(store: Store, log: Logger, signal: AbortSignal): Promi
       return;
     } catch (error) {
       if (!(error instanceof UnavailableError)) throw error;
-      if (clock.now() > deadline)
+      if (clock.now() > deadline) {
         throw new Error(`${error.message}. Start etcd, or check --etcd and its TLS flags.`, {
           cause: error,
         });
+      }
       if (tries === 0) log.warn({ error: error.message }, "waiting for etcd");
       await sleep(clock, 500, signal);
       signal.throwIfAborted();

@@ -22,8 +22,9 @@ function stateOf(dataDir: string): string | undefined {
     if (Number(pid) > 0) process.kill(Number(pid), 0);
     return state ?? "starting";
   } catch (error) {
-    if (["ENOENT", "ESRCH", "EACCES", "EPERM", "ENOTDIR"].includes(codeOf(error) ?? ""))
+    if (["ENOENT", "ESRCH", "EACCES", "EPERM", "ENOTDIR"].includes(codeOf(error) ?? "")) {
       return undefined;
+    }
     throw error;
   }
 }
@@ -43,6 +44,7 @@ export async function awaitStartingServer(
     let waited = 0;
     stateOf(dataDir) !== "ready" && waited < (stateOf(dataDir) === undefined ? appearMs : READY_MS);
     waited += 20
-  )
+  ) {
     await sleep(systemClock, 20);
+  }
 }

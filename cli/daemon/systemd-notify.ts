@@ -14,7 +14,8 @@ export function notifySystemd(log: Logger): Runnable {
     if (!process.env["NOTIFY_SOCKET"]) return;
     await tell("READY=1");
     const everyMs = Number(process.env["WATCHDOG_USEC"]) / 4000;
-    for (; everyMs > 0 && !signal.aborted; await sleep(systemClock, everyMs, signal))
+    for (; everyMs > 0 && !signal.aborted; await sleep(systemClock, everyMs, signal)) {
       await tell("WATCHDOG=1");
+    }
   };
 }

@@ -26,8 +26,9 @@ import { note } from "../output/terminal.ts";
 import { followUntilDone } from "./follow.ts";
 
 function specsOf({ object }: ValidatedManifest): TaskSpec[] {
-  if (isKind(Pipelines, object))
+  if (isKind(Pipelines, object)) {
     return object.spec.tasks.map((step) => specOfStep(object.spec, step));
+  }
   if (isKind(Deployments, object) || isKind(DaemonSets, object)) return [object.spec.template.spec];
   return isKind(Tasks, object) ? [object.spec] : [];
 }
@@ -66,15 +67,17 @@ export async function applyAndFollow(
 ): Promise<void> {
   const working = manifests.filter((manifest) => specsOf(manifest).length > 0);
   if (working.length === 0) throw badUsage("there is nothing in it to run; use `orchctl apply`");
-  if (options.variables !== undefined && !working.some(({ kind }) => kind === Pipelines))
+  if (options.variables !== undefined && !working.some(({ kind }) => kind === Pipelines)) {
     throw badUsage("--var is for pipelines, and there is none here");
+  }
   const namespaces = new Set(manifests.flatMap(({ object }) => object.metadata.namespace ?? []));
   // The caller has this machine to themselves already.
-  for (const name of options.local ? namespaces : [])
+  for (const name of options.local ? namespaces : []) {
     await ignoreErrors(
       ["AlreadyExists"],
       client.create(Namespaces, { metadata: { name, labels: { [Label.hostAccess]: "true" } } }),
     );
+  }
   const applied = await applyAll(client, manifests.map(withoutTrigger), {
     applied: ({ after, verb }) => options.local || note(`${titleOf(after)} ${verb}`),
     removed: ({ object }) => note(`${titleOf(object)} deleted`),
@@ -137,8 +140,9 @@ export async function applyAndFollow(
       signal,
     );
   } finally {
-    if (signal.aborted && !options.local)
+    if (signal.aborted && !options.local) {
       note("It carries on in the cluster. `orchctl stop` or `orchctl delete` ends it.");
+    }
   }
 }
 
@@ -148,10 +152,11 @@ function findBlockedLocally(tasks: readonly Task[]): Task | undefined {
   const waiting = tasks.filter((task) => !hasFinished(task));
   const lacksSomething = (task: Task): boolean => {
     const { reason = "" } = task.status;
-    if (reason !== "WaitingForDependency")
+    if (reason !== "WaitingForDependency") {
       return /^(ConfigMissing|VolumeMissing|HostPathUnusable|AwaitingApproval|Unschedulable)$/.test(
         reason,
       );
+    }
     return (
       controllerOf(task)?.kind !== "Run" &&
       edgesOf(task).some(

@@ -65,8 +65,9 @@ export class LogMerger {
         hasFinished(task) ? this.#backlog(print) : print(),
       );
     }
-    if (hasFinished(task) && !voice.finished)
+    if (hasFinished(task) && !voice.finished) {
       this.#settled = Promise.all([earlier, voice.done]).then(() => undefined);
+    }
     voice.finished = hasFinished(task);
   }
 
@@ -83,8 +84,9 @@ export class LogMerger {
         followLog(this.#client, task.metadata, { ...this.#query, attempt }, this.#signal),
       );
     } catch (error) {
-      if (!this.#signal.aborted && !isApiError(error, "NotFound"))
+      if (!this.#signal.aborted && !isApiError(error, "NotFound")) {
         warn(`cannot read the output of ${displayNameOf(task)}: ${messageOf(error)}`);
+      }
     }
   }
 }

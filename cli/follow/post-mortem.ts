@@ -37,8 +37,9 @@ async function explainAll(client: Client, subjects: readonly ApiObject[]): Promi
   for (const namespace of new Set(subjects.map(({ metadata }) => metadata.namespace))) {
     const snapshot = await readSnapshot(client, namespace);
     // Of one that has been deleted, there is no more to say.
-    for (const subject of subjects.flatMap((each) => snapshot.latest(each) ?? []))
+    for (const subject of subjects.flatMap((each) => snapshot.latest(each) ?? [])) {
       explanations.push(await fetchAndDiagnose(client, subject, snapshot));
+    }
   }
   return explanations;
 }

@@ -79,16 +79,18 @@ export async function describeObject(client: Client, object: ApiObject): Promise
 }
 
 function bodyOf(object: ApiObject): Record<string, unknown> {
-  if (isKind(Secrets, object))
+  if (isKind(Secrets, object)) {
     return {
       type: object.type,
       data: mapValues(object.data ?? {}, (value) => `${Buffer.from(value, "base64").length} bytes`),
     };
-  if (isKind(Tasks, object))
+  }
+  if (isKind(Tasks, object)) {
     return {
       spec: omit(object.spec, "env", "variables"),
       status: omit(object.status, "history", "conditions", "reserved"),
     };
+  }
   const { status, ...rest } = omit<unknown>({ ...object }, "apiVersion", "kind", "metadata");
   // A rollout's history has its own command.
   return {

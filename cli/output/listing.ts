@@ -119,9 +119,11 @@ export class Listing {
       ...(labels ? ["Labels"] : []),
     ];
     if (headings && !this.#headed) lines.unshift(titles.map((title) => title.toUpperCase()));
-    if (more)
-      for (const [i, title] of titles.entries())
+    if (more) {
+      for (const [i, title] of titles.entries()) {
         this.#columns.reserve(i, { Name: 20, Phase: 9, Node: 8, Reason: 20 }[title] ?? 0);
+      }
+    }
     this.#headed = true;
     if (lines.length > 0) printRaw(this.#columns.format(lines).join("\n"));
   }
@@ -138,11 +140,12 @@ export class Listing {
   }
 
   async *#events(events: AsyncIterable<WatchEvent<unknown>>): AsyncIterable<WatchEvent<Row>> {
-    for await (const { type, object } of events)
+    for await (const { type, object } of events) {
       yield {
         type,
         object: unsafeCast(type === "BOOKMARK" ? object : this.#rows(unsafeCast(object))[0]),
       };
+    }
   }
 
   #rows({ columnDefinitions, rows }: Table): Row[] {

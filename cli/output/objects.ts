@@ -14,8 +14,9 @@ export function toYaml(value: unknown): string {
       if (
         typeof node.value === "string" &&
         (AMBIGUOUS.test(node.value) || sanitize(node.value) !== node.value)
-      )
+      ) {
         node.type = "QUOTE_DOUBLE";
+      }
     },
   });
   // What is left to escape is inside double quotes, where an escape means the same.
@@ -38,10 +39,12 @@ export async function printerFor(format: string | undefined): Promise<Printer | 
   if (format === undefined || format === "wide") return undefined;
   if (format === "json") return toJson;
   if (format === "yaml") return toYaml;
-  if (format === "name")
+  if (format === "name") {
     return (_, objects) => objects.map((object) => `${sanitize(titleOf(object))}\n`).join("");
-  if (!format.startsWith("jsonpath="))
+  }
+  if (!format.startsWith("jsonpath=")) {
     throw badUsage(`-o must be wide, json, yaml, name or jsonpath=TEMPLATE, not "${format}"`);
+  }
   const render = (await import("./json-path-template.ts")).compileTemplate(
     format.slice("jsonpath=".length),
   );

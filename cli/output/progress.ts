@@ -101,8 +101,9 @@ export class Progress {
       routine ||
       (phase === "Pending" && task.status.phase !== phase) ||
       this.#told.get(task.metadata.uid) === line
-    )
+    ) {
       return;
+    }
     this.#told.set(task.metadata.uid, line);
     note(line);
   }

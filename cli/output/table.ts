@@ -7,9 +7,11 @@ export class Columns {
 
   format(rows: readonly (readonly Cell[])[]): string[] {
     const texts = rows.map((row) => row.map((cell) => oneLine(String(cell ?? "")) || "-"));
-    for (const row of texts)
-      for (const [i, text] of row.entries())
+    for (const row of texts) {
+      for (const [i, text] of row.entries()) {
         this.#widths[i] = Math.max(this.#widths[i] ?? 0, text.length);
+      }
+    }
     return texts.map((row) =>
       row
         .map((text, i) => text.padEnd(this.#widths[i] ?? 0))

@@ -78,8 +78,9 @@ class Election {
     for (; !signal.aborted; await sleep(clock, 500, signal)) {
       const won = await this.#attempt(signal, async (bounded) => {
         const lease = await client.find(Leases, metadata, { signal: bounded });
-        if (lease !== undefined && lease.metadata.resourceVersion !== seen.version)
+        if (lease !== undefined && lease.metadata.resourceVersion !== seen.version) {
           seen = { version: lease.metadata.resourceVersion, at: clock.now() };
+        }
         const {
           holderIdentity,
           leaseDurationSeconds = 0,
@@ -89,8 +90,9 @@ class Election {
           holderIdentity &&
           holderIdentity !== identity &&
           clock.now() - seen.at < leaseDurationSeconds * 1000
-        )
+        ) {
           return undefined;
+        }
         const now = timestamp(clock);
         const spec = {
           holderIdentity: identity,
@@ -136,8 +138,9 @@ class Election {
   async #amend(won: Lease, change: Lease["spec"], signal: AbortSignal): Promise<boolean> {
     const { client } = this.#context;
     const lease = await client.find(Leases, won.metadata, { signal });
-    if (lease === undefined || lease.spec?.leaseTransitions !== won.spec?.leaseTransitions)
+    if (lease === undefined || lease.spec?.leaseTransitions !== won.spec?.leaseTransitions) {
       return false;
+    }
     await client.update(Leases, { ...lease, spec: { ...lease.spec, ...change } }, { signal });
     return true;
   }
@@ -154,8 +157,9 @@ class Election {
         work,
       );
     } catch (error) {
-      if (!(error instanceof ApiError || error instanceof TimeoutError || signal?.aborted))
+      if (!(error instanceof ApiError || error instanceof TimeoutError || signal?.aborted)) {
         throw error;
+      }
       const lasting = error instanceof ApiError && (error.code === 401 || error.code === 403);
       log[lasting ? "warn" : "debug"]({ error: messageOf(error) }, "could not reach the lease");
       return undefined;

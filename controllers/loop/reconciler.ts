@@ -50,8 +50,9 @@ export class Reconciler {
     informer.onChange((after, before) => {
       for (const key of new Set(
         [after, before].flatMap((object) => (object && keysOf(object)) ?? []),
-      ))
+      )) {
         this.#queue.add(key);
+      }
     });
     return this;
   }

@@ -54,9 +54,11 @@ export async function runNode(
 
   /** Gives up every assignment, and waits until its containers have gone. */
   async function windDown(keepFinished: boolean): Promise<void> {
-    for (const { key, outcome } of assignments.list())
-      if (!keepFinished || outcome === undefined)
+    for (const { key, outcome } of assignments.list()) {
+      if (!keepFinished || outcome === undefined) {
         assignments.update(key, () => ({ desiredState: "forget" }));
+      }
+    }
     const busy = (): boolean =>
       assignments
         .list()
@@ -66,18 +68,20 @@ export async function runNode(
             pendingCleanup.length > 0 ||
             (desiredState === "forget" && kept.length > 0),
         );
-    for (const deadline = clock.now() + WIND_DOWN_MS; busy() && clock.now() < deadline;)
+    for (const deadline = clock.now() + WIND_DOWN_MS; busy() && clock.now() < deadline;) {
       await sleep(clock, 10);
+    }
   }
 
   const localLoops: Runnable = async (stop) => {
-    if (assignments.list().length > 0)
+    if (assignments.list().length > 0) {
       await scoped(stop, (scope) =>
         Promise.race([
           agent.sync.tasks.until(() => true, scope.signal),
           sleep(clock, FIRST_SYNC_MS, scope.signal),
         ]),
       );
+    }
 
     await runAll(stop, loops);
   };

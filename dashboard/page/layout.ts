@@ -29,10 +29,12 @@ export function layOut(vertices: readonly Vertex[]): Layout {
   const keys = new Map(vertices.map(({ id }, i) => [id, String(i)]));
   const keyOf = (id: string): string => keys.get(id) ?? "";
   const arrows = vertices.flatMap(({ id, after }) => after.map((arrow) => ({ ...arrow, to: id })));
-  for (const vertex of vertices)
+  for (const vertex of vertices) {
     graph.setNode(keyOf(vertex.id), { width: widthOf(vertex), height: BOX_HEIGHT });
-  for (const { from, to, when } of arrows)
+  }
+  for (const { from, to, when } of arrows) {
     graph.setEdge(keyOf(from), keyOf(to), when ? { width: 24, height: 12, labelpos: "c" } : {});
+  }
   layout(graph);
 
   const columnWidths = new Map<number, number>();

@@ -40,8 +40,9 @@ export function useLive(route: string): Live {
     while (!signal.aborted) {
       let connection: Connection = "lost";
       try {
-        for await (const frame of framesOf(route, signal))
+        for await (const frame of framesOf(route, signal)) {
           setLive({ connection: "live", shown: { route, frame } });
+        }
       } catch (error) {
         if (error instanceof Refusal && error.status === 401) connection = "refused";
       }

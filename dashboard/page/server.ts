@@ -55,6 +55,7 @@ export async function* stream(
   const given = Object.entries(query).filter(([, value]) => value !== undefined);
   const { body } = await call(`${path}?${new URLSearchParams(given).toString()}`, { signal });
   const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
-  for (let read = await reader?.read(); read?.done === false; read = await reader?.read())
+  for (let read = await reader?.read(); read?.done === false; read = await reader?.read()) {
     yield read.value;
+  }
 }

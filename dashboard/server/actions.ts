@@ -27,8 +27,9 @@ interface ActionSpec {
 }
 
 const restart: ActionSpec["perform"] = async (client, kind, object) => {
-  if (isKind(Runs, object) && !mayRetry(object))
+  if (isKind(Runs, object) && !mayRetry(object)) {
     throw new ApiError("Conflict", "only a Run that has failed or been stopped can be retried");
+  }
   await client.patch(kind, object.metadata, restartPatch(new Date().toISOString()));
 };
 
@@ -58,8 +59,9 @@ const ACTIONS: Record<Action["verb"], ActionSpec> = {
     kinds: [Deployments],
     needs: { verb: "patch", subresource: "scale" },
     async perform(client, kind, { metadata }, replicas) {
-      if (typeof replicas !== "number")
+      if (typeof replicas !== "number") {
         throw new ApiError("BadRequest", "replicas must be a number");
+      }
       await client.request({
         method: "PATCH",
         path: pathOf(kind, metadata, "scale"),
@@ -79,8 +81,9 @@ export async function performAction(client: Client, action: unknown): Promise<Ac
   const verb = VERBS.find((each) => each === textAt(action, "verb"));
   const kind = verb && ACTIONS[verb].kinds.find((each) => each.kind === textAt(action, "kind"));
   const [namespace, name] = [textAt(action, "namespace"), textAt(action, "name")];
-  if (verb === undefined || kind === undefined || namespace === undefined || name === undefined)
+  if (verb === undefined || kind === undefined || namespace === undefined || name === undefined) {
     throw new ApiError("BadRequest", "that is not something the dashboard can do");
+  }
   const object = await client.get(kind, { namespace, name });
   return (await ACTIONS[verb].perform(client, kind, object, getPath(action, ["replicas"]))) ?? {};
 }

@@ -126,8 +126,9 @@ export class DashboardHandler {
           tailLines: Number(query.get("tail")),
         };
         // The head waits for the first bytes, so that a refusal can still be told as one.
-        for await (const chunk of followLog(client, task, which, signal))
+        for await (const chunk of followLog(client, task, which, signal)) {
           await deliver(response.headersSent ? response : begin(TEXT), chunk);
+        }
         return void (response.headersSent ? response : begin(TEXT)).end();
       }
       case `POST ${Endpoint.action}`: {

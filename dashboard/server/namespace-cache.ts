@@ -26,8 +26,9 @@ export class NamespaceCache {
   constructor(client: Client, namespace: string) {
     this.#client = client;
     this.namespace = namespace;
-    for (const kind of [...SCENE_KINDS, Events, Namespaces])
+    for (const kind of [...SCENE_KINDS, Events, Namespaces]) {
       this.#informers.set(kind, this.#informerOf(kind));
+    }
   }
 
   get outage(): string | undefined {

@@ -29,8 +29,9 @@ export class NamespaceCaches {
     try {
       await interruptible(work(shared.cache), shared.life.signal);
     } finally {
-      if (--shared.users === 0)
+      if (--shared.users === 0) {
         shared.expiry = setTimeout(() => shared.life.abort(), LINGER_MS).unref();
+      }
     }
   }
 

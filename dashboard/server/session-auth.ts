@@ -26,10 +26,12 @@ export class SessionAuth implements DashboardAuth {
   /** Refuses a name that has been pointed at loopback, and a request from another site's page. */
   checkOrigin({ host = "", origin }: IncomingHttpHeaders): void {
     // Any port, since a tunnel may lead here from another.
-    if (!/^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host))
+    if (!/^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host)) {
       throw new ApiError("Forbidden", "the dashboard answers only as 127.0.0.1 or localhost");
-    if (origin !== undefined && origin !== `http://${host}`)
+    }
+    if (origin !== undefined && origin !== `http://${host}`) {
       throw new ApiError("Forbidden", "the dashboard answers only its own page");
+    }
   }
 
   /** Trades the token for the secret. */

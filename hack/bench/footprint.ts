@@ -54,8 +54,9 @@ export const artifact: Bench = {
       resident: memoryOf(child),
     }));
     await move("large", 2 ** 30);
-    for (const { who, child, resident } of before)
+    for (const { who, child, resident } of before) {
       verdict(`MB added to the ${who}`, memoryOf(child, "VmHWM") - resident, { atMost: 100 });
+    }
   },
 };
 
@@ -92,11 +93,12 @@ export const soak: Bench = {
         store: report(`store, ${upTo}`, samples.store, "MB"),
       });
     }
-    for (const what of ["memory", "store"] as const)
+    for (const what of ["memory", "store"] as const) {
       verdict(
         `${what} at the end over ${what} halfway`,
         Number(tenths[9]?.[what]) / Number(tenths[4]?.[what]),
         { atMost: 1.15 },
       );
+    }
   },
 };

@@ -38,8 +38,9 @@ const crash = new Promise<never>((_, reject) => process.once("unhandledRejection
 
 for (const name of positionals.length > 0 ? positionals : Object.keys(BENCHES)) {
   const bench = getOwn(BENCHES, name);
-  if (bench === undefined)
+  if (bench === undefined) {
     throw new Error(`${name} is not one of ${Object.keys(BENCHES).join(", ")}`);
+  }
   requireNeeds(bench.needs);
   console.log(name);
   const lab = new Lab();

@@ -40,8 +40,9 @@ async function formSwarm([manager, ...workers]: readonly Machine[]): Promise<
   if (manager === undefined) throw new Error("a swarm needs a machine");
   await manager.docker.run("swarm", "init", "--advertise-addr", manager.host.address);
   const token = await manager.docker.run("swarm", "join-token", "--quiet", "worker");
-  for (const { docker } of workers)
+  for (const { docker } of workers) {
     await docker.run("swarm", "join", "--token", token, manager.host.address);
+  }
   const where = workers.length > 0 ? ["--constraint", "node.role==worker"] : [];
   return (...flags) => ({
     deploy: (count) =>

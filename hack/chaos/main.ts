@@ -93,8 +93,9 @@ try {
     console.log(
       `${history.steps.filter((line) => line.endsWith("start")).length} starts in ${Object.keys(history.runs).length} Runs, of which ${completed} completed.`,
     );
-    for (const [cause, count] of await workload.failures())
+    for (const [cause, count] of await workload.failures()) {
       console.log(`${count} failed: ${cause}`);
+    }
     return [...crashes, ...violationsIn(history)];
   });
   console.log(

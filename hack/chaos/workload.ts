@@ -28,10 +28,11 @@ const stateOf = ({ data, metadata }: ConfigMap): { value: number; revision: numb
 /** Calls `work` over and over. A refusal is what faults cause, and only means trying again. */
 function every(ms: number, work: () => Promise<unknown>): Runnable {
   return async (signal) => {
-    for (; !signal.aborted; await sleep(systemClock, ms, signal))
+    for (; !signal.aborted; await sleep(systemClock, ms, signal)) {
       await work().catch((error: unknown) =>
         error instanceof ApiError ? undefined : Promise.reject(error),
       );
+    }
   };
 }
 

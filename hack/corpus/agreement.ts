@@ -33,8 +33,9 @@ export async function disagreements(
   const differences: string[] = [];
   for (const [name, service] of Object.entries(services).filter(([, each]) => !each.profiles)) {
     const [theirs, ours] = [await theirFacts(host, service), ourFacts(specOf(name, objects))];
-    for (const field of Object.keys(theirs))
+    for (const field of Object.keys(theirs)) {
       if (!sameJson(theirs[field], ours[field])) differences.push(`${name}.${field}`);
+    }
   }
   return differences;
 }

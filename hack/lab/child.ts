@@ -52,8 +52,9 @@ export class Child {
   /** What it printed, if it succeeds. */
   async output(): Promise<string> {
     const { code, stdout, stderr } = await this.done;
-    if (code !== 0)
+    if (code !== 0) {
       throw new Error(`${this.#argv.join(" ")} exited with ${code}\n${stdout}${stderr}`);
+    }
     return stdout;
   }
 
@@ -62,8 +63,9 @@ export class Child {
     return until(`${this.#argv.join(" ")} prints ${pattern.source}`, async () => {
       const ended = this.running ? undefined : await this.done;
       const match = pattern.exec(this.stdout + this.stderr);
-      if (match === null && ended !== undefined)
+      if (match === null && ended !== undefined) {
         throw new Fatal(`it exited with ${ended.code}\n${this.stdout}${this.stderr}`);
+      }
       return match;
     });
   }
@@ -96,8 +98,9 @@ export async function until<T>(
     } catch (error) {
       last = error;
     }
-    if (last instanceof Fatal || performance.now() > deadline)
+    if (last instanceof Fatal || performance.now() > deadline) {
       throw new Error(`gave up waiting until ${what}`, { cause: last });
+    }
   }
 }
 

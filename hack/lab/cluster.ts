@@ -87,8 +87,9 @@ export class Cluster {
       dataDir,
     ).start();
     const cluster = new Cluster(server, port, await host.forward(port));
-    if (!flags.includes("--no-agent"))
+    if (!flags.includes("--no-agent")) {
       await cluster.awaitNode(name[1] ?? flags[flags.indexOf("--name") + 1] ?? "");
+    }
     return cluster;
   }
 
@@ -160,8 +161,9 @@ export class Cluster {
           ? task.status.phase === wanted &&
             task.status.observedGeneration === task.metadata.generation
           : wanted(task)
-      )
+      ) {
         return task;
+      }
       throw new Error(JSON.stringify(task.status));
     });
   }

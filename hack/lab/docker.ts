@@ -26,10 +26,11 @@ export class Docker {
   }
 
   private constructor(host: Host, config: object) {
-    if (host.namespace === undefined)
+    if (host.namespace === undefined) {
       throw new Error(
         "an engine would change this machine's own firewall; give it a host from `lab.host`",
       );
+    }
     this.host = host;
     host.file("daemon.json", JSON.stringify(config));
     host.lab.defer(() => this.#tearDown());
@@ -99,8 +100,9 @@ export class Docker {
     for (const group of roots
       .map((root) => `${root}/${host.namespace}`)
       .filter((path) => existsSync(path))) {
-      if (!readdirSync(group, { withFileTypes: true }).some((entry) => entry.isDirectory()))
+      if (!readdirSync(group, { withFileTypes: true }).some((entry) => entry.isDirectory())) {
         rmdirSync(group);
+      }
     }
   }
 }

@@ -95,8 +95,9 @@ export class Host {
       (name) => `node_modules/${name}`,
     );
     if (!existsSync(copy)) {
-      for (const path of ["dist", "package.json", ...native])
+      for (const path of ["dist", "package.json", ...native]) {
         cpSync(join(root, path), join(copy, path), { recursive: true });
+      }
       cpSync(process.execPath, join(copy, "node"));
       await this.run("chmod", "-R", "a+rX", copy);
     }

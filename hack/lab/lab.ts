@@ -111,8 +111,14 @@ export class Lab {
     this.defer(() => {
       for (const attempt of inside(join(dataDir, "agent/tasks")).flatMap(inside)) {
         const { shim, group, closed } = readStatus(attempt) ?? {};
-        if (shim !== undefined && group !== undefined && !closed && isRunning(shim.pid, shim.word))
+        if (
+          shim !== undefined &&
+          group !== undefined &&
+          !closed &&
+          isRunning(shim.pid, shim.word)
+        ) {
           signalProcess(-group, "SIGKILL");
+        }
       }
     });
   }

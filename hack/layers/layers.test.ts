@@ -10,8 +10,9 @@ test.each([
   ["controllers/node/prober/prober.ts", "../agent/agent.ts"],
   ["dashboard/page/app.tsx", "../server/handler.ts"],
 ])("%s may not import %s", (file, specifier) => {
-  for (const source of [`import type { A } from "${specifier}";`, `await import("${specifier}")`])
+  for (const source of [`import type { A } from "${specifier}";`, `await import("${specifier}")`]) {
     expect(layerProblems(file, source)).toEqual([expect.stringContaining("may not import")]);
+  }
 });
 
 test("a folder imports itself and what is listed for it", () => {

@@ -62,8 +62,9 @@ export class FaultInjector {
       if (writes && this.shouldFail(0.003)) from.crash();
     };
     maybeCrash();
-    if (!from.up() || this.shouldFail(0.01))
+    if (!from.up() || this.shouldFail(0.01)) {
       return sleep(this.clock, 1).then(() => Promise.reject(lost()));
+    }
     // Once sent, it arrives even if its sender dies meanwhile.
     await this.delay();
     const result = await call();

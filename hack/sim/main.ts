@@ -23,8 +23,9 @@ for (let seed = first; seed < first + count; seed++) {
   ).run();
   totals.writes += writes;
   totals.starts += starts;
-  if (count === 1 || violations.length > 0)
+  if (count === 1 || violations.length > 0) {
     console.log(`Seed ${seed} has the fingerprint ${fingerprint}.`);
+  }
   if (violations.length > 0) {
     console.log(
       `Seed ${seed} fails: ${violations[0]}\nReplay it with: npm run simulate -- --from ${seed} --seeds 1 --trace`,
@@ -34,5 +35,6 @@ for (let seed = first; seed < first + count; seed++) {
   }
   if ((seed - first + 1) % 100 === 0) console.log(`${seed - first + 1} seeds so far.`);
 }
-if (process.exitCode === undefined)
+if (process.exitCode === undefined) {
   console.log(`${count} seeds hold, over ${totals.writes} writes and ${totals.starts} starts.`);
+}

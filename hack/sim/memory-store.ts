@@ -49,8 +49,9 @@ export class MemoryStore implements Store {
       ![{ key, revision: expected }, ...fences].every(
         (guard) => (this.#current.get(guard.key)?.revision ?? 0) === guard.revision,
       )
-    )
+    ) {
       return undefined;
+    }
     const revision = this.log.length + 1;
     this.log.push({ key, value, revision });
     if (value === undefined) this.#current.delete(key);

@@ -40,8 +40,9 @@ export class SimulatedProcess {
     this.#life = life;
     this.#main({ up, crash }, life.signal).catch((error: unknown) => {
       // A process that cannot reach the store as it starts exits, and is started again.
-      if (up() && !(error instanceof UnavailableError || isApiError(error, "ServiceUnavailable")))
+      if (up() && !(error instanceof UnavailableError || isApiError(error, "ServiceUnavailable"))) {
         this.#onFailure(error);
+      }
       crash();
     });
   }

@@ -12,8 +12,9 @@ function planting(bug: Bug): Plugin {
     setup(bundler) {
       bundler.onLoad({ filter: new RegExp(`${bug.file}$`) }, ({ path }) => {
         const source = readFileSync(path, "utf8");
-        if (!source.includes(bug.replace))
+        if (!source.includes(bug.replace)) {
           throw new Error(`${bug.file} no longer has the code that this bug replaces`);
+        }
         return { contents: source.replace(bug.replace, bug.with), loader: "ts" };
       });
     },
@@ -23,8 +24,9 @@ function planting(bug: Bug): Plugin {
 const args = process.argv.slice(2);
 const [, planted] = args.includes("--plant") ? args.splice(args.indexOf("--plant"), 2) : [];
 const bug = getOwn(BUGS, planted ?? "");
-if (planted !== undefined && bug === undefined)
+if (planted !== undefined && bug === undefined) {
   throw new Error(`--plant must be one of ${Object.keys(BUGS).join(", ")}`);
+}
 
 const outfile = `node_modules/.cache/simulation-${process.pid}.mjs`;
 await build({

@@ -74,8 +74,9 @@ export class SimulatedEngine {
       exec: unused,
       connect: async (ref) => {
         const container = this.containers.get(nameOf(ref));
-        if (container === undefined || container.exit !== undefined || container.hung)
+        if (container === undefined || container.exit !== undefined || container.hung) {
           throw new Refused();
+        }
         return new PassThrough();
       },
       usage: unused,
@@ -116,12 +117,13 @@ export class SimulatedEngine {
   }
 
   #end(container: Container | undefined, exitCode: number): void {
-    if (container !== undefined)
+    if (container !== undefined) {
       container.exit ??= {
         exitCode,
         outOfMemory: false,
         finishedAt: timestamp(this.#faults.clock),
       };
+    }
     this.#exited.notify();
   }
 }

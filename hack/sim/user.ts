@@ -105,8 +105,9 @@ export function user(
   /** Deletes it, by force or not, and at once makes it again, as either kind. */
   const replaceDatabase = async (): Promise<unknown> => {
     const force = number(2) === 0;
-    for (const kind of [Tasks, Deployments])
+    for (const kind of [Tasks, Deployments]) {
       await ignoreErrors(["NotFound"], client.delete(kind, DB, { force }));
+    }
     const spec = number(2) === 0 ? DATABASE : { ...DATABASE, nodeName: "n1" };
     return number(2) === 0
       ? client.create(Tasks, { metadata: DB, spec })

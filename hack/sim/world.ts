@@ -55,8 +55,9 @@ export class World {
       child: () => this.#log,
     };
     this.#store = new MemoryStore((change) => {
-      if (trace !== undefined && !change.key.includes("/leases."))
+      if (trace !== undefined && !change.key.includes("/leases.")) {
         say(`${change.key} ${change.value ?? "deleted"}`);
+      }
       this.#invariants.committed(change);
     });
   }
@@ -92,10 +93,11 @@ export class World {
       quietMs =
         invariants.writes === writes && invariants.unsettled().length === 0 ? quietMs + 1000 : 0;
     }
-    if (quietMs < QUIET_MS && !broken())
+    if (quietMs < QUIET_MS && !broken()) {
       invariants.violations.push(
         `the cluster never went quiet: ${invariants.unsettled().join("; ")}`,
       );
+    }
     return {
       violations: invariants.violations,
       fingerprint: invariants.fingerprint,
@@ -111,12 +113,13 @@ export class World {
       this.#processes.push(new SimulatedProcess(faults, main, onFailure));
       await faults.clock.advance(10);
     }
-    for (const name of NODES)
+    for (const name of NODES) {
       await this.#route()?.json({
         method: "POST",
         path: JOIN_PATH,
         body: { name, identity: name.repeat(16) },
       });
+    }
     const dependencies = {
       faults,
       log: this.#log,

@@ -19,7 +19,9 @@ const tasksOf = tasks.index(managerKey(Greetings));
 async function reconcile(key) {
   const greeting = greetings.get(key);
   // Its Tasks are deleted along with it, because it owns them.
-  if (greeting === undefined || greeting.metadata.deletionTimestamp) return;
+  if (greeting === undefined || greeting.metadata.deletionTimestamp) {
+    return;
+  }
   const { name, namespace } = greeting.metadata;
   const wanted = new Map(
     greeting.spec.names.map((who) => [
@@ -29,13 +31,17 @@ async function reconcile(key) {
   );
 
   for (const task of tasksOf(key)) {
-    if (!wanted.has(task.metadata.name)) await client.delete(Tasks, task.metadata);
+    if (!wanted.has(task.metadata.name)) {
+      await client.delete(Tasks, task.metadata);
+    }
   }
   for (const [taskName, command] of wanted) {
     const metadata = { name: taskName, namespace, ownerReferences: [ownedBy(greeting)] };
-    if (tasks.get(metadata) === undefined)
+    if (tasks.get(metadata) === undefined) {
       await client.create(Tasks, { metadata, spec: { command } });
-    else await client.patch(Tasks, metadata, { spec: { command } });
+    } else {
+      await client.patch(Tasks, metadata, { spec: { command } });
+    }
   }
   const greeted = [...tasksOf(key)].filter((task) => task.status.phase === "Completed").length;
   await client.updateStatus(Greetings, greeting, { greeted });

@@ -55,8 +55,9 @@ secrets: {password: {file: password.txt}}
   const applying = cluster.spawn(["apply", "-f", file, "--wait", "--strict"]);
 
   await cluster.task("shop-eager", "Completed");
-  for (const name of ["shop-migrate", "shop-app"])
+  for (const name of ["shop-migrate", "shop-app"]) {
     expect((await cluster.task(name)).status.phase).toBe("Pending");
+  }
 
   const [db] = await cluster.tasks("orchctl.dev/deployment=shop-my-db");
   await inside(db.metadata.name, "echo v1 > /www/new && mv /www/new /www/healthy");

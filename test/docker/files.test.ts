@@ -24,8 +24,9 @@ describe.each(["root", "an ordinary user"])("as %s", (user) => {
   ])(
     "odd trees pass whole from %s to %s, and their workspace is erased",
     async (_, __, runtimes) => {
-      for (const { made, fetched, shared } of await passOddTrees(cluster, "odd", runtimes))
+      for (const { made, fetched, shared } of await passOddTrees(cluster, "odd", runtimes)) {
         expect({ fetched, shared }).toEqual({ fetched: made, shared: made });
+      }
       await cluster.ctl("delete", "pipeline", "odd", "--timeout", "60s");
       expect(volumes()).toEqual([]);
       await expect.poll(() => readdirSync(`${cluster.server.dataDir}/agent/tasks`)).toEqual([]);

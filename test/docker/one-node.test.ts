@@ -130,8 +130,9 @@ describe("an agent that may not manage the network", () => {
       until(`${name} answers`, () =>
         cluster.ctl("exec", "client", "--", "timeout", "3", "wget", "-qO-", `http://${name}:8080/`),
       );
-    for (const name of ["site", "site.default", "site.default.svc.cluster.local"])
+    for (const name of ["site", "site.default", "site.default.svc.cluster.local"]) {
       expect(await fetchByName(name)).toBe("from the image");
+    }
     expect(
       await until("the port answers", () =>
         host.run("busybox", "wget", "-qO-", "http://127.0.0.1:8080/"),

@@ -129,10 +129,12 @@ describe("every route", () => {
       "wrong",
       `${viewer.token.split(".")[0]}.${"0".repeat(64)}`,
       `peer.${"0".repeat(64)}`,
-    ])
+    ]) {
       expect(await passed(token, 401)).toEqual([]);
-    for (const path of ["/healthz", "/readyz"])
+    }
+    for (const path of ["/healthz", "/readyz"]) {
       expect((await api(cluster, "GET", path, { token: null })).text).toBe("ok");
+    }
   });
 
   test("lets a viewer read its namespace, but no secret", async () => {

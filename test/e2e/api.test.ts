@@ -154,8 +154,9 @@ describe("reads", () => {
       ConfigMaps,
       { labelSelector: "in" },
       { resourceVersion: metadata.resourceVersion },
-    ))
+    )) {
       if (types.push(type) === 4) break;
+    }
     expect(types).toEqual(["ADDED", "MODIFIED", "DELETED", "BOOKMARK"]);
   });
 
@@ -177,11 +178,12 @@ describe("reads", () => {
     );
     const brisk = cluster.spawn(["get", "configmaps", "-w", "--show-labels"]);
     await make("churn");
-    for (let i = 0; i < 60; i++)
+    for (let i = 0; i < 60; i++) {
       await merge(`${MAPS}/churn`, {
         data: { a: String(i).repeat(400_000) },
         metadata: { labels: { round: String(i) } },
       });
+    }
     await brisk.printed(/round=59/);
     let received = "";
     for await (const chunk of stalled) received = (received + chunk).slice(-1000);
@@ -507,8 +509,9 @@ describe("client-node", () => {
       () => core.listNamespacedConfigMap({ namespace: "default", labelSelector: "by=them" }),
       "by=them",
     );
-    for (const verb of ["add", "update", "delete"] as const)
+    for (const verb of ["add", "update", "delete"] as const) {
       informer.on(verb, () => informed.push(verb));
+    }
     await informer.start();
     const watch = await new k8s.Watch(config).watch(
       MAPS,

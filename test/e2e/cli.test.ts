@@ -221,8 +221,9 @@ describe("objects", () => {
     };
     await cluster.apply(configMap("odd", data));
     const yaml = await cluster.ctl("get", "cm", "odd", "-o", "yaml");
-    for (const version of ["1.1", "1.2"] as const)
+    for (const version of ["1.1", "1.2"] as const) {
       expect(parse(yaml, { version }).data).toEqual(data);
+    }
     expect(await cluster.ctl("describe", "cm/odd")).not.toMatch(/[^\P{Cc}\n]/u);
     expect(
       await cluster.ctl(
@@ -295,12 +296,14 @@ describe("objects", () => {
       `doomed-${i}`,
     ]);
     await cluster.apply(names.map(([, name]) => configMap(name, {})));
-    for (const flag of ["--dry-run", "--dry-run=client", "--dry-run=server"])
+    for (const flag of ["--dry-run", "--dry-run=client", "--dry-run=server"]) {
       expect(await cluster.ctl("delete", flag, "cm", "doomed-0")).toBe(
         "configmap/doomed-0 deleted (dry run)",
       );
-    for (const [flag, name] of names)
+    }
+    for (const [flag, name] of names) {
       expect(await cluster.ctl("delete", flag, "cm", name)).toBe(`configmap/${name} deleted`);
+    }
   });
 
   test("that are named are not also selected, since the selector would be passed over", async () => {
@@ -310,11 +313,12 @@ describe("objects", () => {
       ["delete", "cm/named", "-l", "a=b"],
       ["delete", "-f", file, "-l", "a=b"],
       ["get", "cm", "named", "-A"],
-    ])
+    ]) {
       expect(await cluster.try(...args)).toMatchObject({
         code: 2,
         stderr: expect.stringContaining("selects from a whole kind"),
       });
+    }
     expect(await cluster.ctl("delete", "cm/named")).toBe("configmap/named deleted");
   });
 
@@ -391,7 +395,8 @@ describe("help", () => {
       /ok +server/,
       /ok +certificate/,
       /ok +clock/,
-    ])
+    ]) {
       expect(stdout).toMatch(line);
+    }
   });
 });

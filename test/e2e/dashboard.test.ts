@@ -51,9 +51,11 @@ test("nothing but the page itself is served without the secret", async () => {
     ["GET", "/api/log?task=idle&attempt=1"],
     ["POST", "/api/action"],
   ];
-  for (const [method, path] of calls)
-    for (const credential of [undefined, dashboard.token])
+  for (const [method, path] of calls) {
+    for (const credential of [undefined, dashboard.token]) {
       expect((await call(dashboard, path, { method, credential })).status).toBe(401);
+    }
+  }
   const page = await call(dashboard, "/", { method: "GET" });
   expect(page.headers["content-security-policy"]).toMatch(/^default-src 'none'; script-src 'self'/);
   expect(
@@ -112,8 +114,9 @@ test("a viewer's credentials change nothing, whatever the page asks for", async 
     action("restart", "Deployment", "web"),
     action("approve", "Task", "gated-1.gate"),
     action("scale", "Deployment", "web", { replicas: 0 }),
-  ])
+  ]) {
     expect((await call(viewers, "/api/action", { credential, body })).status, body.verb).toBe(403);
+  }
   expect(await manifests()).toEqual(before);
 });
 

@@ -33,11 +33,12 @@ test.each([
   ],
   ["recreate", { type: "Recreate" }, /^\+a \+a -a -a \+b \+b$/],
 ])("an update by %s goes in that order", async (name, strategy, order) => {
-  for (const word of ["a", "b"])
+  for (const word of ["a", "b"]) {
     await cluster.apply(
       deployment(name, announcing(name, word), { replicas: 2, strategy }),
       "--wait",
     );
+  }
   await expect.poll(() => story(name)).toMatch(order);
   await cluster.ctl("delete", `deployment/${name}`);
 });

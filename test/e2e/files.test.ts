@@ -156,10 +156,11 @@ volumes: {data: }
         `{services: {${name}: {image: busybox, volumes: ["v:/v"]}}, volumes: {v: {name: common}}}`,
       );
     await cluster.ctl("apply", "-f", file("y-z"), "--project", "x");
-    for (const verb of ["apply", "delete"])
+    for (const verb of ["apply", "delete"]) {
       expect((await cluster.try(verb, "-f", file("z"), "--project", "x-y")).stderr).toContain(
         "x-y-z belongs to the project x, not x-y",
       );
+    }
     expect(await cluster.ctl("apply", "-f", file("z"), "--project", "w")).toContain(
       "volume/common unchanged",
     );

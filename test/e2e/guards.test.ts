@@ -56,8 +56,9 @@ describe("a port of the nodes", () => {
       nodePort,
       task("t", published(cluster.port)),
       deployment("d", published(cluster.port)),
-    ])
+    ]) {
       expect(await refusal(object)).toContain(`port ${cluster.port}/TCP is taken by orchctl's API`);
+    }
   });
 
   test("goes to a Service or to tasks, whichever comes first", async () => {
@@ -138,11 +139,12 @@ test("once host access is withdrawn, nothing more starts on the host", async () 
   for (const args of [
     ["exec", "going", "--", "true"],
     ["approve", "task/gated"],
-  ])
+  ]) {
     expect(await inIt(...args)).toMatchObject({
       code: 1,
       stderr: expect.stringContaining("needs host access"),
     });
+  }
   await inIt("approve", "task/gate");
   await expect
     .poll(async () => (await inIt("why", "task/behind")).stdout)

@@ -216,8 +216,9 @@ describe("configuration", () => {
       /D +default +pipeline variables/,
       /P +.*\(hidden\) +pipeline env/,
       /timeout: 1m/,
-    ])
+    ]) {
       expect(described).toMatch(row);
+    }
   });
 
   test("a secret is masked, also in pieces, and reaches no object, saved log or audit line", async () => {

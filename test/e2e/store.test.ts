@@ -54,8 +54,9 @@ describe("a store that has lost writes", () => {
   test("is not what a clean stop leaves, even without its log", async () => {
     const { cluster, store, isAlive } = await withService();
     await cluster.server.stop();
-    for (const file of [store, `${cluster.server.dataDir}/agent/state.db`])
+    for (const file of [store, `${cluster.server.dataDir}/agent/state.db`]) {
       rmSync(`${file}-wal`, { force: true });
+    }
     await cluster.server.start();
     expect([(await cluster.task("db")).status.attempts, isAlive()]).toEqual([1, true]);
     await cluster.server.stop();
@@ -126,8 +127,9 @@ describe("damage", () => {
   test("to files that can be made again is mended", async () => {
     const cluster = await Cluster.start(host);
     await cluster.server.stop();
-    for (const file of ["server.pem", "admin.kubeconfig", "store.mark"])
+    for (const file of ["server.pem", "admin.kubeconfig", "store.mark"]) {
       writeFileSync(`${cluster.server.dataDir}/${file}`, "server: {{");
+    }
     await cluster.server.start();
     expect(await cluster.ctl("get", "namespaces")).toContain("default");
     await cluster.server.stop();

@@ -213,8 +213,9 @@ test("when etcd is full, reads and deletions work, and the cure that writes name
 
 test("a password in the URL logs in to etcd, and is never shown", async () => {
   const [etcd] = await startEtcd([host]);
-  for (const command of ["user add root:p@ss-word", "user grant-role root root", "auth enable"])
+  for (const command of ["user add root:p@ss-word", "user grant-role root root", "auth enable"]) {
     await etcdctl(etcd, ...command.split(" "));
+  }
   const urlWith = (password) => etcd.url.replace("//", `//root:${password}@`);
   const cluster = await Cluster.start(host, {
     flags: ["--etcd", urlWith("p%40ss-word"), "--log-level", "debug"],

@@ -58,8 +58,9 @@ describe("a database on another node", () => {
       [db("v1"), service("db", { ports: [{ port: 5432, targetPort: 8080 }] })],
       "--wait",
     );
-    for (const name of ["db", "db.default", "db.default.svc.cluster.local"])
+    for (const name of ["db", "db.default", "db.default.svc.cluster.local"]) {
       expect(await fetchFromClient(`http://${name}:5432/`)).toBe(data);
+    }
     expect(await fetchFromClient("http://db-0.db:8080/")).toBe(data);
   });
 

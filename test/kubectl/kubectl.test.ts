@@ -82,8 +82,9 @@ test("takes turns with orchctl on Kubernetes' own kinds", async () => {
     configMap("c", { a: "1", c: "3" }),
     secret("k", { a: "1", c: "3" }),
     ports(82, 80),
-  ])
+  ]) {
     expect(await apply(object)).toMatchObject({ code: 0, stderr: "" });
+  }
   const [map, keys, after] = (await cluster.json("get", "cm/c", "secret/k", "service/s")).items;
   expect([map.data, Object.keys(keys.data)]).toEqual([{ a: "1", c: "3" }, ["a", "c"]]);
   expect(after.spec).toMatchObject({
@@ -95,8 +96,9 @@ test("takes turns with orchctl on Kubernetes' own kinds", async () => {
   expect(
     (await cluster.json("get", "cm/c", "secret/k")).items.map(({ data }) => Object.keys(data)),
   ).toEqual([["a"], ["a"]]);
-  for (const target of ["cm/c", "secret/k", "service/s", "node/local", "namespace/default"])
+  for (const target of ["cm/c", "secret/k", "service/s", "node/local", "namespace/default"]) {
     expect(await kubectl("describe", target)).toMatch(/^Name:/);
+  }
   expect((await spawn(["create", "configmap", "x"]).done).stderr).toContain("orchctl create");
   expect(
     (await spawn(["apply", "--server-side", "-f", "-"], configMap("c", {})).done).stderr,

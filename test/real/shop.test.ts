@@ -102,10 +102,12 @@ describe("no acknowledged order is lost", () => {
 
   test("when every service is restarted", async () => {
     await apply({ DB_RESTART: "always" });
-    for (const name of ["db", "redis", "web", "nginx"])
+    for (const name of ["db", "redis", "web", "nginx"]) {
       await cluster.ctl("rollout", "restart", `deployment/shop-${name}`);
-    for (const name of ["db", "redis", "web", "nginx"])
+    }
+    for (const name of ["db", "redis", "web", "nginx"]) {
       await cluster.ctl("rollout", "status", `deployment/shop-${name}`);
+    }
     expect(await lostOrders()).toEqual([]);
   });
 

@@ -15,8 +15,9 @@ export const document = fc.letrec((tie) => ({
 
 /** A stream that is cut into chunks of these sizes, over and over. */
 export async function* inChunks(whole, sizes) {
-  for (let at = 0, i = 0; at < whole.length; at += sizes[i++ % sizes.length])
+  for (let at = 0, i = 0; at < whole.length; at += sizes[i++ % sizes.length]) {
     yield whole.subarray(at, at + sizes[i % sizes.length]);
+  }
 }
 
 export const chunkSizes = fc.array(fc.integer({ min: 1, max: 40 }), { minLength: 1, maxLength: 5 });

@@ -14,8 +14,9 @@ export function storeContract(open) {
     const stop = new AbortController();
     const changes = [];
     const watching = (async () => {
-      for await (const batch of store.watch(revision, stop.signal))
+      for await (const batch of store.watch(revision, stop.signal)) {
         if (changes.push(...batch) >= count) stop.abort();
+      }
     })();
     await Promise.all([watching, meanwhile()]);
     return changes;

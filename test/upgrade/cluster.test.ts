@@ -226,8 +226,9 @@ describe.each(RELEASES)("from %s", { timeout: 600_000 }, (release) => {
       ["top", "nodes"],
       ["graph", "run/hello-1"],
       ["backup", "by-old.backup"],
-    ])
+    ]) {
       expect(await oldCtl(args)).not.toBe("");
+    }
 
     const pid = await cluster.ctl("logs", metadata.name);
     agent.host = current;
@@ -272,8 +273,9 @@ describe.each(RELEASES)("from %s", { timeout: 600_000 }, (release) => {
       port: before.port,
     });
     const messageOf = (target) => cluster.ctl("get", target, "-o", "jsonpath={.status.message}");
-    for (const target of ["pipeline/huge", "deployment/huge"])
+    for (const target of ["pipeline/huge", "deployment/huge"]) {
       await expect.poll(() => messageOf(target)).toContain("limit of 64 MiB");
+    }
     await until(
       "the large one runs",
       async () => (await cluster.json("get", "run/large-1")).status.total === 400,

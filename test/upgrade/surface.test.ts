@@ -48,12 +48,14 @@ async function apiOf(host) {
   const get = async (path) => (await api(cluster, "GET", path)).json();
   const found = [];
   for (const group of Object.keys((await get("/openapi/v3")).paths)) {
-    for (const { name, verbs, shortNames = [] } of (await get(`/${group}`)).resources)
+    for (const { name, verbs, shortNames = [] } of (await get(`/${group}`)).resources) {
       found.push(...[...verbs, ...shortNames].map((word) => `${group}/${name} ${word}`));
+    }
     for (const [kind, schema] of Object.entries(
       (await get(`/openapi/v3/${group}`)).components.schemas,
-    ))
+    )) {
       found.push(...fieldsOf(schema, kind));
+    }
   }
   await cluster.server.stop();
   return found;

@@ -19,22 +19,24 @@ export function examineDeletion(object: ApiObject, snapshot: Snapshot): Finding 
   const { name, finalizers = [] } = object.metadata;
   const title = titleOf(object);
   const message = `is being deleted, and waits for ${deletionHoldOf(object) || "what it holds to go"}`;
-  if (finalizers.some((finalizer) => !OURS.includes(finalizer)))
+  if (finalizers.some((finalizer) => !OURS.includes(finalizer))) {
     return unhealthy(
       "Finalizer",
       message,
       { text: "Start the controller that the finalizer belongs to." },
       command("Or skip its clean-up", object, `delete ${title} --force`),
     );
+  }
 
-  if (object.kind === Namespaces.kind)
+  if (object.kind === Namespaces.kind) {
     return {
       ...progressing("Deleting", message),
       next: [{ text: "See what holds them", command: `orchctl why -n ${name}` }],
     };
+  }
 
   const node = snapshot.find(Nodes, textAt(object, "status", "nodeName"));
-  if (node !== undefined && !isNodeReady(node))
+  if (node !== undefined && !isNodeReady(node)) {
     return {
       ...unhealthy(
         "Deleting",
@@ -43,13 +45,15 @@ export function examineDeletion(object: ApiObject, snapshot: Snapshot): Finding 
       ),
       related: [{ to: node }],
     };
-  if (isKind(Volumes, object) && object.status.message !== undefined)
+  }
+  if (isKind(Volumes, object) && object.status.message !== undefined) {
     return unhealthy(
       "EraseFailed",
       `is being deleted, but ${object.status.message}`,
       { text: `Remove that folder on ${object.status.nodeName}, and the deletion finishes.` },
       command("Or leave its files behind", object, `delete ${title} --force`),
     );
+  }
   const user =
     object.kind === Volumes.kind
       ? snapshot

@@ -22,8 +22,9 @@ export function examineWaiting(task: Task, snapshot: Snapshot): Finding {
         dependency.kind === "Deployment" ? snapshot.find(Deployments, name) : undefined;
       const other = dependency.kind === "Deployment" ? undefined : snapshot.find(Tasks, name);
       if (deployment !== undefined) {
-        if (!isServing(deployment))
+        if (!isServing(deployment)) {
           related.push({ to: deployment, message: `waits for deployment ${name}` });
+        }
       } else if (other !== undefined) {
         if (isEndless(other, dependency)) return endless(other);
         const met = hasFinished(other) || (dependency.when === "Ready" && isReady(other));
@@ -61,8 +62,9 @@ function isStepToCome(task: Task, name: string): boolean {
 function missing(dependency: Dependency, name: string, snapshot: Snapshot): Finding {
   const kind = dependency.kind === "Deployment" ? Deployments : Tasks;
   const awaited = `waits for ${kind.singular} ${name}`;
-  if (!snapshot.shows(kind))
+  if (!snapshot.shows(kind)) {
     return progressing("WaitingForDependency", `${awaited}, which you may not read`);
+  }
   const names = (kind === Tasks ? snapshot.all(Tasks) : snapshot.all(Deployments)).map(
     ({ metadata }) => metadata.name,
   );

@@ -15,8 +15,9 @@ export function examineIngress(ingress: Ingress, snapshot: Snapshot): Finding {
   const [deadEnd] = snapshot.shows(Services)
     ? backends.flatMap((backend) => deadEndOf(backend, snapshot) ?? [])
     : [];
-  if (deadEnd !== undefined)
+  if (deadEnd !== undefined) {
     return unhealthy("BackendMissing", deadEnd, { text: "Correct the backend, or the Service." });
+  }
 
   const related = backends.flatMap(({ service: { name } }) => {
     const to = snapshot.find(Services, name);

@@ -20,8 +20,9 @@ export function examineNode(node: Node): Finding {
   const ready = conditionOf(node.status.conditions, "Ready");
   const said = ready?.message === undefined ? "" : `: ${ready.message}`;
   if (isNodeLost(node)) return unhealthy("NodeLost", `is lost${said}`, ...nodeRemedies(name));
-  if (!isNodeReady(node))
+  if (!isNodeReady(node)) {
     return unhealthy("NodeNotReady", `is not ready${said}`, ...nodeRemedies(name));
+  }
   // Many a node is meant to do without Docker or a network of its own, so these are only remarks.
   const details = (node.status.conditions ?? [])
     .filter(({ status }) => status !== "True")

@@ -41,18 +41,20 @@ export function examinePlacement(task: Task, snapshot: Snapshot): Finding {
     /short of|at the limit/.test(message) &&
     snapshot.roomWillFree &&
     fitsOnEmptyNode(task, snapshot)
-  )
+  ) {
     return {
       ...progressing("Unschedulable", `waits for room: ${refusals.join("; ")}`),
       next: remedies,
     };
+  }
   const pinned = volumesOf(task.spec)
     .flatMap((name) => snapshot.find(Volumes, name) ?? [])
     .find(({ status }) => status.nodeName !== undefined);
-  if (pinned === undefined)
+  if (pinned === undefined) {
     return refusals.length === 1
       ? unhealthy("Unschedulable", `fits on no node: ${refusals.join()}`, ...remedies)
       : { ...unhealthy("Unschedulable", "fits on no node", ...remedies), details: refusals };
+  }
 
   const { name } = pinned.metadata;
   const { nodeName } = pinned.status;

@@ -49,7 +49,7 @@ export function remediesFor(task: Task, cause: string, message: string): Advice[
 /** For a message that names a Secret or ConfigMap which is missing, or lacks a key. */
 export function configRemedies(user: ApiObject, message: string): Advice[] {
   const login = /secret (\S+), named in imagePullSecrets/.exec(message)?.[1];
-  if (login !== undefined)
+  if (login !== undefined) {
     return [
       command(
         "Create the login",
@@ -57,6 +57,7 @@ export function configRemedies(user: ApiObject, message: string): Advice[] {
         `create secret docker-registry ${login} --docker-server HOST --docker-username USER --docker-password PASSWORD`,
       ),
     ];
+  }
   const [, kind, name, lack] =
     /\b(secret|configmap) (\S+) (does not exist|has no key)/.exec(message) ?? [];
   if (kind === undefined) return [];
@@ -68,8 +69,9 @@ export function configRemedies(user: ApiObject, message: string): Advice[] {
 /** A task of a Deployment or DaemonSet is replaced without being asked. */
 export function startAgain(task: Task): Advice[] {
   const manager = controllerOf(task);
-  if (manager === undefined)
+  if (manager === undefined) {
     return [command("Start it again", task, `restart task/${task.metadata.name}`)];
+  }
   return manager.kind === "Run"
     ? [command("Run what did not succeed again", task, `retry run/${manager.name}`)]
     : [];

@@ -27,8 +27,9 @@ export function examineRollout(workload: Deployment | DaemonSet, snapshot: Snaps
   const ready = `${readyReplicas} of ${desiredReplicas} ready`;
   const related = (words: string): RelatedObject[] =>
     snapshot.tasksOf(workload).map((to) => ({ to, message: words }));
-  if (!isCurrent(workload) || phase === undefined)
+  if (!isCurrent(workload) || phase === undefined) {
     return progressing("Progressing", "has changed, and its rollout has not begun yet");
+  }
 
   switch (phase) {
     case "Ready":
@@ -57,8 +58,9 @@ export function examineRollout(workload: Deployment | DaemonSet, snapshot: Snaps
       };
     case "Stalled": {
       const remedies = configRemedies(workload, message);
-      if (remedies.length > 0)
+      if (remedies.length > 0) {
         return unhealthy("ConfigMissing", `cannot roll out: ${message}`, ...remedies);
+      }
       const undo = command("Or return to the last revision", workload, `rollout undo ${title}`);
       return {
         ...unhealthy(

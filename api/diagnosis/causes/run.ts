@@ -19,11 +19,12 @@ export function examinePipeline(pipeline: Pipeline, snapshot: Snapshot): Finding
   const { message, lastRun, nextRunAt } = pipeline.status;
   if (message !== undefined) return unhealthy("RunRefused", `cannot make its Run: ${message}`);
   const run = snapshot.find(Runs, lastRun);
-  if (run !== undefined)
+  if (run !== undefined) {
     return {
       ...healthy("LastRun", `last ran as ${lastRun}, which is ${run.status.phase}`),
       related: [{ to: run, message: `last ran as ${lastRun}` }],
     };
+  }
   return {
     ...healthy(
       "NoRun",
@@ -49,17 +50,19 @@ export function examineRun(run: Run, snapshot: Snapshot): Finding {
       ahead.map((to) => ({ to })),
     );
   }
-  if (!hasEnded(run))
+  if (!hasEnded(run)) {
     return progressing("Running", phase === "Running" ? "is running" : "is starting", [
       ...failuresAmong(tasks, "is going to fail, because of"),
       ...lastToRun(tasks).map((to) => ({ to, message: `waits for ${displayNameOf(to)}` })),
     ]);
+  }
   if (phase === "Completed") return healthy("Completed", "completed");
-  if (reason === "TaskFailed")
+  if (reason === "TaskFailed") {
     return {
       ...unhealthy(reason, `failed: ${message}`),
       related: failuresAmong(tasks, "failed at"),
     };
+  }
 
   const retry = command("Run what did not succeed again", run, `retry run/${run.metadata.name}`);
   if (phase === "Stopped") {

@@ -19,16 +19,17 @@ export function examineService(service: Service, snapshot: Snapshot): Finding {
   const unnamed = service.spec.ports?.find(({ port, targetPort = port }) =>
     selected.every(({ spec }) => portNumber(spec, targetPort) === undefined),
   );
-  if (selected.length > 0 && unnamed !== undefined)
+  if (selected.length > 0 && unnamed !== undefined) {
     return unhealthy(
       "PortMissing",
       `leads nowhere on port ${unnamed.port}: its tasks have no port named ${unnamed.targetPort}`,
       { text: "Make its targetPort and the names of the tasks' ports agree." },
     );
+  }
   const ready = selected.filter(isReady).length;
   const share = `${ready} of ${counted(selected.length, "task")} ready`;
   if (ready > 0) return healthy("Ready", `has ${share}`);
-  if (selected.length === 0)
+  if (selected.length === 0) {
     return {
       ...unhealthy(
         "NothingSelected",
@@ -37,6 +38,7 @@ export function examineService(service: Service, snapshot: Snapshot): Finding {
       ),
       details: selector.map(([key]) => valuesOf(key, tasks)),
     };
+  }
   const related = selected.map((to) => ({ to }));
   return selected.every(hasFinished)
     ? { ...unhealthy("NoReadyTasks", "selects only tasks that have ended"), related }
@@ -49,12 +51,13 @@ function examineNodePorts(service: Service, snapshot: Snapshot): Finding | undef
     const taken = node.status.reservedPorts?.find(
       ({ port, protocol, idle }) => idle !== true && wanted.has(portName(port, protocol)),
     );
-    if (taken !== undefined)
+    if (taken !== undefined) {
       return unhealthy(
         "PortInUse",
         `does not get ${portName(taken.port, taken.protocol)} on ${node.metadata.name}, where ${PORT_USERS[taken.use]} listens on it`,
         { text: "Give the Service another port, or free that one." },
       );
+    }
   }
   return undefined;
 }

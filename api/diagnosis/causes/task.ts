@@ -71,20 +71,23 @@ function examineOnNode(task: Task, snapshot: Snapshot): Finding {
       related: node && [{ to: node, message: `waits for node ${nodeName}${because}` }],
     };
   }
-  if (!isCurrent(task))
+  if (!isCurrent(task)) {
     return progressing("Replacing", `is being stopped on ${nodeName}, to start afresh`);
+  }
   const crashes = examineCrashes(task, snapshot.now);
   if (crashes !== undefined) return crashes;
   if (reason === undefined) {
-    if (task.status.phase === "Scheduled")
+    if (task.status.phase === "Scheduled") {
       return progressing("Starting", `is starting on ${nodeName}`);
+    }
     const running = `has been running on ${nodeName} for ${formatAge(startedAt, snapshot.now) || "0s"}`;
     return ready && task.spec.restartPolicy === "Always"
       ? healthy("Ready", `is ready, and ${running}`)
       : progressing("Running", running);
   }
-  if (ROUTINE.test(reason))
+  if (ROUTINE.test(reason)) {
     return progressing(reason, `is on ${nodeName}: ${message || reason.toLowerCase()}`);
+  }
   if (reason === "NotReady" || reason.endsWith("ProbeFailed")) {
     const warming =
       reason === "NotReady" && snapshot.now - Date.parse(startedAt ?? "") < WARM_UP_MS;

@@ -67,8 +67,9 @@ const MAX_SIDE_BY_SIDE = 8;
 export function folded({ title, vertices }: Graph): Graph {
   const dependants = dependantsIn(vertices);
   const peers = new Multimap<string, Vertex>();
-  for (const vertex of vertices)
+  for (const vertex of vertices) {
     peers.add(JSON.stringify([vertex.after, Array.from(dependants.get(vertex.id))]), vertex);
+  }
 
   const absorbed = new Set<string>();
   const standIns = new Map<string, Vertex>();

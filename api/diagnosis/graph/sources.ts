@@ -66,9 +66,9 @@ export function graphsOfFiles(title: string, manifests: readonly ValidatedManife
     const add = (spec: TaskSpec): void =>
       void workloads.push({ id, label: id, after: arrowsOf(spec, "Task") });
     if (isKind(Pipelines, object)) graphs.push(graphOfPipeline(id, object.spec));
-    else if (isKind(Deployments, object) || isKind(DaemonSets, object))
+    else if (isKind(Deployments, object) || isKind(DaemonSets, object)) {
       add(object.spec.template.spec);
-    else if (isKind(Tasks, object)) add(object.spec);
+    } else if (isKind(Tasks, object)) add(object.spec);
   }
   return workloads.length === 0 ? graphs : [...graphs, graphOf(title, workloads)];
 }

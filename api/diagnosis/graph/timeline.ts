@@ -97,8 +97,9 @@ function spansOf(
   const tries: { startedAt?: string; finishedAt?: string }[] = history.filter(
     (each) => offset(each.finishedAt) >= from,
   );
-  if (!hasFinished(task) && startedAt !== undefined && attempts > (history.at(-1)?.attempt ?? 0))
+  if (!hasFinished(task) && startedAt !== undefined && attempts > (history.at(-1)?.attempt ?? 0)) {
     tries.push({ startedAt });
+  }
 
   const firstStart = offset(tries[0]?.startedAt ?? tries[0]?.finishedAt ?? finishedAt);
   const pulling = reason === "Pulling" || reason === "ImagePullFailed";

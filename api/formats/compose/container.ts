@@ -41,8 +41,9 @@ const PULL_POLICIES: Record<string, Container["imagePullPolicy"]> = {
 function pullPolicyOf({ fields }: ComposeService): Container["imagePullPolicy"] {
   const given = fields.last("pull_policy");
   const policy = getOwn(PULL_POLICIES, given?.value ?? "");
-  if (policy === undefined)
+  if (policy === undefined) {
     given?.location.warn("is not honoured: the image is pulled if it is missing");
+  }
   return policy;
 }
 
@@ -51,10 +52,11 @@ function argvOf({ fields }: ComposeService): Pick<Container, "command" | "args">
   const args = unlessEmpty(fields.get("command"));
   if (entrypoint === undefined) return { args };
   if (entrypoint.value.some(Boolean)) return { command: entrypoint.value, args };
-  if (args === undefined)
+  if (args === undefined) {
     entrypoint.location.warn(
       "is not honoured: the image's entrypoint is cleared only by giving a command",
     );
+  }
   return { command: args };
 }
 
@@ -68,8 +70,9 @@ function environmentOf({ fields }: ComposeService, { loader }: Project): Record<
       (key) => scope.lookUp(key) ?? variables.get(key),
       format === "raw",
     );
-    if (found === undefined && required)
+    if (found === undefined && required) {
       location.warnGravely(`there is no file ${file}, so its variables are left out`);
+    }
     for (const [name, text] of found ?? []) variables.set(name, text);
   }
   for (const [name, { value, scope }] of fields.entries("environment")) {
@@ -106,11 +109,11 @@ function securityOf({ fields }: ComposeService): Container["securityContext"] {
     unlessEmpty(Array.from(new Set(fields.items(key).map(({ value }) => value))));
   let allowPrivilegeEscalation: boolean | undefined;
   for (const { value, location } of fields.items("security_opt")) {
-    if (/^no-new-privileges([:=](true|false))?$/.test(value))
+    if (/^no-new-privileges([:=](true|false))?$/.test(value)) {
       allowPrivilegeEscalation = value.endsWith("false");
-    else if (/[:=](unconfined|disable)$/.test(value))
+    } else if (/[:=](unconfined|disable)$/.test(value)) {
       location.warn("is not honoured: Docker's default profile applies");
-    else location.warnGravely("is not honoured: only Docker's default profile would confine it");
+    } else location.warnGravely("is not honoured: only Docker's default profile would confine it");
   }
   const groups = fields.items("group_add").flatMap(({ value, location }) => {
     if (/^\d{1,10}$/.test(value)) return [Number(value)];
@@ -145,8 +148,9 @@ export function probeOf({ fields }: ComposeService): Probe | undefined {
   const [form, ...rest] = typeof test === "string" ? ["CMD-SHELL", test] : test;
   if (form === undefined) location.warn("is missing, and the image's own HEALTHCHECK is not run");
   if (form === undefined || form === "NONE") return undefined;
-  if ((form !== "CMD" && form !== "CMD-SHELL") || !rest.some(Boolean))
+  if ((form !== "CMD" && form !== "CMD-SHELL") || !rest.some(Boolean)) {
     throw location.refusal("must be a string, or a list of CMD or CMD-SHELL and then the command");
+  }
   return {
     exec: { command: form === "CMD" ? rest : rest.join(" ") },
     periodSeconds: millis(interval) / 1000 || 30,

@@ -48,8 +48,9 @@ export class ComposeDocument {
     this.#location = new FieldLocation(source, warnings);
     this.#scope = scope;
     if (!isObject(content)) throw this.#location.refusal("a Compose file must be a mapping");
-    if (!isObject(content["services"] ?? {}))
+    if (!isObject(content["services"] ?? {})) {
       throw this.#location.at("services").refusal("must be a mapping from names to services");
+    }
     this.#source = source;
   }
 

@@ -33,8 +33,9 @@ export function parseEnvFile(
     const line = (lines[i] ?? "").trimStart();
     if (line === "" || line.startsWith("#")) continue;
     const [head, name, separator] = /^(?:export\s+)?([^\s=:#"']+)\s*([=:]|$)/.exec(line) ?? [];
-    if (head === undefined || name === undefined)
+    if (head === undefined || name === undefined) {
       throw invalidAt(location, "this line must be NAME=VALUE, with no spaces in the name");
+    }
     const expand = (value: string): string =>
       interpolator.expand(value, (other) => lookUp(other) ?? variables.get(other), {
         warn: (message) => warnings.push({ ...location, message: `${name}: ${message}` }),
@@ -67,8 +68,9 @@ function quoted(
 ): string | undefined {
   let earlier = "";
   for (let line: string | undefined = first; line !== undefined; line = nextLine()) {
-    for (let at = 0; at < line.length; at += line[at] === "\\" ? 2 : 1)
+    for (let at = 0; at < line.length; at += line[at] === "\\" ? 2 : 1) {
       if (line[at] === quote) return earlier + line.slice(0, at);
+    }
     earlier += `${line}\n`;
   }
   return undefined;

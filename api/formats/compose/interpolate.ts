@@ -33,8 +33,9 @@ export class Interpolator {
       const taken = operator.endsWith("+") ? !missing : missing;
       const word = read(live && taken, depth + 1);
       if (!live) return "";
-      if (taken && operator.endsWith("?"))
+      if (taken && operator.endsWith("?")) {
         throw listener.refusal(`the variable ${name} is required${word && `: ${word}`}`);
+      }
       return taken ? word : operator.endsWith("+") ? "" : use(name, value);
     };
 
@@ -46,10 +47,11 @@ export class Interpolator {
         const [token = "$", bare, name, operator = ""] = TOKEN.exec(text) ?? [];
         offset += token.length;
         if (token === "}" && depth > 0 && openBraces === 0) return result;
-        if (token === "${")
+        if (token === "${") {
           throw listener.refusal(
             'this "${" starts no variable such as ${NAME} or ${NAME:-default}; write "$$" for a dollar',
           );
+        }
         openBraces += Number(token === "{") - Number(token === "}");
         if (name !== undefined) result += braced(name, operator, live, depth);
         else if (bare !== undefined) result += live ? use(bare, lookUp(bare)) : "";

@@ -44,8 +44,9 @@ export function awaitedIn({ services }: Project): Set<string> {
   );
   const cycle = findCycle(needs.keys(), (name) => (needs.get(name) ?? []).map((need) => need.name));
   const culprit = services.get(cycle?.[0] ?? "");
-  if (cycle !== undefined && culprit !== undefined)
+  if (cycle !== undefined && culprit !== undefined) {
     throw culprit.fields.locationOf("depends_on").refusal(describeCycle(cycle));
+  }
   return new Set(
     Array.from(needs.values())
       .flat()
@@ -70,10 +71,11 @@ function restartOf({ fields }: ComposeService): WorkloadLifecycle["restart"] {
   const policy = fields.get("deploy")?.restart_policy;
   if (policy !== undefined) {
     const { condition = "any", delay, max_attempts: attempts, window } = policy;
-    if (attempts && condition === "any")
+    if (attempts && condition === "any") {
       fields
         .locationOf("deploy", "restart_policy", "max_attempts")
         .warn("is honoured only with the condition on-failure");
+    }
     return {
       restartPolicy: CONDITIONS[condition],
       retries: (condition === "on-failure" && attempts) || undefined,
@@ -85,10 +87,11 @@ function restartOf({ fields }: ComposeService): WorkloadLifecycle["restart"] {
   if (/^(no|false|none)$/.test(given.value)) return { restartPolicy: "Never" };
   if (/^(always|unless-stopped)$/.test(given.value)) return { restartPolicy: "Always" };
   const [matched, attempts] = /^on-failure(?::(\d{1,9}))?$/.exec(given.value) ?? [];
-  if (matched === undefined)
+  if (matched === undefined) {
     throw given.location.refusal(
       "must be no, always, unless-stopped, on-failure or on-failure:COUNT",
     );
+  }
   return { restartPolicy: "OnFailure", retries: Number(attempts) || undefined };
 }
 
@@ -110,18 +113,20 @@ export function dependenciesOf(
         );
       }
       if (condition === COMPLETED) {
-        if (lifecycle.kind === "Task")
+        if (lifecycle.kind === "Task") {
           return [{ name: other.objectName, when: required ? "Success" : "Any" }];
+        }
         throw location.refusal(`"${name}" is kept running or has replicas, so it never completes`);
       }
       if (lifecycle.kind === "DaemonSet") {
         location.warn("is not honoured: nothing can wait for a global service");
         return [];
       }
-      if (condition === "service_healthy" && probeOf(other) === undefined)
+      if (condition === "service_healthy" && probeOf(other) === undefined) {
         location.warn(
           `waits only for "${name}" to start: it has no healthcheck here, and an image's own is not run`,
         );
+      }
       return [
         {
           kind: lifecycle.kind,

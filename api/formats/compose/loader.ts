@@ -63,10 +63,11 @@ export class Loader {
     const top = document.top();
     const included = (top.fields.include ?? []).flatMap((entry, i) => {
       const location = top.location.at("include", i);
-      if (++this.#includes > MAX_INCLUDES)
+      if (++this.#includes > MAX_INCLUDES) {
         throw location.refusal(
           `makes more than ${MAX_INCLUDES} includes; does a file include itself?`,
         );
+      }
       const { path, project_directory, env_file } =
         typeof entry === "string" ? { path: [entry] } : entry;
       const inFolder = (each: string): string => this.pathOf(each, scope);
@@ -94,10 +95,11 @@ export class Loader {
         home = new ComposeDocument(this.#parse(path, location), scope, this.#warnings);
       }
       layer = home.service(service, only);
-      if (layer === undefined)
+      if (layer === undefined) {
         throw location.refusal(
           `there is no service "${service}"${didYouMean(service, home.serviceNames)}`,
         );
+      }
     }
     return layers;
   }
@@ -127,11 +129,12 @@ export class Loader {
     const lookUp: LookUp = (name) => outside(name) ?? variables.get(name);
     for (const file of envFiles ?? [resolve(folder, ".env")]) {
       const found = this.envFile(file, lookUp);
-      if (found === undefined && envFiles)
+      if (found === undefined && envFiles) {
         throw (
           naming?.refusal(`there is no file ${file}`) ??
           invalidAt({ file }, "there is no such file")
         );
+      }
       for (const [name, value] of found ?? []) variables.set(name, value);
     }
     return { folder, lookUp, interpolator: this.#interpolator };

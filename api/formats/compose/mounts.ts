@@ -55,19 +55,22 @@ const HARMLESS_OPTIONS = new Set(["ro", "rw", "nocopy", "cached", "delegated", "
 
 /** `[SOURCE:]TARGET[:OPTIONS]` */
 function parseShort(written: string, location: FieldLocation): LongMount {
-  if (/^[A-Za-z]:\\|^[A-Za-z]:\/[^:]*:\//.test(written))
+  if (/^[A-Za-z]:\\|^[A-Za-z]:\/[^:]*:\//.test(written)) {
     throw location.refusal("a Windows path cannot be mounted on a Linux node; use a relative path");
+  }
   const parts = written.split(":");
   const anonymous = parts.length === 1 || (parts.length === 2 && /^r[ow]$/.test(parts[1] ?? ""));
   const [source, target = "", flags = "", ...extra] = anonymous ? [undefined, ...parts] : parts;
   if (source === "") throw location.refusal("its source is empty; is a variable not set?");
-  if (!target.startsWith("/") || extra.length > 0)
+  if (!target.startsWith("/") || extra.length > 0) {
     throw location.refusal(`"${written}" must be [SOURCE:]/TARGET[:OPTIONS]`);
+  }
   const options = flags.split(",").filter(Boolean);
   const lost = options.filter((option) => !HARMLESS_OPTIONS.has(option));
   const unknown = lost.find((option) => !/^(z|Z|r?(shared|slave|private))$/.test(option));
-  if (unknown !== undefined)
+  if (unknown !== undefined) {
     throw location.refusal(`"${unknown}" is not an option such as ro or rw`);
+  }
   if (lost.length > 0) location.warn(`the option ${lost.join()} is not honoured`);
   return {
     source,
@@ -86,8 +89,9 @@ function mountOf(
   const mountPath = posix.resolve(target);
   const common = { mountPath, readOnly: value.read_only, subPath: value.volume?.subpath, location };
   if (type === "tmpfs") return { ...common, ...inMemory(mountPath, value.tmpfs?.size, location) };
-  if (!source && type === "bind")
+  if (!source && type === "bind") {
     throw location.refusal("a bind needs a source; is a variable not set?");
+  }
   if (!source) return common;
 
   const found =
@@ -95,8 +99,9 @@ function mountOf(
       ? { value: source, location, scope }
       : stores.volume({ value: source, location }, value.volume?.nocopy !== true);
   if (!("scope" in found)) return { ...common, backing: found };
-  if (value.bind?.create_host_path === false)
+  if (value.bind?.create_host_path === false) {
     location.at("bind", "create_host_path").warn("is not honoured: a missing folder is made");
+  }
   return {
     ...common,
     backing: { hostPath: { path: loader.pathOf(found.value, found.scope) } },

@@ -9,10 +9,11 @@ export function networkOf(service: ComposeService, project: Project): TaskSpec {
   const { fields } = service;
   const mode = fields.last("network_mode");
   const hostNetwork = mode?.value === "host";
-  if (mode !== undefined && !/^(host|bridge|default|)$/.test(mode.value))
+  if (mode !== undefined && !/^(host|bridge|default|)$/.test(mode.value)) {
     mode.location.warnGravely(
       "is not honoured: it would have an address of its own on the cluster's network",
     );
+  }
   if (hostNetwork) fields.last("ports")?.location.warn("has no effect on the host's network");
   return {
     hostNetwork: hostNetwork || undefined,
@@ -37,8 +38,9 @@ function extraHostsOf({ fields }: ComposeService): NonNullable<TaskSpec["hostAli
       : Object.entries(value).flatMap(([name, ips]) => ips.map((ip) => `${name}=${ip}`));
     return lines.map((line, i) => {
       const [, name, ip] = /^([^=:]+)[=:]\[?([^[\]]+)\]?$/.exec(line) ?? [];
-      if (name === undefined || ip === undefined)
+      if (name === undefined || ip === undefined) {
         throw location.at(i).refusal("must be NAME=ADDRESS");
+      }
       return { ip, hostnames: [name] };
     });
   });
@@ -69,17 +71,20 @@ export function reportNetworks({ services, top }: Project): void {
   const groups = new Map<string, { service: ComposeService; networks: string[] }>();
   for (const service of services.values()) {
     const joined = service.fields.entries("networks");
-    for (const [name, { location }] of joined)
+    for (const [name, { location }] of joined) {
       if (name !== "default") declarationOf("networks", declared, { value: name, location });
+    }
     const networks = joined.size === 0 ? ["default"] : Array.from(joined.keys()).toSorted();
-    if (service.fields.get("network_mode") === undefined)
+    if (service.fields.get("network_mode") === undefined) {
       groups.set(networks.join(), { service, networks });
+    }
   }
   for (const { value, location } of declared.values()) {
-    if (value?.external)
+    if (value?.external) {
       location
         .at("external")
         .warn("is not honoured: another project's services are called PROJECT-SERVICE");
+    }
   }
   for (const { service, networks } of groups.values()) {
     const stranger = Array.from(groups.values()).find(

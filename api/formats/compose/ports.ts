@@ -12,8 +12,9 @@ const MAX_PORTS = 15_000;
 export function portsOf({ fields }: ComposeService): Port[] {
   const ports: Port[] = [];
   const add = (more: Port[], location: FieldLocation): void => {
-    if (ports.length + more.length > MAX_PORTS)
+    if (ports.length + more.length > MAX_PORTS) {
       throw location.refusal("makes more than 15,000 ports; use network_mode: host");
+    }
     ports.push(...more);
   };
   for (const entry of fields.items("ports")) add(published(entry), entry.location);
@@ -38,12 +39,14 @@ function published({ value, location }: Written<string | LongPort>): Port[] {
   const inside = rangeOf(String(given.target), 1, location);
   const outside = given.published ? rangeOf(given.published, 0, location) : [];
   const hostIP = given.host_ip?.replace(/^\[(.*)\]$/, "$1") || undefined;
-  if (hostIP !== undefined && isIP(hostIP) === 0)
+  if (hostIP !== undefined && isIP(hostIP) === 0) {
     throw location.refusal(`"${hostIP}" is not an IP address`);
-  if (outside.length > 1 && inside.length === 1)
+  }
+  if (outside.length > 1 && inside.length === 1) {
     location.warn(`the range is not searched for a free port: it is published on ${outside[0]}`);
-  else if (outside.length > 0 && outside.length !== inside.length)
+  } else if (outside.length > 0 && outside.length !== inside.length) {
     throw location.refusal("the host's and the container's ranges must be of the same length");
+  }
   const protocol = protocolOf(given.protocol, location);
   const name = DNS_LABEL.allows(given.name ?? "") ? given.name : undefined;
   return inside.map((containerPort, i) => ({
@@ -66,15 +69,17 @@ function parseShort(written: string): Omit<LongPort, "target"> & { target: strin
 function rangeOf(written: string, lowest: number, location: FieldLocation): number[] {
   const [, from, to = from] = /^(\d{1,5})(?:-(\d{1,5}))?$/.exec(written.trim()) ?? [];
   const [first, last] = [Number(from), Number(to)];
-  if (!(first >= lowest && first <= last && last <= 65_535))
+  if (!(first >= lowest && first <= last && last <= 65_535)) {
     throw location.refusal(
       `"${written}" is not a port from 1 to 65535, or a range such as 8000-8010`,
     );
+  }
   return Array.from({ length: last - first + 1 }, (_, i) => first + i);
 }
 
 function protocolOf(written: string | undefined, location: FieldLocation): Port["protocol"] {
-  if (!/^(tcp|udp|)$/i.test(written ?? ""))
+  if (!/^(tcp|udp|)$/i.test(written ?? "")) {
     throw location.refusal("the protocol must be tcp or udp");
+  }
   return written?.toLowerCase() === "udp" ? "UDP" : undefined;
 }

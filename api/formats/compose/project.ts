@@ -64,8 +64,9 @@ export function projectOf(
     );
     const on = profiles.length === 0 || ["*", ...profiles].some((each) => active.includes(each));
     const fields = on ? read() : undefined;
-    if (fields !== undefined)
+    if (fields !== undefined) {
       services.set(service, { name: service, objectName: objectName(service), fields });
+    }
     if (!on) dormant.set(service, profiles);
   });
   if (top === undefined || services.size === 0) {

@@ -47,8 +47,9 @@ export class Stores {
     const { value: declared, location, scope } = declarationOf("volumes", this.#volumes, use);
     const options = declared?.driver_opts ?? {};
     const { o = "", device, type } = options;
-    if (device !== undefined && /(^|,)r?bind(,|$)/.test(o))
+    if (device !== undefined && /(^|,)r?bind(,|$)/.test(o)) {
       return { value: device, location, scope };
+    }
     if (Object.keys(options).length > 0) {
       const instead = `is not honoured: it would be a plain folder on one node${type ? `, not ${type}` : ""}`;
       location.at("driver_opts").warnGravely(instead);
@@ -102,12 +103,14 @@ export class Stores {
       if (value !== undefined) return Buffer.from(value);
       throw location.at("environment").refusal(`the variable ${environment} is required`);
     }
-    if (file === undefined)
+    if (file === undefined) {
       throw location.refusal("needs one of file, environment, content, external");
+    }
     const path = loader.pathOf(file, scope);
     const bytes = loader.context.readFile(path);
-    if (bytes === undefined)
+    if (bytes === undefined) {
       location.at("file").warnGravely(`there is no file ${path}, so it is left out`);
+    }
     return bytes;
   }
 
@@ -123,8 +126,9 @@ export class Stores {
     const written = exact ?? key;
     const chosen = slug(written, 63);
     const earlier = this.#exact.get(`${kind}/${chosen}`) ?? written;
-    if (earlier !== written)
+    if (earlier !== written) {
       throw location.refusal(`"${written}" and "${earlier}" would both be the ${kind} ${chosen}`);
+    }
     this.#exact.set(`${kind}/${chosen}`, written);
     return chosen;
   }
@@ -133,11 +137,12 @@ export class Stores {
     const id = `${kind.kind}/${name}`;
     const labels = this.#exact.has(id) ? undefined : this.#project.labels;
     const fields = { metadata: { name, labels }, ...body };
-    if (!this.#made.has(id))
+    if (!this.#made.has(id)) {
       this.#made.set(
         id,
         builtAs(kind, fields, () => location.locate()),
       );
+    }
   }
 }
 

@@ -38,8 +38,9 @@ export function workloadOf(
   const { objectName: name, fields } = service;
   const mounts = mountsOf(service, project, stores);
   const anonymous = (mount: Mount): Backing | undefined => {
-    if (lifecycle.kind === "Task")
+    if (lifecycle.kind === "Task") {
       return stores.newVolume(`${name}-${mount.name}`, true, mount.location);
+    }
     return lifecycle.kind === "DaemonSet" ? { emptyDir: {} } : undefined;
   };
   const volumes = mounts.flatMap((mount) => {

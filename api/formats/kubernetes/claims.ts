@@ -29,10 +29,11 @@ export function volumeSpecOf({ value, location }: Written<Infer<typeof claimSche
   size?: string;
 } {
   const { accessModes = [], resources } = value;
-  if (accessModes.includes("ReadWriteOncePod"))
+  if (accessModes.includes("ReadWriteOncePod")) {
     location.at("accessModes").warnGravely("is not honoured: several tasks could write it at once");
-  else if (accessModes.some((mode) => mode.endsWith("Many")))
+  } else if (accessModes.some((mode) => mode.endsWith("Many"))) {
     location.at("accessModes").warn("all the tasks that share it run on one node");
+  }
   return { size: resources?.requests?.storage };
 }
 

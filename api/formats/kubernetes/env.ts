@@ -41,10 +41,11 @@ function entryOf(
 ): EnvEntry[] {
   const { fieldRef, resourceFieldRef } = entry.valueFrom ?? {};
   const path = fieldRef?.fieldPath;
-  if (path !== undefined && (getOwn(fields, path) ?? factOfField(path)) === undefined)
+  if (path !== undefined && (getOwn(fields, path) ?? factOfField(path)) === undefined) {
     throw location
       .at("valueFrom", "fieldRef", "fieldPath")
       .refusal(`"${path}" is not a pod's field`);
+  }
   if (resourceFieldRef === undefined) return [entry];
 
   const { containerName = container.name, resource, divisor = "1" } = resourceFieldRef;
@@ -77,8 +78,9 @@ function fromEnvFrom(
     const source = secretRef === undefined ? "config" : "secrets";
     const key = name.slice(prefix.length);
     const keys = dataKeys(source, ref.name);
-    if (keys?.includes(key))
+    if (keys?.includes(key)) {
       return [{ source, name: ref.name, key, optional: ref.optional ?? false }];
+    }
     if (keys === undefined) {
       location.warn(
         `$(${name}) stays as typed: ${ref.name} is not in these files, so use valueFrom if it has that key`,

@@ -34,10 +34,11 @@ export function labelsAndAnnotations({ labels, annotations }: DraftMetadata = {}
 
 export function metadataOf(metadata: DraftMetadata, location: FieldLocation): DraftMetadata {
   const { name, namespace, ownerReferences = [], finalizers = [] } = metadata;
-  if (ownerReferences.length > 0)
+  if (ownerReferences.length > 0) {
     location
       .at("metadata", "ownerReferences")
       .warn("is not honoured: its owners are in another cluster");
+  }
   const own = unlessEmpty(finalizers.filter((each) => !isKubernetesFinalizer(each)));
   return { name, namespace, ...labelsAndAnnotations(metadata), finalizers: own };
 }

@@ -58,8 +58,9 @@ function podOf(
   index?: number,
 ): ConvertedPod {
   const here = location.at("template", "spec");
-  if (job.template.spec.restartPolicy === "Always")
+  if (job.template.spec.restartPolicy === "Always") {
     throw here.at("restartPolicy").refusal("must be Never or OnFailure in a Job");
+  }
   const indexed = index !== undefined && {
     variables: { JOB_COMPLETION_INDEX: `${index}` },
     fields: {
@@ -85,19 +86,22 @@ function pipelineOf(written: Written<Job>, owner: Owner, more: Partial<PipelineS
   const { parallelism = 1, completions = parallelism, template } = job;
   const indexed = job.completionMode === "Indexed";
   for (const [field, value] of Object.entries(labelsAndAnnotations(template.metadata))) {
-    if (Object.keys(value ?? {}).some((key) => !key.endsWith("job-name")))
+    if (Object.keys(value ?? {}).some((key) => !key.endsWith("job-name"))) {
       location
         .at("template", "metadata", field)
         .warn("is not honoured: a Run's tasks have only orchctl's own");
+    }
   }
-  if (completions > 1 && job.backoffLimit && job.backoffLimitPerIndex === undefined)
+  if (completions > 1 && job.backoffLimit && job.backoffLimitPerIndex === undefined) {
     location.at("backoffLimit").warn("counts the failures of each completion, not of all together");
+  }
 
   const pod = podOf(written, owner, indexed ? 0 : undefined);
-  if (indexed && JSON.stringify(pod.spec).length * completions > MAX_OBJECT_BYTES)
+  if (indexed && JSON.stringify(pod.spec).length * completions > MAX_OBJECT_BYTES) {
     throw location
       .at("completions")
       .refusal("makes a Pipeline over the limit of 1 MiB for an object");
+  }
   const indexes = Array.from({ length: completions }, (_, i) => i);
   const matrix = completions > 1 ? { ORCH_COMPLETION: indexes.map(String) } : undefined;
   const tasks = indexed
@@ -121,8 +125,9 @@ export const fromJob = converter(jobSchema, (written, owner) => {
     activeDeadlineSeconds,
     suspend,
   } = written.value;
-  if (completions > 1 || completionMode === "Indexed" || activeDeadlineSeconds || suspend)
+  if (completions > 1 || completionMode === "Indexed" || activeDeadlineSeconds || suspend) {
     return pipelineOf(written, owner, { trigger: suspend ? "Manual" : undefined });
+  }
   const pod = podOf(written, owner);
   const metadata = labelsAndAnnotations(written.value.template.metadata);
   return { kind: Tasks, spec: pod.spec, pod: { ...pod, at: [] }, metadata };
@@ -147,10 +152,11 @@ export const fromCronJob = converter(cronJobSchema, ({ value: cron, location }, 
   const { successfulJobsHistoryLimit = 3, failedJobsHistoryLimit = 1, jobTemplate } = cron;
   const [prefix = "", zone] = /^(?:CRON_)?TZ=(\S+) +/.exec(cron.schedule) ?? [];
   const { labels, annotations } = labelsAndAnnotations(jobTemplate.metadata);
-  if (labels ?? annotations)
+  if (labels ?? annotations) {
     location
       .at("jobTemplate", "metadata")
       .warn("is not honoured: a Run has only orchctl's own labels");
+  }
   return pipelineOf(
     { value: jobTemplate.spec, location: location.at("jobTemplate", "spec") },
     owner,

@@ -11,17 +11,19 @@ const NODE_CONDITION = /^node\.kubernetes\.io\/(not-ready|unreachable)$/;
 
 export function placementOf({ value: pod, location }: Written<PodSpec>): TaskSpec {
   const terms = pod.affinity?.nodeAffinity?.[REQUIRED]?.nodeSelectorTerms ?? [];
-  if (terms.length > 1)
+  if (terms.length > 1) {
     location
       .at("affinity", "nodeAffinity", REQUIRED, "nodeSelectorTerms", 1)
       .warn("is not honoured: a node has to match the first term");
+  }
   const { matchExpressions = [], matchFields = [] } = terms[0] ?? {};
 
   const tolerations = itemsOf(pod.tolerations, location.at("tolerations"))
     .filter(({ value }) => !NODE_CONDITION.test(value.key ?? ""))
     .map(({ value: { key, operator, value, effect, tolerationSeconds }, location: here }) => {
-      if (tolerationSeconds !== undefined)
+      if (tolerationSeconds !== undefined) {
         here.at("tolerationSeconds").warn("is not honoured: the taint is tolerated for good");
+      }
       return { key, operator: operator || undefined, value, effect: effect || undefined };
     });
   return {

@@ -28,8 +28,9 @@ export function convertPod(written: Written<PodSpec>, context: PodContext): Conv
   const sidecars = [...early.filter((each) => !inits.includes(each)), ...others];
   const volumes = new Map<string, Mountable>();
   for (const volume of itemsOf(pod.volumes, location.at("volumes"))) {
-    if (volumes.has(volume.value.name))
+    if (volumes.has(volume.value.name)) {
       throw volume.location.at("name").refusal(`"${volume.value.name}" is used twice`);
+    }
     volumes.set(volume.value.name, mountableOf(volume, context.dataKeys));
   }
   reportAuxContainers(pod, early, others);
@@ -82,22 +83,26 @@ function reportAuxContainers(
     if (value.lifecycle?.preStop) location.at("lifecycle", "preStop").warn(why);
   }
   const lastInit = early.findLastIndex(({ value }) => value.restartPolicy === undefined);
-  for (const { value, location } of early.slice(0, Math.max(0, lastInit)))
+  for (const { value, location } of early.slice(0, Math.max(0, lastInit))) {
     if (value.restartPolicy) location.warn("starts only after the init containers that follow it");
-  for (const { location } of (pod.restartPolicy ?? "Always") === "Always" ? [] : others)
+  }
+  for (const { location } of (pod.restartPolicy ?? "Always") === "Always" ? [] : others) {
     location.warn(
       "runs as a sidecar: it is restarted if it exits, and only the first container decides the result",
     );
+  }
 }
 
 function reportIdentity(pod: PodSpec, location: FieldLocation): void {
   const field = pod.serviceAccountName === undefined ? "serviceAccount" : "serviceAccountName";
-  if ((pod[field] || "default") !== "default")
+  if ((pod[field] || "default") !== "default") {
     location.at(field).warn("is not honoured: no Kubernetes token is mounted");
-  if (pod.securityContext?.fsGroup !== undefined && pod.volumes?.some(hasPrivateFiles))
+  }
+  if (pod.securityContext?.fsGroup !== undefined && pod.volumes?.some(hasPrivateFiles)) {
     location
       .at("securityContext", "fsGroup")
       .warn("does not own the files of Secrets and ConfigMaps; give them a mode that all can read");
+  }
 }
 
 function hasPrivateFiles({ secret, configMap, projected }: PodVolume): boolean {

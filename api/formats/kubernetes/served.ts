@@ -70,12 +70,13 @@ export function passThrough(identity: Identity, source: Source, location: FieldL
   const value = unallocated(dropUnsupported(losses, source.read(served.schema), location));
   const selector = getPath(value, ["spec", "selector"]);
   for (const key of isObject(selector) ? Object.keys(selector) : []) {
-    if (ADDED_LABEL.test(key))
+    if (ADDED_LABEL.test(key)) {
       location
         .at("spec", "selector", key)
         .warn(
           `is a label that only Kubernetes adds; select by the template's own, and by ${Label.slot}`,
         );
+    }
   }
   return { ...identity, read: () => value, locate };
 }

@@ -63,10 +63,11 @@ function projectionOf(
     return [{ volume: { name: slug(`${name}-${i}`, 63), ...backing }, paths, i }];
   });
   if (parts.length <= 1) return whole({ ...(parts[0]?.volume ?? { emptyDir: {} }), name });
-  for (const { i } of parts.filter(({ paths }) => paths === undefined))
+  for (const { i } of parts.filter(({ paths }) => paths === undefined)) {
     location
       .at("projected", "sources", i)
       .warn("is not honoured: list its items, or apply it in the same command");
+  }
   return {
     volumes: parts.flatMap(({ volume, paths }) => (paths === undefined ? [] : [volume])),
     mount: ({ mountPath, subPath }) =>

@@ -58,11 +58,13 @@ function templateOf(
   context: PodContext,
 ): Pick<Conversion, "pod"> & { template: Template } {
   const { metadata, spec } = value.template;
-  if (!hasLabels(value.selector?.matchLabels ?? {}, metadata?.labels))
+  if (!hasLabels(value.selector?.matchLabels ?? {}, metadata?.labels)) {
     throw location.at("selector").refusal("does not match the template's labels");
+  }
   const here = location.at("template", "spec");
-  if ((spec.restartPolicy ?? "Always") !== "Always")
+  if ((spec.restartPolicy ?? "Always") !== "Always") {
     throw here.at("restartPolicy").refusal("must be Always; a Job runs to completion");
+  }
   const pod = convertPod({ value: spec, location: here }, context);
   return {
     pod: { ...pod, at: ["template", "spec"] },
@@ -174,8 +176,9 @@ export const fromStatefulSet = converter(
       volumeClaimTemplates,
       written.location.at("volumeClaimTemplates"),
     ).map(({ value, location }) => {
-      if (!DNS_LABEL.allows(value.metadata.name ?? ""))
+      if (!DNS_LABEL.allows(value.metadata.name ?? "")) {
         throw location.at("metadata", "name").refusal(`must be ${DNS_LABEL.wants}`);
+      }
       return {
         name: value.metadata.name,
         ...volumeSpecOf({ value: value.spec, location: location.at("spec") }),

@@ -151,8 +151,9 @@ class StepGraph {
     );
     for (const [i, step] of this.#tasks.entries()) {
       for (const [j, { kind, name }] of dependenciesOf(step).entries()) {
-        if (kind !== undefined || this.#steps.has(name) || problems.length > MAX_SUGGESTIONS)
+        if (kind !== undefined || this.#steps.has(name) || problems.length > MAX_SUGGESTIONS) {
           continue;
+        }
         problems.push({ path: ["tasks", i, "dependsOn", j], message: this.#noSuchStep(name) });
       }
     }

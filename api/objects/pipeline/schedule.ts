@@ -16,8 +16,9 @@ function intervalOf(schedule: string): number | undefined {
 }
 
 export function scheduleProblems({ schedule, timeZone }: Schedule): FieldError[] {
-  if (schedule === undefined)
+  if (schedule === undefined) {
     return problemIf(timeZone !== undefined, ["timeZone"], "has no meaning without a schedule");
+  }
   try {
     offsetAt(0, timeZone ?? "UTC");
   } catch (error) {
@@ -30,11 +31,13 @@ export function scheduleProblems({ schedule, timeZone }: Schedule): FieldError[]
     ];
   }
   const interval = intervalOf(schedule);
-  if (interval !== undefined)
+  if (interval !== undefined) {
     return problemIf(interval < 1000, ["schedule"], "an interval must be at least 1s");
+  }
   const wanted = "must be five cron fields, a name such as @daily, or an interval such as 15m";
-  if (!/^(@[a-z]+|[^\s:]+(\s+[^\s:]+){4})$/.test(schedule.trim()))
+  if (!/^(@[a-z]+|[^\s:]+(\s+[^\s:]+){4})$/.test(schedule.trim())) {
     return [{ path: ["schedule"], message: wanted }];
+  }
   try {
     return problemIf(
       nextDue({ schedule }, 0) === undefined,
@@ -86,8 +89,9 @@ export function latestDue(schedule: Schedule, after: number, now: number): numbe
       let due = nextDue(schedule, from);
       due !== undefined && due <= now;
       due = nextDue(schedule, due)
-    )
+    ) {
       latest = due;
+    }
     if (latest !== undefined || from === after) return latest;
   }
 }

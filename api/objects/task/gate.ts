@@ -88,11 +88,12 @@ function edgeGate({ dependency, keys }: Edge, lookup: Lookup): Gate {
       const passed =
         phase === "Completed" ||
         (phase === "Failed" && when === "Success" && other.spec.allowFailure === true);
-      if (!passed)
+      if (!passed) {
         return {
           state: "never",
           message: `${displayNameOf(other)} ${phase === "Failed" ? "failed" : `was ${phase.toLowerCase()}`}`,
         };
+      }
     }
   }
   if (unmet !== undefined) return { state: "waiting", on: dependency, key: unmet };

@@ -29,14 +29,16 @@ export function mismatch(spec: TaskSpec, node: Node): string | undefined {
   const { name, labels } = node.metadata;
   if (spec.nodeName !== undefined && spec.nodeName !== name) return `not named ${spec.nodeName}`;
   for (const key in spec.nodeSelector) {
-    if (getOwn(labels, key) !== spec.nodeSelector[key])
+    if (getOwn(labels, key) !== spec.nodeSelector[key]) {
       return `without the label ${key}=${spec.nodeSelector[key]}`;
+    }
   }
   const unmet = spec.nodeRequirements?.find(
     (requirement) => !meets(requirement, getOwn(labels, requirement.key)),
   );
-  if (unmet !== undefined)
+  if (unmet !== undefined) {
     return `failing the requirement ${[unmet.key, unmet.operator, unmet.values?.join() ?? []].flat().join(" ")}`;
+  }
   const taint = untolerated(spec, node, "NoSchedule", "NoExecute");
   return (
     taint && `with the taint ${taint.key}${taint.value ? `=${taint.value}` : ""}:${taint.effect}`
@@ -47,7 +49,8 @@ export function mismatch(spec: TaskSpec, node: Node): string | undefined {
 export function missingRuntime(spec: TaskSpec, node: Node): string | undefined {
   const runtime = runtimeOf(spec);
   if (node.status.runtimes?.includes(runtime)) return undefined;
-  if (runtime === "process")
+  if (runtime === "process") {
     return "without the process runtime (start the agent with --runtimes docker,process)";
+  }
   return `without Docker (${conditionOf(node.status.conditions, "DockerReady")?.message ?? "start the agent with --runtimes docker"})`;
 }

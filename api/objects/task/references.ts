@@ -31,8 +31,9 @@ export function parseTemplate(value: string): Piece[] {
       continue;
     }
     const close = value.indexOf("}}", open);
-    if (close < 0)
+    if (close < 0) {
       throw new ReferenceSyntaxError('"${{" is never closed; write "$${{" for the text itself');
+    }
     pieces.push(parseReference(value.slice(open + 3, close).trim()));
     done = close + 2;
   }
@@ -44,13 +45,14 @@ function parseReference(written: string): Reference {
   const body = optional ? written.slice(0, -1) : written;
 
   const data = /^(secrets|config)(?:\.([-a-z0-9]+)|\[([-a-z0-9.]+)\])\.([-\w.]+)$/.exec(body);
-  if (data)
+  if (data) {
     return {
       source: data[1] === "secrets" ? "secrets" : "config",
       name: data[2] ?? data[3] ?? "",
       key: data[4] ?? "",
       optional,
     };
+  }
   const [, key] = /^objects\.([-\w.]+)$/.exec(body) ?? [];
   if (key !== undefined) return { source: "objects", key, optional };
   const output = /^tasks\.([-a-z0-9]+(?:\.\d+)?)\.outputs\.([-\w.]+)$/.exec(body);

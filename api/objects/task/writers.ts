@@ -21,8 +21,9 @@ const NOT_DATA = /^\/(dev|proc|sys)(\/|$)|\.sock$|^\/etc\/(localtime|timezone)$/
 
 function storageOf({ volume, hostPath }: TaskVolume): Storage | undefined {
   if (volume !== undefined) return { type: "volume", path: volume.name };
-  if (hostPath === undefined || hostPath.type === "Socket" || hostPath.type === "CharDevice")
+  if (hostPath === undefined || hostPath.type === "Socket" || hostPath.type === "CharDevice") {
     return undefined;
+  }
   if (hostPath.type !== "BlockDevice" && NOT_DATA.test(hostPath.path)) return undefined;
   return { type: "hostPath", path: hostPath.path };
 }
@@ -34,8 +35,9 @@ export function writableStorageOf(spec: TaskSpec): Storage[] {
     ({ volumeMounts }) => volumeMounts ?? [],
   )) {
     const storage = readOnly === true ? undefined : volumes.get(name);
-    if (storage !== undefined)
+    if (storage !== undefined) {
       found.push({ ...storage, path: posix.join(storage.path, subPath, ".") });
+    }
   }
   return found;
 }

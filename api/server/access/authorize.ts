@@ -22,8 +22,9 @@ export function allows(cache: WatchCache, user: User, action: Action): boolean {
   if (user.node !== undefined) return nodeMay(cache, user.node, action);
   if (user.run !== undefined) return runMay(cache, user.run, action);
   // The node's own API goes on to check the caller's right to each task that it touches.
-  if (routeOf(action) === "nodes/proxy")
+  if (routeOf(action) === "nodes/proxy") {
     return action.verb !== "get" || rolesAllow(cache, user, { ...action, subresource: undefined });
+  }
   return rolesAllow(cache, user, action);
 }
 
@@ -67,8 +68,9 @@ function nodeMay(cache: WatchCache, node: string, action: Action): boolean {
       return name === node;
 
     case "events":
-      if (verb === "get" || verb === "update")
+      if (verb === "get" || verb === "update") {
         return cache.get(Events, { namespace, name })?.source?.host === node;
+      }
       return verb === "create" && (namespace === "default" || ownTasks().length > 0);
     case "configmaps":
       return verb === "get" && names("config");

@@ -58,8 +58,9 @@ export class OpenCalls {
       GRANTS.has(resource) ||
       resource === resourceOf(Runs) ||
       (resource === "nodes" && after === undefined)
-    )
+    ) {
       this.#review();
+    }
   }
 
   #review(): void {
@@ -68,9 +69,10 @@ export class OpenCalls {
 
   #check({ token, action, scope }: OpenCall): void {
     const user = holderOf(this.#core, token);
-    if (user === undefined)
+    if (user === undefined) {
       scope.abort(new ApiError("Unauthorized", "the credential has been revoked"));
-    else if (!allows(this.#core.cache, user, action))
+    } else if (!allows(this.#core.cache, user, action)) {
       scope.abort(new ApiError("Forbidden", "the right to this has been taken away"));
+    }
   }
 }

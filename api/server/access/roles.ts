@@ -50,10 +50,11 @@ function permits(
   const has = (values: string[] | undefined, wanted: string): boolean =>
     values?.some((value) => value === "*" || value === wanted) ?? false;
   if (!has(rule.verbs, verb)) return false;
-  if (path !== undefined)
+  if (path !== undefined) {
     return (rule.nonResourceURLs ?? []).some((url) =>
       url.endsWith("*") ? path.startsWith(url.slice(0, -1)) : url === path,
     );
+  }
   const named =
     !rule.resourceNames?.length || (name !== undefined && rule.resourceNames.includes(name));
   const covered =
@@ -86,8 +87,9 @@ function* actionsIn({
       for (const written of new Set(resources)) {
         const [resource, ...below] = written.split("/");
         const subresource = below.length === 0 ? undefined : below.join("/");
-        for (const name of resourceNames?.length ? resourceNames : [undefined])
+        for (const name of resourceNames?.length ? resourceNames : [undefined]) {
           yield { verb, group, resource, subresource, name };
+        }
       }
     }
   }
@@ -108,8 +110,9 @@ export function rightLacked(
   let checked = 0;
   for (const rule of rules) {
     for (const action of actionsIn(rule)) {
-      if (++checked > MAX_RIGHTS || !held.some((own) => permits(own, action)))
+      if (++checked > MAX_RIGHTS || !held.some((own) => permits(own, action))) {
         return { ...action, namespace };
+      }
     }
   }
   return undefined;

@@ -52,8 +52,9 @@ export function peerCredential(core: Core): string {
 
 /** Whose credential this is, going by the cache. */
 export function identify(core: Core, credential: string): User | undefined {
-  if (credential.startsWith("peer."))
+  if (credential.startsWith("peer.")) {
     return sameSecret(credential, peerCredential(core)) ? SYSTEM_USER : undefined;
+  }
   const [, name = "", secret = ""] = /^(\w+)\.(\w+)$/.exec(credential) ?? [];
   const token = core.cache.get(Tokens, { name });
   return token !== undefined && sameSecret(sha256(secret), token.spec.sha256)
@@ -76,8 +77,9 @@ export function holderOf({ cache, clock }: Core, name: string): User | undefined
     token === undefined ||
     isDeleting(token) ||
     Date.parse(token.spec.expiresAt ?? "") <= clock.date()
-  )
+  ) {
     return undefined;
+  }
   const { type, subject } = token.spec;
   const user = (): User | undefined => {
     if (type === "Admin") return { name: "admin", groups: [Group.masters] };
@@ -85,8 +87,9 @@ export function holderOf({ cache, clock }: Core, name: string): User | undefined
     if (subject === undefined) return undefined;
     const lives = (object: ApiObject | undefined): object is ApiObject =>
       object?.metadata.uid === subject.uid && !isDeleting(object);
-    if (type === "Node")
+    if (type === "Node") {
       return lives(cache.get(Nodes, subject)) ? nodeUser(subject.name) : undefined;
+    }
     if (type === "ServiceAccount") {
       return lives(cache.get(ServiceAccounts, subject))
         ? serviceAccount(subject.namespace, subject.name)

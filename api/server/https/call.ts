@@ -43,12 +43,14 @@ async function readJson({ headers }: IncomingMessage, bytes: Bytes): Promise<unk
     value = JSON.parse(text);
   } catch (error) {
     // The parser's own message quotes the body, which may be a secret.
-    if (error instanceof SyntaxError)
+    if (error instanceof SyntaxError) {
       throw new ApiError("BadRequest", "the body is not valid JSON");
+    }
     throw error;
   }
-  if (nestsTooDeeply(value))
+  if (nestsTooDeeply(value)) {
     throw new ApiError("BadRequest", "the body nests deeper than the limit of 100 levels");
+  }
   return value;
 }
 
@@ -56,11 +58,13 @@ function checkMediaType(type: string): void {
   const refuse = (message: string): never => {
     throw new ApiError("UnsupportedMediaType", message);
   };
-  if (type.includes("apply-patch"))
+  if (type.includes("apply-patch")) {
     refuse("server-side apply is not supported; apply without --server-side");
-  if (type.includes("protobuf"))
+  }
+  if (type.includes("protobuf")) {
     refuse(
       "protobuf is not supported, only JSON. Use `orchctl create`, or add `--dry-run=client -o yaml | kubectl apply -f -`.",
     );
+  }
   if (/yaml|cbor/.test(type)) refuse("the body must be JSON");
 }

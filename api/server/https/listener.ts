@@ -103,8 +103,9 @@ function writeJson(response: ServerResponse, status: number, body: unknown): Ser
 
 async function send(reply: Reply, call: Call, response: ServerResponse): Promise<void> {
   if (reply.kind === "json") return void writeJson(response, reply.status, reply.body).end();
-  if (reply.kind === "tunnel" || reply.kind === "relay")
+  if (reply.kind === "tunnel" || reply.kind === "relay") {
     throw new ApiError("BadRequest", "this route needs an Upgrade header");
+  }
   response
     .writeHead(200, {
       "content-type": reply.kind === "bytes" ? reply.type : "application/json",

@@ -87,8 +87,13 @@ async function currentCertificate(
       Date.parse(cert.validFrom) < clock.date();
     const covers = (name: string): boolean =>
       (isIP(name) ? cert.checkIP(name) : cert.checkHost(name)) !== undefined;
-    if (fresh && names.every(covers) && cert.verify(new X509Certificate(authority.cert).publicKey))
+    if (
+      fresh &&
+      names.every(covers) &&
+      cert.verify(new X509Certificate(authority.cert).publicKey)
+    ) {
       return { cert: saved, key: saved };
+    }
   }
   const { issueCertificate } = await import("./issue.ts");
   const issued = await issueCertificate(

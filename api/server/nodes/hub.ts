@@ -88,8 +88,9 @@ export class NodeHub {
     const opening =
       holder?.peer.open({ call: "node", node, forward: call }, signal) ??
       local?.caller.open(call, signal);
-    if (opening === undefined)
+    if (opening === undefined) {
       throw new ApiError("ServiceUnavailable", `node ${node} is not connected`);
+    }
     return new Promise((resolve, reject) => {
       const cancel = clock.after(ANSWER_MS, () =>
         reject(new ApiError("ServiceUnavailable", `node ${node} does not answer`)),
@@ -115,11 +116,13 @@ export class NodeHub {
     return answerCalls<PeerCall>(
       socket,
       async (call, callSignal) => {
-        if (call.call === "heartbeats")
+        if (call.call === "heartbeats") {
           return sending(bytesOf(JSON.stringify(this.#ownHeartbeats())));
+        }
         const upstream = await this.#links.get(call.node)?.caller.open(call.forward, callSignal);
-        if (upstream === undefined)
+        if (upstream === undefined) {
           throw new ApiError("ServiceUnavailable", `node ${call.node} is not connected`);
+        }
         return (stream) => splice(stream, upstream);
       },
       signal,

@@ -41,9 +41,9 @@ export async function admit(core: Core, admission: Admission): Promise<ApiObject
   if (old === undefined) checkManager(core, object);
   if (!asksForMore) return object;
 
-  if (definition.apiVersion.startsWith(`${RBAC_GROUP}/`))
+  if (definition.apiVersion.startsWith(`${RBAC_GROUP}/`)) {
     checkEscalation(core, unsafeCast(admission));
-  else if (isKind(Tasks, object)) refuseIf(definition, object, cycleProblems(core, object));
+  } else if (isKind(Tasks, object)) refuseIf(definition, object, cycleProblems(core, object));
   else if (isKind(Nodes, object)) return withSubnet(core, object, unsafeCast(old));
   else if (isKind(CustomResourceDefinitions, object)) return establish(core, unsafeCast(admission));
 
@@ -79,11 +79,12 @@ export function parentsOf(
     if (name === undefined) return [];
     const object = cache.get(kind, { name });
     if (object === undefined) throw notFound(kind.plural, name);
-    if (isDeleting(object))
+    if (isDeleting(object)) {
       throw new ApiError(
         "Forbidden",
         `nothing can be added to ${kind.kind} "${name}", because it is being deleted`,
       );
+    }
     return [{ kind, object }];
   });
 }
@@ -107,19 +108,21 @@ export function checkHostAccess({ cache }: Core, definition: Definition, object:
   if (
     definition.hostAccess === undefined ||
     hasHostAccess(cache.get(Namespaces, { name: namespace }))
-  )
+  ) {
     return;
+  }
   const remedy = `which needs host access. An administrator can grant it: orchctl label namespace ${namespace} ${Label.hostAccess}=true`;
   const problems = definition
     .hostAccess(object)
     .slice(0, 10)
     .map(({ path, message }) => ({ path, message: `${message}, ${remedy}` }));
-  if (problems[0] !== undefined)
+  if (problems[0] !== undefined) {
     throw new ApiError(
       "Forbidden",
       `${object.kind} "${name}" is forbidden: ${describeProblem(problems[0])}`,
       { problems },
     );
+  }
 }
 
 /** Metadata that grants something needs the right to grant it, however it is written. */
@@ -133,21 +136,27 @@ function checkGuardedMetadata({ cache }: Core, { object, old, writer: { user } }
   if (object.kind === Namespaces.kind && hasHostAccess(object) && !hasHostAccess(old)) {
     if (
       !allows(cache, user, { verb: "grant-host-access", group: "", resource: "namespaces", name })
-    )
+    ) {
       refuse("grant host access");
+    }
   }
-  if (changed(Annotation.identity) && object.kind === Nodes.kind)
+  if (changed(Annotation.identity) && object.kind === Nodes.kind) {
     refuse("change a node's identity");
-  if (changed(Annotation.approved) && annotations?.[Annotation.approved] !== undefined)
+  }
+  if (changed(Annotation.approved) && annotations?.[Annotation.approved] !== undefined) {
     refuse("record an approval; use `orchctl approve`");
+  }
   // A task's owner decides whose outputs, objects and token it is given.
   if (
     object.kind === Tasks.kind &&
     controllerOf(object)?.kind === "Run" &&
     !sameJson(controllerOf(object), old && controllerOf(old))
   ) {
-    if (!allows(cache, user, { verb: "create", group: "orchctl.dev", resource: "runs", namespace }))
+    if (
+      !allows(cache, user, { verb: "create", group: "orchctl.dev", resource: "runs", namespace })
+    ) {
       refuse("add a task to a Run");
+    }
   }
 }
 
@@ -158,14 +167,16 @@ function checkEscalation(
   const { namespace } = object.metadata;
   const rules =
     "roleRef" in object ? rulesOfRole(cache, object.roleRef, namespace) : (object.rules ?? []);
-  if (rules === undefined && !isMaster(user))
+  if (rules === undefined && !isMaster(user)) {
     throw new ApiError("Forbidden", `"${user.name}" may not bind a role that does not exist yet`);
+  }
   const lacked = rightLacked(cache, user, rules ?? [], namespace);
-  if (lacked !== undefined)
+  if (lacked !== undefined) {
     throw new ApiError(
       "Forbidden",
       `"${user.name}" may not grant a right that it lacks: ${describeAction(lacked)}`,
     );
+  }
 }
 
 function cycleProblems({ cache }: Core, task: Task): FieldError[] {

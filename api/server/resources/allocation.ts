@@ -63,13 +63,15 @@ export function withNodePorts(core: Core, service: Service, old: Service | undef
   const problems: FieldError[] = [];
   const ports = service.spec.ports?.map((port, i) => {
     const nodePort = type === "NodePort" ? (kept[i] ?? free.next().value) : kept[i];
-    if (!exposed && port.nodePort !== undefined && (old === undefined || old.spec.type === type))
+    if (!exposed && port.nodePort !== undefined && (old === undefined || old.spec.type === type)) {
       problems.push({
         path: ["spec", "ports", i, "nodePort"],
         message: "needs type NodePort or LoadBalancer",
       });
-    if (type === "NodePort" && nodePort === undefined)
+    }
+    if (type === "NodePort" && nodePort === undefined) {
       problems.push({ path: ["spec", "ports", i], message: "no node port is free" });
+    }
     return { ...port, nodePort: exposed ? nodePort : undefined };
   });
   const allocated = { ...service, spec: { ...service.spec, ports } };
@@ -91,8 +93,9 @@ function* freeNodePorts(
   const taken = claimsAround(core, service);
   for (const index of indexesFor(service, NODE_PORTS.size)) {
     const port = NODE_PORTS.first + index;
-    if (!own.has(port) && !taken.has(portName(port, "TCP")) && !taken.has(portName(port, "UDP")))
+    if (!own.has(port) && !taken.has(portName(port, "TCP")) && !taken.has(portName(port, "UDP"))) {
       yield port;
+    }
   }
 }
 
@@ -113,8 +116,9 @@ export function withAddress(core: Core, service: Service, old: Service | undefin
     problemIf(isUnusable, ["spec", "clusterIP"], `must be a free address in ${serviceCidr}`),
   );
 
-  if (type === "ExternalName")
+  if (type === "ExternalName") {
     return { ...service, spec: { ...service.spec, clusterIP: undefined } };
+  }
 
   const clusterIP =
     asked ??
@@ -125,8 +129,9 @@ export function withAddress(core: Core, service: Service, old: Service | undefin
       (n) => addressIn(serviceCidr, n + 1),
       (address) => addresses.has(address),
     );
-  if (clusterIP === undefined)
+  if (clusterIP === undefined) {
     throw new ApiError("Conflict", `every address in the service range ${serviceCidr} is taken`);
+  }
   return { ...service, spec: { ...service.spec, clusterIP } };
 }
 

@@ -38,8 +38,9 @@ export function claimsAround(core: Core, self: ApiObject): Claims {
   // Tasks' ports clash with no other task's, and there are far more tasks than anything else.
   const kinds = taskSpecOf(self) === undefined ? CLAIMING_KINDS : [Services];
   for (const kind of kinds) {
-    for (const other of core.cache.list(kind))
+    for (const other of core.cache.list(kind)) {
       if (other.metadata.uid !== self.metadata.uid) claims.add(heldBy(other));
+    }
   }
   claims.add(ownClaims(core, self));
   return claims;

@@ -40,10 +40,12 @@ export function markDeleted(
   const finalizers = new Set(old.metadata.finalizers);
   if (!isDeleting(old)) {
     if (options.propagationPolicy === "Foreground") finalizers.add(Finalizer.foreground);
-    if (options.propagationPolicy === "Orphan" || options.orphanDependents)
+    if (options.propagationPolicy === "Orphan" || options.orphanDependents) {
       finalizers.add(Finalizer.orphan);
-    if (isNamespace || isKind(CustomResourceDefinitions, { ...old }))
+    }
+    if (isNamespace || isKind(CustomResourceDefinitions, { ...old })) {
       finalizers.add(CONTENTS_FINALIZER);
+    }
   }
   const metadata = {
     ...old.metadata,

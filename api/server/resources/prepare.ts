@@ -123,8 +123,9 @@ export function checkPreconditions(definition: Definition, given: unknown, old: 
       expected === null ||
       expected === "" ||
       expected === old.metadata[field]
-    )
+    ) {
       continue;
+    }
     const why =
       field === "uid"
         ? "it has been replaced by another of that name"
@@ -153,8 +154,9 @@ export function addressed(
       given === null ||
       given === "" ||
       given === wanted
-    )
+    ) {
       return wanted ?? (given || undefined);
+    }
     throw new ApiError(
       "BadRequest",
       `the body's ${field} is ${JSON.stringify(given)}, but the path says "${wanted}"`,
@@ -208,8 +210,9 @@ function checkedOrRefused(
   const { object, problems, unknown } = checkObject(definition, input, old);
   const name = getPath(input, ["metadata", "name"]);
   reportUnknown(definition, unknown, how);
-  if (object === undefined)
+  if (object === undefined) {
     throw invalid(definition.kind, typeof name === "string" ? name : "", problems);
+  }
   for (const warning of definition.warnings?.(object) ?? []) how.warn?.(warning);
   return object;
 }
@@ -222,8 +225,9 @@ function validateOrRefuse(
   how: Strictness,
 ): unknown {
   const schema = field === "metadata" ? metadataSchema : definition.schema.properties?.[field];
-  if (schema === undefined)
+  if (schema === undefined) {
     return definition.schema["x-kubernetes-preserve-unknown-fields"] ? input : undefined;
+  }
   const { value, problems, unknown } = validate(schema, input);
   reportUnknown(definition, withPathPrefix([field], unknown), how);
   refuseIf(definition, old, withPathPrefix([field], problems));

@@ -33,11 +33,12 @@ function filterOf(
 ): (object: ApiObject) => boolean {
   const selectable = ["metadata.name", "metadata.namespace", ...(definition.selectable ?? [])];
   const stray = fields.find(({ key }) => !selectable.includes(key));
-  if (stray !== undefined)
+  if (stray !== undefined) {
     throw new ApiError(
       "BadRequest",
       `${definition.plural} cannot be selected by ${stray.key}, only by ${selectable.join(", ")}`,
     );
+  }
   return (object) =>
     (namespace === undefined || object.metadata.namespace === namespace) &&
     matchesLabels(labels, object.metadata.labels) &&
@@ -60,8 +61,9 @@ export function selected(
     );
     for (const { key, before } of cache.history
       .since(revision, resourceOf(definition))
-      .toReversed())
+      .toReversed()) {
       past.set(key, before);
+    }
     objects = Array.from(past.values()).filter((object) => object !== undefined);
   }
   return objects.filter(matches).toSorted((a, b) => byText(keyOf(a.metadata), keyOf(b.metadata)));
@@ -77,8 +79,9 @@ function checkHeld(
     revision < cache.history.floor ||
     revision > cache.revision ||
     (epoch ?? record.epoch) !== record.epoch
-  )
+  ) {
     throw expired(revision);
+  }
 }
 
 export async function list(
@@ -125,8 +128,9 @@ function continuation(call: Call): [epoch?: string, revision?: number, after?: s
   if (!token) return [];
   const [, epoch, revision, after] =
     /^(\w+) (\d+) (.+)$/s.exec(Buffer.from(token, "base64url").toString()) ?? [];
-  if (after === undefined)
+  if (after === undefined) {
     throw new ApiError("BadRequest", "the continue token is not one that this server made");
+  }
   return [epoch, Number(revision), after];
 }
 
@@ -138,8 +142,9 @@ export async function watch(
 ): Promise<Reply> {
   const { cache, clock, watchers } = core;
   const view = viewFor(call, definition, () => clock.date());
-  if (call.query.has("sendInitialEvents"))
+  if (call.query.has("sendInitialEvents")) {
     throw new ApiError("BadRequest", "sendInitialEvents is not supported; list, then watch");
+  }
   const interest = {
     resource: resourceOf(definition),
     node: pinnedValue(target.fields, "status.nodeName") || undefined,
@@ -149,11 +154,12 @@ export async function watch(
       : undefined,
   };
   const timeout = countOf(call, "timeoutSeconds");
-  if (timeout)
+  if (timeout) {
     onAbort(
       call.scope.signal,
       clock.after(timeout * 1000, () => call.scope.abort()),
     );
+  }
   const from = countOf(call, "resourceVersion") || undefined;
   await cache.sync();
 

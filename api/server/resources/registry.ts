@@ -53,12 +53,13 @@ export class Registry {
     const stamp = { uid: this.#core.newUid(), creationTimestamp: timestamp(this.#core.clock) };
     const plan: PlanWrite = async (old, how) => {
       const prepared = prepareForCreate(definition, input, stamp, how);
-      if (old !== undefined)
+      if (old !== undefined) {
         throw new ApiError(
           "AlreadyExists",
           `${resourceOf(definition)} "${ref.name}" already exists`,
           { name: ref.name },
         );
+      }
       const relies = parentsOf(this.#core, definition, prepared).map(({ kind, object }) =>
         guardOn(kind, object),
       );
@@ -264,8 +265,9 @@ export class Registry {
       !isObject(metadata) ||
       metadata["name"] !== undefined ||
       typeof metadata["generateName"] !== "string"
-    )
+    ) {
       return input;
+    }
     return {
       ...input,
       metadata: {

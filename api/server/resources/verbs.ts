@@ -43,8 +43,9 @@ async function changeOf(
   }
   const strategic =
     definition === undefined || !(definition.custom || definition.apiVersion === OUR_API);
-  if (type === MediaType.strategicPatch && strategic)
+  if (type === MediaType.strategicPatch && strategic) {
     return (old) => strategicMergePatch(definition?.schema, old, body);
+  }
   const types = [
     MediaType.jsonPatch,
     MediaType.mergePatch,
@@ -115,8 +116,9 @@ async function deletionOf({
 const remove: Handler = async (request) => {
   const { server, definition, ref } = request;
   const { writer, options } = await deletionOf(request);
-  if (await server.registry.deleteDamaged(definition, ref, writer))
+  if (await server.registry.deleteDamaged(definition, ref, writer)) {
     return success({ name: ref.name });
+  }
   const last = await server.registry.delete(definition, ref, writer, options);
   if (!isReadyForRemoval(definition, last)) return json(last);
   return success({
@@ -131,8 +133,9 @@ const removeAll: Handler = async (request) => {
   const { server, definition, target } = request;
   const { writer, options } = await deletionOf(request);
   await server.cache.sync();
-  for (const { metadata } of selected(server, definition, target))
+  for (const { metadata } of selected(server, definition, target)) {
     await ignoreErrors(["NotFound"], server.registry.delete(definition, metadata, writer, options));
+  }
   return success({});
 };
 
@@ -159,8 +162,9 @@ function scaling(paths: ScalePaths): Record<string, Handler> {
     const updated = await server.registry.update(definition, ref, writerOf(call, user), (old) => {
       const scale = change(scaleOf(old, paths));
       const replicas = getPath(scale, ["spec", "replicas"]) ?? 0;
-      if (typeof replicas !== "number" || !Number.isInteger(replicas) || replicas < 0)
+      if (typeof replicas !== "number" || !Number.isInteger(replicas) || replicas < 0) {
         throw new ApiError("Invalid", "spec.replicas must be a whole number, 0 or more");
+      }
       const patch = paths.specReplicasPath
         .split(".")
         .slice(1)

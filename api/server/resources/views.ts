@@ -27,10 +27,12 @@ export function viewFor(call: Call, definition: Definition, now: () => number): 
   const offers = (call.header("accept") ?? "*/*")
     .split(",")
     .filter((offer) => /^\s*(application\/json|application\/\*|\*\/\*)/.test(offer));
-  if (offers.length === 0)
+  if (offers.length === 0) {
     throw new ApiError("NotAcceptable", "this server answers only in application/json");
-  if (offers[0]?.includes("as=Table"))
+  }
+  if (offers[0]?.includes("as=Table")) {
     return tableView(definition, call.query.get("includeObject"), now);
+  }
   return {
     one: (object) => inVersion(definition, object),
     many: (objects, metadata) => ({

@@ -43,11 +43,12 @@ export const issueServiceAccountToken: Handler = async ({ server, call, user, re
       rulesOfRole(cache, binding.roleRef, namespace) ?? [],
       namespace,
     );
-    if (lacked !== undefined)
+    if (lacked !== undefined) {
       throw new ApiError(
         "Forbidden",
         `"${user.name}" may not make a token with a right that it lacks: ${describeAction(lacked)}`,
       );
+    }
   }
   const { token } = await issueToken(server, registry, {
     type: "ServiceAccount",
@@ -114,8 +115,9 @@ export async function join({ server, call, user }: Authorized): Promise<Reply> {
 
 /** Gives a node a new credential, and revokes all others but the one that it asked with. */
 export const renewNodeToken: Handler = async ({ server, user, ref }) => {
-  if (user.node !== ref.name)
+  if (user.node !== ref.name) {
     throw new ApiError("Forbidden", "only a node's own agent may renew its credential");
+  }
   const subject = await latest(server, Nodes, ref);
   for (const { metadata, spec } of server.cache.list(Tokens)) {
     if (spec.subject?.uid !== subject.metadata.uid || metadata.name === user.token) continue;
@@ -137,8 +139,9 @@ export const renewNodeToken: Handler = async ({ server, user, ref }) => {
 export const issueRunToken: Handler = async ({ server, ref }) => {
   const task = await latest(server, Tasks, ref);
   const owner = controllerOf(task);
-  if (task.spec.injectApiToken !== true || owner?.kind !== Runs.kind)
+  if (task.spec.injectApiToken !== true || owner?.kind !== Runs.kind) {
     throw new ApiError("Forbidden", `task ${ref.name} does not have injectApiToken`);
+  }
   const subject = await latest(server, Runs, refInNamespace(task, owner.name));
   return json(await issueToken(server, server.registry, { type: "Run", subject }), 201);
 };

@@ -24,11 +24,12 @@ async function blobIdOf(
   shelf: BlobId["shelf"],
 ): Promise<BlobId> {
   const name = target.rest.join("/");
-  if (!DATA_KEY.allows(name) || name.length > 200)
+  if (!DATA_KEY.allows(name) || name.length > 200) {
     throw new ApiError(
       "BadRequest",
       `"${name}" must be at most 200 letters, digits, "-", "_" and "."`,
     );
+  }
   return { ownerUid: (await latest(server, definition, ref)).metadata.uid, shelf, name };
 }
 
@@ -41,11 +42,12 @@ function bounded(call: Call, what: string, allowance: number): Bytes {
 
 async function download(request: Request, id: BlobId): Promise<Reply> {
   const { server, definition, ref } = request;
-  if ((await server.blobs.size(id)) === undefined)
+  if ((await server.blobs.size(id)) === undefined) {
     throw new ApiError(
       "NotFound",
       `${definition.singular} ${ref.name} has no "${id.name}" among its ${id.shelf}`,
     );
+  }
   return { kind: "bytes", type: "application/octet-stream", content: server.blobs.read(id) };
 }
 
@@ -55,8 +57,9 @@ export const getArtifact: Handler = async (request) =>
 export const putArtifact: Handler = async (request) => {
   const { server, call, ref } = request;
   const id = await blobIdOf(request, "artifacts");
-  if (!server.cache.get(Tasks, ref)?.spec.artifacts?.some(({ name }) => name === id.name))
+  if (!server.cache.get(Tasks, ref)?.spec.artifacts?.some(({ name }) => name === id.name)) {
     throw new ApiError("NotFound", `task ${ref.name} declares no artifact "${id.name}"`);
+  }
   return json(await server.blobs.put(id, bounded(call, "an artifact", ARCHIVE_ALLOWANCE)));
 };
 
@@ -112,11 +115,12 @@ async function valueOf(
   task: Task,
   reference: Reference,
 ): Promise<string | undefined> {
-  if (reference.source === "tasks")
+  if (reference.source === "tasks") {
     return getOwn(
       cache.get(Tasks, refInNamespace(task, siblingName(task, reference.step)))?.status.outputs,
       reference.key,
     );
+  }
   if (reference.source !== "objects") return undefined;
   const run = cache.get(Runs, refInNamespace(task, controllerOf(task)?.name ?? ""));
   const scopes: (ApiObject | undefined)[] = [
@@ -127,11 +131,12 @@ async function valueOf(
     const id = { ownerUid: owner.metadata.uid, shelf: "objects", name: reference.key } as const;
     const size = await blobs.size(id);
     if (size === undefined) continue;
-    if (size > MAX_OUTPUT_BYTES)
+    if (size > MAX_OUTPUT_BYTES) {
       throw new ApiError(
         "Invalid",
         `${formatReference(reference)} is over the limit of 64 KiB for a variable`,
       );
+    }
     return (await collect(blobs.read(id))).toString();
   }
   return undefined;

@@ -26,8 +26,9 @@ export function discover(definitions: readonly Definition[], path: string): obje
   const inVersion = (apiVersion: string): Definition[] =>
     definitions.filter((definition) => definition.apiVersion === apiVersion);
 
-  if (path === "/api")
+  if (path === "/api") {
     return { kind: "APIVersions", versions: ["v1"], serverAddressByClientCIDRs: [] };
+  }
   if (path === "/apis") return { kind: "APIGroupList", apiVersion: "v1", groups };
   if (path === "/openapi/v3") {
     // Clients cache by this hash, so it has to follow the schemas.
@@ -48,13 +49,14 @@ export function discover(definitions: readonly Definition[], path: string): obje
   const group = groups.find(({ name }) => path === `/apis/${name}`);
   if (group !== undefined) return { kind: "APIGroup", apiVersion: "v1", ...group };
   for (const apiVersion of apiVersions) {
-    if (path === rootOf(apiVersion))
+    if (path === rootOf(apiVersion)) {
       return {
         kind: "APIResourceList",
         apiVersion: "v1",
         groupVersion: apiVersion,
         resources: inVersion(apiVersion).flatMap(resourcesOf),
       };
+    }
     if (path === `/openapi/v3${rootOf(apiVersion)}`) return openApiOf(inVersion(apiVersion));
   }
   return undefined;
@@ -64,8 +66,9 @@ function resourcesOf(definition: Definition): object[] {
   const { plural, singular, namespaced, kind, shortNames, categories } = definition;
   return Object.entries(routesOf(definition)).map(([subresource, handlers]) => {
     const common = { namespaced, kind, verbs: Object.keys(handlers).toSorted() };
-    if (subresource === "")
+    if (subresource === "") {
       return { name: plural, singularName: singular, ...common, shortNames, categories };
+    }
     return {
       name: `${plural}/${subresource}`,
       singularName: "",

@@ -16,8 +16,9 @@ import { describeAction } from "../target.ts";
 
 /** Takes an agent's tunnel, and the labels that it was started with. */
 export const connectNode: Handler = async ({ server, call, user, ref }) => {
-  if (user.node !== ref.name)
+  if (user.node !== ref.name) {
     throw new ApiError("Forbidden", "only a node's own agent may open its tunnel");
+  }
   const labels = Object.fromEntries(
     call.query
       .getAll("label")
@@ -115,8 +116,9 @@ export const nodeProxyRoutes: Record<string, Handler> = {
     require(request, "patch", namespace);
     return json(
       await server.registry.update(Tasks, { namespace, name }, writerOf(call, user), (task) => {
-        if ((task.status.nodeName ?? task.spec.nodeName) !== ref.name)
+        if ((task.status.nodeName ?? task.spec.nodeName) !== ref.name) {
           throw new ApiError("NotFound", `task ${name} is not on node ${ref.name}`);
+        }
         return mergePatch(task, stopPatch(task));
       }),
     );

@@ -120,8 +120,9 @@ export const putLog: Handler = async ({ server, call, user, ref }) => {
   );
   const oldest = history[0]?.attempt ?? 0;
   for (const name of oldest > 1 ? await server.blobs.list(logId(task, attempt, undefined)) : []) {
-    if (Number.parseInt(name, 10) < oldest)
+    if (Number.parseInt(name, 10) < oldest) {
       await server.blobs.remove({ ...logId(task, attempt, undefined), name });
+    }
   }
   return success({});
 };
@@ -131,8 +132,9 @@ function requireHostAccessThroughout(core: Core, { scope }: Call, task: Task): v
   checkHostAccess(core, Tasks, task);
   if (hostAccessOf(task.spec).length === 0) return;
   const review = (): void => {
-    if (!hasHostAccess(core.cache.get(Namespaces, { name: task.metadata.namespace ?? "" })))
+    if (!hasHostAccess(core.cache.get(Namespaces, { name: task.metadata.namespace ?? "" }))) {
       scope.abort(new ApiError("Forbidden", "the namespace's host access has been withdrawn"));
+    }
   };
   const listener = { changed: review, reloaded: review };
   core.cache.listeners.add(listener);
@@ -146,10 +148,12 @@ async function relay(
   const task = await latest(server, Tasks, ref);
   requireHostAccessThroughout(server, call, task);
   const { phase, nodeName } = task.status;
-  if (phase !== "Running" || nodeName === undefined)
+  if (phase !== "Running" || nodeName === undefined) {
     throw new ApiError("BadRequest", `task ${ref.name} is not running: it is ${phase}`);
-  if (call.header("upgrade")?.toLowerCase() !== "websocket")
+  }
+  if (call.header("upgrade")?.toLowerCase() !== "websocket") {
     throw new ApiError("BadRequest", "this route needs a WebSocket");
+  }
   return {
     kind: "relay",
     upstream: await server.hub.open(nodeName, callFor(task), call.scope.signal),

@@ -32,8 +32,9 @@ async function requestRun(
   ref: Ref,
   request: Omit<RunRequest, "number">,
 ): Promise<Reply> {
-  if (JSON.stringify(request).length > MAX_OUTPUT_BYTES)
+  if (JSON.stringify(request).length > MAX_OUTPUT_BYTES) {
     throw new ApiError("RequestEntityTooLarge", "a Run's variables have a limit of 64 KiB");
+  }
   const pipeline = await server.registry.updateStatus(
     Pipelines,
     ref,
@@ -44,11 +45,12 @@ async function requestRun(
       if (problems.length > 0) throw invalid(Runs.kind, ref.name, problems);
       const runs = server.cache.list(Runs, ref.namespace).filter((run) => isRunOf(old, run));
       const next = withRequest(old, runs, request);
-      if (next === "skip")
+      if (next === "skip") {
         throw new ApiError(
           "Conflict",
           `skipped: pipeline ${ref.name} has a Run going, and its concurrencyPolicy is Skip`,
         );
+      }
       if (next === "full") throw new ApiError("TooManyRequests", describeFullQueue(old));
       return next;
     },
@@ -64,19 +66,22 @@ export const start: Handler = async ({ server, call, ref }) => {
   for (const warning of overriddenVariables(
     server.cache.get(Pipelines, ref)?.spec ?? { tasks: [] },
     variables ?? {},
-  ))
+  )) {
     call.warn(warning);
+  }
   return reply;
 };
 
 export const approve: Handler = async ({ server, user, ref }) =>
   json(
     await server.registry.update(Tasks, ref, { user: SYSTEM_USER }, (task) => {
-      if (task.spec.approval !== true)
+      if (task.spec.approval !== true) {
         throw new ApiError("BadRequest", `task ${ref.name} needs no approval`);
+      }
       checkHostAccess(server, Tasks, task);
-      if (phaseOf(task) !== "Pending")
+      if (phaseOf(task) !== "Pending") {
         throw new ApiError("Conflict", `task ${ref.name} is already ${task.status.phase}`);
+      }
       return mergePatch(task, {
         metadata: {
           annotations: { [Annotation.approved]: `${task.metadata.generation} ${user.name}` },
@@ -109,8 +114,9 @@ export async function webhook(server: Server, call: Call, ref: Ref): Promise<Rep
     "Unauthorized",
     "there is no such webhook, or its token or signature is wrong",
   );
-  if (hook === undefined || secret === undefined || secret.toString().trim() === "")
+  if (hook === undefined || secret === undefined || secret.toString().trim() === "") {
     throw unauthorized;
+  }
 
   const [shown, wanted] =
     hook.auth === "HMAC"

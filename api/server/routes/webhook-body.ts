@@ -33,8 +33,9 @@ export function variablesFrom(
 
 function check(json: string): void {
   try {
-    if (nestsTooDeeply(JSON.parse(json)))
+    if (nestsTooDeeply(JSON.parse(json))) {
       throw new ApiError("BadRequest", "the body nests deeper than the limit of 100 levels");
+    }
   } catch (error) {
     if (!(error instanceof SyntaxError)) throw error;
     throw new ApiError("BadRequest", "the webhook's body is not JSON");

@@ -36,8 +36,9 @@ export async function backUp(from: {
     for (const { key, value } of entries) yield { line: "entry", key, value };
     for (const ownerUid of await from.blobs.owners()) {
       for (const shelf of SHELVES) {
-        for (const name of await from.blobs.list({ ownerUid, shelf }))
+        for (const name of await from.blobs.list({ ownerUid, shelf })) {
           yield* blobLines(from.blobs, { ownerUid, shelf, name });
+        }
       }
     }
     yield { line: "end" };
@@ -54,8 +55,9 @@ async function* blobLines(blobs: Blobs, id: BlobId): AsyncIterable<Line> {
   try {
     let next = await chunks.next();
     yield { line: "blob", id };
-    for (; next.done !== true; next = await chunks.next())
+    for (; next.done !== true; next = await chunks.next()) {
       yield { line: "chunk", base64: next.value.toString("base64") };
+    }
     yield { line: "chunk", base64: "" };
   } catch (error) {
     // Its owner was deleted while the backup ran.

@@ -24,10 +24,11 @@ export async function readClusterKey(dataDir: string): Promise<ClusterKey | unde
   if (text === undefined) return undefined;
   const key = parseJson(text);
   checkFormat(path, Number(getPath(key, ["format"])), CLUSTER_KEY_FORMAT);
-  if (!isClusterKey(key))
+  if (!isClusterKey(key)) {
     throw new Error(
       `${path} is damaged. Copy it from another server of this cluster, or move it aside and run \`orchctl restore BACKUP --replace\`: every backup holds it.`,
     );
+  }
   return key;
 }
 

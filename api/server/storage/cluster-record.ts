@@ -57,12 +57,14 @@ export async function openCluster(
     return openCluster(store, options);
   }
   const record = parseRecord(entry.value);
-  if (record === undefined)
+  if (record === undefined) {
     throw new Error(
       `the store's row "${RECORD_KEY}" is damaged. Run \`orchctl restore BACKUP --replace\`.`,
     );
-  if (record.restoring)
+  }
+  if (record.restoring) {
     throw new Error("a restore into this store did not finish. Run `orchctl restore` again.");
+  }
   const key = await readClusterKey(options.dataDir);
   if (key === undefined || fingerprintOf(key) !== record.keyFingerprint) {
     const state = key === undefined ? "has no" : "has another cluster's";

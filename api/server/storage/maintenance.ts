@@ -27,8 +27,9 @@ export function runMaintenance(
   const every =
     (ms: number, chore: string, work: () => Promise<void>) =>
     async (stop: AbortSignal): Promise<void> => {
-      for (await sleep(clock, ms, stop); !stop.aborted; await sleep(clock, ms, stop))
+      for (await sleep(clock, ms, stop); !stop.aborted; await sleep(clock, ms, stop)) {
         await work().catch(report(chore));
+      }
     };
 
   /** Otherwise an owner that is missing may not have been deleted. */
@@ -54,8 +55,9 @@ export function runMaintenance(
       await cache.sync();
       watchers.tick();
     } catch (error) {
-      if (error instanceof UnavailableError)
+      if (error instanceof UnavailableError) {
         watchers.stopAll(new ApiError("ServiceUnavailable", error.message));
+      }
       throw error;
     }
   }

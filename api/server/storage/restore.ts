@@ -65,8 +65,9 @@ async function verify(path: string): Promise<Header> {
 
 function mayFollow(previous: Line | undefined, { line }: Line): boolean {
   if (previous === undefined) return line === "orchctl-backup";
-  if (previous.line === "blob" || (previous.line === "chunk" && previous.base64 !== ""))
+  if (previous.line === "blob" || (previous.line === "chunk" && previous.base64 !== "")) {
     return line === "chunk";
+  }
   return previous.line !== "end" && line !== "chunk" && line !== "orchctl-backup";
 }
 
@@ -75,15 +76,19 @@ async function checkTarget(header: Header, target: RestoreTarget): Promise<void>
   const { store, dataDir, replace } = target;
   const existing = await store.get(RECORD_KEY);
   const held = existing && parseRecord(existing.value);
-  if (held !== undefined && held.keyFingerprint !== header.record.keyFingerprint)
+  if (held !== undefined && held.keyFingerprint !== header.record.keyFingerprint) {
     throw new Error("the store holds another cluster. Restore into an empty one.");
-  if (existing !== undefined && held?.restoring !== true && replace !== true)
+  }
+  if (existing !== undefined && held?.restoring !== true && replace !== true) {
     throw new Error("the store already holds a cluster. To lose what it holds, add --replace.");
+  }
   const key = await readClusterKey(dataDir);
-  if (key !== undefined && fingerprintOf(key) !== fingerprintOf(header.key))
+  if (key !== undefined && fingerprintOf(key) !== fingerprintOf(header.key)) {
     throw new Error(`${dataDir} belongs to another cluster. Choose a new --data-dir.`);
-  if (await isInUse(target))
+  }
+  if (await isInUse(target)) {
     throw new Error("a server is running on this store. Stop every server, and restore again.");
+  }
 }
 
 /** Each server of a shared store keeps renewing a Lease, which a killed one leaves behind unchanged. */
@@ -117,10 +122,11 @@ async function copyContents(path: string, { store, blobs }: RestoreTarget): Prom
 
 async function put(store: Store, key: string, value: string | undefined): Promise<void> {
   const revision = (await store.get(key))?.revision ?? 0;
-  if ((await store.write({ key, value, revision })) === undefined)
+  if ((await store.write({ key, value, revision })) === undefined) {
     throw new Error(
       "something else is writing to the store. Stop every server, and restore again.",
     );
+  }
 }
 
 async function* chunksOf(source: AsyncGenerator<Line>): Bytes {

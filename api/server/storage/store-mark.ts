@@ -44,12 +44,13 @@ export class StoreMark {
   /** Refuses an empty store, unless this folder is new or its first start was cut short. */
   async beginBootstrap(hasKey: boolean): Promise<void> {
     const mark = await this.#read();
-    if (mark === undefined ? hasKey : mark.epoch !== undefined)
+    if (mark === undefined ? hasKey : mark.epoch !== undefined) {
       throw new Error(
         `the store is empty, but ${dirname(this.path)} belongs to a cluster that has served before. ` +
           "Check --etcd and --etcd-prefix, put store.db back with its -wal file, or run `orchctl restore BACKUP`. " +
           "To start a new cluster, use a new --data-dir.",
       );
+    }
     await this.#save({ format: MARK_FORMAT, revision: 0 });
   }
 

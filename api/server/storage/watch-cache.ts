@@ -86,8 +86,9 @@ export class WatchCache {
   /** Refuses to pass a damaged object off as a missing one, whose dependents would be collected. */
   assertIntact(kind: Kind, ref: Ref): void {
     const [resource, key] = [resourceOf(kind), keyOf(ref)];
-    if (this.damaged.has(storeKey(resource, key)))
+    if (this.damaged.has(storeKey(resource, key))) {
       throw new ApiError("StorageReadError", describeDamage(resource, key));
+    }
   }
 
   onNode<T extends ApiObject>(kind: Kind<T>, node: string): T[] {
@@ -231,8 +232,9 @@ export class WatchCache {
     const objects = this.#objects.get(resource) ?? new Map<string, ApiObject>();
     this.#objects.set(resource, objects);
     const before = objects.get(key);
-    if (before !== undefined && nodeOf(before) !== undefined)
+    if (before !== undefined && nodeOf(before) !== undefined) {
       this.#byNode.delete(`${resource}/${nodeOf(before)}`, before);
+    }
     this.damaged.delete(stored);
     if (typeof row === "object") {
       objects.set(key, row);

@@ -107,8 +107,9 @@ export class Watchers {
 
   #dropIfBehind(watcher: Watcher): void {
     const oldest = watcher.queue[watcher.sent];
-    if (oldest !== undefined && oldest.revision <= this.#cache.history.floor)
+    if (oldest !== undefined && oldest.revision <= this.#cache.history.floor) {
       watcher.stop(expired(oldest.revision));
+    }
   }
 
   async *#drain(watcher: Watcher): AsyncIterable<WatchEvent> {
@@ -145,8 +146,9 @@ function eventFor(
 ): WatchEvent | undefined {
   const was = before !== undefined && interest.matches(before);
   const is = after !== undefined && interest.matches(after);
-  if (was && !is)
+  if (was && !is) {
     return after === undefined ? event : { type: "DELETED", object: atRevision(before, revision) };
+  }
   if (is && !was) return before === undefined ? event : { type: "ADDED", object: after };
   return is ? event : undefined;
 }

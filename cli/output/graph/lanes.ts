@@ -31,13 +31,14 @@ export function drawLanes(vertices: readonly Vertex[], maxLanes: number): Row[] 
     lanes[column] = awaited.size > 0 ? { from: vertex.id, awaited } : undefined;
 
     // Two dots that touch are unrelated, so related ones get a line between them.
-    if (ending.length > 0 && above[column]?.from === rows.at(-1)?.vertex?.id)
+    if (ending.length > 0 && above[column]?.from === rows.at(-1)?.vertex?.id) {
       rows.push({
         art: above
           .map((lane) => (lane ? "│ " : "  "))
           .join("")
           .trimEnd(),
       });
+    }
     rows.push({ art: artOf(lanes, column, feeding), vertex });
   }
   return rows;

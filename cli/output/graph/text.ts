@@ -90,8 +90,9 @@ export function drawTimeline(
     ),
   );
   const names = criticalPath.map((task) => oneLine(displayNameOf(task)));
-  if (names.length > MAX_NAMED_ON_PATH)
+  if (names.length > MAX_NAMED_ON_PATH) {
     names.splice(5, names.length - 10, `(${names.length - 10} more)`);
+  }
   const left = timed.length - shown.length;
   return [
     paint(
@@ -120,7 +121,8 @@ function shade(spans: readonly Span[], totalMs: number, cells: number): string {
   const row: string[] = Array.from({ length: cells }, () => " ");
   for (const { stage, from, to } of spans) row.fill(SHADES[stage], cellAt(from), cellAt(to));
   const last = spans.at(-1);
-  if (last !== undefined && row.join("").trim() === "")
+  if (last !== undefined && row.join("").trim() === "") {
     row[Math.min(cells - 1, cellAt(last.from))] = SHADES[last.stage];
+  }
   return row.join("");
 }

@@ -66,14 +66,15 @@ export const runEndpoints: Loop = (context, signal) => {
       service === undefined ||
       isDeleting(service) ||
       (service.spec.selector === undefined && (existing && controllerOf(existing)) === undefined)
-    )
+    ) {
       return;
+    }
     const { name, namespace = "" } = service.metadata;
     const subsets = subsetsOf(service, runningIn(namespace));
     const ownerReferences = [ownedBy(service)];
-    if (existing === undefined)
+    if (existing === undefined) {
       await client.create(Endpoints, { metadata: { name, namespace, ownerReferences }, subsets });
-    else if (
+    } else if (
       !sameJson([existing.subsets, existing.metadata.ownerReferences], [subsets, ownerReferences])
     ) {
       await client.update(Endpoints, {

@@ -37,8 +37,9 @@ type Owner = OwnerReference & { namespace?: string };
 /** A Token is in no namespace and so cannot name a namespaced subject as its owner, but it is one. */
 function ownersOf(object: ApiObject): Owner[] {
   const { namespace, ownerReferences = [] } = object.metadata;
-  if (!isKind(Tokens, object) || object.spec.subject?.namespace === undefined)
+  if (!isKind(Tokens, object) || object.spec.subject?.namespace === undefined) {
     return ownerReferences.map((owner) => ({ ...owner, namespace }));
+  }
   return [
     {
       ...object.spec.subject,
@@ -89,13 +90,16 @@ class GarbageCollector {
       const orphaned = ownersOf(after).some(
         (each) => owner(each) === undefined || awaitsDependents(owner(each)),
       );
-      if (orphaned || isDeleting(after) || expiryOf(after) !== undefined)
+      if (orphaned || isDeleting(after) || expiryOf(after) !== undefined) {
         enqueue(after.metadata.uid);
+      }
     }
-    if (after === undefined || (awaitsDependents(after) && !awaitsDependents(before)))
+    if (after === undefined || (awaitsDependents(after) && !awaitsDependents(before))) {
       for (const uid of dependents.get((after ?? before)?.metadata.uid ?? "")) enqueue(uid);
-    for (const each of before?.metadata.ownerReferences ?? [])
+    }
+    for (const each of before?.metadata.ownerReferences ?? []) {
       if (awaitsDependents(owner(each))) enqueue(each.uid);
+    }
   }
 
   async #reconcile(uid: string): Promise<Result> {
@@ -119,10 +123,11 @@ class GarbageCollector {
         client.delete(kind, object.metadata, { propagationPolicy, ifUnchanged: object }),
       );
     }
-    if (states.some((state) => state !== "alive"))
+    if (states.some((state) => state !== "alive")) {
       await this.#amend(counted, {
         ownerReferences: object.metadata.ownerReferences?.filter((_, i) => states[i] === "alive"),
       });
+    }
     // An owner that comes and goes while its watch is down is never seen, so nothing would requeue this.
     const unseen = owners.some(
       (owner) => this.#kindOf(owner) !== undefined && !this.#graph.objects.has(owner.uid),
@@ -157,10 +162,11 @@ class GarbageCollector {
 
     if (finalizers.includes(Finalizer.orphan)) {
       for (const other of await listAll(client, await allKinds(client), namespace)) {
-        if (references(other.object).some((owner) => owner.uid === uid))
+        if (references(other.object).some((owner) => owner.uid === uid)) {
           await this.#amend(other, {
             ownerReferences: references(other.object).filter((owner) => owner.uid !== uid),
           });
+        }
       }
       return release(Finalizer.orphan);
     }
@@ -178,13 +184,14 @@ class GarbageCollector {
   /** Deletes what a Namespace or CustomResourceDefinition holds. Returns whether all of it has gone. */
   async #empty(container: ApiObject): Promise<boolean> {
     const { client } = this.#context;
-    if (isKind(CustomResourceDefinitions, container))
+    if (isKind(CustomResourceDefinitions, container)) {
       return (
         (await deleteAll(
           client,
           await listAll(client, [kindOf(container) ?? []].flat(), undefined),
         )) === undefined
       );
+    }
     if (!isKind(Namespaces, container)) return true;
     const message = await deleteAll(
       client,

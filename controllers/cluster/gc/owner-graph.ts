@@ -94,16 +94,18 @@ export class OwnerGraph {
   ): void {
     if (before !== undefined) {
       this.objects.delete(before.metadata.uid);
-      for (const { uid } of this.#ownersOf(before))
+      for (const { uid } of this.#ownersOf(before)) {
         this.dependents.delete(uid, before.metadata.uid);
+      }
     }
     if (after !== undefined && kind !== undefined) {
       this.objects.set(after.metadata.uid, { kind, object: after });
       for (const { uid } of this.#ownersOf(after)) this.dependents.add(uid, after.metadata.uid);
     }
     const changed = after ?? before;
-    if (changed !== undefined && isKind(CustomResourceDefinitions, changed))
+    if (changed !== undefined && isKind(CustomResourceDefinitions, changed)) {
       this.#watch(changed.metadata.name, after && kindOf(changed));
+    }
     this.#onChange(after, before);
   }
 }

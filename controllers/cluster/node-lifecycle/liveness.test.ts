@@ -5,12 +5,13 @@ const NODES = ["a", "b", "c"];
 
 /** Looks once a second from `from` to `to`, hearing only `heard`. The grace is 8 s. */
 function listen(liveness, heard, from, to) {
-  for (let second = from; second <= to; second++)
+  for (let second = from; second <= to; second++) {
     liveness.observe(
       NODES,
       heard.map((node) => ({ node, silentMs: 0 })),
       second * 1000,
     );
+  }
   return liveness.isLost(NODES);
 }
 

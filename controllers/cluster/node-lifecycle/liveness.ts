@@ -21,11 +21,12 @@ export class Liveness {
     const earlier = new Map(this.#heard);
     const latest = new Map(heartbeats.map(({ node, silentMs }) => [node, now - silentMs]));
     this.#heard.clear();
-    for (const node of nodes)
+    for (const node of nodes) {
       this.#heard.set(
         node,
         blind ? now : Math.max(earlier.get(node) ?? now, latest.get(node) ?? -Infinity),
       );
+    }
   }
 
   /** As of the last look. */

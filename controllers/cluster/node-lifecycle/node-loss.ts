@@ -14,8 +14,9 @@ import { onNodeLossOf, writesHostPath } from "../../../api/objects/task/writers.
 export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: string): TaskStatus {
   const { spec, status } = task;
   const { nodeName = "", attempts = 0, history = [], startedAt } = status;
-  if (!isActive(status.phase))
+  if (!isActive(status.phase)) {
     return isDeleting(task) ? { ...status, nodeName: undefined } : status;
+  }
 
   const reason = node === "silent" ? "NodeLost" : "NodeDeleted";
   const message = `node ${nodeName} ${node === "silent" ? "stopped answering" : "was deleted"}`;

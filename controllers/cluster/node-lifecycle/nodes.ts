@@ -80,12 +80,13 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
     const status = afterNodeLoss(task, how, timestamp(clock));
     if (sameJson(status, task.status)) return;
     await client.updateStatus(Tasks, task, status);
-    if (isActive(task.status.phase))
+    if (isActive(task.status.phase)) {
       await recordEvent(context, SOURCE, task, {
         type: "Warning",
         reason: status.reason ?? "",
         message: status.message ?? "",
       });
+    }
   }
 
   async function reconcileNode(name: string): Promise<Result> {
@@ -93,8 +94,9 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
     const node = nodes.get(name) ?? (await client.find(Nodes, { name }));
     if (node === undefined) {
       await Promise.all(Array.from(tasksOn(name), (task) => abandon(task, "deleted")));
-      for (const volume of Array.from(doomedVolumesOn(name)))
+      for (const volume of Array.from(doomedVolumesOn(name))) {
         await client.updateStatus(Volumes, volume, {});
+      }
     } else if (newlySilent.delete(name) && !isNodeLost(node)) {
       const message = `its agent has been silent for ${formatDuration(graceMs)}`;
       const conditions = withCondition(
@@ -111,8 +113,9 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
     } else if (node.spec?.taints !== undefined) {
       for (const task of Array.from(tasksOn(name))) {
         const taint = untolerated(task.spec, node, "NoExecute");
-        if (taint === undefined || isDeleting(task) || !isCurrent(task) || isStopRequested(task))
+        if (taint === undefined || isDeleting(task) || !isCurrent(task) || isStopRequested(task)) {
           continue;
+        }
         const patch =
           onNodeLossOf(task.spec) === "Replace"
             ? evictionPatch(task, `taint ${taint.key}`)

@@ -47,11 +47,12 @@ export const runPipelines: Loop = (context, signal) => {
           signal,
         );
       } catch (error) {
-        if (isApiError(error, "Forbidden", "Invalid", "RequestEntityTooLarge"))
+        if (isApiError(error, "Forbidden", "Invalid", "RequestEntityTooLarge")) {
           await client.updateStatus(Pipelines, pipeline, {
             ...pipeline.status,
             message: error.message,
           });
+        }
         throw error;
       }
     }
@@ -65,12 +66,13 @@ export const runPipelines: Loop = (context, signal) => {
     let pipeline = found;
     if (!sameJson(status, pipeline.status)) {
       pipeline = await client.updateStatus(Pipelines, pipeline, status);
-      for (const message of passedOver)
+      for (const message of passedOver) {
         await recordEvent(context, { component: "pipeline" }, pipeline, {
           type: "Normal",
           reason: "Skipped",
           message,
         });
+      }
       // From an older version, a request would seem unmet once its Run had been removed below.
       await pipelines.caughtUp(pipeline, signal);
     }

@@ -68,14 +68,16 @@ export function unfinishedIn(tasks: Iterable<Task>): Task[] {
 type RunResult = Pick<Run["status"], "phase" | "reason" | "message">;
 
 function cutShortBy(run: Run, missing: boolean, overdue: boolean): RunResult | undefined {
-  if (overdue || run.status.reason === "DeadlineExceeded")
+  if (overdue || run.status.reason === "DeadlineExceeded") {
     return {
       phase: "Failed",
       reason: "DeadlineExceeded",
       message: `it ran past its timeout of ${run.spec.snapshot.timeout}`,
     };
-  if (isStopRequested(run))
+  }
+  if (isStopRequested(run)) {
     return { phase: "Stopped", reason: "Stopped", message: "it was stopped" };
+  }
   return missing
     ? { phase: "Stopped", reason: "TaskDeleted", message: "one of its tasks was deleted" }
     : undefined;
@@ -95,13 +97,15 @@ function resultOf(tasks: readonly Task[]): RunResult {
   const failed = tasks.filter(
     (task) => task.status.phase === "Failed" && task.spec.allowFailure !== true,
   );
-  if (failed.length > 0)
+  if (failed.length > 0) {
     return { phase: "Failed", reason: "TaskFailed", message: `${names(failed)} failed` };
+  }
   const stopped = tasks.filter(
     (task) => task.status.phase === "Stopped" && (!isService(task) || tasks.every(isService)),
   );
-  if (stopped.length > 0)
+  if (stopped.length > 0) {
     return { phase: "Stopped", reason: "TaskStopped", message: `${names(stopped)} was stopped` };
+  }
   const masked = tasks.flatMap((task) =>
     (task.status.maskedOutputs ?? []).map((key) => `${displayNameOf(task)}.${key}`),
   );

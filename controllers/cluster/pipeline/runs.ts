@@ -65,11 +65,12 @@ class RunController {
       const task = after ?? before;
       const key = task && managerKey(Runs)(task);
       const id = (task && controllerId(task)) ?? "";
-      if (key !== undefined)
+      if (key !== undefined) {
         this.#reconciler.enqueue(
           key,
           awaitedIn(id).size === 0 ? 0 : Math.max(250, this.#tasksOf(id).size),
         );
+      }
     });
   }
 
@@ -139,9 +140,11 @@ class RunController {
     const nearest =
       ahead.toSorted(byNumber).findLast(({ spec }) => spec.number < run.spec.number) ?? ahead[0];
     if (concurrencyPolicy !== "Allow" && nearest !== undefined && this.#mayWait(run)) {
-      if (concurrencyPolicy === "Replace")
-        for (const other of ahead.filter((each) => !isStopRequested(each)))
+      if (concurrencyPolicy === "Replace") {
+        for (const other of ahead.filter((each) => !isStopRequested(each))) {
           await ignoreErrors(["NotFound"], client.patch(Runs, other.metadata, stopPatch(other)));
+        }
+      }
       return this.#setStatus(
         run,
         {
@@ -165,12 +168,13 @@ class RunController {
       if (!isApiError(error, "Forbidden", "Invalid", "RequestEntityTooLarge")) throw error;
       const refusal = { reason: "TaskRefused", message: error.message, observedGeneration };
       // A right may yet be granted, but a Run's spec never changes.
-      if (error.reason !== "Forbidden")
+      if (error.reason !== "Forbidden") {
         return this.#setStatus(
           run,
           { ...refusal, phase: "Failed", startedAt, finishedAt: startedAt },
           signal,
         );
+      }
       await this.#setStatus(run, { ...refusal, phase: "Pending" }, signal);
       throw error;
     }
@@ -197,8 +201,9 @@ class RunController {
         namespace: workspace.metadata.namespace,
         name: workspace.metadata.name ?? "",
       });
-      if (controllerOf(existing)?.uid !== uid)
+      if (controllerOf(existing)?.uid !== uid) {
         throw new Error(`volume ${existing.metadata.name} belongs to something else`);
+      }
     }
     const existing = Array.from(this.#tasksOf(ownerId(run)));
     const token = restartPatch(`retry ${generation - 1}`);

@@ -33,19 +33,20 @@ export function trigger(original: Pipeline, runs: readonly Run[], now: number): 
   const passedOver: string[] = [];
   const request = (by: string): void => {
     const next = withRequest(pipeline, runs, { trigger: by });
-    if (next === "skip")
+    if (next === "skip") {
       passedOver.push("a Run was skipped, because another is going and concurrencyPolicy is Skip");
-    else if (next === "full")
+    } else if (next === "full") {
       passedOver.push(`a Run was skipped, because ${describeFullQueue(pipeline)}`);
-    else pipeline = next;
+    } else pipeline = next;
   };
 
   if (
     !isCurrent(original) &&
     startsOnApply(spec) &&
     metadata.annotations?.[Annotation.clientStarts] !== sha256(canonicalJson(spec))
-  )
+  ) {
     request("Apply");
+  }
 
   // Time during which there was no schedule, or it was suspended, is not made up for.
   const scheduled = spec.schedule !== undefined && spec.suspend !== true;
@@ -55,9 +56,9 @@ export function trigger(original: Pipeline, runs: readonly Run[], now: number): 
   const due = scheduled ? latestDue(spec, upTo, now) : undefined;
   if (due !== undefined) {
     upTo = due;
-    if (spec.catchUp === undefined || now - due <= Math.max(millis(spec.catchUp), ON_TIME_MS))
+    if (spec.catchUp === undefined || now - due <= Math.max(millis(spec.catchUp), ON_TIME_MS)) {
       request("Schedule");
-    else passedOver.push(`a due time was missed by more than the catchUp of ${spec.catchUp}`);
+    } else passedOver.push(`a due time was missed by more than the catchUp of ${spec.catchUp}`);
   }
   const next = scheduled ? nextDue(spec, upTo) : undefined;
 

@@ -87,8 +87,9 @@ export class RolloutController<W extends Workload> {
     const wakeUsers =
       (source: string) =>
       (object: ApiObject): undefined => {
-        for (const user of usersOf(`${source}/${keyOf(object.metadata)}`))
+        for (const user of usersOf(`${source}/${keyOf(object.metadata)}`)) {
           this.reconciler.enqueue(keyOf(user.metadata), CONFIG_SETTLES_MS);
+        }
       };
     this.reconciler = new Reconciler({
       ...context,
@@ -145,16 +146,19 @@ export class RolloutController<W extends Workload> {
       observedGeneration: workload.metadata.generation,
     });
     // A revision is on record before any task is made from it.
-    if (history.revision !== workload.status.revision)
+    if (history.revision !== workload.status.revision) {
       return this.#setStatus(workload, report(startError), signal);
+    }
     const [tooLarge] = storedExpansionProblems(expansionOfReplicas(target.template, slots.length));
-    if (tooLarge !== undefined)
+    if (tooLarge !== undefined) {
       return this.#setStatus(workload, report(`it ${tooLarge.message}`), signal);
+    }
     try {
       await this.#applyPlan(workload, target, plan, signal);
     } catch (error) {
-      if (isApiError(error, "Forbidden", "Invalid"))
+      if (isApiError(error, "Forbidden", "Invalid")) {
         await this.#setStatus(workload, report(error.message), signal);
+      }
       throw error;
     }
     await this.#setStatus(workload, report(startError), signal);
@@ -175,8 +179,9 @@ export class RolloutController<W extends Workload> {
       status,
     } = workload;
     let survey = await this.#config.survey(workload, template, false);
-    if (!isCurrent(workload) || !sameJson(survey.versions, status.observedConfig))
+    if (!isCurrent(workload) || !sameJson(survey.versions, status.observedConfig)) {
       survey = await this.#config.survey(workload, template, true);
+    }
     const observedConfig = survey.versions;
     if (survey.missing !== undefined && status.revisions !== undefined) {
       const { revision, revisions, override, observedUndo } = status;
@@ -243,8 +248,9 @@ export class RolloutController<W extends Workload> {
           : sha256(target.hash + replacing.metadata.uid).slice(0, 8);
       const ref = refInNamespace(workload, `${name}-${slot}-${suffix}`);
       // A task of this name is terminating; its deletion requeues us.
-      if (this.#tasks.get(ref)?.metadata.ownerReferences?.[0]?.uid === workload.metadata.uid)
+      if (this.#tasks.get(ref)?.metadata.ownerReferences?.[0]?.uid === workload.metadata.uid) {
         return;
+      }
       const labels = {
         ...target.template.metadata?.labels,
         [this.#shape.label]: name,

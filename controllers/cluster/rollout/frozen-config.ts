@@ -75,10 +75,11 @@ export class FrozenConfig {
         immutable: true,
         metadata: { ...refInNamespace(owner, copy), ownerReferences: [ownedBy(owner)] },
       };
-      if (cache.get(draft.metadata) === undefined)
+      if (cache.get(draft.metadata) === undefined) {
         makers.push(() =>
           ignoreErrors(["AlreadyExists"], client.create<Secret | ConfigMap>(kind, draft)),
         );
+      }
     }
     return survey;
   }
@@ -91,8 +92,9 @@ export class FrozenConfig {
       [ConfigMaps, this.#configMapsOf],
     ] as const) {
       for (const { metadata } of Array.from<ApiObject>(copies(ownerId(owner)))) {
-        if (!used.has(metadata.name))
+        if (!used.has(metadata.name)) {
           await ignoreErrors(["NotFound"], this.#context.client.delete(kind, metadata));
+        }
       }
     }
   }

@@ -34,8 +34,9 @@ test("a rollout ends, and stays within its surge and its unavailability whatever
           const starting = tasks.filter(({ status }) => !status.ready);
           expect(tasks.length).toBeLessThanOrEqual(count + maxSurge);
           expect(tasks.length - starting.length).toBeGreaterThanOrEqual(count - maxUnavailable);
-          if (starting.length > 0)
+          if (starting.length > 0) {
             starting[luck.next().value % starting.length].status.ready = true;
+          }
         }
         expect(tasks.map(({ metadata }) => metadata.name).toSorted()).toEqual(
           slots.map((slot) => `${slot}-new`),

@@ -45,8 +45,9 @@ export function planRollout(
   const isOld = (task: Task): boolean => task.metadata.labels?.[Label.revision] !== revision;
   const bySlot = new Map<string, Task[]>(slots.map((slot) => [slot, []]));
   const remove: Task[] = [];
-  for (const task of tasks)
+  for (const task of tasks) {
     (bySlot.get(task.metadata.labels?.[Label.slot] ?? "") ?? remove).push(task);
+  }
 
   const states = Array.from(bySlot, ([slot, all]) => {
     const present = all.filter((task) => !isDeleting(task));

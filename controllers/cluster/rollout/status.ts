@@ -72,15 +72,17 @@ export function rolloutStatus(
 
 function phaseOf(standing: RolloutState): Pick<RolloutStatus, "phase" | "message"> {
   const { history, plan, slots, startError, overdue } = standing;
-  if (history.override?.failure !== undefined)
+  if (history.override?.failure !== undefined) {
     return { phase: "RolledBack", message: history.override.failure };
+  }
   if (startError !== undefined) return { phase: "Stalled", message: startError };
   if (isComplete(standing)) return { phase: "Ready", message: history.override && UNDONE };
-  if (overdue)
+  if (overdue) {
     return {
       phase: "Stalled",
       message: `it has made no progress within its deadline: ${blockingReason(plan)}`,
     };
+  }
   return {
     phase: "Progressing",
     message: `${plan.updatedReady} of ${slots} tasks of revision ${targetOf(history)?.number} are ready`,

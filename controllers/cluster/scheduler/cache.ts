@@ -117,10 +117,12 @@ export class SchedulerCache {
   }
 
   changeVolume(after: Volume | undefined, before: Volume | undefined): void {
-    if (before?.status.nodeName !== undefined)
+    if (before?.status.nodeName !== undefined) {
       this.#nodeInfo(before.status.nodeName).disk -= bytes(before.spec?.size);
-    if (after?.status.nodeName !== undefined)
+    }
+    if (after?.status.nodeName !== undefined) {
       this.#nodeInfo(after.status.nodeName).disk += bytes(after.spec?.size);
+    }
   }
 
   #apply({ node, reserved, family, group }: Reservation, sign: 1 | -1): void {

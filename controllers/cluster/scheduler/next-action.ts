@@ -34,10 +34,11 @@ export function nextAction(task: Task, lookup: ClusterLookup, now: () => string)
   const { phase } = task.status;
   // While a task is on a node, even an outdated one, its agent has the say.
   if (isActive(phase) || isDeleting(task)) return { next: "nothing" };
-  if (phase !== "Pending")
+  if (phase !== "Pending") {
     return isCurrent(task) && !shouldUnskip(task, lookup)
       ? { next: "nothing" }
       : { next: "move", status: fresh(task) };
+  }
 
   const finish = (ending: TaskStatus["phase"], reason: string, message: string): NextAction => ({
     next: "move",
@@ -46,7 +47,7 @@ export function nextAction(task: Task, lookup: ClusterLookup, now: () => string)
   if (isStopRequested(task)) return finish("Stopped", "Stopped", "stopped before it started");
   const gate = gateOf(task, lookup);
   if (gate.state === "never") return finish("Skipped", "DependencyNotMet", gate.message);
-  if (gate.state === "unapproved")
+  if (gate.state === "unapproved") {
     return {
       next: "hold",
       hold: {
@@ -54,11 +55,13 @@ export function nextAction(task: Task, lookup: ClusterLookup, now: () => string)
         message: `waits for \`orchctl approve task/${task.metadata.name}\``,
       },
     };
-  if (gate.state === "waiting")
+  }
+  if (gate.state === "waiting") {
     return {
       next: "hold",
       hold: { reason: "WaitingForDependency", message: `waits for ${listDependencies(task)}` },
     };
+  }
   if (isGate(task.spec)) return finish("Completed", "Approved", `approved by ${approverOf(task)}`);
   const hold = hostAccessHold(task, lookup) ?? predecessorHold(task, lookup);
   return hold === undefined ? { next: "place" } : { next: "hold", hold };

@@ -69,10 +69,11 @@ function clash(a: string, b: string): boolean {
 }
 
 function volumeRefusal({ metadata, status }: Volume, { node }: Candidate): string | undefined {
-  if (status.nodeName !== undefined)
+  if (status.nodeName !== undefined) {
     return status.nodeName === node.metadata.name
       ? undefined
       : `without volume ${metadata.name}, which is on ${status.nodeName}`;
+  }
   const lacking = metadata.annotations?.[Annotation.runtimes]
     ?.split(",")
     .find((runtime) => !node.status.runtimes?.some((each) => each === runtime));
@@ -162,8 +163,9 @@ export type Placement = { node: string } | { message: string };
 export function place(need: Requirements, cache: SchedulerCache): Placement {
   const { candidates } = cache;
   const pinned = need.spec.nodeName === undefined ? undefined : candidates.get(need.spec.nodeName);
-  if (need.spec.nodeName !== undefined && pinned === undefined)
+  if (need.spec.nodeName !== undefined && pinned === undefined) {
     return { message: `there is no node named ${need.spec.nodeName}` };
+  }
   const considered = (): Iterable<Candidate> => (pinned === undefined ? cache.inTurn() : [pinned]);
 
   let best: { node: string; score: number } | undefined;
@@ -174,8 +176,9 @@ export function place(need: Requirements, cache: SchedulerCache): Placement {
     if (
       value > (best?.score ?? -Infinity) &&
       FILTERS.every((filter) => filter.refuse(need, candidate) === undefined)
-    )
+    ) {
       best = { node: candidate.node.metadata.name, score: value };
+    }
     if (--left <= 0 && best !== undefined && best.score > SIBLING) break;
   }
   return best ?? { message: explain(need, Array.from(considered())) };

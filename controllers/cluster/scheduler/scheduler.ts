@@ -89,13 +89,15 @@ class Scheduler {
       this.#changed.add(key);
       if (this.#cache.setTask(task, after?.status)) this.#room.reopen();
       if (outcomeOf(after) !== outcomeOf(before)) wake(key);
-      if (active.change(after, before))
+      if (active.change(after, before)) {
         for (const successor of this.#successors) this.#changed.add(successor);
+      }
     });
     namespaces.onChange((after, before) => {
       if (hasHostAccess(after) === hasHostAccess(before)) return;
-      for (const { metadata } of this.#tasks.list())
+      for (const { metadata } of this.#tasks.list()) {
         if (metadata.namespace === after?.metadata.name) this.#changed.add(keyOf(metadata));
+      }
     });
     deployments.onChange(
       (after) => after && (isServing(after) || isRollingOut(after)) && wake(keyOf(after.metadata)),
@@ -143,17 +145,18 @@ class Scheduler {
   #review(key: string, signal: AbortSignal): void {
     const task = this.#tasks.get(key);
     const action = task && nextAction(task, this.#lookup, () => timestamp(this.#context.clock));
-    if (action?.next === "hold" && action.hold.reason === "WaitingForPredecessor")
+    if (action?.next === "hold" && action.hold.reason === "WaitingForPredecessor") {
       this.#successors.add(key);
-    else this.#successors.delete(key);
+    } else this.#successors.delete(key);
     const waitsForNode = task !== undefined && action?.next === "place" && !this.#writes.binds(key);
     if (waitsForNode) this.#room.enter(task);
     else this.#room.leave(key);
-    if (waitsForNode || action?.next === "hold")
+    if (waitsForNode || action?.next === "hold") {
       this.#noteUnexplained(key, action?.next === "hold" ? action.hold : undefined);
-    else this.#unexplained.delete(key);
-    if (task !== undefined && action?.next === "move" && !this.#writes.has(key))
+    } else this.#unexplained.delete(key);
+    if (task !== undefined && action?.next === "move" && !this.#writes.has(key)) {
       this.#write(task, action.status, signal);
+    }
   }
 
   /** Binds tasks, best first. Stops early if a Volume has to be placed. */
@@ -200,16 +203,18 @@ class Scheduler {
     const volumes: Volume[] = [];
     for (const name of volumesOf(task.spec)) {
       const volume = this.#volumes.get(refInNamespace(task, name));
-      if (volume === undefined || isDeleting(volume))
+      if (volume === undefined || isDeleting(volume)) {
         return this.#block(line, {
           reason: "VolumeMissing",
           message: `volume ${name} ${volume ? "is being deleted" : "does not exist"}`,
         });
+      }
       volumes.push(volume);
     }
     const placement = place(requirementsOf(task, volumes), this.#cache);
-    if ("message" in placement)
+    if ("message" in placement) {
       return this.#block(line, { reason: "Unschedulable", message: placement.message });
+    }
     const volume = volumes.find(({ status }) => status.nodeName === undefined);
     if (volume !== undefined) return { volume, node: placement.node };
 
@@ -220,8 +225,9 @@ class Scheduler {
   }
 
   #block(line: EquivalenceClass, hold: Hold): "later" {
-    if (hold.message !== line.blocked?.message)
+    if (hold.message !== line.blocked?.message) {
       for (const { key } of line.queuedTasks) this.#noteUnexplained(key, undefined);
+    }
     line.blocked = hold;
     line.worthTrying = false;
     return "later";
@@ -239,8 +245,9 @@ class Scheduler {
     const { clock } = this.#context;
     for (const [key, { since, hold: given }] of this.#unexplained) {
       if (this.#writes.size >= MAX_WRITES / 8) return undefined;
-      if (clock.now() < since + EXPLAIN_AFTER_MS)
+      if (clock.now() < since + EXPLAIN_AFTER_MS) {
         return { againInMs: since + EXPLAIN_AFTER_MS - clock.now() };
+      }
       this.#unexplained.delete(key);
       const task = this.#tasks.get(key);
       const hold = given ?? this.#room.classOf(key)?.blocked;
@@ -249,8 +256,9 @@ class Scheduler {
         hold === undefined ||
         this.#writes.has(key) ||
         (isCurrent(task) && task.status.message === hold.message)
-      )
+      ) {
         continue;
+      }
       this.#write(task, heldStatus(task, hold, timestamp(clock)), signal);
     }
     return undefined;
@@ -273,8 +281,9 @@ function firstOf(lines: Iterable<EquivalenceClass>): EquivalenceClass | undefine
   let first: EquivalenceClass | undefined;
   for (const line of lines) {
     const [queued, best] = [line.queuedTasks.at(-1), first?.queuedTasks.at(-1)];
-    if (queued !== undefined && (best === undefined || compareQueued(queued, best) < 0))
+    if (queued !== undefined && (best === undefined || compareQueued(queued, best) < 0)) {
       first = line;
+    }
   }
   return first;
 }

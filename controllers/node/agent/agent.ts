@@ -217,8 +217,9 @@ export class Agent {
           desiredState === "run" && attempt.state === "running" && task.spec.image !== undefined,
       )) {
       const placed = await docker?.rename(containerRefOf(assignment));
-      if (placed !== undefined)
+      if (placed !== undefined) {
         this.assignments.amendRunning(assignment.key, assignment.attempt.number, { placed });
+      }
     }
   }
 }

@@ -35,8 +35,9 @@ export function runtimeFor(
   { task }: Pick<Assignment, "task">,
 ): Runtime {
   const runtime = runtimes[runtimeOf(task.spec)];
-  if (runtime === undefined)
+  if (runtime === undefined) {
     throw new RuntimeDown(`this agent was started without the ${runtimeOf(task.spec)} runtime`);
+  }
   return runtime;
 }
 

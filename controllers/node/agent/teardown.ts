@@ -47,8 +47,9 @@ export async function teardown(
     await removeBridge(engine, state.id);
   } catch (error) {
     if (!(error instanceof RuntimeDown)) throw error;
-    if (live.some(({ task }) => task.spec.image !== undefined))
+    if (live.some(({ task }) => task.spec.image !== undefined)) {
       log.warn({ error: error.message }, "this agent's containers could not be removed");
+    }
   }
   await clearKernel(state.id);
 }

@@ -81,16 +81,18 @@ export class IngressServer {
       if (!this.#wanted[scheme]) {
         this.#servers.get(scheme)?.close();
         this.#servers.delete(scheme);
-      } else if (!this.#servers.has(scheme))
+      } else if (!this.#servers.has(scheme)) {
         await this.#open(scheme).catch((error: unknown) => problems.push(messageOf(error)));
+      }
     }
     const message = problems.length > 0 ? problems.join("; ") : undefined;
     const conditions = any
       ? [{ type: "IngressReady", status: conditionStatus(message === undefined), message }]
       : [];
     if (!sameJson(conditions, this.conditions)) {
-      if (message !== undefined)
+      if (message !== undefined) {
         this.#context.log.warn({ problem: message }, "cannot serve every Ingress");
+      }
       this.conditions = conditions;
       this.#options.onChange();
     }
@@ -127,8 +129,9 @@ export class IngressServer {
 
   /** Returns what is wrong with any of them. A certificate that goes bad stays as it last was. */
   #loadCertificates(keys: ReadonlySet<string>): string[] {
-    for (const [key, { stop }] of this.#secrets)
+    for (const [key, { stop }] of this.#secrets) {
       if (!keys.has(key) && this.#secrets.delete(key)) stop.abort();
+    }
     const problems: string[] = [];
     const contexts = new Map(Array.from(this.#contexts).filter(([key]) => keys.has(key)));
     for (const key of keys) {
@@ -137,8 +140,9 @@ export class IngressServer {
         secretValue(informer.get(key), name),
       );
       try {
-        if (cert === undefined || privateKey === undefined)
+        if (cert === undefined || privateKey === undefined) {
           throw new Error("it does not exist, or lacks tls.crt or tls.key");
+        }
         contexts.set(key, createSecureContext({ cert, key: privateKey }));
       } catch (error) {
         if (informer.synced) problems.push(`secret ${key} cannot be used: ${messageOf(error)}`);
@@ -161,11 +165,12 @@ export class IngressServer {
       informer.run(stop.signal),
       informer.until(() => true, stop.signal).then(wake),
     ]).catch((error: unknown) => {
-      if (!stop.signal.aborted)
+      if (!stop.signal.aborted) {
         this.#context.log.error(
           { secret: key, error: messageOf(error) },
           "stopped watching a certificate",
         );
+      }
     });
     this.#secrets.set(key, { informer, stop });
     return informer;

@@ -89,10 +89,11 @@ export class Proxy {
     } catch (error) {
       const { status, message } = refusalOf(error);
       if (response.headersSent) response.destroy();
-      else
+      else {
         response
           .writeHead(status, { "content-type": "text/plain", connection: "close" })
           .end(`${message}\n`);
+      }
     }
   }
 
@@ -144,8 +145,9 @@ export class Proxy {
       socket,
     } = incoming;
     const upstream = await firstAnswering(this.#targets(host, url), this.#turn++, this.#dial);
-    if (upstream === undefined)
+    if (upstream === undefined) {
       throw new Unroutable(502, "no task of the service accepted the connection");
+    }
     const client = socket.remoteAddress?.replace(/^::ffff:/, "") ?? "";
     const forwarded = [
       "X-Forwarded-For",
@@ -180,8 +182,9 @@ export class Proxy {
   #targets(host: string, url: string): Target[] {
     const path = url.split("?", 1)[0] ?? "";
     // A task would resolve these, and so could be reached at a path that no rule sends to it.
-    if (!path.startsWith("/") || /(^|\/|%2f)(\.|%2e){2}($|\/|%2f)/i.test(path))
+    if (!path.startsWith("/") || /(^|\/|%2f)(\.|%2e){2}($|\/|%2f)/i.test(path)) {
       throw new Unroutable(400, "the path must be absolute, and without ..");
+    }
     const destination = this.#table().route(host.toLowerCase().replace(/\.?(:\d+)?$/, ""), path);
     if (destination === undefined) throw new Unroutable(404, "no Ingress has this host and path");
     const ref = { namespace: destination.namespace, name: destination.backend.service.name };

@@ -29,8 +29,9 @@ export class RoutingTable {
       byText(a.metadata.creationTimestamp, b.metadata.creationTimestamp),
     );
     for (const ingress of byAge) this.#add(ingress);
-    for (const rules of this.#rules.values())
+    for (const rules of this.#rules.values()) {
       rules.sort((a, b) => b.path.length - a.path.length || Number(b.exact) - Number(a.exact));
+    }
 
     // A default backend also gets the hosts that nobody names, unless those are another namespace's.
     const owner = byAge.find(servesAnyHost)?.metadata.namespace;
@@ -38,11 +39,12 @@ export class RoutingTable {
       ({ metadata, spec }) =>
         spec.defaultBackend !== undefined && metadata.namespace === (owner ?? metadata.namespace),
     );
-    if (fallback?.spec.defaultBackend !== undefined)
+    if (fallback?.spec.defaultBackend !== undefined) {
       this.#defaults.set("", {
         namespace: fallback.metadata.namespace,
         backend: fallback.spec.defaultBackend,
       });
+    }
   }
 
   #add({ metadata: { namespace }, spec }: Ingress): void {
@@ -53,14 +55,17 @@ export class RoutingTable {
         const exact = pathType === "Exact";
         rules.push({ namespace, backend, exact, path: exact ? path : path.replace(/\/$/, "") });
       }
-      if (spec.defaultBackend !== undefined && host !== "" && !this.#defaults.has(host))
+      if (spec.defaultBackend !== undefined && host !== "" && !this.#defaults.has(host)) {
         this.#defaults.set(host, { namespace, backend: spec.defaultBackend });
+      }
     }
     let uncovered = (spec.rules ?? [{}]).map(({ host = "" }) => host);
     for (const { hosts, secretName } of spec.tls ?? []) {
-      for (const host of hosts ?? uncovered)
-        if (!this.#certificates.has(host))
+      for (const host of hosts ?? uncovered) {
+        if (!this.#certificates.has(host)) {
           this.#certificates.set(host, `${namespace}/${secretName}`);
+        }
+      }
       if (hosts === undefined) uncovered = [];
     }
   }

@@ -156,21 +156,24 @@ async function survey(
   engine: Engine,
   { node, address }: BridgeConfig,
 ): Promise<NodeSubnet | string> {
-  if (process.platform !== "linux" || process.getuid?.() !== 0)
+  if (process.platform !== "linux" || process.getuid?.() !== 0) {
     return "the agent is not root on Linux";
+  }
   const defaultBridge = await ignoring(
     [404],
     engine.call((docker) => docker.getNetwork("bridge").inspect()),
   );
-  if (defaultBridge !== undefined && !(await isLocalAddress(gatewayOf(defaultBridge))))
+  if (defaultBridge !== undefined && !(await isLocalAddress(gatewayOf(defaultBridge)))) {
     return "Docker's networks are not on this machine";
+  }
   const {
     podCIDR: subnet,
     clusterCIDR: clusterCidr = "",
     serviceCIDR: serviceCidr = "",
   } = (await node()).spec ?? {};
-  if (subnet === undefined)
+  if (subnet === undefined) {
     return `the cluster's range ${clusterCidr} has no subnet left for this node`;
+  }
   try {
     await command("nft", ["list", "tables"]);
     const clash = await routeClash([clusterCidr, serviceCidr]);
@@ -204,8 +207,9 @@ async function routeClash(ranges: readonly string[]): Promise<string | undefined
       dst === "default" || dst.endsWith("/1") || /^orch[bv]/.test(dev)
         ? undefined
         : ranges.find((each) => overlap(each, dst));
-    if (range !== undefined)
+    if (range !== undefined) {
       return `the cluster's range ${range} clashes with this machine's route to ${dst}; choose others with --cluster-cidr and --service-cidr at the server's first start`;
+    }
   }
   return undefined;
 }

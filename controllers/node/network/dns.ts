@@ -136,19 +136,22 @@ export class DnsServer {
           answers,
         });
       const found = lookUp(this.#endpoints, question.name);
-      if (found === undefined)
+      if (found === undefined) {
         return (await this.#forward(raw, transport)) ?? respond(Code.serverFailure);
-      if (found === null)
+      }
+      if (found === null) {
         return respond(
           this.#endpoints.services.synced
             ? AUTHORITATIVE_ANSWER | Code.noSuchName
             : Code.serverFailure,
         );
+      }
 
       const answers = await this.#records(question, found);
       let reply = respond(AUTHORITATIVE_ANSWER, answers);
-      while (transport === "udp" && reply.length > UDP_BYTES && answers.pop() !== undefined)
+      while (transport === "udp" && reply.length > UDP_BYTES && answers.pop() !== undefined) {
         reply = respond(AUTHORITATIVE_ANSWER | TRUNCATED_RESPONSE, answers);
+      }
       return reply;
     } catch (error) {
       this.#log.debug({ error: messageOf(error) }, "could not answer a DNS query");
@@ -173,11 +176,12 @@ export class DnsServer {
     }
     const alias: Answer = { type: "CNAME", name, ttl: TTL_SECONDS, data: found.alias };
     const inside = lookUp(this.#endpoints, found.alias);
-    if (inside !== undefined)
+    if (inside !== undefined) {
       return [
         alias,
         ...records(found.alias, inside !== null && "addresses" in inside ? inside.addresses : []),
       ];
+    }
     const outside = await this.#forward(
       encode({
         type: "query",

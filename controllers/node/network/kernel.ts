@@ -73,8 +73,12 @@ async function setUpDevices(layout: Layout): Promise<void> {
   ]);
   await allowLoopbackRouting(bridge);
   const hasChain = (await tryCommand("iptables", ["-w", "-S", "DOCKER-USER"])) !== undefined;
-  if (hasChain && (await tryCommand("iptables", ["-w", "-C", ...dockerRule(table)])) === undefined)
+  if (
+    hasChain &&
+    (await tryCommand("iptables", ["-w", "-C", ...dockerRule(table)])) === undefined
+  ) {
     await command("iptables", ["-w", "-I", ...dockerRule(table)]);
+  }
   if (peers.length > 0) await setUpTunnel(layout);
   else await tryCommand("ip", ["link", "delete", layout.tunnel]);
 }

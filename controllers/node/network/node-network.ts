@@ -109,7 +109,7 @@ export class NodeNetwork {
     const { name: network, nodeSubnet, reachable } = await this.bridge();
     if (network === undefined) return { aliases: [], dns: [], dnsSearch: [], reachable };
     const dnsSearch = searchDomainsOf(task);
-    if (nodeSubnet === undefined)
+    if (nodeSubnet === undefined) {
       return {
         network,
         aliases: this.#options.endpoints.aliasesOf(task),
@@ -117,6 +117,7 @@ export class NodeNetwork {
         dnsSearch,
         reachable,
       };
+    }
     // While the agent is down, outside names still resolve.
     return {
       network,
@@ -133,8 +134,9 @@ export class NodeNetwork {
 
   readonly #findBridge = coalesced(async (): Promise<Bridge> => {
     const { engine, self, name, agentId } = this.#options;
-    if (engine === undefined)
+    if (engine === undefined) {
       throw new RuntimeDown("this agent was started without the docker runtime");
+    }
     const node = async (): Promise<Node> =>
       self.get(name) ?? this.#context.client.get(Nodes, { name }, { signal: this.#signal });
     const desiredState = { ...this.#options, node };
@@ -209,13 +211,13 @@ export class NodeNetwork {
       },
       verify,
     );
-    if (this.#bridge?.walledOff)
+    if (this.#bridge?.walledOff) {
       this.#report(
         "False",
         "Outdated",
         "Since Docker's upgrade, other nodes cannot reach its containers. Its network is made again once no container is on it: drain the node",
       );
-    else this.#report("True", "Managed", undefined);
+    } else this.#report("True", "Managed", undefined);
   }
 
   async #syncUnmanaged(bridge: Bridge | undefined): Promise<void> {
@@ -276,11 +278,12 @@ export class NodeNetwork {
       return { ...route, nodePorts: nodePorts.filter((port) => !isInUse(port)) };
     });
     if (!sameJson(inUse, this.portsInUse)) {
-      if (inUse.length > 0)
+      if (inUse.length > 0) {
         this.#context.log.warn(
           { ports: inUse.map(({ port }) => port) },
           "a Service's port is left to the program that listens on it",
         );
+      }
       this.portsInUse = inUse;
       this.#options.onChange();
     }

@@ -112,19 +112,20 @@ export function prober(parts: {
       record({ lastProbeFailure: health.lastProbeFailure ?? { ...cause, reason: "Starting" } });
     }
     signal.throwIfAborted();
-    if (!health.started)
+    if (!health.started) {
       record({
         started: true,
         ready: spec.readinessProbe === undefined,
         lastProbeFailure: undefined,
       });
+    }
 
     let everReady = health.ready;
     const readiness: Runnable = async (stop) => {
       for await (const { result, counts } of read(spec.readinessProbe, stop, () => !everReady)) {
         everReady ||= result.passed && counts;
         if (result.passed) record(counts ? { ready: true, lastProbeFailure: undefined } : {});
-        else if (counts || !health.ready)
+        else if (counts || !health.ready) {
           record({
             ready: false,
             lastProbeFailure: latest(health, {
@@ -132,6 +133,7 @@ export function prober(parts: {
               message: `the readiness probe failed: ${result.answer}`,
             }),
           });
+        }
       }
     };
     let complainedAt = -Infinity;
@@ -143,20 +145,22 @@ export function prober(parts: {
       if (
         lastProbeFailure !== undefined &&
         (lastProbeFailure.message === next.message || clock.now() - complainedAt < 2000)
-      )
+      ) {
         return lastProbeFailure;
+      }
       complainedAt = clock.now();
       return next;
     }
     const liveness: Runnable = async (stop) => {
       for await (const { result, counts } of read(spec.livenessProbe, stop)) {
-        if (!result.passed && counts)
+        if (!result.passed && counts) {
           return record({
             fatalProbeFailure: {
               reason: "LivenessProbeFailed",
               message: `the liveness probe failed: ${result.answer}`,
             },
           });
+        }
       }
     };
     return runAll(signal, [readiness, liveness]);
@@ -178,8 +182,9 @@ export function prober(parts: {
       attempt.state !== "running" ||
       !watchable(assignment) ||
       !(spec.startupProbe ?? spec.readinessProbe ?? spec.livenessProbe)
-    )
+    ) {
       return;
+    }
     await assignments.runWhile(key, watchable, signal, (bounded) =>
       watch(
         assignment,

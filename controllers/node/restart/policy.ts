@@ -14,8 +14,9 @@ export function afterTermination(
   past: { retriesUsed: number; backoffCount: number },
 ): Next {
   if (termination.stopped) return { kind: "finish", phase: "Stopped" };
-  if (!wantsRestart(spec, termination, past.retriesUsed))
+  if (!wantsRestart(spec, termination, past.retriesUsed)) {
     return { kind: "finish", phase: termination.succeeded ? "Completed" : "Failed" };
+  }
 
   const { initial = "1s", max = "1m", resetAfter = "1m" } = spec.backoff ?? {};
   const lastedMs =

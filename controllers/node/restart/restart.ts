@@ -39,8 +39,9 @@ export function restartController(parts: {
     ].slice(-HISTORY_LENGTH);
     const next = afterTermination(task.spec, termination, assignment);
     assignments.update(key, () => {
-      if (next.kind === "finish" || desiredState !== "run")
+      if (next.kind === "finish" || desiredState !== "run") {
         return { history, outcome: next.kind === "finish" ? next.phase : "Stopped" };
+      }
       const notBefore =
         next.afterMs === 0 ? undefined : new Date(clock.date() + next.afterMs).toISOString();
       return {

@@ -96,8 +96,9 @@ export class AgentState implements Persistence {
           assignment && toStored({ ...assignment, task: undefined, inputs: undefined }),
         );
         for (const part of PARTS) {
-          if (assignment === undefined || assignment[part] !== this.#saved.get(key)?.[part])
+          if (assignment === undefined || assignment[part] !== this.#saved.get(key)?.[part]) {
             this.#write(`${part}/${key}`, assignment?.[part]);
+          }
         }
       }
     });
@@ -119,8 +120,9 @@ export class AgentState implements Persistence {
 
   #parse({ json }: Row): unknown {
     const value = parseJson(textOfBlob(json));
-    if (value === undefined)
+    if (value === undefined) {
       throw new Error(`${join(this.folder, "state.db")} has a damaged row. ${REMEDY}`);
+    }
     return value;
   }
 

@@ -63,8 +63,9 @@ export class AssignmentStore {
     change: Partial<Extract<Attempt, { state: "running" }>>,
   ): void {
     const attempt = this.get(key)?.attempt;
-    if (attempt?.state === "running" && attempt.number === number)
+    if (attempt?.state === "running" && attempt.number === number) {
       this.update(key, () => ({ attempt: { ...attempt, ...change } }));
+    }
   }
 
   /** Changes reach the disk only here. Call it before doing anything that relies on them. */

@@ -11,8 +11,9 @@ export function GraphDrawing({ vertices }: { vertices: readonly Vertex[] }): JSX
   const { width, height, boxes, lines } = useMemo(() => layOut(vertices), [shape]);
   /** One that stands for several tasks leads to their rows in the timeline. */
   const targetOf = ({ task, id, phase, label }: Vertex): string | undefined => {
-    if (task !== undefined)
+    if (task !== undefined) {
       return hrefOf({ namespace: here.namespace, section: "tasks", name: task });
+    }
     return phase && hrefOf({ ...here, page: undefined, filter: label === id ? id : phase });
   };
   return (

@@ -29,8 +29,9 @@ export function Filter(): JSX.Element {
   const input = useRef<HTMLInputElement>(null);
   // The route lags behind the keyboard, so it has the say only while nobody is typing.
   useLayoutEffect(() => {
-    if (input.current !== null && input.current !== document.activeElement)
+    if (input.current !== null && input.current !== document.activeElement) {
       input.current.value = here.filter ?? "";
+    }
   }, [here.filter]);
   return (
     <input
@@ -48,8 +49,9 @@ export function Filter(): JSX.Element {
 
 export function Pager({ total, matching, page, pages, rows }: Paged<unknown>): JSX.Element | null {
   const here = useHere();
-  if (rows.length === 0)
+  if (rows.length === 0) {
     return <p class="quiet">{total === 0 ? "There are none." : "Nothing matches the filter."}</p>;
+  }
   if (rows.length === total) return null;
   return (
     <footer>

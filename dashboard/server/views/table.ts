@@ -66,7 +66,8 @@ export function lasted(
   { startedAt, finishedAt }: { startedAt?: string; finishedAt?: string },
   now: number,
 ): string | undefined {
-  if (startedAt === undefined || finishedAt === undefined)
+  if (startedAt === undefined || finishedAt === undefined) {
     return formatAge(startedAt, now) || undefined;
+  }
   return formatDuration(Date.parse(finishedAt) - Date.parse(startedAt));
 }

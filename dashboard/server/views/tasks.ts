@@ -50,11 +50,12 @@ export function tasksView(context: Context): ListView {
 function actionsOn(context: Context, task: Task): Action[] {
   const manager = controllerOf(task);
   const run = manager?.kind === Runs.kind ? context.snapshot.find(Runs, manager.name) : undefined;
-  if (!hasFinished(task))
+  if (!hasFinished(task)) {
     return [
       ...(task.status.reason === "AwaitingApproval" ? allowedAction(context, "approve", task) : []),
       ...allowedAction(context, "stop", task),
     ];
+  }
   if (run === undefined) return allowedAction(context, "restart", task);
   // A step runs again along with those that were skipped because of it.
   return mayRetry(run) && phaseOf(task) !== "Completed" ? allowedAction(context, "retry", run) : [];

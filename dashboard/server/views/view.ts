@@ -25,12 +25,13 @@ function section<T extends ApiObject>(
   return (context) => {
     const { snapshot, route } = context;
     const where = kind.namespaced ? ` in namespace ${route.namespace}` : "";
-    if (!snapshot.shows(kind))
+    if (!snapshot.shows(kind)) {
       return {
         type: "notice",
         title: "Not allowed",
         text: `Your credentials may not read ${kind.plural}${where}.`,
       };
+    }
     if (route.name === undefined || one === undefined) return all(context);
     const object = snapshot.find(kind, route.name);
     return object === undefined

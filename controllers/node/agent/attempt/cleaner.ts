@@ -82,22 +82,25 @@ export class AttemptCleaner {
       (overflows || (this.#agent.connected() && oldest <= this.#standing.reportedUpTo(assignment)))
     ) {
       if (!overflows) await this.#send(assignment, oldest, signal);
-      for (const ref of containerRefsOf(assignment, oldest - (overflows ? 0 : 1)))
+      for (const ref of containerRefsOf(assignment, oldest - (overflows ? 0 : 1))) {
         await removeTree(folders.savedLog(ref));
+      }
       return assignments.update(key, (current) => ({
         pendingLogUpload: current.pendingLogUpload.filter((number) => number !== oldest),
       }));
     }
     if (oldest !== undefined) return { againInMs: 1000 };
-    if (outcome === undefined || kept.length > 0 || !this.#standing.isSettled(assignment))
+    if (outcome === undefined || kept.length > 0 || !this.#standing.isSettled(assignment)) {
       return undefined;
+    }
 
     this.#lingering.set(key, this.#lingering.get(key) ?? clock.now());
     if (
       this.#readers.has(key) &&
       clock.now() - (this.#lingering.get(key) ?? 0) < READER_PATIENCE_MS
-    )
+    ) {
       return { againInMs: 50 };
+    }
     this.#lingering.delete(key);
     assignments.set(key, undefined);
     return this.#erase(folders.assignment(key));
@@ -115,11 +118,12 @@ export class AttemptCleaner {
     const units = containerRefsOf(assignment, number);
     for (const ref of units.filter(hasLog)) {
       const path = folders.savedLog(ref);
-      if (!existsSync(path))
+      if (!existsSync(path)) {
         await writeDurably(
           path,
           masked(runtime.logs(ref, false, signal), assignment.inputs?.masks),
         );
+      }
     }
     if (!keep) await this.#remove(assignment, number);
     assignments.update(assignment.key, ({ pendingCleanup, kept, pendingLogUpload }) => ({

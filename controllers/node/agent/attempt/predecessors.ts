@@ -11,8 +11,9 @@ export class Predecessors {
 
   /** `onCleared` is called when something that was waited for may have got out of the way. */
   constructor(assignments: AssignmentStore, onCleared: () => void) {
-    for (const assignment of assignments.list().filter(isLive))
+    for (const assignment of assignments.list().filter(isLive)) {
       this.#live.set(assignment.key, assignment);
+    }
     assignments.onChange((after, before) => {
       if (after !== undefined && isLive(after)) this.#live.set(after.key, after);
       else if (before !== undefined) this.#live.delete(before.key);
@@ -44,7 +45,8 @@ function isInTheWay(task: Task, { desiredState, attempt, task: other }: Assignme
     desiredState === "forget" &&
     attempt.state === "running" &&
     attempt.waitingReason === undefined
-  )
+  ) {
     return true;
+  }
   return desiredState !== "run" && keyOf(other.metadata) === keyOf(task.metadata);
 }

@@ -42,12 +42,14 @@ export class Runner {
   async #step(assignment: Assignment, signal: AbortSignal): Promise<Result> {
     const { key, attempt, desiredState } = assignment;
     this.#queued.delete(key);
-    if (attempt.state === "ended" || (attempt.state === "waiting" && desiredState !== "run"))
+    if (attempt.state === "ended" || (attempt.state === "waiting" && desiredState !== "run")) {
       return void this.#setbacks.delete(key);
-    if (attempt.state === "running")
+    }
+    if (attempt.state === "running") {
       return this.#supervise(assignment, attempt.placed, attempt.kill, signal).catch(
         (error: unknown) => this.#handleRuntimeError(assignment, error, signal),
       );
+    }
 
     const waitMs =
       attempt.state === "waiting"
@@ -91,12 +93,13 @@ export class Runner {
     const adopted =
       state === "starting" ? await runtimeFor(agent, given).find(containerRefOf(given)) : undefined;
     if (adopted !== undefined) return running(adopted);
-    if (given.desiredState !== "run")
+    if (given.desiredState !== "run") {
       return this.#end(
         given,
         { ...STOPPED, succeeded: false, stopped: true, finishedAt: timestamp(agent.clock) },
         signal,
       );
+    }
 
     await assignments.runWhile(
       key,
@@ -242,8 +245,9 @@ export class Runner {
       attempt.state === "ended" ||
       attempt.number !== number ||
       sameJson(attempt.waitingReason, waitingReason)
-    )
+    ) {
       return;
+    }
     assignments.update(key, () => ({ attempt: { ...attempt, waitingReason } }));
   }
 }

@@ -36,8 +36,9 @@ export async function prepare(
         (message) => setWaitingReason({ reason: "Pulling", message }),
         signal,
       )
-    )
+    ) {
       pulled = true;
+    }
   }
   assignments.update(assignment.key, ({ pullMs }) => ({
     inputs: assignment.inputs,
@@ -106,10 +107,11 @@ export async function startContainers(
       exitCode,
     );
   }
-  for (const container of spec.sidecars ?? [])
+  for (const container of spec.sidecars ?? []) {
     await runtime.start(
       await launchOf(agent, assignment, { role: container.name, container, ip, shared }, signal),
     );
+  }
   const launch = await launchOf(agent, assignment, { container: spec, ip, shared }, signal);
   signal.throwIfAborted();
   return runtime.start(launch);

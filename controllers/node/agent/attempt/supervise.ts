@@ -61,8 +61,9 @@ function enforceLimits(agent: AgentContext, assignment: Assignment): Runnable {
       if (
         emptyDir?.sizeLimit === undefined ||
         (await sizeOfTree(folders.emptyDir(key, name), signal)) <= bytes(emptyDir.sizeLimit)
-      )
+      ) {
         continue;
+      }
       return {
         reason: "DiskLimitExceeded",
         message: `volume ${name} grew past its sizeLimit of ${emptyDir.sizeLimit}`,
@@ -106,8 +107,9 @@ export async function stopMain(
     scoped(signal, (scope) =>
       Promise.race([sleep(clock, ms, scope.signal), runtime.wait(ref, scope.signal)]),
     );
-  if ((desiredState === "stop" || desiredState === "release") && agent.hasServed(metadata.uid))
+  if ((desiredState === "stop" || desiredState === "release") && agent.hasServed(metadata.uid)) {
     await pause((spec.drainSeconds ?? DEFAULT_DRAIN_SECONDS) * 1000);
+  }
 
   const deadline = clock.now() + graceMsOf(spec);
   const hook = graceMsOf(spec) > 0 ? spec.lifecycle?.preStop : undefined;
@@ -119,8 +121,9 @@ export async function stopMain(
       timeoutMs: graceMsOf(spec),
       signal,
     });
-    if (!result.passed)
+    if (!result.passed) {
       log.warn({ task: metadata.name, answer: result.answer }, "a pre-stop hook failed");
+    }
   }
   await runtime.stop(ref, Math.max(0, deadline - clock.now()), signal);
 }
@@ -137,6 +140,7 @@ export async function stopAuxContainers(
   await Promise.all(
     containers.map((ref) => runtime.stop(ref, graceMsOf(assignment.task.spec), signal)),
   );
-  for (const ref of others.filter((each) => !containers.includes(each)))
+  for (const ref of others.filter((each) => !containers.includes(each))) {
     await runtime.stop(ref, 0, signal);
+  }
 }

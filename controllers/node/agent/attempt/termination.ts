@@ -28,21 +28,24 @@ export function terminationOf(
   };
   if (cutShort !== undefined) return { ...base, ...cutShort, stopped: cutShort === STOPPED };
   if (exitCode === 0) return { ...base, succeeded: true, reason: "Completed", message: "" };
-  if (exitCode === undefined)
+  if (exitCode === undefined) {
     return {
       ...base,
       reason: "Lost",
       message: "it vanished without an exit code: it was removed, or its machine restarted",
     };
-  if (exit.cause !== undefined)
+  }
+  if (exit.cause !== undefined) {
     return { ...base, reason: exit.cause.reason, message: exit.cause.message };
+  }
   const limit = task.spec.resources?.limits?.memory;
-  if (exit.outOfMemory)
+  if (exit.outOfMemory) {
     return {
       ...base,
       reason: "OOMKilled",
       message: `it was killed for using more than ${limit === undefined ? "the memory that its node had" : `its memory limit of ${limit}`}`,
     };
+  }
   const signal = Object.entries(constants.signals).find(
     ([, number]) => number === exitCode - 128,
   )?.[0];
@@ -81,8 +84,9 @@ export async function withResults(
     );
     return { ...completed, artifacts };
   } catch (error) {
-    if (error instanceof SupersededError)
+    if (error instanceof SupersededError) {
       return { ...termination, ...STOPPED, succeeded: false, stopped: true };
+    }
     if (!(error instanceof StartError)) throw error;
     const message = maskText(error.message, inputs?.masks);
     return termination.succeeded

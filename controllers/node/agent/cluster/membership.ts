@@ -47,20 +47,22 @@ export async function enroll(
     const transport = transportTo(servers, held.ca, held.token);
     if (joinToken === undefined || !(await isRevoked(transport, name))) return transport;
   }
-  if (joinToken === undefined)
+  if (joinToken === undefined) {
     throw new Error(
       "this machine has not joined a cluster yet. Pass --token or --token-file, with a token from `orchctl token create`.",
     );
+  }
   for (let tries = 0; ; tries++) {
     try {
       const { ca, token } = await join(application, joinToken, signal);
       return transportTo(servers, ca, token);
     } catch (error) {
-      if (isApiError(error, "Unauthorized"))
+      if (isApiError(error, "Unauthorized")) {
         throw new Error(
           "the join token has expired or been revoked. Make another with `orchctl token create`.",
           { cause: error },
         );
+      }
       if (!isApiError(error, "ServiceUnavailable")) throw error;
       if (tries === 0) log.warn({ error: error.message }, "cannot join yet, and will keep trying");
       await sleep(clock, 1000, signal);
@@ -85,8 +87,9 @@ async function join(
   signal: AbortSignal,
 ): Promise<{ ca: string; token: string }> {
   const parsed = parseJoinToken(joinToken);
-  if (parsed === undefined)
+  if (parsed === undefined) {
     throw new Error("that is not a join token. Make one with `orchctl token create`.");
+  }
   const ca = await Promise.any(
     servers.map((server) => fetchAuthority(server, parsed.caDigest, clock, signal)),
   ).catch((error: AggregateError) => {
@@ -125,10 +128,11 @@ async function fetchAuthority(
   }
   const { issuerCertificate } = socket.getPeerCertificate(true);
   socket.destroy();
-  if (sha256(issuerCertificate?.raw ?? "") !== digest)
+  if (sha256(issuerCertificate?.raw ?? "") !== digest) {
     throw new Error(
       `${server} is not the cluster that made this token: its certificate authority differs`,
     );
+  }
   return new X509Certificate(issuerCertificate.raw).toString();
 }
 

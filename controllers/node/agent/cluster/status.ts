@@ -46,24 +46,27 @@ export function statusOf(assignment: Assignment, task: Task, now: string): TaskS
 }
 
 function causeOf({ attempt, history, desiredState, outcome }: Assignment): Partial<Cause> {
-  if (attempt.state === "ended")
+  if (attempt.state === "ended") {
     return {
       reason: attempt.termination.reason,
       message: attempt.termination.message || undefined,
     };
+  }
   if (attempt.waitingReason !== undefined) return attempt.waitingReason;
-  if (attempt.state === "running")
+  if (attempt.state === "running") {
     return desiredState === "run"
       ? (attempt.kill ?? attempt.health?.lastProbeFailure ?? {})
       : { reason: "Stopping" };
+  }
   const last = history.at(-1);
   if (
     outcome !== undefined ||
     attempt.state !== "waiting" ||
     attempt.notBefore === undefined ||
     last === undefined
-  )
+  ) {
     return {};
+  }
   return {
     reason: "BackOff",
     message: `attempt ${last.attempt} ended: ${last.message ?? "it exited with code 0"}`,

@@ -162,8 +162,9 @@ export class TaskSync implements ReportState {
     const disowned =
       task === undefined || (!isActive(task.status.phase) && assignment.outcome === undefined);
     const desiredState = disowned ? "forget" : desiredStateFor(task);
-    if (DESIRED_STATES.indexOf(desiredState) > DESIRED_STATES.indexOf(assignment.desiredState))
+    if (DESIRED_STATES.indexOf(desiredState) > DESIRED_STATES.indexOf(assignment.desiredState)) {
       assignments.update(key, () => ({ desiredState }));
+    }
     for (const listener of this.onSeen) listener(key);
   }
 
@@ -185,8 +186,9 @@ export class TaskSync implements ReportState {
       client.updateStatus(Tasks, task, status, { signal }),
     );
     if (written === undefined) return;
-    for (const input of changesIn(status, task.status))
+    for (const input of changesIn(status, task.status)) {
       await recordEvent(this.#agent, { component: "agent", host: node.name }, task, input);
+    }
     await this.tasks.caughtUp(written, signal);
   }
 }

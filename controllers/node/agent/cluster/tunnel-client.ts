@@ -66,8 +66,9 @@ export class TunnelClient {
         if (
           !(error instanceof ApiError) ||
           isApiError(error, "Unauthorized", "NotFound", "Invalid")
-        )
+        ) {
           throw error;
+        }
         log[failures === 1 ? "warn" : "debug"](
           { error: error.message },
           "cannot reach the control plane; tasks keep running",

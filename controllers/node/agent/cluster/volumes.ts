@@ -29,12 +29,13 @@ export function volumeCleaner(agent: AgentContext): Runnable {
       await agent.erase(folders.volume(uid));
     } catch (error) {
       const message = `its files cannot be erased: ${messageOf(error).slice(0, 1000)}`;
-      if (volume.status.reason === undefined)
+      if (volume.status.reason === undefined) {
         await client.updateStatus(Volumes, volume, {
           ...volume.status,
           reason: "EraseFailed",
           message,
         });
+      }
       throw error;
     }
     await client.updateStatus(Volumes, volume, {});

@@ -56,12 +56,13 @@ export function environmentOf(container: Container, sources: EnvSources): Record
 
   const variables = layers.filter((entry): entry is [string, string] => entry[1] !== undefined);
   const [binary] = variables.find(([, value]) => value.includes("\0")) ?? [];
-  if (binary !== undefined)
+  if (binary !== undefined) {
     throw new StartError(
       "task",
       "InvalidVariable",
       `variable ${binary} would hold a NUL character; mount the value as a file`,
     );
+  }
   return Object.fromEntries(variables);
 }
 

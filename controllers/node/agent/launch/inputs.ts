@@ -41,8 +41,9 @@ export async function gatherInputs(
     if (
       error instanceof TimeoutError ||
       isApiError(error, "ServiceUnavailable", "StorageReadError")
-    )
+    ) {
       return earlier;
+    }
     throw error;
   }
 }
@@ -66,8 +67,9 @@ async function fetchInputs(
             .find(ConfigMaps, ref, { signal })
             .then((configMap) => configMap && encodedDataOf(configMap));
     if (found !== undefined) data[`${source}/${name}`] = found;
-    else if (!optional)
+    else if (!optional) {
       throw missing(`${source === "secrets" ? "secret" : "configmap"} ${name} does not exist`);
+    }
   }
 
   const needsOthers =
@@ -120,10 +122,12 @@ function secretsGiven(spec: TaskSpec, data: Inputs["data"]): string[] {
     const keys = given.get(name) ?? new Set<string>();
     given.set(name, key === undefined || keys === "all" ? "all" : keys.add(key));
   };
-  for (const reference of referencesOf(spec))
+  for (const reference of referencesOf(spec)) {
     if (reference.source === "secrets") note(reference.name, reference.key);
-  for (const { secretRef } of containersOf(spec).flatMap(({ envFrom }) => envFrom ?? []))
+  }
+  for (const { secretRef } of containersOf(spec).flatMap(({ envFrom }) => envFrom ?? [])) {
     if (secretRef !== undefined) note(secretRef.name, undefined);
+  }
   for (const { secret } of spec.volumes ?? []) {
     if (secret === undefined) continue;
     for (const item of secret.items ?? [undefined]) note(secret.secretName, item?.key);
@@ -142,8 +146,9 @@ function usable(
   held: string | undefined,
 ): Inputs["volumes"][string] {
   const volume = here.find(({ metadata }) => metadata.name === name);
-  if (volume === undefined || (isDeleting(volume) && volume.metadata.uid !== held))
+  if (volume === undefined || (isDeleting(volume) && volume.metadata.uid !== held)) {
     throw new StartError("wait", "VolumeMissing", `volume ${name} has been deleted`);
+  }
   return { uid: volume.metadata.uid, copyFromImage: volume.spec?.copyFromImage === true };
 }
 
@@ -167,11 +172,13 @@ export async function loginsOf(
   const logins: RegistryLogin[] = [];
   for (const name of connected() ? pullSecretsOf(task.spec) : []) {
     const secret = await client.find(Secrets, refInNamespace(task, name), { signal });
-    if (secret === undefined)
+    if (secret === undefined) {
       throw missing(`secret ${name}, named in imagePullSecrets, does not exist`);
+    }
     const found = loginsIn(secretValue(secret, ".dockerconfigjson")?.toString() ?? "");
-    if (found === undefined)
+    if (found === undefined) {
       throw missing(`secret ${name}, named in imagePullSecrets, has no valid .dockerconfigjson`);
+    }
     logins.push(...found);
   }
   return logins;

@@ -87,10 +87,11 @@ export async function prepareSharedMounts(
     const source = await makeOpenFolder(agent.folders.exchange(ref));
     const api = await apiOf(agent, assignment);
     // Exclusive, so that it cannot follow a link that an init container has left there.
-    if (api !== undefined)
+    if (api !== undefined) {
       await writeFile(join(source, CA_FILE), api.ca, { flag: "wx" }).catch((error: unknown) =>
         codeOf(error) === "EEXIST" ? undefined : Promise.reject(error),
       );
+    }
     mounts.push({ source, target: EXCHANGE_IN_CONTAINER, readOnly: false });
   }
   if (spec.workspace !== undefined) {
@@ -108,12 +109,13 @@ export async function prepareSharedMounts(
       intoFolder ? join(path, basename(source)) : path,
     );
     if (spec.image !== undefined) mounts.push({ source, target, readOnly: false });
-    else
+    else {
       await moveOver(source, target, signal).catch((error: unknown) => {
         if (!isSystemError(error) || codeOf(error) === "ENOSPC") throw error;
         const message = `artifact ${name} cannot be put at ${path}: ${error.message}`;
         throw new StartError("attempt", "ArtifactUnavailable", message);
       });
+    }
   }
   return mounts;
 }

@@ -72,13 +72,18 @@ async function rootOf(
   fill: ((folder: string) => Promise<void>) | undefined,
 ): Promise<string> {
   if (volume.hostPath !== undefined) return hostPathOf(volume.hostPath);
-  if (volume.emptyDir !== undefined)
+  if (volume.emptyDir !== undefined) {
     return makeOpenFolder(agent.folders.emptyDir(assignment.key, volume.name));
+  }
   if (volume.volume === undefined) return writeFiles(agent, assignment, volume);
 
   const folder = volumeFolder(agent, assignment, volume.volume.name);
-  if (fill === undefined || !getOwn(assignment.inputs?.volumes, volume.volume.name)?.copyFromImage)
+  if (
+    fill === undefined ||
+    !getOwn(assignment.inputs?.volumes, volume.volume.name)?.copyFromImage
+  ) {
     return makeOpenFolder(folder);
+  }
   return firstUses.run(folder, async () => {
     if (existsSync(folder)) return folder;
     await agent.erase(`${folder}.new`);
@@ -93,8 +98,9 @@ async function hostPathOf({
   type = "",
 }: NonNullable<TaskVolume["hostPath"]>): Promise<string> {
   try {
-    if (!existsSync(path) && (type === "" || type === "DirectoryOrCreate"))
+    if (!existsSync(path) && (type === "" || type === "DirectoryOrCreate")) {
       await mkdir(path, { recursive: true });
+    }
     if (!existsSync(path) && type === "FileOrCreate") await (await open(path, "a")).close();
     const stats = await stat(path);
     const is = {
@@ -104,8 +110,9 @@ async function hostPathOf({
       CharDevice: stats.isCharacterDevice(),
       BlockDevice: stats.isBlockDevice(),
     };
-    if (getOwn(is, type.replace("OrCreate", "")) === false)
+    if (getOwn(is, type.replace("OrCreate", "")) === false) {
       throw new Error(`it is not a ${type.replace("OrCreate", "")}`);
+    }
     return path;
   } catch (error) {
     throw new StartError(
@@ -130,10 +137,11 @@ async function writeFiles(
   for (const { key, path, mode = defaultMode } of items ??
     Object.keys(data).map((each) => ({ key: each, path: each, mode: undefined }))) {
     const value = getOwn(data, key);
-    if (value === undefined && !optional)
+    if (value === undefined && !optional) {
       throw missing(
         `${secret ? `secret ${secret.secretName}` : `configmap ${configMap?.name}`} has no key ${key}, which volume ${name} needs`,
       );
+    }
     const file = join(folder, path);
     // Another of the attempt's containers may have it open already.
     if (value === undefined || existsSync(file)) continue;
@@ -153,8 +161,9 @@ async function inside(root: string, subPath: string, mustExist: boolean): Promis
     const next = await unlessMissing(realpath(join(path, segment)));
     if (next === undefined && mustExist) throw missing(`the volume has no file ${subPath}`);
     path = next ?? (await makeOpenFolder(join(path, segment)));
-    if (path !== base && !path.startsWith(`${base}/`))
+    if (path !== base && !path.startsWith(`${base}/`)) {
       throw new StartError("task", "UnsafeSubPath", `subPath ${subPath} leads outside its volume`);
+    }
   }
   return path;
 }

@@ -46,12 +46,14 @@ export async function saveArtifacts(
         upload,
         signal,
       });
-      if (stored.sha256 !== sent)
+      if (stored.sha256 !== sent) {
         throw new Error(`artifact ${name} was damaged on its way to the server`);
+      }
       saved.push({ name, ...stored });
     } catch (error) {
-      if (isApiError(error, "RequestEntityTooLarge", "BadRequest"))
+      if (isApiError(error, "RequestEntityTooLarge", "BadRequest")) {
         throw new StartError("attempt", "ArtifactRefused", `artifact ${name}: ${error.message}`);
+      }
       throw error;
     }
   }

@@ -81,13 +81,14 @@ export function openLog(
     }
     if (!request.follow) return;
     // Docker can end a followed stream before its last lines. The saved file has them.
-    if (request.container === undefined)
+    if (request.container === undefined) {
       await assignments.runWhile(
         key,
         (each) => awaitsCleanup(each, request.attempt),
         signal,
         aborted,
       );
+    }
     if (existsSync(path)) yield* createReadStream(path, { start: offset });
   }
   return readers.during(key, read());

@@ -66,8 +66,9 @@ class Masker {
 
 function matchesOf(data: Buffer, needle: Buffer): [number, number][] {
   const found: [number, number][] = [];
-  for (let at = data.indexOf(needle); at >= 0; at = data.indexOf(needle, at + 1))
+  for (let at = data.indexOf(needle); at >= 0; at = data.indexOf(needle, at + 1)) {
     found.push([at, at + needle.length]);
+  }
   return found;
 }
 

@@ -26,8 +26,9 @@ export function parseOutputs(text: string): Record<string, string> {
     if (key.includes("***")) throw invalid(`line ${i + 1} has a secret in its key`);
     if (!DATA_KEY.allows(key)) throw invalid(`line ${i + 1} is neither KEY=VALUE nor KEY<<END`);
     const end = sign === "=" ? i : lines.indexOf(rest, i + 1);
-    if (end < 0 || (sign === "<<" && rest === ""))
+    if (end < 0 || (sign === "<<" && rest === "")) {
       throw invalid(`line ${i + 1} opens a value that is never closed`);
+    }
     outputs.set(key, sign === "=" ? rest : lines.slice(i + 1, end).join("\n"));
     i = end;
   }
@@ -53,10 +54,11 @@ export async function readOutputs(
   try {
     const stats = await file.stat();
     if (!stats.isFile()) throw invalid("is not a plain file");
-    if (stats.size > MAX_OUTPUT_BYTES)
+    if (stats.size > MAX_OUTPUT_BYTES) {
       throw invalid(
         `is ${stats.size} bytes, over the limit of 64 KiB; pass large data as an artifact`,
       );
+    }
     const { buffer, bytesRead } = await file.read(Buffer.alloc(stats.size), 0, stats.size, 0);
     const text = buffer.toString("utf8", 0, bytesRead);
     const masked = maskText(text, masks);

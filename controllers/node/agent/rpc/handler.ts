@@ -68,18 +68,20 @@ export function rpcHandler(
   parts: { reads: NodeReads; readers: Readers; access: TaskAccess },
 ): Answer<Exclude<NodeCall, { call: "heartbeats" }>> {
   return async (call, signal) => {
-    if (call.call === "tasks" || call.call === "stats")
+    if (call.call === "tasks" || call.call === "stats") {
       return sending(bytesOf(JSON.stringify(await parts.reads[call.call]())));
+    }
     if (call.call === "log") return sending(openLog(agent, parts.readers, call, signal));
 
     const assignment = agent.assignments.ofTask(call.uid);
-    if (assignment?.attempt.state !== "running")
+    if (assignment?.attempt.state !== "running") {
       throw new ApiError(
         "BadRequest",
         "the task is between attempts, and nothing of it is running",
       );
+    }
     const { serveExec, servePortForward } = await import("./sessions.ts");
-    if (call.call === "portforward")
+    if (call.call === "portforward") {
       return (stream) =>
         servePortForward(
           stream,
@@ -87,6 +89,7 @@ export function rpcHandler(
           (port) => parts.access.connect(assignment, port, signal),
           signal,
         );
+    }
     const execution = await execIn(
       agent,
       assignment,

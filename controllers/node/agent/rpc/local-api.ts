@@ -31,11 +31,12 @@ export function localSocket(
     })),
   });
   return async (signal) => {
-    if (Buffer.byteLength(path) > MAX_SOCKET_PATH)
+    if (Buffer.byteLength(path) > MAX_SOCKET_PATH) {
       return agent.log.warn(
         { path },
         "the data folder's path is too long for a socket, so `orchctl agent status` will not work",
       );
+    }
     await rm(path, { force: true });
     await once(server.listen(path), "listening");
     server.on("error", (error) =>

@@ -8,9 +8,9 @@ type Pages = Record<string, () => Promise<{ type: string; body: string }>>;
 export function serverOf(pages: Pages): Server {
   return createServer((request, response) => {
     const page = request.method === "GET" ? getOwn(pages, request.url ?? "") : undefined;
-    if (page === undefined)
+    if (page === undefined) {
       response.writeHead(404).end(`only GET ${Object.keys(pages).join(", ")}\n`);
-    else {
+    } else {
       page().then(
         ({ type, body }) => response.writeHead(200, { "content-type": type }).end(body),
         (error: unknown) => response.writeHead(500).end(messageOf(error)),

@@ -25,8 +25,9 @@ export async function execIn(
 
 async function startOf(output: Bytes): Promise<string> {
   let text = "";
-  for await (const chunk of output)
+  for await (const chunk of output) {
     if (text.length < KEPT_CHARACTERS) text += chunk.subarray(0, KEPT_CHARACTERS).toString();
+  }
   return text;
 }
 

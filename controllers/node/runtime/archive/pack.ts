@@ -19,18 +19,20 @@ export async function* packTree(path: string, shown: string, signal: AbortSignal
   try {
     const root = await unlessMissing(realpath(path, { encoding: "buffer" }));
     const stats = root && (await lstat(root));
-    if (root === undefined)
+    if (root === undefined) {
       throw new StartError(
         "attempt",
         "ArtifactMissing",
         `it left nothing at ${shown} to save as an artifact`,
       );
-    if (!(stats?.isFile() || stats?.isDirectory()))
+    }
+    if (!(stats?.isFile() || stats?.isDirectory())) {
       throw new StartError(
         "attempt",
         "ArtifactMissing",
         `${shown} is a special file, which cannot be an artifact`,
       );
+    }
     const name = basename(isUtf8(root) ? root.toString() : path) || "root";
     yield* new Packer(signal).add(root, Buffer.from(name).toString("latin1"));
     yield END_OF_ARCHIVE;
@@ -67,11 +69,12 @@ class Packer {
       } else if (stats?.isDirectory()) {
         yield headerOf(stats, { path: `${name}/`, type: "folder" });
         const children = (await unlessMissing(namesInFolder(path))) ?? [];
-        for (const child of children.toSorted((a, b) => b.compare(a)))
+        for (const child of children.toSorted((a, b) => b.compare(a))) {
           pending.push({
             path: childPath(path, child),
             name: `${name}/${child.toString("latin1")}`,
           });
+        }
       }
     }
   }
@@ -86,18 +89,20 @@ class Packer {
       if (!stats.isFile()) return;
       const inode = `${stats.dev} ${stats.ino}`;
       const target = this.#linked.get(inode);
-      if (target !== undefined && stats.nlink > 1)
+      if (target !== undefined && stats.nlink > 1) {
         return yield headerOf(stats, { path: name, type: "hardlink", target });
+      }
       if (stats.nlink > 1) this.#linked.set(inode, name);
 
       // A sparse file is refused before its zeros are sent.
       this.#bytes += stats.size;
-      if (this.#bytes > MAX_ARTIFACT_BYTES)
+      if (this.#bytes > MAX_ARTIFACT_BYTES) {
         throw new StartError(
           "attempt",
           "ArtifactRefused",
           `${shownName(name)} takes the artifact over the limit of 1 GiB`,
         );
+      }
       yield headerOf(stats, { path: name, type: "file", size: stats.size });
       for (let left = stats.size; left > 0;) {
         this.#signal.throwIfAborted();

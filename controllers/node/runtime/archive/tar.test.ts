@@ -34,8 +34,9 @@ test("odd trees come back whole, from our archives and the system's, and can be 
         await unpackArtifact(bytesOf(ours), `${parent}/ours`),
         await unpackArtifact(bytesOf(sh("tar --format=pax -c t", parent)), `${parent}/pax`),
       ];
-      for (const copy of copies)
+      for (const copy of copies) {
         expect(String(sh(DIGEST, copy))).toBe(String(sh(DIGEST, `${parent}/t`)));
+      }
       await removeTree(parent);
       expect(readdirSync(folder)).not.toContain(parent.split("/").at(-1));
     }),

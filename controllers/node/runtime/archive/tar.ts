@@ -110,8 +110,9 @@ function encodeBlock(entry: TarEntry, flag: string): Buffer {
   put("target", entry.target);
   put("flag", flag);
   put("magic", USTAR);
-  for (const field of ["mode", "uid", "gid", "size", "mtime"] as const)
+  for (const field of ["mode", "uid", "gid", "size", "mtime"] as const) {
     putNumber(field, entry[field]);
+  }
   putNumber("checksum", checksumOf(block));
   return block;
 }
@@ -159,12 +160,14 @@ function decodePax(content: Buffer): Partial<TarEntry> {
   for (let at = 0; at < text.length;) {
     const length = Number.parseInt(text.slice(at, at + 10), 10);
     const [, key, value = ""] = /^\d+ ([^=]+)=(.*)\n$/s.exec(text.slice(at, at + length)) ?? [];
-    if (key === undefined || length <= 0)
+    if (key === undefined || length <= 0) {
       throw new MalformedArchive("an extended header is damaged");
+    }
     if (key === "path") fields.path = value;
     if (key === "linkpath") fields.target = value;
-    if (key === "size" || key === "uid" || key === "gid" || key === "mtime")
+    if (key === "size" || key === "uid" || key === "gid" || key === "mtime") {
       fields[key] = Number(value);
+    }
     at += length;
   }
   return fields;
@@ -182,13 +185,14 @@ export async function* readTar(source: Bytes): AsyncIterable<{ entry: TarEntry; 
       const isExtension = ["x", "g", "L", "K"].includes(flag);
       const entry = isExtension ? header : { ...header, ...overrides };
       const size = isExtension || entry.type === "file" ? entry.size : 0;
-      if (!Number.isSafeInteger(size) || size < 0 || (isExtension && size > MAX_EXTENSION_BYTES))
+      if (!Number.isSafeInteger(size) || size < 0 || (isExtension && size > MAX_EXTENSION_BYTES)) {
         throw new MalformedArchive("an entry has an impossible size");
+      }
 
       const end = reader.position + size + paddingAfter(size).length;
-      if (isExtension)
+      if (isExtension) {
         overrides = { ...overrides, ...decodeExtension(flag, await collect(reader.take(size))) };
-      else {
+      } else {
         overrides = {};
         yield { entry, content: reader.take(size) };
       }

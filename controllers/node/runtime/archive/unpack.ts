@@ -49,8 +49,9 @@ class Unpacker {
       // Innermost first, since a folder's own mode may keep us out of it.
       for (const [path, entry] of Array.from(this.#folders).toReversed()) {
         // Without root the owner cannot be copied, so the target folder stays open to every user.
-        if (entry !== undefined && (path !== "" || this.#options.keepOwners))
+        if (entry !== undefined && (path !== "" || this.#options.keepOwners)) {
           await this.#setAttributes(path, entry);
+        }
       }
     } catch (error) {
       const isArchives =
@@ -89,10 +90,11 @@ class Unpacker {
 
   #relative(name: string): string {
     const parts = name.split("/").filter((part) => part !== "" && part !== ".");
-    if (name.startsWith("/") || name.includes("\0") || parts.includes(".."))
+    if (name.startsWith("/") || name.includes("\0") || parts.includes("..")) {
       throw new UnsafeArchive(
         `cannot be unpacked safely: ${shownName(name)} leads out of its folder`,
       );
+    }
     return parts.slice(this.#options.overRoot ? 1 : 0).join("/");
   }
 
@@ -131,8 +133,9 @@ async function writeSparsely(path: Buffer, content: Bytes): Promise<void> {
     let size = 0;
     for await (const chunk of content) {
       const isHole = chunk.equals(ZEROS.subarray(0, chunk.length));
-      for (let done = isHole ? chunk.length : 0; done < chunk.length;)
+      for (let done = isHole ? chunk.length : 0; done < chunk.length;) {
         done += (await file.write(chunk, done, chunk.length - done, size + done)).bytesWritten;
+      }
       size += chunk.length;
     }
     await file.truncate(size);
@@ -152,8 +155,9 @@ export async function unpackArtifact(archive: Bytes, folder: string): Promise<st
   const [root, ...others] = await readdir(folder);
   const stats = root === undefined ? undefined : await unlessMissing(lstat(join(folder, root)));
   // Mounting a link would mount what it points at on the host.
-  if (root === undefined || others.length > 0 || stats?.isSymbolicLink() !== false)
+  if (root === undefined || others.length > 0 || stats?.isSymbolicLink() !== false) {
     throw new UnsafeArchive("is not one file or folder");
+  }
   return join(folder, root);
 }
 

@@ -121,11 +121,12 @@ export function networkConfig(
   for (const { containerPort, hostPort, hostIP = "", protocol = "TCP" } of all) {
     const id = `${containerPort}/${protocol.toLowerCase()}`;
     exposed[id] = {};
-    if (hostPort !== undefined)
+    if (hostPort !== undefined) {
       (bindings[id] ??= []).push({
         HostIp: hostIP,
         HostPort: hostPort === 0 ? "" : String(hostPort),
       });
+    }
   }
   return {
     Hostname: spec.hostname,

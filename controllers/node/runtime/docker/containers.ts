@@ -115,11 +115,13 @@ export class Containers {
       ignoring([409], this.#engine.createContainer(combine(config, { HostConfig: extra })));
     const disk = container.resources?.limits?.disk;
     // Whether the driver has quotas turned on shows only by trying. Either way the agent measures too.
-    if (disk !== undefined && mayLimitDisk)
+    if (disk !== undefined && mayLimitDisk) {
       await ignoring([400, 500], create({ StorageOpt: { size: String(bytes(disk)) } }));
+    }
     // A conflict means that an earlier call made it, or is still making it.
-    while ((await create({})) === undefined && (await this.inspect(name)) === undefined)
+    while ((await create({})) === undefined && (await this.inspect(name)) === undefined) {
       await sleep(this.#options.clock, 50);
+    }
   }
 
   async #networkOf(
@@ -181,8 +183,9 @@ export class Containers {
       if (
         !(error instanceof EngineRefusal && error.status === 409) ||
         (await this.inspect(name)) !== undefined
-      )
+      ) {
         throw error;
+      }
     }
   }
 }

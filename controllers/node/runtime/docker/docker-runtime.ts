@@ -77,8 +77,9 @@ export class DockerRuntime implements Runtime {
       const earlier = await this.containers.inspect(name);
       if (earlier !== undefined && hasStarted(earlier)) return this.#placed(earlier);
       // One that was only created may point at a sandbox that has since been given to another.
-      if (earlier !== undefined && joinedContainer(earlier) !== undefined && !launch.joinsNetwork)
+      if (earlier !== undefined && joinedContainer(earlier) !== undefined && !launch.joinsNetwork) {
         await this.containers.remove(name, false);
+      }
       try {
         await this.containers.create(name, launch);
         await ignoring(
@@ -88,8 +89,9 @@ export class DockerRuntime implements Runtime {
       } catch (error) {
         const run = sandboxRunOf(launch.ref.task);
         if (!(error instanceof EngineRefusal)) throw error;
-        if (run !== undefined && /cannot join network|No such container/.test(error.message))
+        if (run !== undefined && /cannot join network|No such container/.test(error.message)) {
           await this.containers.sandboxes.discard(run, name);
+        }
         throw startErrorOf(error, launch.container);
       }
       const started = await this.containers.inspect(name);
@@ -189,11 +191,12 @@ export class DockerRuntime implements Runtime {
     const { reachable } = await attach(ref.task).catch((error: unknown) =>
       error instanceof RuntimeDown ? { reachable: true } : Promise.reject(error),
     );
-    if (reachable)
+    if (reachable) {
       return dial(
         { host: ref.task.spec.hostNetwork ? "localhost" : (address ?? ""), port },
         signal,
       );
+    }
     const published = ports.find((each) => each.containerPort === port && each.protocol === "TCP");
     const host =
       published?.hostIP === undefined || published.hostIP === "0.0.0.0"
@@ -204,8 +207,9 @@ export class DockerRuntime implements Runtime {
       (await dial({ host, port: published.hostPort }, signal).catch((error: unknown) =>
         error instanceof Refused ? undefined : Promise.reject(error),
       ));
-    if (proxied === undefined)
+    if (proxied === undefined) {
       return connectFromInside(this.#engine, clock, containerName(ref), port, signal);
+    }
     await confirmProxied(proxied, clock, signal);
     return proxied;
   }
@@ -237,11 +241,12 @@ export class DockerRuntime implements Runtime {
           docker.getContainer(containerName({ ...ref, role })).inspect(sized),
         ),
       );
-      if (Number(getPath(info, ["SizeRw"])) > bytes(limit))
+      if (Number(getPath(info, ["SizeRw"])) > bytes(limit)) {
         return {
           reason: "DiskLimitExceeded",
           message: `${role ?? "it"} wrote more than its disk limit of ${limit}`,
         };
+      }
     }
     return undefined;
   }
@@ -322,8 +327,9 @@ export class DockerRuntime implements Runtime {
         .filter((alias) => alias.endsWith(".cluster.local"))
         .toSorted()
         .join();
-    if (network === undefined || info?.State.Running !== true || ours(current) === ours(aliases))
+    if (network === undefined || info?.State.Running !== true || ours(current) === ours(aliases)) {
       return undefined;
+    }
     await ignoring(
       [404, 500],
       this.#engine.call((docker) => docker.getNetwork(network).disconnect({ Container: info.Id })),

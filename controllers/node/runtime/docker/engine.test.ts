@@ -5,8 +5,9 @@ import { demultiplex } from "./engine.ts";
 
 async function bytesByChannel(source) {
   const found = [];
-  for await (const { channel, data } of demultiplex(source))
+  for await (const { channel, data } of demultiplex(source)) {
     for (const byte of data) found.push([channel, byte]);
+  }
   return found;
 }
 

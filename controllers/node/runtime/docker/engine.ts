@@ -152,8 +152,9 @@ export class Engine {
   }
 
   #socketPath(): string | undefined {
-    if (this.#host !== undefined)
+    if (this.#host !== undefined) {
       return this.#host.startsWith("unix://") ? this.#host.slice("unix://".length) : undefined;
+    }
     const desktop = `${homedir()}/.docker/run/docker.sock`;
     return existsSync(desktop) ? desktop : "/var/run/docker.sock";
   }
@@ -161,12 +162,14 @@ export class Engine {
   /** The library is loaded only once there is a socket, so a machine without Docker never pays for it. */
   async #client(): Promise<Docker> {
     const socketPath = this.#socketPath();
-    if (this.#host?.startsWith("ssh://"))
+    if (this.#host?.startsWith("ssh://")) {
       throw new RuntimeDown(
         "DOCKER_HOST uses ssh, but the agent has to run on the engine's own machine",
       );
-    if (socketPath !== undefined && !existsSync(socketPath))
+    }
+    if (socketPath !== undefined && !existsSync(socketPath)) {
       throw this.#outage(new Error("there is no such socket"));
+    }
     this.#docker ??= import("dockerode").then(({ default: Client }) =>
       socketPath === undefined ? new Client() : new Client({ socketPath }),
     );
@@ -177,10 +180,11 @@ export class Engine {
     // It may come back as another version.
     this.#facts = undefined;
     const where = this.#socketPath() ?? this.#host;
-    if (codeOf(error) === "EACCES")
+    if (codeOf(error) === "EACCES") {
       return new RuntimeDown(
         `this user may not use Docker at ${where}. Add it to the docker group, or run as root.`,
       );
+    }
     return new RuntimeDown(
       `Docker is not reachable at ${where}: ${codeOf(error) ?? messageOf(error)}. Start Docker, or set DOCKER_HOST.`,
     );

@@ -64,12 +64,13 @@ export class Images {
   ): Promise<boolean> {
     const attempt = async (): Promise<boolean> => {
       const present = (await this.inspect(image)) !== undefined;
-      if (!present && imagePullPolicy === "Never")
+      if (!present && imagePullPolicy === "Never") {
         throw new StartError(
           "pull",
           "ImagePullFailed",
           `image ${image} is not on its node, and imagePullPolicy is Never`,
         );
+      }
       const pulls = !present || imagePullPolicy === "Always";
       if (pulls) await this.#pull(image, logins, progress, signal);
       this.#noteUse(image, !present);
@@ -109,16 +110,18 @@ export class Images {
   /** Never by force, so an image that any container uses stays. */
   async collect(unusedMs: number, needed: ReadonlySet<string | undefined>): Promise<void> {
     for (const [image, usedAt] of Object.entries(this.#state.get("pulled") ?? {})) {
-      if (needed.has(image))
+      if (needed.has(image)) {
         this.#state.set("pulled", { ...this.#state.get("pulled"), [image]: this.#clock.date() });
+      }
       if (needed.has(image) || this.#clock.date() - usedAt < unusedMs) continue;
       await this.#turns.run(image, async () => {
         await ignoring(
           [404, 409],
           this.#engine.call((docker) => docker.getImage(image).remove()),
         );
-        if ((await this.inspect(image)) === undefined)
+        if ((await this.inspect(image)) === undefined) {
           this.#state.set("pulled", omit(this.#state.get("pulled") ?? {}, image));
+        }
         this.#listed = undefined;
       });
     }
@@ -126,8 +129,9 @@ export class Images {
 
   #noteUse(image: string, ours: boolean): void {
     const pulled = this.#state.get("pulled");
-    if (ours || getOwn(pulled, image) !== undefined)
+    if (ours || getOwn(pulled, image) !== undefined) {
       this.#state.set("pulled", { ...pulled, [image]: this.#clock.date() });
+    }
   }
 
   async #pull(
@@ -177,8 +181,9 @@ export class Images {
             errorDetail,
             error,
           } = unsafeCast<PullEvent>(JSON.parse(line.trim() || "{}"));
-          if ((errorDetail ?? error) !== undefined)
+          if ((errorDetail ?? error) !== undefined) {
             throw new EngineRefusal(500, errorDetail?.message ?? error ?? "");
+          }
           cancel();
           cancel = this.#clock.after(STALL_MS, stalled);
           if (status === "Downloading") layers.set(id, { current, total });

@@ -15,8 +15,9 @@ const HEADERS = 64 + 56;
 
 /** A static executable with one segment. */
 function pauseProgram(): Buffer {
-  if (process.arch !== "x64" && process.arch !== "arm64")
+  if (process.arch !== "x64" && process.arch !== "arm64") {
     throw new Error(`sidecars and init containers are not supported on ${process.arch}`);
+  }
   const { machine, code } = PROGRAMS[process.arch];
   const elf = Buffer.concat([Buffer.alloc(HEADERS), Buffer.from(code, "hex")]);
   elf.write("7f454c46020101", 0, "hex"); // 64-bit, little-endian, version 1

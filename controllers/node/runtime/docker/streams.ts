@@ -21,8 +21,9 @@ async function* rawLogs(engine: Engine, name: string, follow: boolean, signal: A
         { stdout: true, stderr: true, follow },
         signal,
       ),
-    ))
+    )) {
       yield data;
+    }
   } catch (error) {
     // It never existed, or is being removed.
     if (!(error instanceof EngineRefusal && [404, 409].includes(error.status))) throw error;
@@ -76,9 +77,11 @@ export async function execInContainer(
   async function finish(): Promise<number> {
     try {
       if (tty) for await (const data of engine.drain(socket, signal)) await deliver(stdout, data);
-      else
-        for await (const { channel, data } of demultiplex(engine.drain(socket, signal)))
+      else {
+        for await (const { channel, data } of demultiplex(engine.drain(socket, signal))) {
           await deliver(channel === 2 ? stderr : stdout, data);
+        }
+      }
     } finally {
       stdout.end();
       stderr.end();

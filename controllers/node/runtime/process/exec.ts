@@ -15,15 +15,17 @@ export async function execOnHost(
 ): Promise<Execution> {
   const argv = withSystemShell(given);
   const script = tty ? which("script", process.env["PATH"]) : undefined;
-  if (tty && script === undefined)
+  if (tty && script === undefined) {
     throw new Error("a terminal for a process task needs the `script` program on its node");
+  }
   const inTerminal =
     process.platform === "linux"
       ? ["-qec", argv.map(quoted).join(" "), "/dev/null"]
       : ["-q", "/dev/null", ...argv];
   const [program = "", ...args] = script === undefined ? argv : [script, ...inTerminal];
-  if (which(program, env["PATH"], cwd) === undefined)
+  if (which(program, env["PATH"], cwd) === undefined) {
     throw new Error(`there is no executable "${program}" in PATH`);
+  }
 
   const child = spawn(program, args, {
     cwd,

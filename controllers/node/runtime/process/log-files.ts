@@ -91,8 +91,9 @@ export class LogWriter {
     const pathOf = (prefix: string, segment: number): string =>
       join(this.#folder, prefix + suffixOf(segment));
     if (number >= KEPT_SEGMENTS) {
-      for (const prefix of [OUTPUT, TIMES])
+      for (const prefix of [OUTPUT, TIMES]) {
         rmSync(pathOf(prefix, number - KEPT_SEGMENTS), { force: true });
+      }
     }
     writeFileSync(pathOf(TIMES, number), TIMES_HEADER);
     this.#records = 1;
@@ -112,8 +113,9 @@ async function suffixesIn(folder: string): Promise<string[]> {
 
 /** For tasks that the first release started, whose writer keeps everything. */
 export async function dropOldSegments(folder: string): Promise<void> {
-  for (const suffix of (await suffixesIn(folder)).slice(0, -KEPT_SEGMENTS))
+  for (const suffix of (await suffixesIn(folder)).slice(0, -KEPT_SEGMENTS)) {
     await rm(join(folder, OUTPUT + suffix), { force: true });
+  }
 }
 
 /** Reads what is kept, and goes on for as long as `more` says, once it has waited, that more may come. */
@@ -123,8 +125,9 @@ export async function* readSegments(folder: string, more: () => Promise<boolean>
     for (const suffix of (await suffixesIn(folder)).slice(-KEPT_SEGMENTS)) {
       const begins = numberOf(suffix) * SEGMENT_BYTES;
       if (position >= begins + SEGMENT_BYTES) continue;
-      if (position < begins)
+      if (position < begins) {
         yield Buffer.from(position === 0 ? LOG_CUT_NOTICE : `\n${LOG_CUT_NOTICE}`);
+      }
       position = Math.max(position, begins);
       try {
         const path = join(folder, OUTPUT + suffix);

@@ -78,12 +78,13 @@ export class ProcessRuntime implements Runtime {
     const scriptName = typeof command === "string" && args !== undefined ? ["sh"] : [];
     const argv = [...withSystemShell(argvOf(command)), ...scriptName, ...(args ?? [])];
     mkdirSync(join(folder, "scratch"), { recursive: true });
-    if (!existsSync(cwd))
+    if (!existsSync(cwd)) {
       throw new StartError(
         "attempt",
         "StartFailed",
         `the working folder ${cwd} does not exist on its node`,
       );
+    }
     if (which(argv[0] ?? "", env["PATH"], cwd) === undefined) {
       throw new StartError(
         "attempt",
@@ -96,8 +97,9 @@ export class ProcessRuntime implements Runtime {
     const maxDrainMs = graceMsOf(ref.task.spec);
     const error = await this.#shim.start({ folder, argv, cwd, env, maxDrainMs });
     if (error?.transient === true) throw new Error(error.message);
-    if (error !== undefined)
+    if (error !== undefined) {
       throw new StartError("attempt", "StartFailed", `it could not be started: ${error.message}`);
+    }
     return (await this.find(ref)) ?? { startedAt: timestamp(this.#options.clock) };
   }
 

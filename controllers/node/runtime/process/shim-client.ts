@@ -67,11 +67,12 @@ export class ShimClient {
     const shim: Shim = { child, tasks: new Set(), starts: new Map(), cancelIdle: () => {} };
     const lost = (why: string): void => {
       if (this.#shim === shim) this.#shim = undefined;
-      for (const folder of shim.tasks)
+      for (const folder of shim.tasks) {
         this.#onNotice(shim, {
           folder,
           error: { message: `the process shim ${why}`, transient: true },
         });
+      }
     };
     child
       .on("error", (error) => lost(`failed: ${error.message}`))

@@ -77,14 +77,16 @@ export async function memoryOf(processes: readonly Process[]): Promise<number> {
   const pids = new Set(processes.map(({ pid }) => pid));
   let kibibytes = 0;
   if (HAS_PROC) {
-    for (const pid of pids)
+    for (const pid of pids) {
       kibibytes +=
         (await readAmount(pid, "smaps_rollup", "Pss")) ??
         (await readAmount(pid, "status", "VmRSS")) ??
         0;
+    }
   } else {
-    for (const [pid, resident] of ps("pid=,rss=").map((line) => line.split(/ +/)))
+    for (const [pid, resident] of ps("pid=,rss=").map((line) => line.split(/ +/))) {
       if (pids.has(Number(pid))) kibibytes += Number(resident);
+    }
   }
   return kibibytes * 1024;
 }
