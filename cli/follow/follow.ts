@@ -81,7 +81,7 @@ export async function followUntilDone(
     }
   });
 
-  async function givingUp(stop: AbortSignal): Promise<Verdict> {
+  async function givingUp(stop: AbortSignal): Promise<WaitResults> {
     let stuck: Task | undefined;
     const stalled = (task: Task): boolean =>
       isCurrent(task) && task.status.reason !== undefined && task.status.finishedAt === undefined;
