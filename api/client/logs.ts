@@ -1,10 +1,11 @@
-import type { Client } from "./client.ts";
+import { type Bytes, skip } from "../../system/bytes.ts";
+import { sleep, systemClock } from "../../system/clock.ts";
 import type { Ref } from "../objects/meta.ts";
+import { hasReason } from "../objects/reasons.ts";
 import { Tasks } from "../objects/task.ts";
 import { pathOf } from "../wire/messages.ts";
 import { isApiError } from "../wire/status.ts";
-import { type Bytes, skip } from "../../system/bytes.ts";
-import { sleep, systemClock } from "../../system/clock.ts";
+import type { Client } from "./client.ts";
 
 export interface LogQuery {
   attempt?: number;
@@ -61,7 +62,7 @@ export async function* followLog(
       if (
         attempts >= query.attempt &&
         history.some(
-          (each) => each.attempt === query.attempt && /^Node(Lost|Deleted)$/.test(each.reason),
+          (each) => each.attempt === query.attempt && hasReason(each, "NodeLost", "NodeDeleted"),
         )
       ) {
         return;

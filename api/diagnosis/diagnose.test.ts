@@ -31,7 +31,7 @@ const node = {
   metadata: { name: "n", uid: "n" },
   status: { allocatable: { memory: "4Gi" }, conditions: [{ type: "Ready", status: "True" }] },
 };
-const sceneOf = (tasks) =>
+const snapshotOf = (tasks) =>
   new Snapshot(
     [
       [Tasks, tasks],
@@ -39,7 +39,7 @@ const sceneOf = (tasks) =>
     ],
     NOW,
   );
-const first = (...tasks) => diagnose(tasks[0], sceneOf(tasks));
+const first = (...tasks) => diagnose(tasks[0], snapshotOf(tasks));
 
 test("a stuck dependency is named before one that is only slow, and other causes follow", () => {
   const why = first(
@@ -80,7 +80,7 @@ test("a chain of 5,000 is followed to its end, abridged, and listed once", () =>
   ];
   const links = abridged(first(...tasks).chain).map((link) => link.name ?? link);
   expect(links).toEqual(["t0", "t1", "t2", 4994, "t4997", "t4998", "t4999"]);
-  expect(diagnoseAll(sceneOf(tasks)).map(({ name }) => name)).toEqual(["t4999"]);
+  expect(diagnoseAll(snapshotOf(tasks)).map(({ name }) => name)).toEqual(["t4999"]);
 });
 
 test("a crash loop is still one just after a restart, and is over once it has run for a while", () => {
@@ -109,7 +109,7 @@ test("waiting for room is trouble only if none is going to come", () => {
       {
         phase: "Pending",
         reason: "Unschedulable",
-        message: "no node fits: 1 node short of memory",
+        details: { refusals: [{ filter: "Resources", nodes: 1, message: "short of memory" }] },
       },
     );
   expect(first(needing("3Gi"), running("job")).state).toBe("Progressing");
@@ -117,4 +117,23 @@ test("waiting for room is trouble only if none is going to come", () => {
   expect(first(needing("3Gi"), running("service", {}, { restartPolicy: "Always" })).state).toBe(
     "Unhealthy",
   );
+});
+
+const adviceFor = (status) => first(task("a", {}, status));
+
+test.each([
+  ["NotFound", /^orchctl create secret docker-registry login/],
+  ["Invalid", /^orchctl delete secret\/login/],
+])("the advice for a pull Secret that is %s starts with %s", (problem, command) => {
+  const config = { kind: "Secret", name: "login", problem, isPullSecret: true };
+  const { next } = adviceFor({ phase: "Scheduled", reason: "ConfigMissing", details: { config } });
+  expect(next[0].command).toMatch(command);
+});
+
+test.each([
+  ["Pending", "Unschedulable", "no node fits: 1 node short of memory"],
+  ["Scheduled", "ConfigMissing", "secret db does not exist"],
+])("a %s task that was stored as %s with no details is explained", (phase, reason, message) => {
+  const { cause, chain } = adviceFor({ phase, reason, message });
+  expect([cause, chain[0].message]).toEqual([reason, expect.stringContaining(message)]);
 });

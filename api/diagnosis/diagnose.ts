@@ -41,11 +41,11 @@ export function examine(object: ApiObject, snapshot: Snapshot): Finding {
 interface Visit {
   object: ApiObject;
   finding: Finding;
-  /** Whose lead this was, and in what words. */
+  /** The object that named this one as related, and in what words. */
   from?: { visit: Visit; message: string | undefined };
 }
 
-/** Everything that the leads reach, nearest first. A chain may be thousands long, so no recursion. */
+/** Every related object, nearest first. A chain may be thousands long, so no recursion. */
 function explore(start: Visit, snapshot: Snapshot): Visit[] {
   const visits = new Map([[start.object.metadata.uid, start]]);
   for (const visit of visits.values()) {
@@ -103,7 +103,7 @@ export function diagnose(subject: ApiObject, snapshot: Snapshot): Explanation {
   const others = roots.filter(
     ({ finding }) => finding.reason !== reason || finding.message !== message,
   );
-  const sameSchemaFor = roots.length - others.length - 1;
+  const alike = roots.length - others.length - 1;
   const bad = state === "Unhealthy";
   return {
     kind: subject.kind,
@@ -113,10 +113,10 @@ export function diagnose(subject: ApiObject, snapshot: Snapshot): Explanation {
     cause: reason,
     chain: chainTo(root),
     details:
-      bad && sameSchemaFor > 0
+      bad && alike > 0
         ? [
             ...details,
-            `The same goes for ${counted(sameSchemaFor, `other ${root.object.kind.toLowerCase()}`)}.`,
+            `The same goes for ${counted(alike, `other ${root.object.kind.toLowerCase()}`)}.`,
           ]
         : details,
     log,

@@ -5,7 +5,7 @@ import type { Advice, Evidence, State } from "./explanation.ts";
 /** Another object that may be the cause. */
 export interface RelatedObject {
   to: ApiObject;
-  /** Replaces the finding's message when this lead is the one that is followed. */
+  /** Replaces the finding's message when the chain of causes goes this way. */
   message?: string;
 }
 

@@ -4,6 +4,8 @@ import { describeProblem, type FieldError } from "../schema/field-error.ts";
 export interface Location {
   file: string;
   line?: number;
+  /** What is written there holds a `{{ placeholder }}`, which is the likelier cause of any mistake. */
+  isUnrendered?: true;
 }
 
 /** Something to say about a place in a file. */
@@ -60,18 +62,14 @@ export function distinct<T extends Diagnostic>(diagnostics: readonly T[]): T[] {
   return Array.from(new Map(diagnostics.map((each) => [formatDiagnostic(each), each])).values());
 }
 
-/** A message quotes the value that it is about, and `{{ }}` in that is the likelier cause. */
-export function describeMistake(problem: FieldError): string {
-  const templated = /^"[^"]*(?<!\$)\{\{/.test(problem.message);
-  return describeProblem(problem) + (templated ? `; ${UNRENDERED}` : "");
+export function diagnosticAt(location: Location, problem: FieldError): Diagnostic {
+  const hint = location.isUnrendered ? `; ${UNRENDERED}` : "";
+  return { ...location, message: describeProblem(problem) + hint };
 }
 
 export function diagnosticsFor(
   source: { locate(path: FieldError["path"]): Location },
   problems: readonly FieldError[],
 ): Diagnostic[] {
-  return problems.map((problem) => ({
-    ...source.locate(problem.path),
-    message: describeMistake(problem),
-  }));
+  return problems.map((problem) => diagnosticAt(source.locate(problem.path), problem));
 }

@@ -1,11 +1,5 @@
 import { describeProblem, type Path } from "../schema/field-error.ts";
-import {
-  describeMistake,
-  type InvalidInput,
-  invalidAt,
-  type Location,
-  type Warning,
-} from "./diagnostic.ts";
+import { diagnosticAt, InvalidInput, type Location, type Warning } from "./diagnostic.ts";
 import type { Source } from "./source.ts";
 
 /** A field of a document, as a place to say things about. */
@@ -43,7 +37,7 @@ export class FieldLocation {
   }
 
   refusal(message: string): InvalidInput {
-    return invalidAt(this.locate(), describeMistake({ path: this.#path, message }));
+    return new InvalidInput([diagnosticAt(this.locate(), { path: this.#path, message })]);
   }
 
   #describe(message: string): string {

@@ -84,10 +84,8 @@ function someFields({ properties, required = [] }) {
     field,
     entry: fc.tuple(fc.constant(key), prepared(field)),
   }));
-  const parseSupported = entries.filter(({ field }) => field.loss === undefined);
-  const optional = fc.oneof(
-    ...[...entries, ...parseSupported, ...parseSupported].map(({ entry }) => entry),
-  );
+  const supported = entries.filter(({ field }) => field.loss === undefined);
+  const optional = fc.oneof(...[...entries, ...supported, ...supported].map(({ entry }) => entry));
   const always = entries.filter(({ key }) => required.includes(key)).map(({ entry }) => entry);
   return fc
     .tuple(fc.array(optional, { maxLength: 3 }), ...always)

@@ -19,6 +19,9 @@ const MAX_ALIASED_VALUES = 500_000;
 const KNOWN_TAG =
   /^(tag:yaml\.org,2002:(str|int|float|bool|null|map|seq|timestamp|merge)|!reset|!override)$/;
 
+/** In a value's first word, since a command may well pass `{{.Id}}` to a program. `${{` is ours. */
+const PLACEHOLDER = /^\S*?(?<!\$)\{\{/;
+
 const entriesByMap = new WeakMap<ParsedNode, Map<string, Entry>>();
 
 /** One YAML document, or a part of one, that knows which line each of its fields is on. */
@@ -51,8 +54,10 @@ export class Source {
 
   /** The line of a field or, if it is missing, of the nearest one that would hold it. */
   locate(path: Path): Location {
-    const { anchor } = this.#find(path);
-    return { file: this.file, line: this.#lineOf(anchor?.range[0] ?? 0) };
+    const { anchor, value } = this.#find(path);
+    const location = { file: this.file, line: this.#lineOf(anchor?.range[0] ?? 0) };
+    const isUnrendered = isScalar(value) && PLACEHOLDER.test(value.source);
+    return isUnrendered ? { ...location, isUnrendered } : location;
   }
 
   at(path: Path): Source {

@@ -1,7 +1,7 @@
 // What only one holder may have: a port of the nodes, or a host name. The server checks each write
 // against all that is claimed, and `apply` checks a file's objects against each other.
 
-import type { Path, FieldError } from "../schema/field-error.ts";
+import type { FieldError, Path } from "../schema/field-error.ts";
 import { isKind } from "./definition.ts";
 import { hostsOf, type Ingress, Ingresses, servesAnyHost } from "./ingress.ts";
 import { type ApiObject, keyOf } from "./meta.ts";
@@ -9,6 +9,7 @@ import { type Node, PORT_USERS, type ReservedPort } from "./node.ts";
 import { nodePortsOf, Services } from "./service.ts";
 import { Tasks } from "./task.ts";
 import { hostPortsOf } from "./task/accessors.ts";
+import { DEFAULT_PROTOCOL } from "./task/container.ts";
 import { VXLAN_PORT } from "./well-known.ts";
 import { taskSpecOf } from "./workloads.ts";
 
@@ -28,7 +29,7 @@ export interface Claim {
 const ANY_HOST = "every host that no rule names";
 const TASKS = "tasks";
 
-export function portName(port: number | string, protocol: string = "TCP"): string {
+export function portName(port: number | string, protocol: string = DEFAULT_PROTOCOL): string {
   return `port ${port}/${protocol}`;
 }
 

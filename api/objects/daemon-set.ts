@@ -11,6 +11,8 @@ import {
   templateProblems,
 } from "./template.ts";
 
+export const DAEMON_SET_DEFAULTS = { maxUnavailable: 1 };
+
 export const DaemonSets = define(
   {
     apiVersion: OUR_API,
@@ -23,7 +25,9 @@ export const DaemonSets = define(
         "What to keep running.",
         {
           ...rolloutSpecFields,
-          maxUnavailable: amountSchema("How many nodes are updated at once. Defaults to 1."),
+          maxUnavailable: amountSchema(
+            `How many nodes are updated at once. Defaults to ${DAEMON_SET_DEFAULTS.maxUnavailable}.`,
+          ),
         },
         ["template"],
       ),

@@ -15,6 +15,8 @@ import {
 } from "./template.ts";
 import { volumeFields } from "./volume.ts";
 
+export const DEPLOYMENT_DEFAULTS = { replicas: 1, maxSurge: "25%", maxUnavailable: 0 };
+
 const strategySchema = refine(
   object("How a change reaches its tasks.", {
     type: enumOf("Recreate stops all old tasks first. Defaults to RollingUpdate.", [
@@ -23,9 +25,11 @@ const strategySchema = refine(
     ]),
     rollingUpdate: object("The pace of a rolling update.", {
       maxSurge: amountSchema(
-        "How many tasks may run beyond `replicas`. Defaults to 25%, rounded up.",
+        `How many tasks may run beyond \`replicas\`. Defaults to ${DEPLOYMENT_DEFAULTS.maxSurge}, rounded up.`,
       ),
-      maxUnavailable: amountSchema("How many slots may be without a ready task. Defaults to 0."),
+      maxUnavailable: amountSchema(
+        `How many slots may be without a ready task. Defaults to ${DEPLOYMENT_DEFAULTS.maxUnavailable}.`,
+      ),
     }),
   }),
   ({ rollingUpdate: { maxSurge = 1, maxUnavailable = 1 } = {} }) =>
@@ -47,11 +51,14 @@ export const Deployments = define(
       spec: object(
         "What to keep running.",
         {
-          replicas: integer("How many slots, numbered from 0. Defaults to 1.", {
-            minimum: 0,
-            maximum: 10_000,
-            default: 1,
-          }),
+          replicas: integer(
+            `How many slots, numbered from 0. Defaults to ${DEPLOYMENT_DEFAULTS.replicas}.`,
+            {
+              minimum: 0,
+              maximum: 10_000,
+              default: DEPLOYMENT_DEFAULTS.replicas,
+            },
+          ),
           ...rolloutSpecFields,
           strategy: strategySchema,
           stableHostnames: boolean(
@@ -115,7 +122,7 @@ export function expansionOfSlots(spec: {
   replicas?: number;
   slotVolumes?: readonly { name: string }[];
 }): Expansion {
-  const { template, replicas = 1, slotVolumes = [] } = spec;
+  const { template, replicas = DEPLOYMENT_DEFAULTS.replicas, slotVolumes = [] } = spec;
   const size = expansionOfReplicas(withSlotVolumes(template, slotVolumes, ""), replicas);
   // Each slot's Volume is an object of its own, with metadata and a status.
   return { ...size, values: size.values + 20 * slotVolumes.length * replicas };

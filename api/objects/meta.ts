@@ -1,14 +1,15 @@
 import { DNS_LABEL, keyedBy, LABEL_KEY, labels, named, time } from "../schema/scalars.ts";
 import {
   anyObject,
-  enumOf,
+  array,
   boolean,
+  enumOf,
   type Infer,
   integer,
-  array,
   object,
   string,
 } from "../schema/schema.ts";
+import { detailsSchema } from "./reasons.ts";
 import { Finalizer } from "./well-known.ts";
 
 const ownerReferenceSchema = object(
@@ -59,6 +60,7 @@ export const conditionSchema = object(
     status: enumOf("Whether it holds.", ["True", "False", "Unknown"]),
     reason: string("Why, in one word."),
     message: string("Why, for people."),
+    details: detailsSchema,
     lastTransitionTime: time("When `status` last changed."),
   },
   ["type", "status"],

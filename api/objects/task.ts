@@ -3,7 +3,8 @@ import { problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { expansionOfTask, expansionProblems } from "./expansion.ts";
-import { type ApiObject, isDeleting, controllerOf } from "./meta.ts";
+import { type ApiObject, controllerOf, isDeleting } from "./meta.ts";
+import { cleanupOf } from "./task/accessors.ts";
 import { hostAccessOf, specProblems, stepOnlyProblems } from "./task/rules.ts";
 import { taskFields } from "./task/spec.ts";
 import { isActive, isFinished, mayMove, type Phase, taskStatusSchema } from "./task/status.ts";
@@ -67,8 +68,7 @@ export const Tasks = define(
     hostAccess: (task) => withPathPrefix(["spec"], hostAccessOf(task.spec)),
     deletionWaitsFor: ({ spec, status }) => {
       const onNode =
-        isActive(status.phase) ||
-        (status.containerID !== undefined && (spec.cleanup ?? true) !== true);
+        isActive(status.phase) || (status.containerID !== undefined && cleanupOf(spec) !== true);
       return onNode && status.nodeName !== undefined
         ? `node ${status.nodeName} to stop and remove it`
         : undefined;

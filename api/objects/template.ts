@@ -1,17 +1,18 @@
 import { type FieldError, problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { duration, intOrString, time } from "../schema/scalars.ts";
 import {
-  refine,
-  enumOf,
+  array,
   count,
+  enumOf,
   type Infer,
   integer,
-  array,
   map,
   object,
+  refine,
   string,
 } from "../schema/schema.ts";
 import { annotationsSchema, type ApiObject, conditionSchema, labelsSchema } from "./meta.ts";
+import { detailsSchema } from "./reasons.ts";
 import { specProblems, stepOnlyProblems } from "./task/rules.ts";
 import { taskFields, type TaskSpec } from "./task/spec.ts";
 
@@ -87,10 +88,12 @@ const revisionSchema = object(
 
 export type Revision = Infer<typeof revisionSchema>;
 
+export const DEFAULT_PROGRESS_DEADLINE = "10m";
+
 export const rolloutSpecFields = {
   template: templateSchema,
   progressDeadline: duration(
-    "How long a rollout may go without progress before it is rolled back. Defaults to 10m.",
+    `How long a rollout may go without progress before it is rolled back. Defaults to ${DEFAULT_PROGRESS_DEADLINE}.`,
     1,
   ),
 };
@@ -103,6 +106,7 @@ export const rolloutStatusFields = {
     "Stalled",
   ]),
   message: string("Why, for people."),
+  details: detailsSchema,
   desiredReplicas: count("How many tasks it should have."),
   replicas: count("How many tasks it has."),
   startedReplicas: count("How many have started, ready or not."),

@@ -7,10 +7,12 @@ export type Path = readonly (string | number)[];
 export interface FieldError {
   path: Path;
   message: string;
+  /** For an unknown field: the words that suggest a known one, as they follow the message. */
+  suggestion?: string;
 }
 
 export function withPathPrefix(prefix: Path, problems: readonly FieldError[]): FieldError[] {
-  return problems.map(({ path, message }) => ({ path: [...prefix, ...path], message }));
+  return problems.map((problem) => ({ ...problem, path: [...prefix, ...problem.path] }));
 }
 
 /** One problem if `wrong`, otherwise none. */

@@ -62,10 +62,8 @@ export function prune(root: JsonSchema, value: unknown): Pruned {
       ) {
         kept.set(key, item);
       } else if (unknown.length < MAX_UNKNOWN) {
-        unknown.push({
-          path: [...path, key],
-          message: `unknown field${didYouMean(key, Object.keys(schema.properties ?? {}))}`,
-        });
+        const suggestion = didYouMean(key, Object.keys(schema.properties ?? {}));
+        unknown.push({ path: [...path, key], message: `unknown field${suggestion}`, suggestion });
       }
     }
     for (const { key, field, bytes } of room < 0 ? [] : defaultsOf(schema)) {

@@ -23,18 +23,18 @@ const CODES = {
   InsufficientStorage: 507,
 };
 
-export type Reason = keyof typeof CODES;
+export type StatusReason = keyof typeof CODES;
 
 /** A refusal by the server, or a failure to reach it, which has the reason ServiceUnavailable. */
 export class ApiError extends Error {
-  readonly reason: Reason;
+  readonly reason: StatusReason;
   readonly code: number;
   /** The fields at fault, where there are any. */
   readonly problems: readonly FieldError[];
   readonly subject: { kind?: string; name?: string };
 
   constructor(
-    reason: Reason,
+    reason: StatusReason,
     message: string,
     details: { kind?: string; name?: string; problems?: readonly FieldError[] } = {},
   ) {
@@ -46,7 +46,7 @@ export class ApiError extends Error {
   }
 }
 
-export function isApiError<R extends Reason>(
+export function isApiError<R extends StatusReason>(
   error: unknown,
   ...reasons: R[]
 ): error is ApiError & { reason: R } {
@@ -55,7 +55,7 @@ export function isApiError<R extends Reason>(
 
 /** Resolves to undefined where `work` is refused for one of `reasons`. */
 export async function ignoreErrors<T>(
-  reasons: readonly Reason[],
+  reasons: readonly StatusReason[],
   work: Promise<T>,
 ): Promise<T | undefined> {
   try {
@@ -122,6 +122,6 @@ export function parseStatus(body: Buffer, code: number | undefined): ApiError {
   }
 }
 
-function isReason(reason: string | undefined): reason is Reason {
+function isReason(reason: string | undefined): reason is StatusReason {
   return reason !== undefined && Object.hasOwn(CODES, reason);
 }

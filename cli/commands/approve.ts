@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { isKind } from "../../api/objects/definition.ts";
 import { titleOf } from "../../api/objects/meta.ts";
+import { hasReason } from "../../api/objects/reasons.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import { pathOf } from "../../api/wire/messages.ts";
 import { failure } from "../exit.ts";
@@ -19,8 +20,8 @@ export function define(command: Command): void {
       for (const { object } of await findTargets(session, args, {}, Tasks)) {
         const gates = isKind(Tasks, object)
           ? [object]
-          : (await client.list(Tasks, requireTasksSelector(object))).items.filter(
-              ({ status }) => status.reason === "AwaitingApproval",
+          : (await client.list(Tasks, requireTasksSelector(object))).items.filter(({ status }) =>
+              hasReason(status, "AwaitingApproval"),
             );
         if (gates.length === 0) throw failure(`${titleOf(object)} is not waiting for an approval`);
         for (const gate of gates) {

@@ -6,7 +6,7 @@ import { titleOf } from "../../api/objects/meta.ts";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
 import { evictionPatch, isReady, type Task, Tasks } from "../../api/objects/task.ts";
 import { volumesOf } from "../../api/objects/task/accessors.ts";
-import { mismatch, missingRuntime } from "../../api/objects/task/node-filters.ts";
+import { isMeantFor, missingRuntime } from "../../api/objects/task/node-filters.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatAge } from "../../api/schema/units.ts";
 import { randomHex } from "../../system/digest.ts";
@@ -153,7 +153,8 @@ async function rebalance({ client, workload }: Subject): Promise<void> {
     (node) =>
       isNodeReady(node) &&
       !node.spec?.unschedulable &&
-      (mismatch(spec, node) ?? missingRuntime(spec, node)) === undefined,
+      isMeantFor(spec, node) &&
+      missingRuntime(spec, node) === undefined,
   );
   const tasks = (await client.list(Tasks, requireTasksSelector(workload))).items.filter(
     (task) => isReady(task) && task.metadata.annotations?.[Annotation.evict] === undefined,

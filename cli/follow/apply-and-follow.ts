@@ -5,10 +5,11 @@ import { startRun } from "../../api/client/start-run.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind } from "../../api/objects/definition.ts";
 import { Deployments } from "../../api/objects/deployment.ts";
-import { keyOf, controllerOf, titleOf } from "../../api/objects/meta.ts";
+import { controllerOf, keyOf, titleOf } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { specOfStep } from "../../api/objects/pipeline/steps.ts";
+import { hasReason } from "../../api/objects/reasons.ts";
 import { Services } from "../../api/objects/service.ts";
 import { hasFinished, isCurrent, restartPatch, type Task, Tasks } from "../../api/objects/task.ts";
 import { edgesOf } from "../../api/objects/task/gate.ts";
@@ -151,10 +152,14 @@ function findBlockedLocally(tasks: readonly Task[]): Task | undefined {
   const keys = new Set(tasks.map(({ metadata }) => keyOf(metadata)));
   const waiting = tasks.filter((task) => !hasFinished(task));
   const lacksSomething = (task: Task): boolean => {
-    const { reason = "" } = task.status;
-    if (reason !== "WaitingForDependency") {
-      return /^(ConfigMissing|VolumeMissing|HostPathUnusable|AwaitingApproval|Unschedulable)$/.test(
-        reason,
+    if (!hasReason(task.status, "WaitingForDependency")) {
+      return hasReason(
+        task.status,
+        "ConfigMissing",
+        "VolumeMissing",
+        "HostPathUnusable",
+        "AwaitingApproval",
+        "Unschedulable",
       );
     }
     return (
@@ -168,7 +173,7 @@ function findBlockedLocally(tasks: readonly Task[]): Task | undefined {
   const moving = waiting.some(
     (task) =>
       !lacksSomething(task) &&
-      !/^WaitingFor(Dependency|Turn)$/.test(task.status.reason ?? "") &&
+      !hasReason(task.status, "WaitingForDependency", "WaitingForTurn") &&
       !(task.spec.restartPolicy === "Always" && task.status.ready),
   );
   return moving ? undefined : waiting.find(lacksSomething);

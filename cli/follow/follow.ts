@@ -1,9 +1,10 @@
 import type { Client, Selection } from "../../api/client/client.ts";
 import { inFileOrder } from "../../api/objects/order.ts";
+import { hasReason } from "../../api/objects/reasons.ts";
 import { isCurrent, type Task, Tasks } from "../../api/objects/task.ts";
 import { aborted, interruptible, withBackground } from "../../system/lifetime.ts";
 import { describeOutcome } from "../apply/outcome.ts";
-import { awaitAll, conclude, type Wait } from "../apply/report.ts";
+import { awaitAll, conclude, type Wait, type WaitResults } from "../apply/report.ts";
 import { printSummary, Progress } from "../output/progress.ts";
 import { note, print } from "../output/terminal.ts";
 import { informerFor } from "../watching.ts";
@@ -91,8 +92,8 @@ export async function followUntilDone(
         (suspect ||=
           task !== undefined &&
           stalled(task) &&
-          task.status.reason !== "WaitingForDependency" &&
-          task.status.reason !== "WaitingForTurn"),
+          !hasReason(task.status, "WaitingForDependency") &&
+          !hasReason(task.status, "WaitingForTurn")),
     );
     await informer.until(
       () => suspect && (stuck = performance.findBlocked?.(mine())) !== undefined,

@@ -1,3 +1,4 @@
+import { hasReason } from "../../api/objects/reasons.ts";
 import {
   displayNameOf,
   hasFinished,
@@ -5,11 +6,13 @@ import {
   siblingName,
   type Task,
 } from "../../api/objects/task.ts";
+import { dependenciesOf } from "../../api/objects/task/accessors.ts";
+import { describeDependencies } from "../../api/objects/task/gate.ts";
 import { isActive, isFinished } from "../../api/objects/task/status.ts";
 import { formatDuration } from "../../api/schema/units.ts";
 import { PHASE_LOOKS } from "./phases.ts";
 import { Columns } from "./table.ts";
-import { clipped, footer, supportsAnsi, note, oneLine, paint, printRaw } from "./terminal.ts";
+import { clipped, footer, note, oneLine, paint, printRaw, supportsAnsi } from "./terminal.ts";
 
 const SPINNER = ["⠋", "⠙", "⠹", "⠸", "⠼", "⠴", "⠦", "⠧", "⠇", "⠏"];
 const FRAME_MS = 100;
@@ -28,12 +31,26 @@ function durationOf({ status: { startedAt, finishedAt, reason } }: Task): string
 }
 
 function remarkOn(task: Task): string {
-  const { reason, message = "", attempts = 0, history = [] } = task.status;
-  const again = attempts > 1 && history.length > 0 && reason !== "BackOff";
-  // Among a Run's steps, its name in front of theirs is noise.
-  const amongSteps = reason === "WaitingForDependency" || reason === "DependencyNotMet";
-  const said = amongSteps ? message.replaceAll(siblingName(task, ""), "") : message;
-  return oneLine([again ? `attempt ${attempts}` : "", said].filter(Boolean).join(": "));
+  const { attempts = 0, history = [] } = task.status;
+  const again = attempts > 1 && history.length > 0 && !hasReason(task.status, "BackOff");
+  return oneLine(
+    [again ? `attempt ${attempts}` : "", shortMessageOf(task)].filter(Boolean).join(": "),
+  );
+}
+
+/** Among a Run's steps, its name in front of theirs is noise. */
+function shortMessageOf(task: Task): string {
+  const { message = "", details } = task.status;
+  const prefix = siblingName(task, "");
+  const short = (name: string): string =>
+    name.startsWith(prefix) ? name.slice(prefix.length) : name;
+  if (details?.dependency !== undefined) return `${short(details.dependency)} did not fail`;
+  if (!hasReason(task.status, "WaitingForDependency")) return message;
+  const dependencies = dependenciesOf(task.spec).map((each) => ({
+    ...each,
+    name: short(each.name),
+  }));
+  return `waits for ${describeDependencies(dependencies)}`;
 }
 
 function urgencyOf(task: Task): number {

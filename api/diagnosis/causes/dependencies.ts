@@ -8,10 +8,15 @@ import {
   type Task,
   Tasks,
 } from "../../objects/task.ts";
-import { dependenciesOf, namesIn } from "../../objects/task/accessors.ts";
+import {
+  conditionOfDependency,
+  dependenciesOf,
+  namesIn,
+  type When,
+} from "../../objects/task/accessors.ts";
 import type { Dependency } from "../../objects/task/spec.ts";
 import { didYouMean } from "../../schema/field-error.ts";
-import { type Finding, healthy, type RelatedObject, progressing, unhealthy } from "../finding.ts";
+import { type Finding, healthy, progressing, type RelatedObject, unhealthy } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
 
 export function examineWaiting(task: Task, snapshot: Snapshot): Finding {
@@ -35,8 +40,12 @@ export function examineWaiting(task: Task, snapshot: Snapshot): Finding {
   return progressing("WaitingForDependency", task.status.message ?? "waits", related);
 }
 
-function isEndless(other: Task, { when = "Success" }: Dependency): boolean {
-  return when === "Success" && other.spec.restartPolicy === "Always" && !hasFinished(other);
+function isEndless(other: Task, dependency: Dependency): boolean {
+  return (
+    conditionOfDependency(dependency) === "Success" &&
+    other.spec.restartPolicy === "Always" &&
+    !hasFinished(other)
+  );
 }
 
 function endless(other: Task): Finding {
@@ -47,10 +56,16 @@ function endless(other: Task): Finding {
   );
 }
 
-function waitFor(other: Task, { when }: Dependency): string {
-  const until =
-    when === "Ready" ? " to be ready" : when === "Any" || when === "Failure" ? " to end" : "";
-  return `waits for ${displayNameOf(other)}${until}`;
+const UNTIL: Record<When, string> = {
+  Success: "",
+  Started: "",
+  Ready: " to be ready",
+  Any: " to end",
+  Failure: " to end",
+};
+
+function waitFor(other: Task, dependency: Dependency): string {
+  return `waits for ${displayNameOf(other)}${UNTIL[conditionOfDependency(dependency)]}`;
 }
 
 /** A Run's tasks take a moment to appear. One that goes later stops the Run. */

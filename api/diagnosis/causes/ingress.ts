@@ -1,5 +1,5 @@
 import { type Backend, type Ingress, portOf } from "../../objects/ingress.ts";
-import { refInNamespace, keyOf } from "../../objects/meta.ts";
+import { conditionOf, keyOf, refInNamespace } from "../../objects/meta.ts";
 import { Nodes } from "../../objects/node.ts";
 import { Services } from "../../objects/service.ts";
 import { didYouMean } from "../../schema/field-error.ts";
@@ -23,12 +23,30 @@ export function examineIngress(ingress: Ingress, snapshot: Snapshot): Finding {
     const to = snapshot.find(Services, name);
     return to === undefined ? [] : [{ to, message: `routes to service ${name}` }];
   });
-  const problem = problemWith(ingress, snapshot);
-  return problem === undefined
-    ? { ...healthy("Routing", `has ${counted(backends.length, "route")}`), related }
-    : unhealthy("CertificateUnusable", `cannot serve HTTPS: ${problem}`, {
-        text: "Make the Secret with `orchctl create secret tls`, or correct secretName.",
-      });
+  // Only the nodes read its certificates, so only they can tell.
+  const failing = snapshot
+    .all(Nodes)
+    .flatMap(({ status }) => conditionOf(status.conditions, "IngressReady") ?? [])
+    .filter(({ status }) => status !== "True");
+  const secrets = new Set(
+    ingress.spec.tls?.map(({ secretName }) => keyOf(refInNamespace(ingress, secretName))),
+  );
+  const unusable = failing
+    .flatMap(({ details }) => details?.certificates ?? [])
+    .find(({ secret }) => secrets.has(secret));
+  if (unusable !== undefined) {
+    return unhealthy("CertificateUnusable", `cannot serve HTTPS: ${unusable.message}`, {
+      text: "Make the Secret with `orchctl create secret tls`, or correct secretName.",
+    });
+  }
+  const unattributed = failing.flatMap(({ message, details }) =>
+    details === undefined ? (message ?? []) : [],
+  );
+  return {
+    ...healthy("Routing", `has ${counted(backends.length, "route")}`),
+    related,
+    details: Array.from(new Set(unattributed), (message) => `A node reports: ${message}`),
+  };
 }
 
 function deadEndOf(backend: Backend, snapshot: Snapshot): string | undefined {
@@ -41,16 +59,4 @@ function deadEndOf(backend: Backend, snapshot: Snapshot): string | undefined {
   return portOf(backend, service) === undefined
     ? `${routes} has no TCP port ${port.name ?? port.number}`
     : undefined;
-}
-
-/** Only the nodes read its certificates, so only they can tell. */
-function problemWith(ingress: Ingress, snapshot: Snapshot): string | undefined {
-  const subjects = (ingress.spec.tls ?? []).map(
-    ({ secretName }) => `secret ${keyOf(refInNamespace(ingress, secretName))} `,
-  );
-  return snapshot
-    .all(Nodes)
-    .flatMap(({ status }) => status.conditions ?? [])
-    .flatMap(({ type, message = "" }) => (type === "IngressReady" ? message.split("; ") : []))
-    .find((problem) => subjects.some((subject) => problem.startsWith(subject)));
 }

@@ -1,73 +1,89 @@
 import { allocatableOf, isNodeLost, isNodeReady, Nodes } from "../../objects/node.ts";
+import { describeRefusal, type NodeFilter } from "../../objects/reasons.ts";
 import type { Task } from "../../objects/task.ts";
-import { requestsOf, volumesOf } from "../../objects/task/accessors.ts";
-import { mismatch } from "../../objects/task/node-filters.ts";
-import { Volumes } from "../../objects/volume.ts";
+import { requestsOf, runtimeOf, volumesOf } from "../../objects/task/accessors.ts";
+import { isMeantFor } from "../../objects/task/node-filters.ts";
+import { type Volume, Volumes } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
 import { command, type Finding, progressing, unhealthy } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
 
-// Only the scheduler knows what other namespaces hold on a node, so its own words are the source.
+// Only the scheduler knows what other namespaces hold on a node, so its refusals are the source.
 
-const REMEDIES: [refusal: RegExp, Advice][] = [
-  [/short of/, { text: "Lower its resources.requests, stop other work, or add a node." }],
-  [/at the limit/, { text: "Wait for other tasks to end, or add a node." }],
-  [
-    /the label|the requirement/,
-    {
-      text: "Correct its nodeSelector, or label a node",
-      command: "orchctl label node/NAME KEY=VALUE",
-    },
-  ],
-  [/the taint/, { text: "Give it a toleration, or take the taint off." }],
-  [/cordoned/, { text: "Let tasks onto the node again", command: "orchctl uncordon NAME" }],
-  [/not ready/, { text: "See which nodes are down", command: "orchctl get nodes" }],
-  [/without Docker/, { text: "Start Docker on a node, or remove `image` to run it as a process." }],
-  [/with port/, { text: "Choose another port, or stop the task that has it." }],
-  [/no node named/, { text: "Correct its nodeName", command: "orchctl get nodes" }],
-  [
-    /has no nodes/,
-    { text: "Join a machine with `orchctl agent` and a token", command: "orchctl token create" },
-  ],
-];
+const REMEDIES: Record<NodeFilter, (task: Task, node: string) => Advice | undefined> = {
+  Resources: () => ({ text: "Lower its resources.requests, stop other work, or add a node." }),
+  TaskLimit: () => ({ text: "Wait for other tasks to end, or add a node." }),
+  Labels: (_, node) => ({
+    text: "Correct its nodeSelector, or label a node",
+    command: `orchctl label node/${node} KEY=VALUE`,
+  }),
+  Taint: () => ({ text: "Give it a toleration, or take the taint off." }),
+  Cordon: (_, node) => ({
+    text: "Let tasks onto the node again",
+    command: `orchctl uncordon ${node}`,
+  }),
+  Ready: () => ({ text: "See which nodes are down", command: "orchctl get nodes" }),
+  Runtime: ({ spec }) =>
+    runtimeOf(spec) === "docker"
+      ? { text: "Start Docker on a node, or remove `image` to run it as a process." }
+      : undefined,
+  Port: () => ({ text: "Choose another port, or stop the task that has it." }),
+  NodeName: () => ({ text: "Correct its nodeName", command: "orchctl get nodes" }),
+  NoNodes: () => ({
+    text: "Join a machine with `orchctl agent` and a token",
+    command: "orchctl token create",
+  }),
+  Volume: () => undefined,
+  WorkspaceRuntime: () => undefined,
+};
+
+function refusedBy(task: Task, filter: NodeFilter): boolean {
+  return task.status.details?.refusals?.some((each) => each.filter === filter) ?? false;
+}
+
+function remediesOf(task: Task, node: string = "NAME"): Advice[] {
+  const filters = new Set(task.status.details?.refusals?.map(({ filter }) => filter));
+  return Object.entries(REMEDIES)
+    .filter(([filter]) => filters.has(filter))
+    .flatMap(([, remedy]) => remedy(task, node) ?? []);
+}
 
 export function examinePlacement(task: Task, snapshot: Snapshot): Finding {
-  const { message = "" } = task.status;
-  const refusals = message.replace(/^no node fits: /, "").split(/; (?=\d+ nodes? )/);
-  const remedies = REMEDIES.filter(([refusal]) => refusal.test(message)).map(
-    ([, advice]) => advice,
-  );
-  if (
-    /short of|at the limit/.test(message) &&
-    snapshot.roomWillFree &&
-    fitsOnEmptyNode(task, snapshot)
-  ) {
+  const { message = "", details } = task.status;
+  if (details?.refusals === undefined) {
+    return unhealthy("Unschedulable", `cannot be placed: ${message}`);
+  }
+
+  const refusals = details.refusals.map(describeRefusal);
+  const lacksRoom = refusedBy(task, "Resources") || refusedBy(task, "TaskLimit");
+  if (lacksRoom && snapshot.roomWillFree && fitsOnEmptyNode(task, snapshot)) {
     return {
       ...progressing("Unschedulable", `waits for room: ${refusals.join("; ")}`),
-      next: remedies,
+      next: remediesOf(task),
     };
   }
   const pinned = volumesOf(task.spec)
     .flatMap((name) => snapshot.find(Volumes, name) ?? [])
     .find(({ status }) => status.nodeName !== undefined);
-  if (pinned === undefined) {
-    return refusals.length === 1
-      ? unhealthy("Unschedulable", `fits on no node: ${refusals.join()}`, ...remedies)
-      : { ...unhealthy("Unschedulable", "fits on no node", ...remedies), details: refusals };
-  }
+  if (pinned !== undefined) return examinePinned(task, pinned, snapshot);
+  return refusals.length === 1
+    ? unhealthy("Unschedulable", `fits on no node: ${refusals.join()}`, ...remediesOf(task))
+    : { ...unhealthy("Unschedulable", "fits on no node", ...remediesOf(task)), details: refusals };
+}
 
-  const { name } = pinned.metadata;
-  const { nodeName } = pinned.status;
+function examinePinned(
+  task: Task,
+  { metadata: { name }, status: { nodeName } }: Volume,
+  snapshot: Snapshot,
+): Finding {
   const node = snapshot.find(Nodes, nodeName);
-  const there = refusals.find((refusal) => !refusal.includes(`without volume ${name},`));
-  const startError = node && isNodeLost(node) ? "lost" : (there?.replace(/^1 node /, "") ?? "gone");
+  // Every other node was refused for lacking the volume.
+  const there = task.status.details?.refusals?.find(({ filter }) => filter !== "Volume");
+  const state = node && isNodeLost(node) ? "lost" : (there?.message ?? "gone");
   return unhealthy(
     "VolumePinned",
-    `can run only on ${nodeName}, where volume ${name} is, and that node is ${startError}`,
-    ...remedies.map((remedy) => ({
-      ...remedy,
-      command: remedy.command?.replace("NAME", nodeName ?? ""),
-    })),
+    `can run only on ${nodeName}, where volume ${name} is, and that node is ${state}`,
+    ...remediesOf(task, nodeName),
     command(
       "Or give up the volume's data, and apply the Volume again",
       task,
@@ -86,7 +102,7 @@ function fitsOnEmptyNode({ spec }: Task, snapshot: Snapshot): boolean {
       memory <= room.memory &&
       disk <= room.disk &&
       isNodeReady(node) &&
-      mismatch(spec, node) === undefined
+      isMeantFor(spec, node)
     );
   });
 }

@@ -1,69 +1,71 @@
+import { getOwn } from "../../../system/json.ts";
 import { type ApiObject, controllerOf } from "../../objects/meta.ts";
+import type { ConfigProblem, Details, Reason } from "../../objects/reasons.ts";
 import type { Task } from "../../objects/task.ts";
 import { Label } from "../../objects/well-known.ts";
 import type { Advice } from "../explanation.ts";
 import { command } from "../finding.ts";
 
+type Remedy = (task: Task, details: Details | undefined) => Advice[];
+
+const advise =
+  (text: string): Remedy =>
+  () => [{ text }];
+
+const checkProbe = advise(
+  "Check that the probe asks for what the program serves, and gives it time to start.",
+);
+
 /** What mends each cause. One whose message already says so, or says it all, is not here. */
-export function remediesFor(task: Task, cause: string, message: string): Advice[] {
-  switch (cause) {
-    case "ImagePullFailed":
-      return [{ text: "Correct the image, or give the task imagePullSecrets for its registry." }];
-    case "ConfigMissing":
-      return configRemedies(task, message);
-    case "UnresolvedReference":
-      return [{ text: "Correct the reference, or provide what it names." }];
-    case "OOMKilled":
-      return [{ text: "Raise resources.limits.memory, or make it use less." }];
-    case "DiskLimitExceeded":
-      return [{ text: "Raise the limit, or make it write less." }];
-    case "Timeout":
-      return [{ text: "Raise its timeout, or find out from its output where it hangs." }];
-    case "ProbeFailed":
-      return [
-        {
-          text: "Check that the probe asks for what the program serves, and gives it time to start.",
-        },
-      ];
-    case "VolumeMissing":
-      return [{ text: "Apply a Volume of that name, or correct the task's volumes." }];
-    case "HostAccessWithdrawn":
-      return [
-        {
-          text: "An administrator can grant it again",
-          command: `orchctl label namespace ${task.metadata.namespace} ${Label.hostAccess}=true --overwrite`,
-        },
-      ];
-    case "RuntimeUnavailable":
-      return [
-        {
-          text: `Start Docker on ${task.status.nodeName}, and check it there`,
-          command: "orchctl doctor",
-        },
-      ];
-    default:
-      return [];
-  }
+const REMEDIES: Partial<Record<Reason, Remedy>> = {
+  ImagePullFailed: advise("Correct the image, or give the task imagePullSecrets for its registry."),
+  ConfigMissing: (task, details) => configRemedies(task, details?.config),
+  UnresolvedReference: advise("Correct the reference, or provide what it names."),
+  OOMKilled: advise("Raise resources.limits.memory, or make it use less."),
+  DiskLimitExceeded: advise("Raise the limit, or make it write less."),
+  Timeout: advise("Raise its timeout, or find out from its output where it hangs."),
+  NotReady: checkProbe,
+  StartupProbeFailed: checkProbe,
+  LivenessProbeFailed: checkProbe,
+  VolumeMissing: advise("Apply a Volume of that name, or correct the task's volumes."),
+  HostAccessWithdrawn: ({ metadata }) => [
+    {
+      text: "An administrator can grant it again",
+      command: `orchctl label namespace ${metadata.namespace} ${Label.hostAccess}=true --overwrite`,
+    },
+  ],
+  RuntimeUnavailable: ({ status }) => [
+    { text: `Start Docker on ${status.nodeName}, and check it there`, command: "orchctl doctor" },
+  ],
+};
+
+/** `about` is the task's status, or one of its ended attempts. */
+export function remediesFor(task: Task, about: { reason?: string; details?: Details }): Advice[] {
+  return getOwn(REMEDIES, about.reason ?? "")?.(task, about.details) ?? [];
 }
 
-/** For a message that names a Secret or ConfigMap which is missing, or lacks a key. */
-export function configRemedies(user: ApiObject, message: string): Advice[] {
-  const login = /secret (\S+), named in imagePullSecrets/.exec(message)?.[1];
-  if (login !== undefined) {
-    return [
-      command(
-        "Create the login",
-        user,
-        `create secret docker-registry ${login} --docker-server HOST --docker-username USER --docker-password PASSWORD`,
-      ),
-    ];
+export function configRemedies(user: ApiObject, config: ConfigProblem | undefined): Advice[] {
+  if (config === undefined) {
+    return [{ text: "Create or correct the Secret or ConfigMap that it needs." }];
   }
-  const [, kind, name, lack] =
-    /\b(secret|configmap) (\S+) (does not exist|has no key)/.exec(message) ?? [];
-  if (kind === undefined) return [];
-  return lack === "has no key"
-    ? [command("Add the key, or correct the reference", user, `edit ${kind}/${name}`)]
-    : [command("Create it", user, `create ${kind} ${name} --from-literal KEY=VALUE`)];
+  const { name, problem, isPullSecret } = config;
+  const kind = config.kind.toLowerCase();
+  const createLogin = `create secret docker-registry ${name} --docker-server HOST --docker-username USER --docker-password PASSWORD`;
+  switch (problem) {
+    case "NotFound":
+      return [
+        isPullSecret
+          ? command("Create the login", user, createLogin)
+          : command("Create it", user, `create ${kind} ${name} --from-literal KEY=VALUE`),
+      ];
+    case "KeyNotFound":
+      return [command("Add the key, or correct the reference", user, `edit ${kind}/${name}`)];
+    case "Invalid":
+      return [
+        command("Name another Secret, or delete this one", user, `delete ${kind}/${name}`),
+        command("Then make it again as a registry login", user, createLogin),
+      ];
+  }
 }
 
 /** A task of a Deployment or DaemonSet is replaced without being asked. */

@@ -57,9 +57,13 @@ export function examineRollout(workload: Deployment | DaemonSet, snapshot: Snaps
         ),
       };
     case "Stalled": {
-      const remedies = configRemedies(workload, message);
-      if (remedies.length > 0) {
-        return unhealthy("ConfigMissing", `cannot roll out: ${message}`, ...remedies);
+      const config = workload.status.details?.config;
+      if (config !== undefined) {
+        return unhealthy(
+          "ConfigMissing",
+          `cannot roll out: ${message}`,
+          ...configRemedies(workload, config),
+        );
       }
       const undo = command("Or return to the last revision", workload, `rollout undo ${title}`);
       return {

@@ -2,6 +2,7 @@ import { byText } from "../../../system/json.ts";
 import { keyOf } from "../../objects/meta.ts";
 import { inFileOrder } from "../../objects/order.ts";
 import type { Pipeline } from "../../objects/pipeline.ts";
+import { hasReason } from "../../objects/reasons.ts";
 import { hasEnded, type Run, Runs } from "../../objects/run.ts";
 import { displayNameOf, hasFinished, phaseOf, type Task } from "../../objects/task.ts";
 import { edgesOf } from "../../objects/task/gate.ts";
@@ -9,8 +10,8 @@ import {
   command,
   type Finding,
   healthy,
-  type RelatedObject,
   progressing,
+  type RelatedObject,
   unhealthy,
 } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
@@ -89,7 +90,7 @@ function lastToRun(tasks: readonly Task[]): Task[] {
   const unfinished = tasks.filter((task) => !hasFinished(task));
   const awaited = new Set(
     unfinished
-      .filter(({ status }) => status.reason === "WaitingForDependency")
+      .filter(({ status }) => hasReason(status, "WaitingForDependency"))
       .flatMap(edgesOf)
       .filter(({ dependency }) => dependency.when !== "Ready")
       .flatMap(({ keys }) => keys),

@@ -1,23 +1,33 @@
 import { Nodes } from "../../objects/node.ts";
+import { hasReason, type Reason } from "../../objects/reasons.ts";
 import { isCurrent, type Task } from "../../objects/task.ts";
 import { describeMasking, isActive } from "../../objects/task/status.ts";
+import { whyItWaits } from "../../objects/task/writers.ts";
 import { formatAge } from "../../schema/units.ts";
 import { command, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
-import { remediesFor, startAgain } from "./remedies.ts";
 import { examineSkipped, examineWaiting } from "./dependencies.ts";
 import { examineCrashes, examineFailed } from "./failure.ts";
 import { nodeRemedies } from "./node.ts";
 import { examinePlacement } from "./placement.ts";
+import { remediesFor, startAgain } from "./remedies.ts";
 
 /** What a task passes through on its way, with nothing wrong. */
-const ROUTINE = /^(Pulling|Initializing|Starting|Stopping|Completed|WaitingFor(Turn|Predecessor))$/;
+const ROUTINE: Reason[] = [
+  "Pulling",
+  "Initializing",
+  "Starting",
+  "Stopping",
+  "Completed",
+  "WaitingForTurn",
+  "WaitingForPredecessor",
+];
 
 /** Most programs fail their first readiness probes. */
 const WARM_UP_MS = 10_000;
 
 export function examineTask(task: Task, snapshot: Snapshot): Finding {
-  const { phase, message } = task.status;
+  const { phase, nodeName } = task.status;
   if (isActive(phase)) return examineOnNode(task, snapshot);
   if (!isCurrent(task)) return progressing("Pending", "has not been seen by the scheduler yet");
   if (phase === "Pending") return examinePending(task, snapshot);
@@ -27,7 +37,8 @@ export function examineTask(task: Task, snapshot: Snapshot): Finding {
   }
   if (phase === "Skipped") return examineSkipped(task, snapshot);
   if (phase === "Failed") return examineFailed(task);
-  const early = message?.includes("before it started") ? " before it started" : "";
+  const early =
+    nodeName === undefined && hasReason(task.status, "Stopped") ? " before it started" : "";
   return {
     state: "Stopped",
     reason: "Stopped",
@@ -52,7 +63,7 @@ function examinePending(task: Task, snapshot: Snapshot): Finding {
       };
     case "VolumeMissing":
     case "HostAccessWithdrawn":
-      return unhealthy(reason, `cannot start: ${message}`, ...remediesFor(task, reason, message));
+      return unhealthy(reason, `cannot start: ${message}`, ...remediesFor(task, task.status));
     case "NodeLost":
     case "NodeDeleted":
       return progressing(reason, `is being placed again: ${message}`);
@@ -62,42 +73,63 @@ function examinePending(task: Task, snapshot: Snapshot): Finding {
 }
 
 function examineOnNode(task: Task, snapshot: Snapshot): Finding {
-  const { reason, message = "", nodeName = "", startedAt, attempts = 0, ready } = task.status;
-  if (reason === "NodeLost") {
-    const node = snapshot.find(Nodes, nodeName);
-    const because = / because .*/.exec(message)?.[0] ?? "";
-    return {
-      ...unhealthy(reason, `is out of reach: ${message}`, ...(node ? [] : nodeRemedies(nodeName))),
-      related: node && [{ to: node, message: `waits for node ${nodeName}${because}` }],
-    };
-  }
+  const { status } = task;
+  const { reason, message = "", nodeName = "" } = status;
+  if (hasReason(status, "NodeLost")) return examineLost(task, snapshot);
   if (!isCurrent(task)) {
     return progressing("Replacing", `is being stopped on ${nodeName}, to start afresh`);
   }
   const crashes = examineCrashes(task, snapshot.now);
   if (crashes !== undefined) return crashes;
-  if (reason === undefined) {
-    if (task.status.phase === "Scheduled") {
-      return progressing("Starting", `is starting on ${nodeName}`);
-    }
-    const running = `has been running on ${nodeName} for ${formatAge(startedAt, snapshot.now) || "0s"}`;
-    return ready && task.spec.restartPolicy === "Always"
-      ? healthy("Ready", `is ready, and ${running}`)
-      : progressing("Running", running);
-  }
-  if (ROUTINE.test(reason)) {
+  if (reason === undefined) return examineRunning(task, snapshot.now);
+  if (hasReason(status, ...ROUTINE)) {
     return progressing(reason, `is on ${nodeName}: ${message || reason.toLowerCase()}`);
   }
-  if (reason === "NotReady" || reason.endsWith("ProbeFailed")) {
-    const warming =
-      reason === "NotReady" && snapshot.now - Date.parse(startedAt ?? "") < WARM_UP_MS;
-    return {
-      state: warming ? "Progressing" : "Unhealthy",
-      reason: "ProbeFailed",
-      message: `${warming ? "has just started, and" : "is running, but"} ${message}`,
-      log: { task: task.metadata.name, attempt: attempts },
-      next: remediesFor(task, "ProbeFailed", message),
-    };
+  if (hasReason(status, "NotReady", "StartupProbeFailed", "LivenessProbeFailed")) {
+    return examineProbes(task, snapshot.now);
   }
-  return unhealthy(reason, `cannot start: ${message}`, ...remediesFor(task, reason, message));
+  return unhealthy(reason, `cannot start: ${message}`, ...remediesFor(task, status));
+}
+
+function examineLost(
+  { spec, status: { message, nodeName = "" } }: Task,
+  snapshot: Snapshot,
+): Finding {
+  const node = snapshot.find(Nodes, nodeName);
+  return {
+    ...unhealthy(
+      "NodeLost",
+      `is out of reach: ${message}`,
+      ...(node ? [] : nodeRemedies(nodeName)),
+    ),
+    related: node && [
+      { to: node, message: `waits for node ${nodeName} because ${whyItWaits(spec)}` },
+    ],
+  };
+}
+
+function examineRunning(
+  { spec, status: { phase, nodeName, startedAt, ready } }: Task,
+  now: number,
+): Finding {
+  if (phase === "Scheduled") return progressing("Starting", `is starting on ${nodeName}`);
+  const running = `has been running on ${nodeName} for ${formatAge(startedAt, now) || "0s"}`;
+  return ready && spec.restartPolicy === "Always"
+    ? healthy("Ready", `is ready, and ${running}`)
+    : progressing("Running", running);
+}
+
+function examineProbes(task: Task, now: number): Finding {
+  const { message = "", startedAt, attempts = 0 } = task.status;
+  const isWarming =
+    hasReason(task.status, "NotReady") &&
+    startedAt !== undefined &&
+    now - Date.parse(startedAt) < WARM_UP_MS;
+  return {
+    state: isWarming ? "Progressing" : "Unhealthy",
+    reason: "ProbeFailed",
+    message: `${isWarming ? "has just started, and" : "is running, but"} ${message}`,
+    log: { task: task.metadata.name, attempt: attempts },
+    next: remediesFor(task, task.status),
+  };
 }

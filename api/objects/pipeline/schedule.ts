@@ -3,6 +3,8 @@ import { messageOf } from "../../../system/errors.ts";
 import { type FieldError, problemIf } from "../../schema/field-error.ts";
 import { parseDuration } from "../../schema/units.ts";
 
+export const DEFAULT_TIME_ZONE = "UTC";
+
 export interface Schedule {
   schedule?: string;
   timeZone?: string;
@@ -20,7 +22,7 @@ export function scheduleProblems({ schedule, timeZone }: Schedule): FieldError[]
     return problemIf(timeZone !== undefined, ["timeZone"], "has no meaning without a schedule");
   }
   try {
-    offsetAt(0, timeZone ?? "UTC");
+    offsetAt(0, timeZone ?? DEFAULT_TIME_ZONE);
   } catch (error) {
     if (!(error instanceof RangeError)) throw error;
     return [
@@ -55,7 +57,7 @@ export function scheduleProblems({ schedule, timeZone }: Schedule): FieldError[]
  * A schedule for every hour follows real time.
  */
 export function nextDue(
-  { schedule = "", timeZone = "UTC" }: Schedule,
+  { schedule = "", timeZone = DEFAULT_TIME_ZONE }: Schedule,
   after: number,
 ): number | undefined {
   const interval = intervalOf(schedule);

@@ -1,5 +1,5 @@
-import { MAX_PIPELINE_TASKS } from "../../schema/limits.ts";
 import { problemIf } from "../../schema/field-error.ts";
+import { MAX_PIPELINE_TASKS } from "../../schema/limits.ts";
 import {
   absolutePath,
   argument,
@@ -11,19 +11,22 @@ import {
   VARIABLE_NAME,
 } from "../../schema/scalars.ts";
 import {
-  refine,
-  enumOf,
-  union,
+  array,
   boolean,
+  enumOf,
   type Infer,
   integer,
-  array,
-  transform,
   object,
+  refine,
   string,
+  transform,
+  union,
 } from "../../schema/schema.ts";
 import { envSchema, variablesSchema } from "../task/env.ts";
 import { taskFields } from "../task/spec.ts";
+import { DEFAULT_TIME_ZONE } from "./schedule.ts";
+
+export const PIPELINE_DEFAULTS = { workspacePath: "/workspace", keepRuns: 20 };
 
 const {
   variables: _variables,
@@ -92,14 +95,20 @@ export const pipelineSpecSchema = object(
     workspace: union(
       "A folder that a Run's tasks share, which keeps them on one node.",
       boolean(""),
-      object("", { path: absolutePath("Where containers see it. Defaults to /workspace.") }),
+      object("", {
+        path: absolutePath(
+          `Where containers see it. Defaults to ${PIPELINE_DEFAULTS.workspacePath}.`,
+        ),
+      }),
     ),
     trigger: enumOf(
       "OnApply starts a Run when the spec changes. It is the default, unless there is a schedule.",
       ["OnApply", "Manual"],
     ),
     schedule: string("Five cron fields, a name such as @daily, or an interval such as 15m."),
-    timeZone: string("The schedule's time zone, such as Europe/Berlin. Defaults to UTC."),
+    timeZone: string(
+      `The schedule's time zone, such as Europe/Berlin. Defaults to ${DEFAULT_TIME_ZONE}.`,
+    ),
     suspend: boolean("Pauses the schedule."),
     catchUp: duration(
       "How late a missed time may still start its Run. By default the latest one always does.",
@@ -112,7 +121,10 @@ export const pipelineSpecSchema = object(
       ),
       (policy) => (policy === "Forbid" ? "Skip" : policy),
     ),
-    keepRuns: integer("How many finished Runs to keep. Defaults to 20.", { minimum: 1 }),
+    keepRuns: integer(
+      `How many finished Runs to keep. Defaults to ${PIPELINE_DEFAULTS.keepRuns}.`,
+      { minimum: 1 },
+    ),
   },
   ["tasks"],
 );

@@ -1,11 +1,10 @@
 import { getOwn } from "../../../system/json.ts";
 import { bytes, millicores } from "../../schema/units.ts";
-import type { Container, Port } from "./container.ts";
+import { type Container, DEFAULT_PROTOCOL, type Port } from "./container.ts";
 import { type DataSource, type Reference, referencesIn } from "./references.ts";
-import type { Dependency, TaskSpec } from "./spec.ts";
+import { type Dependency, TASK_DEFAULTS, type TaskSpec } from "./spec.ts";
 
-// What a Task's spec means once its defaults are applied. Defaults are never written into a spec,
-// so that a pipeline's `defaults` can tell an unset field from a chosen one.
+// What a Task's spec means once its defaults are applied.
 
 export type RuntimeName = "docker" | "process";
 
@@ -100,7 +99,7 @@ export function storedNameOf(spec: TaskSpec, source: DataSource, name: string): 
 }
 
 export function graceMsOf(spec: TaskSpec): number {
-  return (spec.terminationGracePeriodSeconds ?? 10) * 1000;
+  return (spec.terminationGracePeriodSeconds ?? TASK_DEFAULTS.terminationGracePeriodSeconds) * 1000;
 }
 
 /** Thousandths of a core, and bytes. */
@@ -129,8 +128,24 @@ export function requestsOf(spec: TaskSpec): Amounts {
 
 /** The node's ports that it takes, each as `PROTOCOL/PORT/ADDRESS` with an empty address for all. */
 export function hostPortsOf(spec: TaskSpec): string[] {
-  return portsOf(spec).flatMap(({ containerPort, hostPort, hostIP = "", protocol = "TCP" }) => {
-    const taken = usesHostNetwork(spec) ? containerPort : hostPort;
-    return taken ? [`${protocol}/${taken}/${hostIP === "0.0.0.0" ? "" : hostIP}`] : [];
-  });
+  return portsOf(spec).flatMap(
+    ({ containerPort, hostPort, hostIP = "", protocol = DEFAULT_PROTOCOL }) => {
+      const taken = usesHostNetwork(spec) ? containerPort : hostPort;
+      return taken ? [`${protocol}/${taken}/${hostIP === "0.0.0.0" ? "" : hostIP}`] : [];
+    },
+  );
+}
+
+export type When = NonNullable<Dependency["when"]>;
+
+export function conditionOfDependency({ kind, when }: Dependency): When {
+  return when ?? TASK_DEFAULTS.when[kind ?? "Task"];
+}
+
+export function backoffOf(spec: TaskSpec): Required<NonNullable<TaskSpec["backoff"]>> {
+  return { ...TASK_DEFAULTS.backoff, ...spec.backoff };
+}
+
+export function cleanupOf(spec: TaskSpec): boolean | string {
+  return spec.cleanup ?? TASK_DEFAULTS.cleanup;
 }

@@ -25,7 +25,9 @@ import { bytes, millicores, parseQuantity } from "../../schema/units.ts";
 import { envFromSchema, envSchema } from "./env.ts";
 import { commandSchema } from "./probe.ts";
 
-export const protocolSchema = enumOf("Defaults to TCP.", ["TCP", "UDP"]);
+export const DEFAULT_PROTOCOL = "TCP";
+
+export const protocolSchema = enumOf(`Defaults to ${DEFAULT_PROTOCOL}.`, ["TCP", "UDP"]);
 
 const portSchema = object(
   "",

@@ -1,7 +1,16 @@
-import { type Deployment, isServing, isRollingOut } from "../deployment.ts";
-import { refInNamespace, keyOf, controllerOf } from "../meta.ts";
-import { approverOf, displayNameOf, hasStarted, isReady, phaseOf, type Task } from "../task.ts";
-import { dependenciesOf, namesIn } from "./accessors.ts";
+import { type Deployment, isRollingOut, isServing } from "../deployment.ts";
+import { controllerOf, keyOf, refInNamespace } from "../meta.ts";
+import type { Cause, Details } from "../reasons.ts";
+import {
+  approverOf,
+  displayNameOf,
+  hasFinished,
+  hasStarted,
+  isReady,
+  phaseOf,
+  type Task,
+} from "../task.ts";
+import { conditionOfDependency, dependenciesOf, namesIn, type When } from "./accessors.ts";
 import type { Dependency, TaskSpec } from "./spec.ts";
 import { isFinished } from "./status.ts";
 
@@ -15,7 +24,7 @@ export type Gate =
   | { state: "open" }
   | { state: "waiting"; on: Dependency; key: string }
   | { state: "unapproved" }
-  | { state: "never"; message: string };
+  | { state: "never"; cause: Cause };
 
 export interface Edge {
   dependency: Dependency;
@@ -67,38 +76,65 @@ export function shouldUnskip(task: Task, lookup: Lookup): boolean {
 
 const OPEN: Gate = { state: "open" };
 
+function never(message: string, details?: Details): Gate {
+  return { state: "never", cause: { reason: "DependencyNotMet", message, details } };
+}
+
 function edgeGate({ dependency, keys }: Edge, lookup: Lookup): Gate {
-  const { kind, name, when = "Success" } = dependency;
-  let unmet: string | undefined;
+  const when = conditionOfDependency(dependency);
+  const waitFor = (key: string | undefined): Gate =>
+    key === undefined ? OPEN : { state: "waiting", on: dependency, key };
+  if (dependency.kind === "Deployment") {
+    return waitFor(keys.find((key) => !isMetByDeployment(when, lookup.deployment(key))));
+  }
+
+  let firstUnmet: string | undefined;
   let someFailed = false;
   for (const key of keys) {
-    if (kind === "Deployment") {
-      const deployment = lookup.deployment(key);
-      const isMet = when === "Started" ? isRollingOut : isServing;
-      if (deployment === undefined || !isMet(deployment)) unmet ??= key;
-      continue;
-    }
     const other = lookup.task(key);
-    if (when === "Started" && other !== undefined && hasStarted(other)) continue;
-    const phase = other === undefined ? "Pending" : phaseOf(other);
-    someFailed ||= phase === "Failed";
-    if (other === undefined || !isFinished(phase)) {
-      if (when !== "Ready" || other === undefined || !isReady(other)) unmet ??= key;
-    } else if (when !== "Failure" && when !== "Any") {
-      const passed =
-        phase === "Completed" ||
-        (phase === "Failed" && when === "Success" && other.spec.allowFailure === true);
-      if (!passed) {
-        return {
-          state: "never",
-          message: `${displayNameOf(other)} ${phase === "Failed" ? "failed" : `was ${phase.toLowerCase()}`}`,
-        };
-      }
-    }
+    if (other !== undefined && isMetByTask(when, other)) someFailed ||= phaseOf(other) === "Failed";
+    else if (other !== undefined && hasFinished(other)) return never(describeEnd(other));
+    else firstUnmet ??= key;
   }
-  if (unmet !== undefined) return { state: "waiting", on: dependency, key: unmet };
   // Copies fail as a whole if any of them does.
-  return when === "Failure" && !someFailed
-    ? { state: "never", message: `${name} did not fail` }
-    : OPEN;
+  if (firstUnmet === undefined && when === "Failure" && !someFailed) {
+    return never(`${dependency.name} did not fail`, { dependency: dependency.name });
+  }
+  return waitFor(firstUnmet);
+}
+
+function isMetByDeployment(when: When, deployment: Deployment | undefined): boolean {
+  if (deployment === undefined) return false;
+  return when === "Started" ? isRollingOut(deployment) : isServing(deployment);
+}
+
+function isMetByTask(when: When, task: Task): boolean {
+  const phase = phaseOf(task);
+  switch (when) {
+    case "Success":
+      return phase === "Completed" || (phase === "Failed" && task.spec.allowFailure === true);
+    case "Started":
+      return phase === "Completed" || hasStarted(task);
+    case "Ready":
+      return phase === "Completed" || isReady(task);
+    case "Failure":
+    case "Any":
+      return isFinished(phase);
+  }
+}
+
+function describeEnd(task: Task): string {
+  const phase = phaseOf(task);
+  return `${displayNameOf(task)} ${phase === "Failed" ? "failed" : `was ${phase.toLowerCase()}`}`;
+}
+
+/** All of them, and not just the unmet ones, so that a waiting task's status is written once. */
+export function describeDependencies(dependencies: readonly Dependency[]): string {
+  const names = dependencies.map(
+    ({ kind, name, when }) =>
+      `${kind === "Deployment" ? "deployment " : ""}${name}${when ? ` (${when})` : ""}`,
+  );
+  return names.length > 5
+    ? `${names.slice(0, 4).join(", ")} and ${names.length - 4} more`
+    : names.join(", ");
 }

@@ -24,10 +24,16 @@ export function untolerated(
   );
 }
 
-/** Why a task is not meant for a node, however empty or healthy that node is. */
-export function mismatch(spec: TaskSpec, node: Node): string | undefined {
-  const { name, labels } = node.metadata;
-  if (spec.nodeName !== undefined && spec.nodeName !== name) return `not named ${spec.nodeName}`;
+/** Whether a task is meant for a node, however empty or healthy that node is. */
+export function isMeantFor(spec: TaskSpec, node: Node): boolean {
+  const { nodeName = node.metadata.name } = spec;
+  return (
+    nodeName === node.metadata.name &&
+    (labelRefusal(spec, node) ?? taintRefusal(spec, node)) === undefined
+  );
+}
+
+export function labelRefusal(spec: TaskSpec, { metadata: { labels } }: Node): string | undefined {
   for (const key in spec.nodeSelector) {
     if (getOwn(labels, key) !== spec.nodeSelector[key]) {
       return `without the label ${key}=${spec.nodeSelector[key]}`;
@@ -36,9 +42,13 @@ export function mismatch(spec: TaskSpec, node: Node): string | undefined {
   const unmet = spec.nodeRequirements?.find(
     (requirement) => !meets(requirement, getOwn(labels, requirement.key)),
   );
-  if (unmet !== undefined) {
-    return `failing the requirement ${[unmet.key, unmet.operator, unmet.values?.join() ?? []].flat().join(" ")}`;
-  }
+  return (
+    unmet &&
+    `failing the requirement ${[unmet.key, unmet.operator, unmet.values?.join() ?? []].flat().join(" ")}`
+  );
+}
+
+export function taintRefusal(spec: TaskSpec, node: Node): string | undefined {
   const taint = untolerated(spec, node, "NoSchedule", "NoExecute");
   return (
     taint && `with the taint ${taint.key}${taint.value ? `=${taint.value}` : ""}:${taint.effect}`

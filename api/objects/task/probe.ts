@@ -12,6 +12,15 @@ import {
   string,
 } from "../../schema/schema.ts";
 
+export const PROBE_DEFAULTS = {
+  path: "/",
+  initialDelaySeconds: 0,
+  periodSeconds: 10,
+  timeoutSeconds: 1,
+  successThreshold: 1,
+  failureThreshold: 3,
+};
+
 export const commandSchema = union(
   "A string runs under `sh -c`. A list is a program and its arguments.",
   { ...argument(""), minLength: 1 },
@@ -35,7 +44,7 @@ export const execSchema = object(
 export const httpGetSchema = object(
   "Sends a GET request. A status from 200 to 399 passes.",
   {
-    path: refine(string("Defaults to /."), (path) =>
+    path: refine(string(`Defaults to ${PROBE_DEFAULTS.path}.`), (path) =>
       problemIf(/[^!-~]/.test(path), [], "must be percent-encoded, without spaces"),
     ),
     port: probePort,
@@ -60,15 +69,29 @@ export const probeSchema = refine(
     httpGet: httpGetSchema,
     tcpSocket: object("Opens a TCP connection.", { port: probePort }, ["port"]),
     exec: execSchema,
-    initialDelaySeconds: number("The wait before the first try. Defaults to 0.", { minimum: 0 }),
-    periodSeconds: number("The time between tries. Defaults to 10.", { minimum: 0.01 }),
-    timeoutSeconds: number("How long one try may take. Defaults to 1.", { minimum: 0.01 }),
-    successThreshold: integer("Passes in a row that count as passing. Defaults to 1.", {
-      minimum: 1,
+    initialDelaySeconds: number(
+      `The wait before the first try. Defaults to ${PROBE_DEFAULTS.initialDelaySeconds}.`,
+      { minimum: 0 },
+    ),
+    periodSeconds: number(`The time between tries. Defaults to ${PROBE_DEFAULTS.periodSeconds}.`, {
+      minimum: 0.01,
     }),
-    failureThreshold: integer("Failures in a row that count as failing. Defaults to 3.", {
-      minimum: 1,
-    }),
+    timeoutSeconds: number(
+      `How long one try may take. Defaults to ${PROBE_DEFAULTS.timeoutSeconds}.`,
+      { minimum: 0.01 },
+    ),
+    successThreshold: integer(
+      `Passes in a row that count as passing. Defaults to ${PROBE_DEFAULTS.successThreshold}.`,
+      {
+        minimum: 1,
+      },
+    ),
+    failureThreshold: integer(
+      `Failures in a row that count as failing. Defaults to ${PROBE_DEFAULTS.failureThreshold}.`,
+      {
+        minimum: 1,
+      },
+    ),
   }),
   (probe) => exactlyOne(probe, ["httpGet", "tcpSocket", "exec"]),
 );

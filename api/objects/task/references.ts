@@ -107,3 +107,7 @@ export function expandVariables<T>(
     return token === "$$" ? ["$"] : (lookUp(token.slice(2, -1)) ?? [token]);
   });
 }
+
+export function kindOfSource(source: DataSource): "Secret" | "ConfigMap" {
+  return source === "secrets" ? "Secret" : "ConfigMap";
+}

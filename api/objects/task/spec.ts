@@ -45,6 +45,16 @@ const RESTART_SPELLINGS: Record<string, RestartPolicy> = {
   "unless-stopped": "Always",
 };
 
+/** What an unset field means. None is written into a spec, so that a pipeline's `defaults` can tell. */
+export const TASK_DEFAULTS = {
+  when: { Task: "Success", Deployment: "Ready" },
+  backoff: { initial: "1s", max: "1m", resetAfter: "1m" },
+  drainSeconds: 2,
+  terminationGracePeriodSeconds: 10,
+  cleanup: true,
+  priority: 0,
+} as const;
+
 const dependencySchema = object(
   "",
   {
@@ -53,13 +63,10 @@ const dependencySchema = object(
       "Task",
       "Deployment",
     ]),
-    when: enumOf("What to wait for. Defaults to Success, and to Ready for a Deployment.", [
-      "Success",
-      "Failure",
-      "Any",
-      "Ready",
-      "Started",
-    ]),
+    when: enumOf(
+      `What to wait for. Defaults to ${TASK_DEFAULTS.when.Task}, and to ${TASK_DEFAULTS.when.Deployment} for a Deployment.`,
+      ["Success", "Failure", "Any", "Ready", "Started"],
+    ),
     copies: integer("Stands for the tasks NAME.0, NAME.1 and so on, as a matrix makes them.", {
       minimum: 1,
       maximum: 5000,
@@ -143,10 +150,12 @@ export const taskFields = {
   ),
   retries: count("How many more attempts may follow the first."),
   backoff: object("The wait between attempts. The first restart is immediate.", {
-    initial: duration("The first wait, which then doubles. Defaults to 1s."),
-    max: duration("The longest wait. Defaults to 1m."),
+    initial: duration(
+      `The first wait, which then doubles. Defaults to ${TASK_DEFAULTS.backoff.initial}.`,
+    ),
+    max: duration(`The longest wait. Defaults to ${TASK_DEFAULTS.backoff.max}.`),
     resetAfter: duration(
-      "An attempt that lasts this long starts the waits afresh. Defaults to 1m.",
+      `An attempt that lasts this long starts the waits afresh. Defaults to ${TASK_DEFAULTS.backoff.resetAfter}.`,
     ),
   }),
   timeout: duration("How long one attempt may run.", 1),
@@ -167,11 +176,11 @@ export const taskFields = {
     ),
   }),
   drainSeconds: number(
-    "How long a task behind a Service keeps running after it has left the routes. Defaults to 2.",
+    `How long a task behind a Service keeps running after it has left the routes. Defaults to ${TASK_DEFAULTS.drainSeconds}.`,
     { minimum: 0 },
   ),
   terminationGracePeriodSeconds: number(
-    "The time between the stop signal and SIGKILL. Defaults to 10.",
+    `The time between the stop signal and SIGKILL. Defaults to ${TASK_DEFAULTS.terminationGracePeriodSeconds}.`,
     { minimum: 0 },
   ),
   cleanup: union(
@@ -196,7 +205,9 @@ export const taskFields = {
   nodeSelector: labels("Runs only on nodes with these labels."),
   nodeRequirements: array("Runs only on nodes whose labels meet all of these.", requirementSchema),
   tolerations: array("The taints that do not keep it off a node.", tolerationSchema),
-  priority: integer("Among waiting tasks, the highest is placed first. Defaults to 0."),
+  priority: integer(
+    `Among waiting tasks, the highest is placed first. Defaults to ${TASK_DEFAULTS.priority}.`,
+  ),
   placement: enumOf(
     "Spread prefers the emptiest node and BinPack the fullest. Defaults to Spread.",
     ["Spread", "BinPack"],

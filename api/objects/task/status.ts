@@ -1,17 +1,18 @@
 import { time } from "../../schema/scalars.ts";
 import {
-  enumOf,
-  count,
+  array,
   boolean,
+  count,
+  enumOf,
   type Infer,
   integer,
-  array,
   map,
   object,
   string,
   strings,
 } from "../../schema/schema.ts";
 import { conditionSchema } from "../meta.ts";
+import { detailsSchema } from "../reasons.ts";
 import { protocolSchema } from "./container.ts";
 
 const PHASES = [
@@ -60,6 +61,7 @@ const endedAttemptSchema = object(
     exitCode: integer("Absent if it never started, or its end was not seen."),
     reason: string("Why it ended, in one word."),
     message: string("Why it ended, for people."),
+    details: detailsSchema,
     startedAt: time("When it started."),
     finishedAt: time("When it ended."),
   },
@@ -93,6 +95,7 @@ export const taskStatusSchema = object(
     phase: enumOf("Pending, Scheduled and Running, then one of the others.", PHASES),
     reason: string("Why it is in this phase, in one word."),
     message: string("Why it is in this phase, for people."),
+    details: detailsSchema,
     nodeName: string("The node that it is bound to."),
     binding: count("How many times it has been bound to a node."),
     reserved: object(

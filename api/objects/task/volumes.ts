@@ -11,6 +11,8 @@ import {
 import { refine, enumOf, type Infer, array, object } from "../../schema/schema.ts";
 import { optionalSource } from "./env.ts";
 
+export const DEFAULT_FILE_MODE = 0o644;
+
 export const filesFields = {
   items: array(
     "The keys to show, and where. Defaults to every key under its own name.",
@@ -24,7 +26,7 @@ export const filesFields = {
       ["key", "path"],
     ),
   ),
-  defaultMode: fileMode("The files' permissions. Defaults to 0644."),
+  defaultMode: fileMode(`The files' permissions. Defaults to 0${DEFAULT_FILE_MODE.toString(8)}.`),
   optional: optionalSource,
 };
 

@@ -126,3 +126,13 @@ export function onNodeLossOf(spec: TaskSpec): "Replace" | "Wait" {
   const mayRunAgain = (spec.restartPolicy ?? "Never") !== "Never" || (spec.retries ?? 0) > 0;
   return mayRunAgain ? "Replace" : "Wait";
 }
+
+/** Why a task is not replaced when its node is lost. */
+export function whyItWaits(spec: TaskSpec): string {
+  const [volume] = volumesOf(spec);
+  if (volume !== undefined) return `volume ${volume} is there`;
+  if (spec.nodeName !== undefined) return "it is pinned there";
+  return spec.onNodeLoss === undefined && writesHostPath(spec)
+    ? "it writes a hostPath there"
+    : "onNodeLoss is Wait";
+}

@@ -239,8 +239,8 @@ function reportUnknown(
   unknown: readonly FieldError[],
   how: Strictness,
 ): void {
-  const messages = unknown.map(({ path, message }) =>
-    message.replace("unknown field", () => `unknown field "${formatPath(path)}"`),
+  const messages = unknown.map(
+    ({ path, suggestion = "" }) => `unknown field "${formatPath(path)}"${suggestion}`,
   );
   if (messages.length === 0 || how.fieldValidation === "Ignore") return;
   if (how.fieldValidation === "Strict") {

@@ -1,9 +1,9 @@
-import { DaemonSets } from "../../../api/objects/daemon-set.ts";
+import { DAEMON_SET_DEFAULTS, DaemonSets } from "../../../api/objects/daemon-set.ts";
 import { conditionOf, keyOf } from "../../../api/objects/meta.ts";
 import { isNodeReady, type Node, Nodes } from "../../../api/objects/node.ts";
 import { runtimeOf } from "../../../api/objects/task/accessors.ts";
+import { isMeantFor, missingRuntime } from "../../../api/objects/task/node-filters.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
-import { mismatch, missingRuntime } from "../../../api/objects/task/node-filters.ts";
 import { amountOf, specOfTemplate } from "../../../api/objects/template.ts";
 import { Label } from "../../../api/objects/well-known.ts";
 import { informerOf, type Loop } from "../../loop/context.ts";
@@ -28,7 +28,7 @@ export const runDaemonSets: Loop = (context, signal) => {
     slots: (_, { spec }) =>
       nodes
         .list()
-        .filter((node) => mismatch(spec, node) === undefined && offersRuntime(spec, node))
+        .filter((node) => isMeantFor(spec, node) && offersRuntime(spec, node))
         .map(({ metadata }) => metadata.name)
         .toSorted(),
     // A node that is down must not use up the budget for those that are up.
@@ -38,7 +38,10 @@ export const runDaemonSets: Loop = (context, signal) => {
     },
     strategy: ({ spec }, _, slots) => ({
       maxSurge: 0,
-      maxUnavailable: Math.max(1, amountOf(spec.maxUnavailable ?? 1, slots, Math.ceil)),
+      maxUnavailable: Math.max(
+        1,
+        amountOf(spec.maxUnavailable ?? DAEMON_SET_DEFAULTS.maxUnavailable, slots, Math.ceil),
+      ),
       recreate: false,
       exclusive: true,
       ordered: false,

@@ -1,4 +1,9 @@
-import { type Deployment, Deployments, withSlotVolumes } from "../../../api/objects/deployment.ts";
+import {
+  type Deployment,
+  DEPLOYMENT_DEFAULTS,
+  Deployments,
+  withSlotVolumes,
+} from "../../../api/objects/deployment.ts";
 import { refInNamespace } from "../../../api/objects/meta.ts";
 import { hostPortsOf } from "../../../api/objects/task/accessors.ts";
 import { writableStorageOf } from "../../../api/objects/task/writers.ts";
@@ -11,7 +16,7 @@ import { RolloutController } from "../rollout/controller.ts";
 import type { UpdateStrategy } from "../rollout/plan.ts";
 
 function strategyOf({ spec }: Deployment, template: Template, slots: number): UpdateStrategy {
-  const { maxSurge = "25%", maxUnavailable = 0 } = spec.strategy?.rollingUpdate ?? {};
+  const { maxSurge, maxUnavailable } = { ...DEPLOYMENT_DEFAULTS, ...spec.strategy?.rollingUpdate };
   // All slots share the template's storage, so no new task may start while any old one writes it.
   const recreate =
     writableStorageOf(template.spec).length > 0 || spec.strategy?.type === "Recreate";
@@ -35,7 +40,10 @@ export const runDeployments: Loop = (context, signal) =>
     kind: Deployments,
     label: Label.deployment,
     extras: ({ spec }) => [spec.slotVolumes?.map(({ name }) => name), spec.stableHostnames],
-    slots: ({ spec }) => Array.from({ length: spec.replicas ?? 1 }, (_, slot) => String(slot)),
+    slots: ({ spec }) =>
+      Array.from({ length: spec.replicas ?? DEPLOYMENT_DEFAULTS.replicas }, (_, slot) =>
+        String(slot),
+      ),
     strategy: strategyOf,
     async prepare(deployment, template, slot) {
       const { slotVolumes, stableHostnames } = deployment.spec;

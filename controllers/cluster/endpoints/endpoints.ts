@@ -1,9 +1,9 @@
 import { type EndpointAddress, Endpoints, type Subset } from "../../../api/objects/endpoints.ts";
-import { isDeleting, keyOf, controllerOf, ownedBy } from "../../../api/objects/meta.ts";
+import { controllerOf, isDeleting, keyOf, ownedBy } from "../../../api/objects/meta.ts";
+import { hasReason } from "../../../api/objects/reasons.ts";
 import { selects, type Service, Services } from "../../../api/objects/service.ts";
 import { isReady, isStopRequested, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
 import { portNumber } from "../../../api/objects/task/accessors.ts";
-
 import { byText, sameJson } from "../../../system/json.ts";
 import { informerOf, type Loop } from "../../loop/context.ts";
 import { Reconciler } from "../../loop/reconciler.ts";
@@ -14,7 +14,7 @@ function isRunning(task: Task): boolean {
     phaseOf(task) === "Running" &&
     !isDeleting(task) &&
     !isStopRequested(task) &&
-    task.status.reason !== "NodeLost"
+    !hasReason(task.status, "NodeLost")
   );
 }
 

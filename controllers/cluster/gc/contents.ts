@@ -3,7 +3,8 @@ import type { Client } from "../../../api/client/client.ts";
 import { BUILT_INS } from "../../../api/objects/built-ins.ts";
 import { CustomResourceDefinitions } from "../../../api/objects/crd.ts";
 import type { Kind } from "../../../api/objects/definition.ts";
-import { isDeleting } from "../../../api/objects/meta.ts";
+import { isDeleting, titleOf } from "../../../api/objects/meta.ts";
+import { REMAINING_NAMED } from "../../../api/objects/reasons.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
 import { type GraphNode, kindOf } from "./owner-graph.ts";
 
@@ -29,20 +30,12 @@ export async function listAll(
   return lists.flat();
 }
 
-/** Asks for the deletion of each. Returns what it waits for, or undefined if there were none. */
-export async function deleteAll(
-  client: Client,
-  contents: readonly GraphNode[],
-): Promise<string | undefined> {
+/** Asks for the deletion of each. Returns the first few, as KIND/NAME. */
+export async function deleteAll(client: Client, contents: readonly GraphNode[]): Promise<string[]> {
   await pLimit(32).map(
     contents.filter(({ object }) => !isDeleting(object)),
     ({ kind, object }) =>
       ignoreErrors(["NotFound", "Conflict"], client.delete(kind, object.metadata)),
   );
-  const names = contents
-    .slice(0, 3)
-    .map(({ kind, object }) => `${kind.kind.toLowerCase()}/${object.metadata.name}`);
-  return contents.length === 0
-    ? undefined
-    : `waits for ${names.join(", ")}${contents.length > 3 ? " and more" : ""} to be deleted`;
+  return contents.slice(0, REMAINING_NAMED + 1).map(({ object }) => titleOf(object));
 }

@@ -10,14 +10,16 @@ import {
   type OwnerReference,
 } from "../../../api/objects/meta.ts";
 import { CONTENTS_FINALIZER, Namespaces } from "../../../api/objects/namespace.ts";
+import { describeRemaining } from "../../../api/objects/reasons.ts";
 import { Tokens } from "../../../api/objects/token.ts";
 import { Finalizer } from "../../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
+import { sameJson } from "../../../system/json.ts";
 import { runAll } from "../../../system/lifetime.ts";
 import type { Context, Loop } from "../../loop/context.ts";
-import { type Result, Reconciler } from "../../loop/reconciler.ts";
-import { OwnerGraph, type GraphNode, kindOf } from "./owner-graph.ts";
+import { Reconciler, type Result } from "../../loop/reconciler.ts";
 import { allKinds, deleteAll, listAll } from "./contents.ts";
+import { type GraphNode, kindOf, OwnerGraph } from "./owner-graph.ts";
 
 const EVENT_LIFETIME_MS = 3_600_000;
 const UNSEEN_OWNER_MS = 1000;
@@ -185,25 +187,25 @@ class GarbageCollector {
   async #empty(container: ApiObject): Promise<boolean> {
     const { client } = this.#context;
     if (isKind(CustomResourceDefinitions, container)) {
-      return (
-        (await deleteAll(
-          client,
-          await listAll(client, [kindOf(container) ?? []].flat(), undefined),
-        )) === undefined
-      );
+      const objects = await listAll(client, [kindOf(container) ?? []].flat(), undefined);
+      return (await deleteAll(client, objects)).length === 0;
     }
     if (!isKind(Namespaces, container)) return true;
-    const message = await deleteAll(
+    const remaining = await deleteAll(
       client,
       await listAll(client, await allKinds(client), container.metadata.name),
     );
-    if (message !== undefined && message !== container.status.conditions?.[0]?.message) {
+    if (remaining.length === 0) return true;
+    if (!sameJson(remaining, container.status.conditions?.[0]?.details?.remaining)) {
+      const message = `waits for ${describeRemaining(remaining)}`;
       await client.updateStatus(Namespaces, container, {
         phase: "Terminating",
-        conditions: [{ type: "NamespaceContentRemaining", status: "True", message }],
+        conditions: [
+          { type: "NamespaceContentRemaining", status: "True", message, details: { remaining } },
+        ],
       });
     }
-    return message === undefined;
+    return false;
   }
 
   async #amend({ kind, object: { metadata } }: GraphNode, change: DraftMetadata): Promise<void> {

@@ -1,14 +1,13 @@
 import { isDeleting, withCondition } from "../../../api/objects/meta.ts";
+import type { Reason } from "../../../api/objects/reasons.ts";
 import { isCurrent, isStopRequested, type Task } from "../../../api/objects/task.ts";
-import { volumesOf } from "../../../api/objects/task/accessors.ts";
-import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import {
   HISTORY_LENGTH,
   isActive,
   type TaskStatus,
   unbound,
 } from "../../../api/objects/task/status.ts";
-import { onNodeLossOf, writesHostPath } from "../../../api/objects/task/writers.ts";
+import { onNodeLossOf, whyItWaits } from "../../../api/objects/task/writers.ts";
 
 /** What becomes of a task whose node is silent, or has been deleted. */
 export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: string): TaskStatus {
@@ -18,7 +17,7 @@ export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: strin
     return isDeleting(task) ? { ...status, nodeName: undefined } : status;
   }
 
-  const reason = node === "silent" ? "NodeLost" : "NodeDeleted";
+  const reason: Reason = node === "silent" ? "NodeLost" : "NodeDeleted";
   const message = `node ${nodeName} ${node === "silent" ? "stopped answering" : "was deleted"}`;
   const unfinished = attempts > 0 && history.at(-1)?.attempt !== attempts;
   const ended = {
@@ -50,15 +49,7 @@ export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: strin
     ready: false,
     reason,
     message: `${message}; the task waits for it, because ${whyItWaits(spec)}`,
+    details: undefined,
     conditions,
   };
-}
-
-function whyItWaits(spec: TaskSpec): string {
-  const [volume] = volumesOf(spec);
-  if (volume !== undefined) return `volume ${volume} is there`;
-  if (spec.nodeName !== undefined) return "it is pinned there";
-  return spec.onNodeLoss === undefined && writesHostPath(spec)
-    ? "it writes a hostPath there"
-    : "onNodeLoss is Wait";
 }

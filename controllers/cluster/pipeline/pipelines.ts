@@ -1,21 +1,21 @@
 import {
-  refInNamespace,
+  controllerOf,
   isDeleting,
   keyOf,
-  controllerOf,
   ownedBy,
+  refInNamespace,
 } from "../../../api/objects/meta.ts";
 import { isRunOf, type Pipeline, Pipelines, runName } from "../../../api/objects/pipeline.ts";
+import { PIPELINE_DEFAULTS } from "../../../api/objects/pipeline/spec.ts";
 import { hasEnded, type Run, Runs } from "../../../api/objects/run.ts";
 import { Label } from "../../../api/objects/well-known.ts";
-import { isApiError, ignoreErrors } from "../../../api/wire/status.ts";
+import { ignoreErrors, isApiError } from "../../../api/wire/status.ts";
 import { sameJson } from "../../../system/json.ts";
 import { informerOf, type Loop } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
-import { managerKey, type Result, Reconciler } from "../../loop/reconciler.ts";
+import { managerKey, Reconciler, type Result } from "../../loop/reconciler.ts";
 import { trigger } from "./triggers.ts";
 
-const DEFAULT_KEEP_RUNS = 20;
 /** A Run that ends after later ones stays this long, for whoever waits on it to read how it went. */
 const LINGER_MS = 5000;
 /** Timers stand still while a machine sleeps, so the wall clock is checked at least this often. */
@@ -91,7 +91,7 @@ export const runPipelines: Loop = (context, signal) => {
     const surplus = own
       .filter((run) => hasEnded(run) && !isDeleting(run) && controllerOf(run) !== undefined)
       .toSorted((a, b) => b.spec.number - a.spec.number)
-      .slice(pipeline.spec.keepRuns ?? DEFAULT_KEEP_RUNS);
+      .slice(pipeline.spec.keepRuns ?? PIPELINE_DEFAULTS.keepRuns);
     let next = Infinity;
     for (const { metadata, status } of surplus) {
       const due = Date.parse(status.finishedAt ?? "") + LINGER_MS;

@@ -1,4 +1,5 @@
 import { isDeleting, keyOf } from "../../../api/objects/meta.ts";
+import { type Cause, hasReason } from "../../../api/objects/reasons.ts";
 import type { Run } from "../../../api/objects/run.ts";
 import {
   displayNameOf,
@@ -65,10 +66,10 @@ export function unfinishedIn(tasks: Iterable<Task>): Task[] {
   );
 }
 
-type RunResult = Pick<Run["status"], "phase" | "reason" | "message">;
+type RunResult = Pick<Run["status"], "phase"> & Partial<Cause>;
 
 function cutShortBy(run: Run, missing: boolean, overdue: boolean): RunResult | undefined {
-  if (overdue || run.status.reason === "DeadlineExceeded") {
+  if (overdue || hasReason(run.status, "DeadlineExceeded")) {
     return {
       phase: "Failed",
       reason: "DeadlineExceeded",

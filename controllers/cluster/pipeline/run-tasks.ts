@@ -1,5 +1,5 @@
 import { type Draft, ownedBy } from "../../../api/objects/meta.ts";
-import { copiesOf, type Step } from "../../../api/objects/pipeline/spec.ts";
+import { copiesOf, PIPELINE_DEFAULTS, type Step } from "../../../api/objects/pipeline/spec.ts";
 import { combinationsOf, specOfStep } from "../../../api/objects/pipeline/steps.ts";
 import type { Run } from "../../../api/objects/run.ts";
 import type { Task } from "../../../api/objects/task.ts";
@@ -97,7 +97,8 @@ function wiring(
       : { name, when: dependency.when, copies: other.matrix && copiesOf(other) };
   });
   const path =
-    (typeof snapshot.workspace === "object" ? snapshot.workspace.path : undefined) ?? "/workspace";
+    (typeof snapshot.workspace === "object" ? snapshot.workspace.path : undefined) ??
+    PIPELINE_DEFAULTS.workspacePath;
   return {
     dependsOn: dependsOn.length > 0 ? dependsOn : undefined,
     workspace: snapshot.workspace ? { volume: `${runName}.workspace`, path } : undefined,

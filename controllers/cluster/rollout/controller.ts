@@ -4,28 +4,33 @@ import type { Kind } from "../../../api/objects/definition.ts";
 import { expansionOfReplicas, storedExpansionProblems } from "../../../api/objects/expansion.ts";
 import {
   type ApiObject,
-  refInNamespace,
+  controllerId,
   isDeleting,
   keyOf,
-  controllerId,
   ownedBy,
   ownerId,
+  refInNamespace,
 } from "../../../api/objects/meta.ts";
+import { describeConfigProblem } from "../../../api/objects/reasons.ts";
 import { isCurrent, type Task, Tasks } from "../../../api/objects/task.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
-import type { Revision, Template } from "../../../api/objects/template.ts";
+import {
+  DEFAULT_PROGRESS_DEADLINE,
+  type Revision,
+  type Template,
+} from "../../../api/objects/template.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { millis } from "../../../api/schema/units.ts";
-import { isApiError, ignoreErrors } from "../../../api/wire/status.ts";
+import { ignoreErrors, isApiError } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sha256 } from "../../../system/digest.ts";
 import { canonicalJson, sameJson } from "../../../system/json.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
-import { managerKey, type Result, Reconciler } from "../../loop/reconciler.ts";
+import { managerKey, Reconciler, type Result } from "../../loop/reconciler.ts";
 import { FrozenConfig } from "./frozen-config.ts";
-import { type UpdateStrategy, type RolloutPlan, planRollout } from "./plan.ts";
-import { MinReadyTracker, PROBATION_MS } from "./min-ready.ts";
+import { MIN_READY_MS, MinReadyTracker } from "./min-ready.ts";
+import { planRollout, type RolloutPlan, type UpdateStrategy } from "./plan.ts";
 import {
   resolveTargetRevision,
   type RevisionHistory,
@@ -34,7 +39,7 @@ import {
   targetOf,
   withOutcome,
 } from "./revisions.ts";
-import { blockingReason, isComplete, rolloutStatus } from "./status.ts";
+import { type Blocked, blockingReason, isComplete, rolloutStatus } from "./status.ts";
 
 export interface Workload extends ApiObject {
   spec: { template: Template; progressDeadline?: string };
@@ -56,7 +61,6 @@ export interface WorkloadAdapter<W extends Workload> {
   prepare(workload: W, template: Template, slot: string): Promise<TaskSpec>;
 }
 
-const DEFAULT_DEADLINE = "10m";
 /** One apply often changes config and then the template, and that should be one rollout. */
 const CONFIG_SETTLES_MS = 300;
 
@@ -65,7 +69,7 @@ export class RolloutController<W extends Workload> {
   readonly reconciler: Reconciler;
   readonly workloads: Informer<W>;
   readonly #context: Context;
-  readonly #shape: WorkloadAdapter<W>;
+  readonly #adapter: WorkloadAdapter<W>;
   readonly #config: FrozenConfig;
   readonly #tasks: Informer<Task>;
   readonly #tasksOf: (owner: string) => ReadonlySet<Task>;
@@ -74,12 +78,12 @@ export class RolloutController<W extends Workload> {
 
   readonly #minReady = new MinReadyTracker();
 
-  constructor(context: Context, shape: WorkloadAdapter<W>) {
+  constructor(context: Context, adapter: WorkloadAdapter<W>) {
     this.#context = context;
-    this.#shape = shape;
+    this.#adapter = adapter;
     this.#config = new FrozenConfig(context);
-    this.workloads = informerOf(context, shape.kind);
-    this.#tasks = informerOf(context, Tasks, { labelSelector: shape.label });
+    this.workloads = informerOf(context, adapter.kind);
+    this.#tasks = informerOf(context, Tasks, { labelSelector: adapter.label });
     this.#tasksOf = this.#tasks.index((task) => controllerId(task));
     const usersOf = this.workloads.index((workload) =>
       FrozenConfig.keysIn(workload, workload.spec.template),
@@ -96,7 +100,7 @@ export class RolloutController<W extends Workload> {
       reconcile: (key, signal) => this.#reconcile(key, signal),
     })
       .watch(this.workloads)
-      .watch(this.#tasks, managerKey(shape.kind))
+      .watch(this.#tasks, managerKey(adapter.kind))
       .watch(this.#config.secrets, wakeUsers("secrets"))
       .watch(this.#config.configMaps, wakeUsers("config"));
   }
@@ -108,14 +112,14 @@ export class RolloutController<W extends Workload> {
       return void this.#progress.delete(key);
     }
     const { clock } = this.#context;
-    const { history: aimed, observedConfig, startError } = await this.#resolveTarget(workload);
-    const target = targetOf(aimed);
+    const { history: resolved, observedConfig, blocked } = await this.#resolveTarget(workload);
+    const target = targetOf(resolved);
     if (target === undefined) return undefined;
 
     const owned = Array.from(this.#tasksOf(ownerId(workload)));
-    const allSlots = this.#shape.slots(workload, target.template);
+    const allSlots = this.#adapter.slots(workload, target.template);
     const dormant = new Set(
-      allSlots.filter((slot) => this.#shape.dormant?.(workload, target.template, slot)),
+      allSlots.filter((slot) => this.#adapter.dormant?.(workload, target.template, slot)),
     );
     const slots = allSlots.filter((slot) => !dormant.has(slot));
     const tasks = owned.filter(({ metadata }) => !dormant.has(metadata.labels?.[Label.slot] ?? ""));
@@ -123,23 +127,23 @@ export class RolloutController<W extends Workload> {
       ({ metadata }) =>
         target.outcome === undefined && metadata.labels?.[Label.revision] === target.hash,
     );
-    const onProbation = this.#minReady.review(key, unproved, clock.now());
-    const strategy = this.#shape.strategy(workload, target.template, slots.length);
-    const plan = planRollout(slots, tasks, target.hash, strategy, onProbation);
+    const notYetStable = this.#minReady.review(key, unproved, clock.now());
+    const strategy = this.#adapter.strategy(workload, target.template, slots.length);
+    const plan = planRollout(slots, tasks, target.hash, strategy, notYetStable);
     const complete = isComplete({ plan, slots: slots.length, tasks });
     const leftMs = this.#timeLeft(workload, target, plan, complete);
     const overdue = !complete && leftMs <= 0;
-    const failure = `revision ${target.number} was rolled back after ${workload.spec.progressDeadline ?? DEFAULT_DEADLINE} without progress: ${blockingReason(plan)}`;
+    const failure = `revision ${target.number} was rolled back after ${workload.spec.progressDeadline ?? DEFAULT_PROGRESS_DEADLINE} without progress: ${blockingReason(plan)}`;
     const rolledBack =
-      overdue && target.outcome === undefined ? rollBack(aimed, failure) : undefined;
+      overdue && target.outcome === undefined ? rollBack(resolved, failure) : undefined;
     // With no slots, a revision has proved nothing.
     const history =
-      rolledBack ?? (complete && slots.length > 0 ? withOutcome(aimed, "Succeeded") : aimed);
+      rolledBack ?? (complete && slots.length > 0 ? withOutcome(resolved, "Succeeded") : resolved);
 
-    const report = (hindrance: string | undefined): RolloutStatus => ({
+    const report = (cause: Blocked | undefined): RolloutStatus => ({
       ...rolloutStatus(
         workload.status,
-        { history, plan, slots: slots.length, tasks, startError: hindrance, overdue },
+        { history, plan, slots: slots.length, tasks, blocked: cause, overdue },
         timestamp(clock),
       ),
       observedConfig,
@@ -147,23 +151,23 @@ export class RolloutController<W extends Workload> {
     });
     // A revision is on record before any task is made from it.
     if (history.revision !== workload.status.revision) {
-      return this.#setStatus(workload, report(startError), signal);
+      return this.#setStatus(workload, report(blocked), signal);
     }
     const [tooLarge] = storedExpansionProblems(expansionOfReplicas(target.template, slots.length));
     if (tooLarge !== undefined) {
-      return this.#setStatus(workload, report(`it ${tooLarge.message}`), signal);
+      return this.#setStatus(workload, report({ message: `it ${tooLarge.message}` }), signal);
     }
     try {
       await this.#applyPlan(workload, target, plan, signal);
     } catch (error) {
       if (isApiError(error, "Forbidden", "Invalid")) {
-        await this.#setStatus(workload, report(error.message), signal);
+        await this.#setStatus(workload, report({ message: error.message }), signal);
       }
       throw error;
     }
-    await this.#setStatus(workload, report(startError), signal);
+    await this.#setStatus(workload, report(blocked), signal);
     await this.#config.prune(workload, [...history.revisions, ...owned.map(({ spec }) => spec)]);
-    if (onProbation.size > 0) return { againInMs: PROBATION_MS / 4 };
+    if (notYetStable.size > 0) return { againInMs: MIN_READY_MS / 4 };
     return complete || overdue ? undefined : { againInMs: leftMs };
   }
 
@@ -171,7 +175,7 @@ export class RolloutController<W extends Workload> {
   async #resolveTarget(workload: W): Promise<{
     history: RevisionHistory;
     observedConfig: Record<string, string>;
-    startError?: string;
+    blocked?: Blocked;
   }> {
     const {
       spec: { template },
@@ -188,13 +192,16 @@ export class RolloutController<W extends Workload> {
       return {
         history: { revision, revisions, override, observedUndo },
         observedConfig,
-        startError: `${survey.missing} does not exist`,
+        blocked: {
+          message: describeConfigProblem(survey.missing),
+          details: { config: survey.missing },
+        },
       };
     }
     const hash = sha256(
       canonicalJson([
         template,
-        this.#shape.extras(workload),
+        this.#adapter.extras(workload),
         survey.copies,
         annotations?.[Annotation.restart],
       ]),
@@ -219,7 +226,7 @@ export class RolloutController<W extends Workload> {
         : { rollout, ready: plan.updatedReady, at: now };
     if (complete) this.#progress.delete(keyOf(metadata));
     else this.#progress.set(keyOf(metadata), progress);
-    return progress.at + millis(spec.progressDeadline ?? DEFAULT_DEADLINE) - now;
+    return progress.at + millis(spec.progressDeadline ?? DEFAULT_PROGRESS_DEADLINE) - now;
   }
 
   /** Returns only once the cache shows these writes, so that the next plan does not repeat them. */
@@ -253,7 +260,7 @@ export class RolloutController<W extends Workload> {
       }
       const labels = {
         ...target.template.metadata?.labels,
-        [this.#shape.label]: name,
+        [this.#adapter.label]: name,
         [Label.slot]: slot,
         [Label.revision]: target.hash,
       };
@@ -264,7 +271,7 @@ export class RolloutController<W extends Workload> {
         ownerReferences: [ownedBy(workload)],
       };
       const spec = {
-        ...(await this.#shape.prepare(workload, target.template, slot)),
+        ...(await this.#adapter.prepare(workload, target.template, slot)),
         frozenConfig: target.frozenConfig,
       };
       await this.#tasks.caughtUp(await client.create(Tasks, { metadata, spec }), signal);
@@ -274,10 +281,10 @@ export class RolloutController<W extends Workload> {
   async #setStatus(workload: W, status: RolloutStatus, signal: AbortSignal): Promise<void> {
     if (sameJson(status, workload.status)) return;
     await this.workloads.caughtUp(
-      await this.#context.client.updateStatus(this.#shape.kind, workload, status),
+      await this.#context.client.updateStatus(this.#adapter.kind, workload, status),
       signal,
     );
-    const source = { component: this.#shape.kind.kind.toLowerCase() };
+    const source = { component: this.#adapter.kind.kind.toLowerCase() };
     const target = status.revisions?.at(-1);
     if (
       status.phase !== workload.status.phase &&

@@ -2,14 +2,16 @@ import type { Informer } from "../../../api/client/informer.ts";
 import { type ConfigMap, ConfigMaps } from "../../../api/objects/config-map.ts";
 import {
   type ApiObject,
-  refInNamespace,
-  keyOf,
   controllerId,
+  keyOf,
   ownedBy,
   ownerId,
+  refInNamespace,
 } from "../../../api/objects/meta.ts";
+import type { ConfigProblem } from "../../../api/objects/reasons.ts";
 import { type Secret, Secrets } from "../../../api/objects/secret.ts";
 import { dataOf } from "../../../api/objects/task/accessors.ts";
+import { kindOfSource } from "../../../api/objects/task/references.ts";
 import { configVersion, type Revision, type Template } from "../../../api/objects/template.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
 import { sha256 } from "../../../system/digest.ts";
@@ -20,7 +22,7 @@ export interface Survey {
   versions: Record<string, string>;
   copies: Record<string, string>;
   /** A required one that does not exist. */
-  missing: string | undefined;
+  missing: ConfigProblem | undefined;
   /** Makes the copies. */
   freeze(): Promise<unknown>;
 }
@@ -64,7 +66,7 @@ export class FrozenConfig {
         source === "secrets" ? [Secrets, this.secrets] : [ConfigMaps, this.configMaps];
       const original = fresh ? await client.find<Secret | ConfigMap>(kind, ref) : cache.get(ref);
       if (original === undefined) {
-        if (!optional) survey.missing ??= `${kind.singular} ${name}`;
+        if (!optional) survey.missing ??= { kind: kindOfSource(source), name, problem: "NotFound" };
         continue;
       }
       const copy = `${name.slice(0, 200)}-${sha256(owner.metadata.uid + configVersion(original)).slice(0, 10)}`;

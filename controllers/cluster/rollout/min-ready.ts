@@ -1,6 +1,6 @@
 import { isReady, type Task } from "../../../api/objects/task.ts";
 
-export const PROBATION_MS = 1000;
+export const MIN_READY_MS = 1000;
 
 /**
  * A task without a readiness probe is ready the moment it starts, even if it is about to crash.
@@ -20,7 +20,7 @@ export class MinReadyTracker {
       const attempt = `${task.metadata.uid} ${task.status.binding} ${task.status.attempts}`;
       const at = before?.get(attempt) ?? now;
       since.set(attempt, at);
-      if (now - at < PROBATION_MS) held.add(task);
+      if (now - at < MIN_READY_MS) held.add(task);
     }
     if (since.size > 0) this.#since.set(workload, since);
     else this.forget(workload);

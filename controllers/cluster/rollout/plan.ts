@@ -1,4 +1,5 @@
 import { isDeleting } from "../../../api/objects/meta.ts";
+import { hasReason } from "../../../api/objects/reasons.ts";
 import { isReady, phaseOf, type Task } from "../../../api/objects/task.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 
@@ -52,7 +53,7 @@ export function planRollout(
   const states = Array.from(bySlot, ([slot, all]) => {
     const present = all.filter((task) => !isDeleting(task));
     const fresh = present.find(
-      (task) => !isOld(task) && !isEvicted(task) && task.status.reason !== "NodeDeleted",
+      (task) => !isOld(task) && !isEvicted(task) && !hasReason(task.status, "NodeDeleted"),
     );
     return {
       slot,
@@ -71,7 +72,7 @@ export function planRollout(
 
   for (const { slot, all, fresh, stale, available } of states) {
     const serving = stale.filter(isServed);
-    const evicted = stale.find((task) => isEvicted(task) || task.status.reason === "NodeDeleted");
+    const evicted = stale.find((task) => isEvicted(task) || hasReason(task.status, "NodeDeleted"));
     const surges =
       !strategy.exclusive &&
       fresh === undefined &&

@@ -1,4 +1,5 @@
 import { conditionStatus, withCondition } from "../../../api/objects/meta.ts";
+import type { Cause } from "../../../api/objects/reasons.ts";
 import { hasStarted, type Task } from "../../../api/objects/task.ts";
 import type { RolloutPlan } from "./plan.ts";
 import { type RevisionHistory, type RolloutStatus, targetOf } from "./revisions.ts";
@@ -6,13 +7,15 @@ import { type RevisionHistory, type RolloutStatus, targetOf } from "./revisions.
 const UNDONE =
   "it runs the earlier config that `rollout undo` returned to; `rollout restart` takes up the present one";
 
+export type Blocked = Omit<Cause, "reason">;
+
 export interface RolloutState {
   history: RevisionHistory;
   plan: RolloutPlan;
   slots: number;
   tasks: readonly Task[];
   /** What keeps the rollout from starting or going on, other than its tasks. */
-  startError: string | undefined;
+  blocked: Blocked | undefined;
   overdue: boolean;
 }
 
@@ -39,11 +42,11 @@ export function blockingReason({ firstUnready }: RolloutPlan): string {
 
 export function rolloutStatus(
   previous: RolloutStatus,
-  standing: RolloutState,
+  state: RolloutState,
   now: string,
 ): RolloutStatus {
-  const { history, plan, slots, tasks } = standing;
-  const { phase, message } = phaseOf(standing);
+  const { history, plan, slots, tasks } = state;
+  const { phase, message, details } = phaseOf(state);
   const available = withCondition(
     previous.conditions,
     { type: "Available", status: conditionStatus(plan.ready === slots) },
@@ -53,6 +56,7 @@ export function rolloutStatus(
     ...history,
     phase,
     message,
+    details,
     desiredReplicas: slots,
     replicas: tasks.length,
     startedReplicas: tasks.filter(hasStarted).length,
@@ -70,13 +74,13 @@ export function rolloutStatus(
   };
 }
 
-function phaseOf(standing: RolloutState): Pick<RolloutStatus, "phase" | "message"> {
-  const { history, plan, slots, startError, overdue } = standing;
+function phaseOf(state: RolloutState): Pick<RolloutStatus, "phase" | "message" | "details"> {
+  const { history, plan, slots, blocked, overdue } = state;
   if (history.override?.failure !== undefined) {
     return { phase: "RolledBack", message: history.override.failure };
   }
-  if (startError !== undefined) return { phase: "Stalled", message: startError };
-  if (isComplete(standing)) return { phase: "Ready", message: history.override && UNDONE };
+  if (blocked !== undefined) return { phase: "Stalled", ...blocked };
+  if (isComplete(state)) return { phase: "Ready", message: history.override && UNDONE };
   if (overdue) {
     return {
       phase: "Stalled",

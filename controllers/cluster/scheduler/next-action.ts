@@ -1,27 +1,33 @@
 import { isDeleting, withCondition } from "../../../api/objects/meta.ts";
+import type { Cause } from "../../../api/objects/reasons.ts";
 import { approverOf, isCurrent, isStopRequested, type Task } from "../../../api/objects/task.ts";
-import { gateOf, shouldUnskip, type Lookup } from "../../../api/objects/task/gate.ts";
 import {
   dependenciesOf,
   hostPortsOf,
   isGate,
   requestsOf,
 } from "../../../api/objects/task/accessors.ts";
+import {
+  describeDependencies,
+  gateOf,
+  type Lookup,
+  shouldUnskip,
+} from "../../../api/objects/task/gate.ts";
 import { hostAccessOf } from "../../../api/objects/task/rules.ts";
-import { isActive, type TaskStatus, unbound } from "../../../api/objects/task/status.ts";
+import {
+  isActive,
+  type Phase,
+  type TaskStatus,
+  unbound,
+} from "../../../api/objects/task/status.ts";
 import { writerConflict } from "../../../api/objects/task/writers.ts";
 import { describeProblem } from "../../../api/schema/field-error.ts";
-
-export interface Hold {
-  reason: string;
-  message: string;
-}
 
 /** What the scheduler has to do about a task. */
 export type NextAction =
   | { next: "nothing" }
   | { next: "move"; status: TaskStatus }
-  | { next: "hold"; hold: Hold }
+  | { next: "hold"; hold: Cause }
   | { next: "place" };
 
 export interface ClusterLookup extends Lookup {
@@ -40,13 +46,15 @@ export function nextAction(task: Task, lookup: ClusterLookup, now: () => string)
       : { next: "move", status: fresh(task) };
   }
 
-  const finish = (ending: TaskStatus["phase"], reason: string, message: string): NextAction => ({
+  const finish = (end: Phase, cause: Cause): NextAction => ({
     next: "move",
-    status: { ...fresh(task), phase: ending, reason, message, finishedAt: now() },
+    status: { ...fresh(task), phase: end, ...cause, finishedAt: now() },
   });
-  if (isStopRequested(task)) return finish("Stopped", "Stopped", "stopped before it started");
+  if (isStopRequested(task)) {
+    return finish("Stopped", { reason: "Stopped", message: "stopped before it started" });
+  }
   const gate = gateOf(task, lookup);
-  if (gate.state === "never") return finish("Skipped", "DependencyNotMet", gate.message);
+  if (gate.state === "never") return finish("Skipped", gate.cause);
   if (gate.state === "unapproved") {
     return {
       next: "hold",
@@ -59,10 +67,15 @@ export function nextAction(task: Task, lookup: ClusterLookup, now: () => string)
   if (gate.state === "waiting") {
     return {
       next: "hold",
-      hold: { reason: "WaitingForDependency", message: `waits for ${listDependencies(task)}` },
+      hold: {
+        reason: "WaitingForDependency",
+        message: `waits for ${describeDependencies(dependenciesOf(task.spec))}`,
+      },
     };
   }
-  if (isGate(task.spec)) return finish("Completed", "Approved", `approved by ${approverOf(task)}`);
+  if (isGate(task.spec)) {
+    return finish("Completed", { reason: "Approved", message: `approved by ${approverOf(task)}` });
+  }
   const hold = hostAccessHold(task, lookup) ?? predecessorHold(task, lookup);
   return hold === undefined ? { next: "place" } : { next: "hold", hold };
 }
@@ -71,7 +84,7 @@ export function nextAction(task: Task, lookup: ClusterLookup, now: () => string)
 function hostAccessHold(
   { metadata: { namespace = "" }, spec }: Task,
   lookup: ClusterLookup,
-): Hold | undefined {
+): Cause | undefined {
   const [need] = lookup.hasHostAccess(namespace) ? [] : hostAccessOf(spec);
   return (
     need && {
@@ -82,7 +95,7 @@ function hostAccessHold(
 }
 
 /** A rollout keeps its own tasks apart, but knows nothing of those of an earlier object of its name. */
-function predecessorHold(task: Task, lookup: ClusterLookup): Hold | undefined {
+function predecessorHold(task: Task, lookup: ClusterLookup): Cause | undefined {
   for (const other of lookup.predecessorsOf(task)) {
     const isPinnedElsewhere =
       (task.spec.nodeName ?? other.status.nodeName) !== other.status.nodeName;
@@ -93,22 +106,11 @@ function predecessorHold(task: Task, lookup: ClusterLookup): Hold | undefined {
   return undefined;
 }
 
-/** All of them, and not just the unmet ones, so that the status is written once. */
-function listDependencies({ spec }: Task): string {
-  const names = dependenciesOf(spec).map(
-    ({ kind, name, when }) =>
-      `${kind === "Deployment" ? "deployment " : ""}${name}${when ? ` (${when})` : ""}`,
-  );
-  return names.length > 5
-    ? `${names.slice(0, 4).join(", ")} and ${names.length - 4} more`
-    : names.join(", ");
-}
-
 function fresh({ status, metadata }: Task): TaskStatus {
   return unbound(status, metadata.generation);
 }
 
-export function heldStatus(task: Task, hold: Hold, now: string): TaskStatus {
+export function heldStatus(task: Task, hold: Cause, now: string): TaskStatus {
   return {
     ...fresh(task),
     ...hold,

@@ -1,7 +1,8 @@
 import { expect, test } from "vitest";
 import { SchedulerCache } from "./cache.ts";
-import { requirementsOf, place } from "./placement.ts";
+import { requirementsOf } from "./filters.ts";
 import { boundStatus } from "./next-action.ts";
+import { place } from "./placement.ts";
 
 /** Places tasks one after another on nodes of 4 cores and 4Gi, and returns where each went or why it did not. */
 function placeAll(nodes, specs) {

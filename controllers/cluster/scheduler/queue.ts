@@ -1,4 +1,5 @@
-import { keyOf, controllerOf } from "../../../api/objects/meta.ts";
+import { controllerOf, keyOf } from "../../../api/objects/meta.ts";
+import type { Cause } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import {
   hostPortsOf,
@@ -6,6 +7,7 @@ import {
   runtimeOf,
   volumesOf,
 } from "../../../api/objects/task/accessors.ts";
+import { TASK_DEFAULTS } from "../../../api/objects/task/spec.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
 import { byText } from "../../../system/json.ts";
 import { groupOf } from "./cache.ts";
@@ -24,7 +26,7 @@ export interface EquivalenceClass {
   /** Sorted, with the next to be placed last. */
   queuedTasks: QueuedTask[];
   /** Why the first could not be placed. */
-  blocked: { reason: string; message: string } | undefined;
+  blocked: Cause | undefined;
   /** Whether anything relevant has changed since then. */
   worthTrying: boolean;
 }
@@ -58,23 +60,23 @@ function equivalenceKey(task: Task): string {
 
 /** The tasks that wait only for a node. */
 export class SchedulingQueue {
-  readonly lines = new Map<string, EquivalenceClass>();
+  readonly classes = new Map<string, EquivalenceClass>();
   readonly #places = new Map<
     string,
-    { line: EquivalenceClass; queued: QueuedTask; spec: string }
+    { equivalents: EquivalenceClass; queued: QueuedTask; spec: string }
   >();
 
-  /** Returns its line. */
+  /** Returns its class. */
   enter(task: Task): EquivalenceClass {
     const { metadata, spec } = task;
     const key = keyOf(metadata);
     const version = `${metadata.uid}/${metadata.generation}`;
     const place = this.#places.get(key);
-    if (place?.spec === version) return place.line;
+    if (place?.spec === version) return place.equivalents;
     this.leave(key);
 
     const shape = equivalenceKey(task);
-    const line = this.lines.get(shape) ?? {
+    const equivalents = this.classes.get(shape) ?? {
       shape,
       group: groupOf(task),
       queuedTasks: [],
@@ -83,32 +85,32 @@ export class SchedulingQueue {
     };
     const queued = {
       key,
-      priority: spec.priority ?? 0,
+      priority: spec.priority ?? TASK_DEFAULTS.priority,
       created: metadata.creationTimestamp,
       order: Number(metadata.annotations?.[Annotation.order] ?? 0),
     };
-    line.queuedTasks.splice(indexFor(line.queuedTasks, queued), 0, queued);
-    this.lines.set(shape, line);
-    this.#places.set(key, { line, queued, spec: version });
-    return line;
+    equivalents.queuedTasks.splice(indexFor(equivalents.queuedTasks, queued), 0, queued);
+    this.classes.set(shape, equivalents);
+    this.#places.set(key, { equivalents, queued, spec: version });
+    return equivalents;
   }
 
   leave(key: string): void {
     const place = this.#places.get(key);
     if (place === undefined) return;
-    const { line, queued } = place;
+    const { equivalents, queued } = place;
     this.#places.delete(key);
-    line.queuedTasks.splice(indexFor(line.queuedTasks, queued), 1);
-    if (line.queuedTasks.length === 0) this.lines.delete(line.shape);
+    equivalents.queuedTasks.splice(indexFor(equivalents.queuedTasks, queued), 1);
+    if (equivalents.queuedTasks.length === 0) this.classes.delete(equivalents.shape);
   }
 
   classOf(key: string): EquivalenceClass | undefined {
-    return this.#places.get(key)?.line;
+    return this.#places.get(key)?.equivalents;
   }
 
   /** Room has been made, or a node or volume has changed. */
   reopen(): void {
-    for (const line of this.lines.values()) line.worthTrying = true;
+    for (const equivalents of this.classes.values()) equivalents.worthTrying = true;
   }
 }
 

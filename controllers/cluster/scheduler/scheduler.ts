@@ -1,8 +1,9 @@
 import type { Informer } from "../../../api/client/informer.ts";
-import { Deployments, isServing, isRollingOut } from "../../../api/objects/deployment.ts";
-import { refInNamespace, isDeleting, keyOf } from "../../../api/objects/meta.ts";
+import { Deployments, isRollingOut, isServing } from "../../../api/objects/deployment.ts";
+import { isDeleting, keyOf, refInNamespace } from "../../../api/objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../../api/objects/namespace.ts";
 import { Nodes } from "../../../api/objects/node.ts";
+import type { Cause } from "../../../api/objects/reasons.ts";
 import {
   hasFinished,
   hasStarted,
@@ -12,23 +13,19 @@ import {
   type Task,
   Tasks,
 } from "../../../api/objects/task.ts";
-import { edgesOf, isSkippedForNow } from "../../../api/objects/task/gate.ts";
 import { volumesOf } from "../../../api/objects/task/accessors.ts";
+import { edgesOf, isSkippedForNow } from "../../../api/objects/task/gate.ts";
 import type { TaskStatus } from "../../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
 import { timestamp } from "../../../system/clock.ts";
+import { sameJson } from "../../../system/json.ts";
 import { type Context, informerOf, type Loop } from "../../loop/context.ts";
-import { type Result, Reconciler } from "../../loop/reconciler.ts";
+import { Reconciler, type Result } from "../../loop/reconciler.ts";
 import { ActiveTasks } from "./active-tasks.ts";
-import { SchedulerCache, groupOf } from "./cache.ts";
-import { requirementsOf, place } from "./placement.ts";
-import {
-  boundStatus,
-  type ClusterLookup,
-  heldStatus,
-  type Hold,
-  nextAction,
-} from "./next-action.ts";
+import { groupOf, SchedulerCache } from "./cache.ts";
+import { requirementsOf } from "./filters.ts";
+import { boundStatus, type ClusterLookup, heldStatus, nextAction } from "./next-action.ts";
+import { place } from "./placement.ts";
 import { compareQueued, type EquivalenceClass, SchedulingQueue } from "./queue.ts";
 import { Writes } from "./writes.ts";
 
@@ -48,14 +45,14 @@ class Scheduler {
   readonly #volumes: Informer<Volume>;
   readonly #lookup: ClusterLookup;
   readonly #cache = new SchedulerCache();
-  readonly #room = new SchedulingQueue();
+  readonly #queue = new SchedulingQueue();
   readonly #writes: Writes;
   /** Tasks that have to be looked at again. */
   readonly #changed = new Set<string>();
   /** Tasks that wait for a predecessor to stop. */
   readonly #successors = new Set<string>();
-  /** Tasks whose status may not say why they wait. A hold that is not given is their line's. */
-  readonly #unexplained = new Map<string, { since: number; hold?: Hold }>();
+  /** Tasks whose status may not say why they wait. A hold that is not given is their class's. */
+  readonly #unexplained = new Map<string, { since: number; hold?: Cause }>();
 
   constructor(context: Context) {
     this.#context = context;
@@ -87,7 +84,7 @@ class Scheduler {
       const key = keyOf(task.metadata);
       this.#writes.settle(key);
       this.#changed.add(key);
-      if (this.#cache.setTask(task, after?.status)) this.#room.reopen();
+      if (this.#cache.setTask(task, after?.status)) this.#queue.reopen();
       if (outcomeOf(after) !== outcomeOf(before)) wake(key);
       if (active.change(after, before)) {
         for (const successor of this.#successors) this.#changed.add(successor);
@@ -104,11 +101,11 @@ class Scheduler {
     );
     nodes.onChange((after, before) => {
       this.#cache.setNode((after ?? before)?.metadata.name ?? "", after);
-      this.#room.reopen();
+      this.#queue.reopen();
     });
     this.#volumes.onChange((after, before) => {
       this.#cache.changeVolume(after, before);
-      this.#room.reopen();
+      this.#queue.reopen();
     });
     const always = (): string => CLUSTER;
     this.#reconciler = new Reconciler({ ...context, reconcile: (_, signal) => this.#pass(signal) })
@@ -149,8 +146,8 @@ class Scheduler {
       this.#successors.add(key);
     } else this.#successors.delete(key);
     const waitsForNode = task !== undefined && action?.next === "place" && !this.#writes.binds(key);
-    if (waitsForNode) this.#room.enter(task);
-    else this.#room.leave(key);
+    if (waitsForNode) this.#queue.enter(task);
+    else this.#queue.leave(key);
     if (waitsForNode || action?.next === "hold") {
       this.#noteUnexplained(key, action?.next === "hold" ? action.hold : undefined);
     } else this.#unexplained.delete(key);
@@ -162,26 +159,26 @@ class Scheduler {
   /** Binds tasks, best first. Stops early if a Volume has to be placed. */
   #placeWaiting(signal: AbortSignal): { volume: Volume; node: string } | undefined {
     const open = new Set(
-      Array.from(this.#room.lines.values()).filter(
-        (line) => line.worthTrying || line.group?.limit === 1,
+      Array.from(this.#queue.classes.values()).filter(
+        (equivalents) => equivalents.worthTrying || equivalents.group?.limit === 1,
       ),
     );
     const stalledGroups = new Set<string>();
     while (this.#writes.size < MAX_WRITES) {
-      const line = firstOf(open);
-      const task = this.#tasks.get(line?.queuedTasks.at(-1)?.key ?? "");
-      if (line === undefined || task === undefined) return undefined;
-      const { group } = line;
+      const equivalents = firstOf(open);
+      const task = this.#tasks.get(equivalents?.queuedTasks.at(-1)?.key ?? "");
+      if (equivalents === undefined || task === undefined) return undefined;
+      const { group } = equivalents;
       const behindItsGroup =
         group !== undefined &&
         (stalledGroups.has(group.id) ||
           this.#writes.moving((other) => groupOf(other)?.id === group.id));
       const outcome =
-        !line.worthTrying || behindItsGroup || this.#writes.has(keyOf(task.metadata))
+        !equivalents.worthTrying || behindItsGroup || this.#writes.has(keyOf(task.metadata))
           ? "later"
-          : this.#tryPlacing(task, line, signal);
+          : this.#tryPlacing(task, equivalents, signal);
       if (typeof outcome === "object") return outcome;
-      if (outcome === "later" || line.queuedTasks.length === 0) open.delete(line);
+      if (outcome === "later" || equivalents.queuedTasks.length === 0) open.delete(equivalents);
       // In file order, nothing overtakes a task that has to wait.
       if (outcome === "later" && group?.limit === 1) stalledGroups.add(group.id);
     }
@@ -190,12 +187,12 @@ class Scheduler {
 
   #tryPlacing(
     task: Task,
-    line: EquivalenceClass,
+    equivalents: EquivalenceClass,
     signal: AbortSignal,
   ): "bound" | "later" | { volume: Volume; node: string } {
-    const { group } = line;
+    const { group } = equivalents;
     if (group !== undefined && this.#cache.activeInGroup.of(group.id) >= group.limit) {
-      return this.#block(line, {
+      return this.#block(equivalents, {
         reason: "WaitingForTurn",
         message: `waits for its turn: its Run has a parallelism of ${group.limit}`,
       });
@@ -204,7 +201,7 @@ class Scheduler {
     for (const name of volumesOf(task.spec)) {
       const volume = this.#volumes.get(refInNamespace(task, name));
       if (volume === undefined || isDeleting(volume)) {
-        return this.#block(line, {
+        return this.#block(equivalents, {
           reason: "VolumeMissing",
           message: `volume ${name} ${volume ? "is being deleted" : "does not exist"}`,
         });
@@ -212,28 +209,26 @@ class Scheduler {
       volumes.push(volume);
     }
     const placement = place(requirementsOf(task, volumes), this.#cache);
-    if ("message" in placement) {
-      return this.#block(line, { reason: "Unschedulable", message: placement.message });
-    }
+    if ("reason" in placement) return this.#block(equivalents, placement);
     const volume = volumes.find(({ status }) => status.nodeName === undefined);
     if (volume !== undefined) return { volume, node: placement.node };
 
-    this.#room.leave(keyOf(task.metadata));
+    this.#queue.leave(keyOf(task.metadata));
     this.#unexplained.delete(keyOf(task.metadata));
     this.#write(task, boundStatus(task, placement.node, timestamp(this.#context.clock)), signal);
     return "bound";
   }
 
-  #block(line: EquivalenceClass, hold: Hold): "later" {
-    if (hold.message !== line.blocked?.message) {
-      for (const { key } of line.queuedTasks) this.#noteUnexplained(key, undefined);
+  #block(equivalents: EquivalenceClass, hold: Cause): "later" {
+    if (hold.message !== equivalents.blocked?.message) {
+      for (const { key } of equivalents.queuedTasks) this.#noteUnexplained(key, undefined);
     }
-    line.blocked = hold;
-    line.worthTrying = false;
+    equivalents.blocked = hold;
+    equivalents.worthTrying = false;
     return "later";
   }
 
-  #noteUnexplained(key: string, hold: Hold | undefined): void {
+  #noteUnexplained(key: string, hold: Cause | undefined): void {
     this.#unexplained.set(key, {
       since: this.#unexplained.get(key)?.since ?? this.#context.clock.now(),
       hold,
@@ -250,12 +245,14 @@ class Scheduler {
       }
       this.#unexplained.delete(key);
       const task = this.#tasks.get(key);
-      const hold = given ?? this.#room.classOf(key)?.blocked;
+      const hold = given ?? this.#queue.classOf(key)?.blocked;
       if (
         task === undefined ||
         hold === undefined ||
         this.#writes.has(key) ||
-        (isCurrent(task) && task.status.message === hold.message)
+        (isCurrent(task) &&
+          task.status.message === hold.message &&
+          sameJson(task.status.details, hold.details))
       ) {
         continue;
       }
@@ -274,15 +271,16 @@ class Scheduler {
 function outcomeOf(task: Task | undefined): string {
   if (task === undefined) return "";
   if (hasFinished(task)) return phaseOf(task);
-  return isReady(task) ? "Ready" : hasStarted(task) ? "Started" : "";
+  if (isReady(task)) return "Ready";
+  return hasStarted(task) ? "Started" : "";
 }
 
-function firstOf(lines: Iterable<EquivalenceClass>): EquivalenceClass | undefined {
+function firstOf(classes: Iterable<EquivalenceClass>): EquivalenceClass | undefined {
   let first: EquivalenceClass | undefined;
-  for (const line of lines) {
-    const [queued, best] = [line.queuedTasks.at(-1), first?.queuedTasks.at(-1)];
+  for (const equivalents of classes) {
+    const [queued, best] = [equivalents.queuedTasks.at(-1), first?.queuedTasks.at(-1)];
     if (queued !== undefined && (best === undefined || compareQueued(queued, best) < 0)) {
-      first = line;
+      first = equivalents;
     }
   }
   return first;

@@ -75,7 +75,8 @@ export class IngressServer {
   }
 
   async #converge(any: boolean): Promise<Result> {
-    const problems = this.#loadCertificates(this.#table.secrets);
+    const certificates = this.#loadCertificates(this.#table.secrets);
+    const problems = certificates.map(({ message }) => message);
     this.#wanted = { http: any, https: this.#secrets.size > 0 };
     for (const scheme of ["http", "https"] as const) {
       if (!this.#wanted[scheme]) {
@@ -86,8 +87,9 @@ export class IngressServer {
       }
     }
     const message = problems.length > 0 ? problems.join("; ") : undefined;
+    const details = certificates.length > 0 ? { certificates } : undefined;
     const conditions = any
-      ? [{ type: "IngressReady", status: conditionStatus(message === undefined), message }]
+      ? [{ type: "IngressReady", status: conditionStatus(message === undefined), message, details }]
       : [];
     if (!sameJson(conditions, this.conditions)) {
       if (message !== undefined) {
@@ -128,11 +130,11 @@ export class IngressServer {
   }
 
   /** Returns what is wrong with any of them. A certificate that goes bad stays as it last was. */
-  #loadCertificates(keys: ReadonlySet<string>): string[] {
+  #loadCertificates(keys: ReadonlySet<string>): { secret: string; message: string }[] {
     for (const [key, { stop }] of this.#secrets) {
       if (!keys.has(key) && this.#secrets.delete(key)) stop.abort();
     }
-    const problems: string[] = [];
+    const problems: { secret: string; message: string }[] = [];
     const contexts = new Map(Array.from(this.#contexts).filter(([key]) => keys.has(key)));
     for (const key of keys) {
       const informer = this.#secrets.get(key)?.informer ?? this.#watch(key);
@@ -145,7 +147,8 @@ export class IngressServer {
         }
         contexts.set(key, createSecureContext({ cert, key: privateKey }));
       } catch (error) {
-        if (informer.synced) problems.push(`secret ${key} cannot be used: ${messageOf(error)}`);
+        const message = `secret ${key} cannot be used: ${messageOf(error)}`;
+        if (informer.synced) problems.push({ secret: key, message });
       }
     }
     this.#contexts = contexts;

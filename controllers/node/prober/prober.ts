@@ -1,11 +1,12 @@
-import type { Probe } from "../../../api/objects/task/probe.ts";
+import type { Cause } from "../../../api/objects/reasons.ts";
+import { type Probe, PROBE_DEFAULTS } from "../../../api/objects/task/probe.ts";
 import { type Clock, sleep } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
-import { type Runnable, runAll } from "../../../system/lifetime.ts";
+import { runAll, type Runnable } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
-import { runProbe, type TaskAccess, type ProbeResult, RuntimeDown } from "../runtime/actions.ts";
-import type { Assignment, Health } from "../state/assignment.ts";
+import { type ProbeResult, runProbe, RuntimeDown, type TaskAccess } from "../runtime/actions.ts";
 import type { AssignmentStore } from "../state/assignment-store.ts";
+import type { Assignment, Health } from "../state/assignment.ts";
 
 /** Until it first passes, readiness is tried this often at least, so a rollout does not wait out a long period. */
 const EAGER_MS = 1000;
@@ -33,12 +34,12 @@ export function prober(parts: {
     signal: AbortSignal,
   ): AsyncIterable<ProbeCounts> {
     const {
-      initialDelaySeconds = 0,
-      periodSeconds = 10,
-      timeoutSeconds = 1,
-      successThreshold = 1,
-      failureThreshold = 3,
-    } = probe;
+      initialDelaySeconds,
+      periodSeconds,
+      timeoutSeconds,
+      successThreshold,
+      failureThreshold,
+    } = { ...PROBE_DEFAULTS, ...probe };
     await sleep(
       clock,
       Math.min(
@@ -104,7 +105,7 @@ export function prober(parts: {
     )) {
       if (result.passed && counts) break;
       if (result.passed) continue;
-      const cause = {
+      const cause: Cause = {
         reason: "StartupProbeFailed",
         message: `the start-up probe failed: ${result.answer}`,
       };
@@ -136,19 +137,16 @@ export function prober(parts: {
         }
       }
     };
-    let complainedAt = -Infinity;
+    let lastFailureAt = -Infinity;
     /** An answer that differs each time must not mean a write to the cluster each time. */
-    function latest(
-      { lastProbeFailure }: Health,
-      next: NonNullable<Health["lastProbeFailure"]>,
-    ): Health["lastProbeFailure"] {
+    function latest({ lastProbeFailure }: Health, next: Cause): Cause {
       if (
         lastProbeFailure !== undefined &&
-        (lastProbeFailure.message === next.message || clock.now() - complainedAt < 2000)
+        (lastProbeFailure.message === next.message || clock.now() - lastFailureAt < 2000)
       ) {
         return lastProbeFailure;
       }
-      complainedAt = clock.now();
+      lastFailureAt = clock.now();
       return next;
     }
     const liveness: Runnable = async (stop) => {

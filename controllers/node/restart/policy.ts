@@ -1,3 +1,4 @@
+import { backoffOf } from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { millis } from "../../../api/schema/units.ts";
 import { exponential } from "../../../system/clock.ts";
@@ -18,7 +19,7 @@ export function afterTermination(
     return { kind: "finish", phase: termination.succeeded ? "Completed" : "Failed" };
   }
 
-  const { initial = "1s", max = "1m", resetAfter = "1m" } = spec.backoff ?? {};
+  const { initial, max, resetAfter } = backoffOf(spec);
   const lastedMs =
     Date.parse(termination.finishedAt) -
     Date.parse(termination.startedAt ?? termination.finishedAt);

@@ -1,11 +1,12 @@
+import type { Cause } from "../../../api/objects/reasons.ts";
 import { HISTORY_LENGTH } from "../../../api/objects/task/status.ts";
 import { millis } from "../../../api/schema/units.ts";
 import { type Clock, timestamp } from "../../../system/clock.ts";
 import type { Runnable } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
-import type { Assignment, Termination } from "../state/assignment.ts";
-import type { AssignmentStore } from "../state/assignment-store.ts";
 import type { Result } from "../../loop/reconciler.ts";
+import type { AssignmentStore } from "../state/assignment-store.ts";
+import type { Assignment, Termination } from "../state/assignment.ts";
 import { afterTermination } from "./policy.ts";
 
 /** The one authority on when an attempt is given up, and whether another follows. */
@@ -23,7 +24,7 @@ export function restartController(parts: {
       attempt: { number },
       desiredState,
     } = assignment;
-    const { exitCode, reason, message, startedAt, finishedAt } = termination;
+    const { exitCode, reason, message, details, startedAt, finishedAt } = termination;
     const nodeName = task.status.nodeName ?? "";
     const history = [
       ...assignment.history,
@@ -33,6 +34,7 @@ export function restartController(parts: {
         exitCode,
         reason,
         message: message || undefined,
+        details,
         startedAt,
         finishedAt,
       },
@@ -64,7 +66,7 @@ export function restartController(parts: {
     if (outcome !== undefined) return undefined;
     if (attempt.state === "ended") return conclude(assignment, attempt.termination);
     if (attempt.state === "waiting" && desiredState !== "run") {
-      const termination = {
+      const termination: Termination = {
         succeeded: false,
         stopped: true,
         reason: "Stopped",
@@ -82,7 +84,7 @@ export function restartController(parts: {
       spec.timeout === undefined
         ? Infinity
         : Date.parse(attempt.placed.startedAt) + millis(spec.timeout) - clock.date();
-    const kill =
+    const kill: Cause | undefined =
       attempt.health?.fatalProbeFailure ??
       (leftMs <= 0
         ? { reason: "Timeout", message: `it ran past its timeout of ${spec.timeout}` }

@@ -2,8 +2,8 @@ import { once } from "node:events";
 import { type IncomingMessage, request } from "node:http";
 import type { Duplex } from "node:stream";
 import { connect as tlsConnect } from "node:tls";
-import { type Action, argvOf } from "../../../api/objects/task/probe.ts";
 import { portNumber } from "../../../api/objects/task/accessors.ts";
+import { type Action, argvOf, PROBE_DEFAULTS } from "../../../api/objects/task/probe.ts";
 import type { Clock } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { unsafeCast } from "../../../system/json.ts";
@@ -62,7 +62,9 @@ export async function runProbe(
 }
 
 function describe({ httpGet, tcpSocket }: Action): string {
-  if (httpGet !== undefined) return `GET ${httpGet.path ?? "/"} on port ${httpGet.port}`;
+  if (httpGet !== undefined) {
+    return `GET ${httpGet.path ?? PROBE_DEFAULTS.path} on port ${httpGet.port}`;
+  }
   return tcpSocket === undefined ? "its command" : `port ${tcpSocket.port}`;
 }
 
@@ -83,7 +85,7 @@ async function failureOf(
   onAbort(signal, () => socket.destroy());
   if (httpGet === undefined) return undefined;
 
-  const { path = "/", scheme, httpHeaders = [] } = httpGet;
+  const { path = PROBE_DEFAULTS.path, scheme, httpHeaders = [] } = httpGet;
   const outgoing = request({
     path: path.startsWith("/") ? path : `/${path}`,
     headers: {

@@ -1,8 +1,9 @@
 import type { Duplex, Readable, Writable } from "node:stream";
+import type { Cause, Details, Reason } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import type { Container } from "../../../api/objects/task/container.ts";
 import type { Bytes } from "../../../system/bytes.ts";
-import type { Cause, RunningState } from "../state/assignment.ts";
+import type { RetryClass, RunningState } from "../state/assignment.ts";
 
 /** Names one container of one attempt. To the process runtime, a container is a process group. */
 export interface ContainerRef {
@@ -119,24 +120,22 @@ export interface Runtime {
 
 /** Why an attempt cannot start. */
 export class StartError extends Error implements Cause {
-  readonly reason: string;
-  /**
-   * `wait`: it may pass, so the same attempt is tried again. `pull`: likewise, but not for ever.
-   * `attempt`: the attempt has failed. `task`: so would every other.
-   */
-  readonly retryClass: "wait" | "pull" | "attempt" | "task";
+  readonly reason: Reason;
+  readonly retryClass: RetryClass;
   readonly exitCode: number | undefined;
+  readonly details: Details | undefined;
 
   constructor(
-    retryClass: StartError["retryClass"],
-    reason: string,
+    retryClass: RetryClass,
+    reason: Reason,
     message: string,
-    exitCode?: number,
+    { exitCode, details }: { exitCode?: number; details?: Details } = {},
   ) {
     super(message);
     this.retryClass = retryClass;
     this.reason = reason;
     this.exitCode = exitCode;
+    this.details = details;
   }
 }
 

@@ -5,7 +5,7 @@ import { scoped } from "../../../system/lifetime.ts";
 import { type Result, Reconciler } from "../../loop/reconciler.ts";
 import type { Assignment, Attempt } from "./assignment.ts";
 
-/** Where a ledger keeps itself. */
+/** Where an AssignmentStore is saved. */
 export interface Persistence {
   load(): Assignment[];
   /** Each key with what it now holds. They are on disk when this returns. */

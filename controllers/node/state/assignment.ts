@@ -1,3 +1,4 @@
+import type { Cause } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import type {
   EndedAttempt,
@@ -17,11 +18,6 @@ export const DESIRED_STATES = [
 ] as const;
 
 export type DesiredState = (typeof DESIRED_STATES)[number];
-
-export interface Cause {
-  reason: string;
-  message: string;
-}
 
 export interface RunningState {
   containerID?: string;
@@ -55,6 +51,17 @@ export interface Termination extends Cause {
   maskedOutputs?: string[];
   artifacts?: SavedArtifact[];
 }
+
+/** How far a failure to start reaches. */
+export type RetryClass =
+  /** It may pass, so the same attempt is tried again. */
+  | "wait"
+  /** Likewise, but a task that runs to completion does not wait for its image for ever. */
+  | "pull"
+  /** This attempt has failed. */
+  | "attempt"
+  /** So would every other. */
+  | "task";
 
 /**
  * The agent moves an attempt from waiting to ended. The restart controller asks for kills, and

@@ -1,21 +1,32 @@
-import { isDeleting, controllerOf } from "../../../api/objects/meta.ts";
+import { controllerOf, isDeleting } from "../../../api/objects/meta.ts";
+import { byName } from "../../../api/objects/order.ts";
+import { hasReason, type Reason } from "../../../api/objects/reasons.ts";
 import { Runs } from "../../../api/objects/run.ts";
 import { hasFinished, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
 import type { EndedAttempt } from "../../../api/objects/task/status.ts";
-import { mayRetry } from "../actions.ts";
-import { byName } from "../../../api/objects/order.ts";
 import type { Action, Cell, ListView, Table, TaskView } from "../../protocol.ts";
-import { type Context, allowedAction } from "./context.ts";
+import { mayRetry } from "../actions.ts";
+import { allowedAction, type Context } from "./context.ts";
 import { detailOf } from "./detail.ts";
 import { ago, type Columns, lasted, linkTo, tableOf } from "./table.ts";
+
+const SHOWN_AS_STATUS: Reason[] = [
+  "AwaitingApproval",
+  "Unschedulable",
+  "BackOff",
+  "NotReady",
+  "NodeLost",
+  "ImagePullFailed",
+  "ConfigMissing",
+  "VolumeMissing",
+  "ArtifactMissing",
+];
 
 /** Its phase, unless that would hide what is wrong or wanted. */
 export function statusOf(task: Task): string {
   if (isDeleting(task)) return "Terminating";
   const { reason = "" } = task.status;
-  const telling =
-    /^(AwaitingApproval|Unschedulable|BackOff|NotReady|NodeLost|ImagePullFailed|\w+Missing)$/;
-  return !hasFinished(task) && telling.test(reason) ? reason : phaseOf(task);
+  return !hasFinished(task) && hasReason(task.status, ...SHOWN_AS_STATUS) ? reason : phaseOf(task);
 }
 
 function nodeOf({ nodeName: name }: { nodeName?: string }): Cell | undefined {
@@ -24,7 +35,7 @@ function nodeOf({ nodeName: name }: { nodeName?: string }): Cell | undefined {
 
 /** Of its latest attempt. Between attempts, nothing is taking any time. */
 function timeOf({ status }: Task, now: number): string | undefined {
-  return status.reason === "BackOff" ? undefined : lasted(status, now);
+  return hasReason(status, "BackOff") ? undefined : lasted(status, now);
 }
 
 export function tasksTable({ snapshot, route }: Context, tasks: readonly Task[]): Table {
@@ -52,7 +63,9 @@ function actionsOn(context: Context, task: Task): Action[] {
   const run = manager?.kind === Runs.kind ? context.snapshot.find(Runs, manager.name) : undefined;
   if (!hasFinished(task)) {
     return [
-      ...(task.status.reason === "AwaitingApproval" ? allowedAction(context, "approve", task) : []),
+      ...(hasReason(task.status, "AwaitingApproval")
+        ? allowedAction(context, "approve", task)
+        : []),
       ...allowedAction(context, "stop", task),
     ];
   }

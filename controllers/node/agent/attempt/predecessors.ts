@@ -1,8 +1,9 @@
 import { keyOf } from "../../../../api/objects/meta.ts";
+import type { Cause } from "../../../../api/objects/reasons.ts";
 import type { Task } from "../../../../api/objects/task.ts";
 import { writerConflict } from "../../../../api/objects/task/writers.ts";
-import { type Assignment, type Cause, isLive } from "../../state/assignment.ts";
 import { AssignmentStore } from "../../state/assignment-store.ts";
+import { type Assignment, isLive } from "../../state/assignment.ts";
 
 /** Knows which of a node's running attempts a new one has to wait for. This is the last guard of their data. */
 export class Predecessors {

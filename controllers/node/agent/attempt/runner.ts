@@ -1,18 +1,19 @@
+import type { Cause } from "../../../../api/objects/reasons.ts";
 import { ApiError } from "../../../../api/wire/status.ts";
 import { exponential, sleep, timestamp } from "../../../../system/clock.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import { sameJson } from "../../../../system/json.ts";
-import { type TaskAccess, RuntimeDown } from "../../runtime/actions.ts";
-import type { Assignment, Cause, Termination, RunningState } from "../../state/assignment.ts";
-import { SupersededError } from "../../state/assignment-store.ts";
-import type { Result, Reconciler } from "../../../loop/reconciler.ts";
-import { maskText } from "../output/masking.ts";
+import type { Reconciler, Result } from "../../../loop/reconciler.ts";
+import { RuntimeDown, type TaskAccess } from "../../runtime/actions.ts";
 import { StartError } from "../../runtime/runtime.ts";
-import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
-import { terminationOf, STOPPED, withResults } from "./termination.ts";
+import { SupersededError } from "../../state/assignment-store.ts";
+import type { Assignment, RunningState, Termination } from "../../state/assignment.ts";
+import { type AgentContext, containerRefOf, runtimeFor } from "../context.ts";
+import { maskText } from "../output/masking.ts";
 import { Predecessors } from "./predecessors.ts";
 import { prepare, startContainers } from "./start.ts";
 import { awaitExit, stopAuxContainers, stopMain } from "./supervise.ts";
+import { STOPPED, terminationOf, withResults } from "./termination.ts";
 
 /** A task that runs to completion gives up on its image after this many pulls. */
 const MAX_PULLS = 3;
@@ -229,7 +230,9 @@ export class Runner {
       messageOf(error),
       this.#agent.assignments.get(key)?.inputs?.masks,
     ).slice(0, 1000);
-    if (error instanceof StartError) return { reason: error.reason, message };
+    if (error instanceof StartError) {
+      return { reason: error.reason, message, details: error.details };
+    }
     if (error instanceof RuntimeDown) return { reason: "RuntimeUnavailable", message };
     return { reason: error instanceof ApiError ? "WaitingForServer" : "NodeError", message };
   }

@@ -1,14 +1,15 @@
+import type { Cause } from "../../../../api/objects/reasons.ts";
 import { containersOf } from "../../../../api/objects/task/accessors.ts";
-import type { Assignment, Cause, RunningState } from "../../state/assignment.ts";
-import { gatherInputs, loginsOf } from "../launch/inputs.ts";
-import { prepareSharedMounts, launchOf, variablesOf } from "../launch/launch.ts";
-import { NETWORK_ROLE, StartError } from "../../runtime/runtime.ts";
+import { type Launch, NETWORK_ROLE, StartError } from "../../runtime/runtime.ts";
+import type { Assignment, RunningState } from "../../state/assignment.ts";
 import {
+  type AgentContext,
+  containerRefOf,
   needsNetworkContainer,
   runtimeFor,
-  containerRefOf,
-  type AgentContext,
 } from "../context.ts";
+import { gatherInputs, loginsOf } from "../launch/inputs.ts";
+import { launchOf, prepareSharedMounts, variablesOf } from "../launch/launch.ts";
 import { withinTimeout } from "./timeout.ts";
 
 type SetWaitingReason = (waitingReason: Cause) => void;
@@ -51,7 +52,7 @@ export async function prepare(
 export async function startContainers(
   agent: AgentContext,
   assignment: Assignment,
-  say: SetWaitingReason,
+  setWaitingReason: SetWaitingReason,
   signal: AbortSignal,
 ): Promise<RunningState> {
   const { spec } = assignment.task;
@@ -89,23 +90,7 @@ export async function startContainers(
       { role: container.name, container, ip, shared },
       signal,
     );
-    say({ reason: "Initializing", message: `init container ${container.name} is running` });
-    await runtime.start(launch);
-    const { exitCode, outOfMemory, cause } = await withinTimeout(
-      agent,
-      spec,
-      `init container ${container.name}`,
-      signal,
-      (bounded) => runtime.wait(launch.ref, bounded),
-    );
-    if (exitCode === 0) continue;
-    if (cause !== undefined) throw new StartError("attempt", cause.reason, cause.message, exitCode);
-    throw new StartError(
-      "attempt",
-      outOfMemory ? "OOMKilled" : "InitFailed",
-      `init container ${container.name} exited with code ${exitCode ?? "unknown"}`,
-      exitCode,
-    );
+    await runInitContainer(agent, launch, setWaitingReason, signal);
   }
   for (const container of spec.sidecars ?? []) {
     await runtime.start(
@@ -115,4 +100,34 @@ export async function startContainers(
   const launch = await launchOf(agent, assignment, { container: spec, ip, shared }, signal);
   signal.throwIfAborted();
   return runtime.start(launch);
+}
+
+async function runInitContainer(
+  agent: AgentContext,
+  launch: Launch,
+  setWaitingReason: SetWaitingReason,
+  signal: AbortSignal,
+): Promise<void> {
+  const { ref } = launch;
+  const runtime = runtimeFor(agent, ref);
+  const subject = `init container ${ref.role}`;
+  const details = { container: ref.role };
+  setWaitingReason({ reason: "Initializing", message: `${subject} is running`, details });
+  await runtime.start(launch);
+  const { exitCode, outOfMemory, cause } = await withinTimeout(
+    agent,
+    ref.task.spec,
+    subject,
+    signal,
+    (bounded) => runtime.wait(ref, bounded),
+  ).catch((error: unknown) => {
+    if (!(error instanceof StartError)) throw error;
+    throw new StartError(error.retryClass, error.reason, error.message, { details });
+  });
+  if (exitCode === 0) return;
+  const { reason, message }: Cause = cause ?? {
+    reason: outOfMemory ? "OOMKilled" : "InitFailed",
+    message: `${subject} exited with code ${exitCode ?? "unknown"}`,
+  };
+  throw new StartError("attempt", reason, message, { exitCode, details });
 }

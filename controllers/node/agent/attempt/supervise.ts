@@ -1,16 +1,16 @@
+import { type Cause, hasReason } from "../../../../api/objects/reasons.ts";
 import { graceMsOf } from "../../../../api/objects/task/accessors.ts";
+import { TASK_DEFAULTS } from "../../../../api/objects/task/spec.ts";
 import { bytes } from "../../../../api/schema/units.ts";
 import { exponential, sleep } from "../../../../system/clock.ts";
-import { scoped, type Runnable, withBackground } from "../../../../system/lifetime.ts";
+import { type Runnable, scoped, withBackground } from "../../../../system/lifetime.ts";
 import { sizeOfTree } from "../../../../system/trees.ts";
 import { runProbe, type TaskAccess } from "../../runtime/actions.ts";
-import type { Assignment, Cause } from "../../state/assignment.ts";
 import { type Exit, NETWORK_ROLE } from "../../runtime/runtime.ts";
-import { runtimeFor, containerRefOf, containerRefsOf, type AgentContext } from "../context.ts";
+import type { Assignment } from "../../state/assignment.ts";
+import { type AgentContext, containerRefOf, containerRefsOf, runtimeFor } from "../context.ts";
 
 const MEASURE_EVERY_MS = 1000;
-const DEFAULT_DRAIN_SECONDS = 2;
-
 /** Waits for a running attempt to exit, and meanwhile keeps its sidecars up and its limits kept. */
 export function awaitExit(
   agent: AgentContext,
@@ -99,8 +99,7 @@ export async function stopMain(
   const runtime = runtimeFor(agent, assignment);
   const ref = containerRefOf(assignment);
   const overLimit =
-    attempt.state === "running" &&
-    ["OOMKilled", "DiskLimitExceeded"].includes(attempt.kill?.reason ?? "");
+    attempt.state === "running" && hasReason(attempt.kill, "OOMKilled", "DiskLimitExceeded");
   if (overLimit) return runtime.stop(ref, 0, signal);
 
   const pause = (ms: number): Promise<unknown> =>
@@ -108,7 +107,7 @@ export async function stopMain(
       Promise.race([sleep(clock, ms, scope.signal), runtime.wait(ref, scope.signal)]),
     );
   if ((desiredState === "stop" || desiredState === "release") && agent.hasServed(metadata.uid)) {
-    await pause((spec.drainSeconds ?? DEFAULT_DRAIN_SECONDS) * 1000);
+    await pause((spec.drainSeconds ?? TASK_DEFAULTS.drainSeconds) * 1000);
   }
 
   const deadline = clock.now() + graceMsOf(spec);

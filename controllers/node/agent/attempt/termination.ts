@@ -1,12 +1,13 @@
 import { constants } from "node:os";
+import type { Cause } from "../../../../api/objects/reasons.ts";
 import { describeMasking } from "../../../../api/objects/task/status.ts";
-import type { Assignment, Cause, Termination, RunningState } from "../../state/assignment.ts";
+import { type Exit, StartError } from "../../runtime/runtime.ts";
 import { SupersededError } from "../../state/assignment-store.ts";
+import type { Assignment, RunningState, Termination } from "../../state/assignment.ts";
+import { type AgentContext, containerRefOf } from "../context.ts";
 import { saveArtifacts } from "../output/artifacts.ts";
 import { maskText } from "../output/masking.ts";
 import { readOutputs } from "../output/outputs.ts";
-import { type Exit, StartError } from "../../runtime/runtime.ts";
-import { containerRefOf, type AgentContext } from "../context.ts";
 import { withinTimeout } from "./timeout.ts";
 
 export const STOPPED: Cause = { reason: "Stopped", message: "it was stopped" };

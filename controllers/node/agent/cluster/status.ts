@@ -1,7 +1,8 @@
-import { isDeleting, conditionStatus, withCondition } from "../../../../api/objects/meta.ts";
+import { conditionStatus, isDeleting, withCondition } from "../../../../api/objects/meta.ts";
+import type { Cause } from "../../../../api/objects/reasons.ts";
 import type { Task } from "../../../../api/objects/task.ts";
 import { type TaskStatus, unbound } from "../../../../api/objects/task/status.ts";
-import { type Assignment, type Cause, isHealthy } from "../../state/assignment.ts";
+import { type Assignment, isHealthy } from "../../state/assignment.ts";
 
 /** The status that an assignment amounts to, given the Task as the server has it. */
 export function statusOf(assignment: Assignment, task: Task, now: string): TaskStatus {
@@ -35,7 +36,7 @@ export function statusOf(assignment: Assignment, task: Task, now: string): TaskS
       now,
     ),
     ...causeOf(assignment),
-    ...detailsOf(assignment),
+    ...attemptFieldsOf(assignment),
   };
   if (desiredState !== "release" || outcome === undefined) return status;
   if (!isDeleting(task)) return unbound(status, observedGeneration);
@@ -50,6 +51,7 @@ function causeOf({ attempt, history, desiredState, outcome }: Assignment): Parti
     return {
       reason: attempt.termination.reason,
       message: attempt.termination.message || undefined,
+      details: attempt.termination.details,
     };
   }
   if (attempt.waitingReason !== undefined) return attempt.waitingReason;
@@ -73,7 +75,7 @@ function causeOf({ attempt, history, desiredState, outcome }: Assignment): Parti
   };
 }
 
-function detailsOf({ attempt, outcome, history, task }: Assignment): Partial<TaskStatus> {
+function attemptFieldsOf({ attempt, outcome, history, task }: Assignment): Partial<TaskStatus> {
   if (attempt.state === "running") return attempt.placed;
   if (attempt.state === "ended") {
     const { exitCode, startedAt, finishedAt, containerID, outputs, maskedOutputs, artifacts } =

@@ -9,8 +9,9 @@ import { runAll } from "../../../../system/lifetime.ts";
 import {
   type Assignment,
   assignmentKey,
-  type DesiredState,
   DESIRED_STATES,
+  type DesiredState,
+  type Termination,
 } from "../../state/assignment.ts";
 import { informerOf } from "../../../loop/context.ts";
 import { type EventInput, recordEvent } from "../../../loop/events.ts";
@@ -118,7 +119,7 @@ export class TaskSync implements ReportState {
     if (assignments.get(key) !== undefined) return this.#review(key);
     if (!isActive(phase)) return;
     // Running here, yet unknown here: one side has been restored from a backup. It is not run again unasked.
-    const termination = {
+    const termination: Termination = {
       succeeded: false,
       reason: "Lost",
       message: "its node has no record of it",

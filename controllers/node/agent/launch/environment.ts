@@ -3,14 +3,15 @@ import type { Container } from "../../../../api/objects/task/container.ts";
 import {
   expandVariables,
   formatReference,
+  kindOfSource,
   parseTemplate,
   type Reference,
 } from "../../../../api/objects/task/references.ts";
 import { Label } from "../../../../api/objects/well-known.ts";
 import { getOwn } from "../../../../system/json.ts";
-import type { Inputs } from "../../state/assignment.ts";
 import { StartError } from "../../runtime/runtime.ts";
-import { missing } from "./inputs.ts";
+import type { Inputs } from "../../state/assignment.ts";
+import { configError } from "./inputs.ts";
 
 export interface EnvSources {
   task: Task;
@@ -117,8 +118,10 @@ function valueOf(reference: Reference, { task, inputs, facts }: EnvSources): str
       reference.key,
     );
     if (value !== undefined || reference.optional) return value && decode(value);
-    throw missing(
-      `${reference.source === "secrets" ? "secret" : "configmap"} ${reference.name} has no key ${reference.key}, which ${written} needs`,
+    const kind = kindOfSource(reference.source);
+    throw configError(
+      { kind, name: reference.name, problem: "KeyNotFound", key: reference.key },
+      written,
     );
   }
   const value = getOwn(inputs.values, written);

@@ -1,5 +1,6 @@
 import { ConfigMaps, encodedDataOf, toBase64 } from "../../../../api/objects/config-map.ts";
-import { refInNamespace, isDeleting } from "../../../../api/objects/meta.ts";
+import { isDeleting, refInNamespace } from "../../../../api/objects/meta.ts";
+import { type ConfigProblem, describeConfigProblem } from "../../../../api/objects/reasons.ts";
 import { Secrets, secretValue } from "../../../../api/objects/secret.ts";
 import { type Task, Tasks } from "../../../../api/objects/task.ts";
 import {
@@ -10,15 +11,16 @@ import {
   storedNameOf,
   volumesOf,
 } from "../../../../api/objects/task/accessors.ts";
+import { kindOfSource } from "../../../../api/objects/task/references.ts";
 import type { TaskSpec } from "../../../../api/objects/task/spec.ts";
 import { type Volume, Volumes } from "../../../../api/objects/volume.ts";
 import { pathOf } from "../../../../api/wire/messages.ts";
 import type { Credential, TaskInputs } from "../../../../api/wire/node-calls.ts";
 import { isApiError } from "../../../../api/wire/status.ts";
-import { getPath, isObject, getOwn, textAt } from "../../../../system/json.ts";
+import { getOwn, getPath, isObject, textAt } from "../../../../system/json.ts";
 import { TimeoutError, withTimeout } from "../../../../system/lifetime.ts";
+import { type RegistryLogin, StartError } from "../../runtime/runtime.ts";
 import type { Assignment, Inputs } from "../../state/assignment.ts";
-import { StartError, type RegistryLogin } from "../../runtime/runtime.ts";
 import type { AgentContext } from "../context.ts";
 
 /** How long a restart waits for fresh values before it makes do with the last ones. */
@@ -68,7 +70,7 @@ async function fetchInputs(
             .then((configMap) => configMap && encodedDataOf(configMap));
     if (found !== undefined) data[`${source}/${name}`] = found;
     else if (!optional) {
-      throw missing(`${source === "secrets" ? "secret" : "configmap"} ${name} does not exist`);
+      throw configError({ kind: kindOfSource(source), name, problem: "NotFound" });
     }
   }
 
@@ -158,9 +160,12 @@ function asFinal(error: unknown): never {
     : error;
 }
 
-/** Someone may yet create it. */
-export function missing(message: string): StartError {
-  return new StartError("wait", "ConfigMissing", message);
+/** Someone may yet mend it. `neededBy` is the part of the spec that asks for it. */
+export function configError(config: ConfigProblem, neededBy?: string): StartError {
+  const need = neededBy === undefined ? "" : `, which ${neededBy} needs`;
+  return new StartError("wait", "ConfigMissing", describeConfigProblem(config) + need, {
+    details: { config },
+  });
 }
 
 /** The registry logins in a task's pull secrets. Without a server there are none, and a local image will do. */
@@ -172,13 +177,11 @@ export async function loginsOf(
   const logins: RegistryLogin[] = [];
   for (const name of connected() ? pullSecretsOf(task.spec) : []) {
     const secret = await client.find(Secrets, refInNamespace(task, name), { signal });
-    if (secret === undefined) {
-      throw missing(`secret ${name}, named in imagePullSecrets, does not exist`);
-    }
-    const found = loginsIn(secretValue(secret, ".dockerconfigjson")?.toString() ?? "");
-    if (found === undefined) {
-      throw missing(`secret ${name}, named in imagePullSecrets, has no valid .dockerconfigjson`);
-    }
+    const subject = { kind: "Secret", name, isPullSecret: true } as const;
+    if (secret === undefined) throw configError({ ...subject, problem: "NotFound" });
+    const key = ".dockerconfigjson";
+    const found = loginsIn(secretValue(secret, key)?.toString() ?? "");
+    if (found === undefined) throw configError({ ...subject, problem: "Invalid", key });
     logins.push(...found);
   }
   return logins;

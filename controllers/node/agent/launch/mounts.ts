@@ -2,15 +2,16 @@ import { existsSync } from "node:fs";
 import { chmod, mkdir, open, realpath, rename, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
-import type { TaskVolume } from "../../../../api/objects/task/volumes.ts";
+import { kindOfSource } from "../../../../api/objects/task/references.ts";
+import { DEFAULT_FILE_MODE, type TaskVolume } from "../../../../api/objects/task/volumes.ts";
 import { bytes } from "../../../../api/schema/units.ts";
 import { messageOf, unlessMissing } from "../../../../system/errors.ts";
 import { getOwn } from "../../../../system/json.ts";
 import { KeyedMutex } from "../../../../system/keyed-mutex.ts";
-import type { Assignment } from "../../state/assignment.ts";
 import { type Mount, StartError } from "../../runtime/runtime.ts";
-import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
-import { missing } from "./inputs.ts";
+import type { Assignment } from "../../state/assignment.ts";
+import { type AgentContext, containerRefOf, runtimeFor } from "../context.ts";
+import { configError } from "./inputs.ts";
 
 /** Two tasks may make their first use of a Volume together. */
 const firstUses = new KeyedMutex();
@@ -128,18 +129,19 @@ async function writeFiles(
   assignment: Assignment,
   { name, secret, configMap }: TaskVolume,
 ): Promise<string> {
-  const { items, defaultMode = 0o644, optional } = secret ?? configMap ?? {};
-  const source =
-    secret === undefined ? `config/${configMap?.name}` : `secrets/${secret.secretName}`;
-  const data = getOwn(assignment.inputs?.data, source) ?? {};
+  const { items, defaultMode = DEFAULT_FILE_MODE, optional } = secret ?? configMap ?? {};
+  const source = secret === undefined ? "config" : "secrets";
+  const objectName = secret?.secretName ?? configMap?.name ?? "";
+  const data = getOwn(assignment.inputs?.data, `${source}/${objectName}`) ?? {};
   const folder = join(folders.attempt(containerRefOf(assignment)), "files", name);
   await mkdir(folder, { recursive: true });
   for (const { key, path, mode = defaultMode } of items ??
     Object.keys(data).map((each) => ({ key: each, path: each, mode: undefined }))) {
     const value = getOwn(data, key);
     if (value === undefined && !optional) {
-      throw missing(
-        `${secret ? `secret ${secret.secretName}` : `configmap ${configMap?.name}`} has no key ${key}, which volume ${name} needs`,
+      throw configError(
+        { kind: kindOfSource(source), name: objectName, problem: "KeyNotFound", key },
+        `volume ${name}`,
       );
     }
     const file = join(folder, path);
@@ -159,7 +161,9 @@ async function inside(root: string, subPath: string, mustExist: boolean): Promis
   let path = base;
   for (const segment of subPath.split("/").filter(Boolean)) {
     const next = await unlessMissing(realpath(join(path, segment)));
-    if (next === undefined && mustExist) throw missing(`the volume has no file ${subPath}`);
+    if (next === undefined && mustExist) {
+      throw new StartError("wait", "ConfigMissing", `the volume has no file ${subPath}`);
+    }
     path = next ?? (await makeOpenFolder(join(path, segment)));
     if (path !== base && !path.startsWith(`${base}/`)) {
       throw new StartError("task", "UnsafeSubPath", `subPath ${subPath} leads outside its volume`);

@@ -1,11 +1,11 @@
 import type Docker from "dockerode";
-import type { Container } from "../../../../api/objects/task/container.ts";
-import { argvOf, PROBE_FIELDS } from "../../../../api/objects/task/probe.ts";
 import { portNumber, portsOf } from "../../../../api/objects/task/accessors.ts";
+import { type Container, DEFAULT_PROTOCOL } from "../../../../api/objects/task/container.ts";
+import { argvOf, PROBE_FIELDS } from "../../../../api/objects/task/probe.ts";
 import type { TaskSpec } from "../../../../api/objects/task/spec.ts";
 import { bytes, millicores } from "../../../../api/schema/units.ts";
 import { unsafeCast } from "../../../../system/json.ts";
-import { type Launch, LOG_KEPT_BYTES, type Mount, type ContainerRef } from "../runtime.ts";
+import { type ContainerRef, type Launch, LOG_KEPT_BYTES, type Mount } from "../runtime.ts";
 
 // Pure functions from a task to what Docker's API wants.
 
@@ -118,7 +118,7 @@ export function networkConfig(
   ];
   const exposed: Record<string, object> = {};
   const bindings: Record<string, Docker.PortBinding[]> = {};
-  for (const { containerPort, hostPort, hostIP = "", protocol = "TCP" } of all) {
+  for (const { containerPort, hostPort, hostIP = "", protocol = DEFAULT_PROTOCOL } of all) {
     const id = `${containerPort}/${protocol.toLowerCase()}`;
     exposed[id] = {};
     if (hostPort !== undefined) {

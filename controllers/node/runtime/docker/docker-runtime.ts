@@ -2,6 +2,7 @@ import { basename, dirname, posix } from "node:path";
 import type { Duplex } from "node:stream";
 import type Docker from "dockerode";
 import pLimit from "p-limit";
+import type { Cause } from "../../../../api/objects/reasons.ts";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { bytes } from "../../../../api/schema/units.ts";
 import { type Bytes, collect, lines } from "../../../../system/bytes.ts";
@@ -9,19 +10,19 @@ import { sleep, timestamp } from "../../../../system/clock.ts";
 import { dial, Refused } from "../../../../system/dial.ts";
 import { getPath, textAt, unsafeCast } from "../../../../system/json.ts";
 import { scoped } from "../../../../system/lifetime.ts";
+import type { RunningState } from "../../state/assignment.ts";
 import { RuntimeDown } from "../actions.ts";
-import type { Cause, RunningState } from "../../state/assignment.ts";
 import { archiveOfFile } from "../archive/tar.ts";
 import {
+  type ContainerRef,
   type ExecRequest,
   type Execution,
   type Exit,
   type Launch,
   NETWORK_ROLE,
-  StartError,
   type RegistryLogin,
   type Runtime,
-  type ContainerRef,
+  StartError,
 } from "../runtime.ts";
 import { containerName, workingDirOf } from "./container-config.ts";
 import { Containers, type DockerOptions } from "./containers.ts";

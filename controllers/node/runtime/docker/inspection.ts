@@ -45,7 +45,7 @@ export function runningStateOf(
 
 export function executableNotFound(program: string, image: string | undefined): StartError {
   const message = `there is no executable "${program}" in image ${image}. Check the task's command.`;
-  return new StartError("attempt", "ExecutableNotFound", message, 127);
+  return new StartError("attempt", "ExecutableNotFound", message, { exitCode: 127 });
 }
 
 export function startErrorOf({ message }: EngineRefusal, { image }: Container): StartError {

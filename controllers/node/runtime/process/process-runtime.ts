@@ -1,25 +1,26 @@
 import { existsSync, mkdirSync } from "node:fs";
 import { join, resolve } from "node:path";
 import type { Duplex } from "node:stream";
-import { argvOf } from "../../../../api/objects/task/probe.ts";
+import type { Cause } from "../../../../api/objects/reasons.ts";
 import { graceMsOf } from "../../../../api/objects/task/accessors.ts";
+import { argvOf } from "../../../../api/objects/task/probe.ts";
 import { bytes } from "../../../../api/schema/units.ts";
 import type { Bytes } from "../../../../system/bytes.ts";
 import { type Clock, sleep, timestamp } from "../../../../system/clock.ts";
 import { dial } from "../../../../system/dial.ts";
+import { KeyedMutex } from "../../../../system/keyed-mutex.ts";
 import { signalProcess } from "../../../../system/signals.ts";
 import { sizeOfTree } from "../../../../system/trees.ts";
-import { KeyedMutex } from "../../../../system/keyed-mutex.ts";
 import { coalesced } from "../../../../system/wakeup.ts";
-import type { Cause, RunningState } from "../../state/assignment.ts";
+import type { RunningState } from "../../state/assignment.ts";
 import {
+  type ContainerRef,
   type ExecRequest,
   type Execution,
   type Exit,
   type Launch,
-  StartError,
   type Runtime,
-  type ContainerRef,
+  StartError,
 } from "../runtime.ts";
 import { execOnHost } from "./exec.ts";
 import { dropOldSegments, readSegments } from "./log-files.ts";
@@ -90,7 +91,7 @@ export class ProcessRuntime implements Runtime {
         "attempt",
         "ExecutableNotFound",
         `there is no executable "${argv[0]}" on its node. Install it, give its full path, or give the task an image.`,
-        127,
+        { exitCode: 127 },
       );
     }
 

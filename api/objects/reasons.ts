@@ -1,0 +1,162 @@
+// Why an object is as it is, as data. A status carries a reason, a message for people, and the
+// details behind that message. Code reads the reason and the details, and never the message.
+
+import {
+  array,
+  boolean,
+  count,
+  enumOf,
+  type Infer,
+  object,
+  string,
+  strings,
+} from "../schema/schema.ts";
+
+type SchedulingReason =
+  | "AwaitingApproval"
+  | "Approved"
+  | "DependencyNotMet"
+  | "HostAccessWithdrawn"
+  | "Unschedulable"
+  | "VolumeMissing"
+  | "WaitingForDependency"
+  | "WaitingForPredecessor"
+  | "WaitingForTurn";
+
+type StartReason =
+  | "ArtifactUnavailable"
+  | "ConfigMissing"
+  | "ExecutableNotFound"
+  | "HostPathUnusable"
+  | "ImagePullFailed"
+  | "InitFailed"
+  | "Initializing"
+  | "InvalidVariable"
+  | "NodeError"
+  | "PortInUse"
+  | "Pulling"
+  | "RunsAsRoot"
+  | "RuntimeUnavailable"
+  | "StartFailed"
+  | "UnresolvedReference"
+  | "UnsafeSubPath"
+  | "WaitingForServer";
+
+type RunningReason =
+  "BackOff" | "LivenessProbeFailed" | "NotReady" | "Starting" | "StartupProbeFailed" | "Stopping";
+
+type TerminationReason =
+  | "ArtifactMissing"
+  | "ArtifactRefused"
+  | "ArtifactUnreadable"
+  | "Completed"
+  | "DiskLimitExceeded"
+  | "Error"
+  | "InvalidOutput"
+  | "Lost"
+  | "NodeDeleted"
+  | "NodeLost"
+  | "OOMKilled"
+  | "Stopped"
+  | "Timeout";
+
+type RunReason =
+  "DeadlineExceeded" | "Queued" | "TaskDeleted" | "TaskFailed" | "TaskRefused" | "TaskStopped";
+
+/** Every `status.reason` that orchctl writes. A stored one may be any string, so schemas stay open. */
+export type Reason =
+  SchedulingReason | StartReason | RunningReason | TerminationReason | RunReason | "EraseFailed";
+
+const configProblemSchema = object(
+  "A Secret or ConfigMap that cannot be used.",
+  {
+    kind: enumOf("Its kind.", ["Secret", "ConfigMap"]),
+    name: string("Its name."),
+    problem: enumOf("What is wrong with it.", ["NotFound", "KeyNotFound", "Invalid"]),
+    key: string("The key that is missing or invalid."),
+    isPullSecret: boolean("Whether it is named in imagePullSecrets."),
+  },
+  ["kind", "name", "problem"],
+);
+
+const refusalSchema = object(
+  "",
+  {
+    filter: string("The scheduler's test that they failed, such as Resources or Taint."),
+    nodes: count("How many nodes failed it."),
+    message: string("How they failed it, for people."),
+  },
+  ["filter", "nodes", "message"],
+);
+
+export const detailsSchema = object("The facts behind the message, for programs.", {
+  container: string("The init container that it is about."),
+  dependency: string("The dependency that was to fail, and did not."),
+  config: configProblemSchema,
+  refusals: array("Why nodes do not fit, commonest first.", refusalSchema),
+  remaining: strings("The first few objects that a deletion waits for, each as KIND/NAME."),
+  certificates: array(
+    "The TLS Secrets that a node cannot use.",
+    object("", { secret: string("NAMESPACE/NAME."), message: string("Why, for people.") }, [
+      "secret",
+      "message",
+    ]),
+  ),
+});
+
+export type Details = Infer<typeof detailsSchema>;
+export type ConfigProblem = Infer<typeof configProblemSchema>;
+export type Refusal = Infer<typeof refusalSchema>;
+
+export type NodeFilter =
+  | "NoNodes"
+  | "NodeName"
+  | "Labels"
+  | "Taint"
+  | "Volume"
+  | "WorkspaceRuntime"
+  | "Ready"
+  | "Cordon"
+  | "Runtime"
+  | "Resources"
+  | "Port"
+  | "TaskLimit";
+
+export interface Cause {
+  reason: Reason;
+  message: string;
+  details?: Details;
+}
+
+export function hasReason(status: { reason?: string } | undefined, ...reasons: Reason[]): boolean {
+  return reasons.some((reason) => reason === status?.reason);
+}
+
+export function describeConfigProblem({
+  kind,
+  name,
+  problem,
+  key,
+  isPullSecret,
+}: ConfigProblem): string {
+  const subject = `${kind.toLowerCase()} ${name}${isPullSecret ? ", named in imagePullSecrets," : ""}`;
+  const predicates = {
+    NotFound: "does not exist",
+    KeyNotFound: `has no key ${key}`,
+    Invalid: `has no valid ${key}`,
+  };
+  return `${subject} ${predicates[problem]}`;
+}
+
+export function describeRefusal({ nodes, message }: Refusal): string {
+  if (nodes === 0) return message;
+  return `${nodes} ${nodes === 1 ? "node" : "nodes"} ${message}`;
+}
+
+export const REMAINING_NAMED = 3;
+
+/** `remaining` has one more than is named, if there are more. */
+export function describeRemaining(remaining: readonly string[]): string {
+  const more = remaining.length > REMAINING_NAMED ? " and more" : "";
+  return `${remaining.slice(0, REMAINING_NAMED).join(", ")}${more} to be deleted`;
+}

@@ -1,0 +1,139 @@
+import { controllerOf, isDeleting } from "../../../api/objects/meta.ts";
+import { PORT_USERS } from "../../../api/objects/node.ts";
+import type { NodeFilter } from "../../../api/objects/reasons.ts";
+import type { Task } from "../../../api/objects/task.ts";
+import { type Amounts, hostPortsOf, requestsOf } from "../../../api/objects/task/accessors.ts";
+import {
+  labelRefusal,
+  missingRuntime,
+  taintRefusal,
+} from "../../../api/objects/task/node-filters.ts";
+import type { TaskSpec } from "../../../api/objects/task/spec.ts";
+import type { Volume } from "../../../api/objects/volume.ts";
+import { Annotation } from "../../../api/objects/well-known.ts";
+import { bytes, formatBytes, formatCpu } from "../../../api/schema/units.ts";
+import { type Candidate, spreadKey } from "./cache.ts";
+
+/** What a task asks of a node. */
+export interface Requirements {
+  spec: TaskSpec;
+  /** Its requests, and the size of any Volume that it would bring with it. */
+  amounts: Amounts;
+  hostPorts: string[];
+  volumes: readonly Volume[];
+  family: string | undefined;
+  image: string | undefined;
+  ignoresCordon: boolean;
+}
+
+export function requirementsOf(task: Task, volumes: readonly Volume[]): Requirements {
+  const { spec } = task;
+  const requests = requestsOf(spec);
+  const disk = volumes.reduce(
+    (sum, volume) => sum + (volume.status.nodeName === undefined ? bytes(volume.spec?.size) : 0),
+    requests.disk,
+  );
+  const image =
+    spec.image === undefined || /[:@][^/]*$/.test(spec.image) ? spec.image : `${spec.image}:latest`;
+  return {
+    spec,
+    amounts: { ...requests, disk },
+    hostPorts: hostPortsOf(spec),
+    volumes,
+    family: spreadKey(task),
+    image,
+    ignoresCordon: controllerOf(task)?.kind === "DaemonSet",
+  };
+}
+
+/** Returns why a node will not do, in words that follow "2 nodes". */
+export interface Filter {
+  name: NodeFilter;
+  refuse(requirements: Requirements, candidate: Candidate): string | undefined;
+  /** Adds figures from all the nodes that it refused. */
+  detail?(requirements: Requirements, refused: readonly Candidate[]): string;
+}
+
+function room(resource: keyof Amounts, word: string, format: (amount: number) => string): Filter {
+  const free = ({ capacity, account }: Candidate): number =>
+    Math.max(0, capacity[resource] - account[resource]);
+  const refusal = `short of ${word}`;
+  return {
+    name: "Resources",
+    refuse: ({ amounts }, candidate) => (amounts[resource] > free(candidate) ? refusal : undefined),
+    detail: ({ amounts }, refused) =>
+      ` (it needs ${format(amounts[resource])}; the most free is ${format(refused.reduce((most, each) => Math.max(most, free(each)), 0))})`,
+  };
+}
+
+function clash(a: string, b: string): boolean {
+  return a === b || (a.endsWith("/") && b.startsWith(a)) || (b.endsWith("/") && a.startsWith(b));
+}
+
+function volumeElsewhere({ volumes }: Requirements, { node }: Candidate): string | undefined {
+  const volume = volumes.find(
+    ({ status }) => status.nodeName !== undefined && status.nodeName !== node.metadata.name,
+  );
+  return volume && `without volume ${volume.metadata.name}, which is on ${volume.status.nodeName}`;
+}
+
+function workspaceRuntimeMissing(
+  { volumes }: Requirements,
+  { node }: Candidate,
+): string | undefined {
+  const lacking = volumes
+    .filter(({ status }) => status.nodeName === undefined)
+    .flatMap(({ metadata }) => metadata.annotations?.[Annotation.runtimes]?.split(",") ?? [])
+    .find((runtime) => !node.status.runtimes?.some((each) => each === runtime));
+  return lacking && `without the ${lacking} runtime, which another task in its workspace needs`;
+}
+
+/** In the order that gives the most telling reason: what can never fit comes before what is full. */
+export const FILTERS: readonly Filter[] = [
+  { name: "Volume", refuse: volumeElsewhere },
+  { name: "WorkspaceRuntime", refuse: workspaceRuntimeMissing },
+  { name: "Labels", refuse: ({ spec }, { node }) => labelRefusal(spec, node) },
+  { name: "Taint", refuse: ({ spec }, { node }) => taintRefusal(spec, node) },
+  {
+    name: "Ready",
+    refuse: (_, { ready, node }) => (ready && !isDeleting(node) ? undefined : "not ready"),
+  },
+  {
+    name: "Cordon",
+    refuse: ({ ignoresCordon }, { node }) =>
+      node.spec?.unschedulable && !ignoresCordon ? "cordoned" : undefined,
+  },
+  { name: "Runtime", refuse: ({ spec }, { node }) => missingRuntime(spec, node) },
+  room("cpu", "CPU", formatCpu),
+  room("memory", "memory", formatBytes),
+  room("disk", "disk", formatBytes),
+  {
+    name: "Port",
+    refuse: ({ hostPorts }, { account }) => {
+      const [protocol, port] =
+        hostPorts
+          .find((wanted) =>
+            Array.from(account.hostPorts.keys()).some((held) => clash(wanted, held)),
+          )
+          ?.split("/") ?? [];
+      return port && `with port ${port}/${protocol} taken by another task`;
+    },
+  },
+  {
+    name: "Port",
+    refuse: ({ hostPorts }, { node }) => {
+      const own = node.status.reservedPorts?.find(
+        ({ port, protocol, use, idle }) =>
+          use !== "Host" &&
+          idle !== true &&
+          hostPorts.some((wanted) => wanted.startsWith(`${protocol}/${port}/`)),
+      );
+      return own && `with port ${own.port}/${own.protocol} taken by ${PORT_USERS[own.use]}`;
+    },
+  },
+  {
+    name: "TaskLimit",
+    refuse: (_, { account, capacity }) =>
+      account.tasks < capacity.tasks ? undefined : `at the limit of ${capacity.tasks} tasks`,
+  },
+];
