@@ -6,8 +6,6 @@ import { scoped, type Runnable, withBackground, runAll } from "../../system/life
 import { machineId } from "../../system/machine-id.ts";
 import { Agent, type AgentOptions } from "./agent/agent.ts";
 import type { Context } from "../loop/context.ts";
-import { prober } from "./prober/prober.ts";
-import { restartController } from "./restart/restart.ts";
 
 export interface NodeOptions extends Omit<AgentOptions, "labels" | "onLinked"> {
   labels: Record<string, string>;
@@ -49,8 +47,6 @@ export async function runNode(
     labels: [...dropped, ...Object.entries(labels).map((pair) => pair.join("="))],
   });
   const { assignments } = agent;
-  const parts = { ...context, assignments, access: agent.access };
-  const loops: Runnable[] = [...agent.localLoops, prober(parts), restartController(parts)];
 
   /** Gives up every assignment, and waits until its containers have gone. */
   async function windDown(keepFinished: boolean): Promise<void> {
@@ -76,14 +72,11 @@ export async function runNode(
   const localLoops: Runnable = async (stop) => {
     if (assignments.list().length > 0) {
       await scoped(stop, (scope) =>
-        Promise.race([
-          agent.sync.tasks.until(() => true, scope.signal),
-          sleep(clock, FIRST_SYNC_MS, scope.signal),
-        ]),
+        Promise.race([agent.firstSync(scope.signal), sleep(clock, FIRST_SYNC_MS, scope.signal)]),
       );
     }
 
-    await runAll(stop, loops);
+    await runAll(stop, agent.localLoops);
   };
 
   try {

@@ -35,6 +35,7 @@ const ALLOWED: Record<string, string[]> = {
   "controllers/node/network": RUNTIME,
   "controllers/node/ingress": NETWORK,
   "controllers/node/agent": [...NETWORK, "controllers/node/ingress"],
+  "controllers/node/agent/task-loops.ts": [...LOOP, "controllers/node"],
   "dashboard/*.ts": [...DIAGNOSIS, "dashboard/*.ts"],
   "dashboard/server": [...DIAGNOSIS, "dashboard/*.ts"],
   "dashboard/page": [...DIAGNOSIS, "dashboard/*.ts"],

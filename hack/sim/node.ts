@@ -2,13 +2,9 @@ import { Client } from "../../api/client/client.ts";
 import { Nodes } from "../../api/objects/node.ts";
 import type { Transport } from "../../api/wire/messages.ts";
 import { nameSelector } from "../../api/wire/selectors.ts";
-import { AttemptCleaner } from "../../controllers/node/agent/attempt/cleaner.ts";
-import { Runner } from "../../controllers/node/agent/attempt/runner.ts";
-import { taskAccessOf } from "../../controllers/node/agent/rpc/task-access.ts";
 import { nodeReporter } from "../../controllers/node/agent/cluster/node-status.ts";
-import { TaskSync } from "../../controllers/node/agent/cluster/task-sync.ts";
+import { taskLoops } from "../../controllers/node/agent/task-loops.ts";
 import { Folders } from "../../controllers/node/runtime/folders.ts";
-import { Readers } from "../../controllers/node/agent/output/logs.ts";
 import type { AgentContext } from "../../controllers/node/agent/context.ts";
 import type { Assignment } from "../../controllers/node/state/assignment.ts";
 import {
@@ -16,8 +12,6 @@ import {
   AssignmentStore,
 } from "../../controllers/node/state/assignment-store.ts";
 import { informerOf } from "../../controllers/loop/context.ts";
-import { prober } from "../../controllers/node/prober/prober.ts";
-import { restartController } from "../../controllers/node/restart/restart.ts";
 import { runAll } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
 import { SimulatedProcess } from "./process.ts";
@@ -86,9 +80,7 @@ export class SimulatedNode {
       hasServed: () => false,
     };
     this.assignments = agent.assignments;
-    const sync = new TaskSync(agent);
-    const cleaner = new AttemptCleaner(agent, new Readers(), sync);
-    sync.onSeen.add((key) => cleaner.loop.enqueue(key));
+    const { sync, localLoops } = taskLoops(agent);
     const machine = {
       totals: () => ({ cpu: NODE_MILLICORES, memory: 2 ** 30, disk: 2 ** 30, freeDisk: 2 ** 30 }),
     };
@@ -103,11 +95,6 @@ export class SimulatedNode {
         conditions: () => [],
       },
     );
-    const loops = [sync, cleaner.loop, reporter, new Runner(agent, taskAccessOf(agent)).loop];
-    return runAll(signal, [
-      ...loops.map((loop) => (stop: AbortSignal) => loop.run(stop)),
-      prober({ ...agent, access: taskAccessOf(agent) }),
-      restartController(agent),
-    ]);
+    return runAll(signal, [(stop) => sync.run(stop), (stop) => reporter.run(stop), ...localLoops]);
   }
 }

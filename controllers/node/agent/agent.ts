@@ -1,27 +1,24 @@
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
-import { Nodes, type ReservedPort } from "../../../api/objects/node.ts";
-import type { RuntimeName } from "../../../api/objects/task/accessors.ts";
+import { Informer } from "../../../api/client/informer.ts";
+import { type Node, Nodes, type ReservedPort } from "../../../api/objects/node.ts";
+import { type RuntimeName, runtimeOf } from "../../../api/objects/task/accessors.ts";
 import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
 import { nameSelector } from "../../../api/wire/selectors.ts";
 import { dial } from "../../../system/dial.ts";
-import { type Runnable, withTimeout } from "../../../system/lifetime.ts";
+import { runAll, type Runnable, withTimeout } from "../../../system/lifetime.ts";
 import type { Address } from "../../../system/listen.ts";
-import type { TaskAccess } from "../runtime/actions.ts";
+import { Reconciler } from "../../loop/reconciler.ts";
 import { isLive } from "../state/assignment.ts";
 import { AssignmentStore } from "../state/assignment-store.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
-import { AttemptCleaner } from "./attempt/cleaner.ts";
-import { Runner } from "./attempt/runner.ts";
-import { rpcHandler, nodeReads } from "./rpc/handler.ts";
+import { type NodeReads, nodeReads, rpcHandler } from "./rpc/handler.ts";
 import { ApiRelay, type ApiRoute } from "./rpc/api-relay.ts";
 import { localSocket } from "./rpc/local-api.ts";
 import type { serveMetrics } from "./rpc/metrics-port.ts";
-import { taskAccessOf } from "./rpc/task-access.ts";
 import { TunnelClient, type TunnelOptions } from "./cluster/tunnel-client.ts";
 import { Machine } from "./cluster/machine.ts";
 import { nodeReporter } from "./cluster/node-status.ts";
-import { TaskSync } from "./cluster/task-sync.ts";
 import { volumeCleaner } from "./cluster/volumes.ts";
 import { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
 import { Engine } from "../runtime/docker/engine.ts";
@@ -34,10 +31,10 @@ import { volumeFolder } from "./launch/mounts.ts";
 import type { BridgeConfig } from "../network/bridge.ts";
 import { EndpointCache, type Target } from "../network/endpoint-cache.ts";
 import { NodeNetwork } from "../network/node-network.ts";
-import { Readers } from "./output/logs.ts";
 import { ProcessRuntime } from "../runtime/process/process-runtime.ts";
 import type { AgentState } from "../state/agent-state.ts";
 import { containerRefOf, type AgentContext } from "./context.ts";
+import { type TaskLoops, taskLoops } from "./task-loops.ts";
 
 export interface AgentOptions extends Pick<
   TunnelOptions,
@@ -63,163 +60,221 @@ export interface AgentOptions extends Pick<
 
 const DIAL_MS = 2000;
 
-/** The agent's parts, wired together. Nothing runs until its services do. */
+interface Docker {
+  engine: Engine;
+  images: Images;
+  runtime: DockerRuntime;
+}
+
+/** The agent's parts, wired together. Nothing runs until its loops do. */
 export class Agent {
   readonly assignments: AssignmentStore;
-  readonly access: TaskAccess;
-  readonly link: TunnelClient;
-  readonly sync: TaskSync;
   /** These talk to the cluster. */
   readonly clusterLoops: Runnable[];
   /** These act on the assignments, with or without a cluster. */
   readonly localLoops: Runnable[];
-  readonly #agent: AgentContext;
+
+  readonly #options: AgentOptions;
+  readonly #machine: Machine;
+  readonly #self: Informer<Node>;
+  readonly #endpoints: EndpointCache;
+  readonly #docker: Docker | undefined;
+  readonly #relay: ApiRelay;
+  readonly #context: AgentContext;
+  readonly #tasks: TaskLoops;
+  readonly #network: NodeNetwork;
+  readonly #ingress: IngressServer;
+  readonly #reporter: Reconciler;
+  readonly #reads: NodeReads;
+  readonly #tunnel: TunnelClient;
 
   constructor(context: Context, options: AgentOptions) {
-    const { state, name, address, caller } = options;
-    const { clock, log } = context;
-    const assignments = new AssignmentStore(state);
-    const folders = new Folders(state.folder);
-    const machine = new Machine(state.folder);
-    const endpoints = new EndpointCache(context);
-    const self = informerOf(context, Nodes, { fieldSelector: nameSelector(name) });
-    const engine = options.runtimes.includes("docker") ? new Engine(clock) : undefined;
-    const images = engine && new Images(engine, clock, state);
-    const docker =
-      engine &&
-      images &&
-      new DockerRuntime({
-        engine,
-        images,
-        clock,
-        log,
-        agentId: state.id,
-        attach: (task) => network.attach(task),
-      });
-    const host = new ProcessRuntime({
+    this.#options = options;
+    this.assignments = new AssignmentStore(options.state);
+    this.#machine = new Machine(options.state.folder);
+    this.#self = informerOf(context, Nodes, { fieldSelector: nameSelector(options.name) });
+    this.#endpoints = new EndpointCache(context);
+    this.#docker = options.runtimes.includes("docker") ? this.#createDocker(context) : undefined;
+    this.#relay = this.#createRelay();
+    this.#context = this.#createContext(context);
+    this.#tasks = taskLoops(this.#context);
+    this.#network = this.#createNetwork();
+    this.#ingress = this.#createIngress();
+    this.#reporter = this.#createReporter();
+    this.#reads = nodeReads(this.#context, () => this.#tasks.sync.list(), this.#usage);
+    this.#tunnel = this.#createTunnel();
+    this.clusterLoops = this.#createClusterLoops();
+    this.localLoops = this.#createLocalLoops();
+  }
+
+  /** Resolves once the cluster has said which tasks are this node's. */
+  async firstSync(signal: AbortSignal): Promise<void> {
+    await this.#tasks.sync.tasks.until(() => true, signal);
+  }
+
+  #createDocker({ clock, log }: Context): Docker {
+    const { state } = this.#options;
+    const engine = new Engine(clock);
+    const images = new Images(engine, clock, state);
+    const runtime = new DockerRuntime({
+      engine,
+      images,
+      clock,
+      log,
+      agentId: state.id,
+      attach: (task) => this.#network.attach(task),
+    });
+    return { engine, images, runtime };
+  }
+
+  #createProcessRuntime({ clock }: Context, folders: Folders): ProcessRuntime {
+    const { caller } = this.#options;
+    const { PATH, HOME, LANG } = process.env;
+    return new ProcessRuntime({
       clock,
       folderOf: (ref) => folders.attempt(ref),
       homeOf: ({ key, task: { spec } }) =>
         spec.workspace === undefined
           ? caller?.cwd
-          : volumeFolder(agent, assignments.get(key), spec.workspace.volume),
-      env: caller?.env ?? {
-        PATH: process.env["PATH"],
-        HOME: process.env["HOME"],
-        LANG: process.env["LANG"],
-      },
+          : volumeFolder(this.#context, this.assignments.get(key), spec.workspace.volume),
+      env: caller?.env ?? { PATH, HOME, LANG },
     });
-    const relay = new ApiRelay(options.api, state, async () => {
-      const { gateway, reachable } = await network.bridge();
+  }
+
+  #createRelay(): ApiRelay {
+    return new ApiRelay(this.#options.api, this.#options.state, async () => {
+      const { gateway, reachable } = await this.#network.bridge();
       return reachable
         ? { listenOn: gateway, seenAs: gateway }
         : { listenOn: "127.0.0.1", seenAs: "host-gateway" };
     });
-    const agent: AgentContext = {
-      ...context,
-      assignments,
-      folders,
-      node: { name, address },
-      runtimes: { docker, process: options.runtimes.includes("process") ? host : undefined },
-      connected: () => this.link.connected,
-      apiAddress: (runtime) => relay.addressFor(runtime),
-      erase: (folder) => erase(folder, docker),
-      hasServed: (uid) => endpoints.hasServed(uid),
-    };
-    this.#agent = agent;
-    this.assignments = assignments;
-    this.access = taskAccessOf(agent);
-    this.sync = new TaskSync(agent);
-
-    const onChange = (): void => reporter.enqueue(name);
-    const dialTarget = (target: Target): Promise<Duplex> => this.#dial(target);
-    const network: NodeNetwork = new NodeNetwork(context, {
-      agentId: state.id,
-      address,
-      mode: options.network,
-      name,
-      self,
-      engine,
-      endpoints,
-      dial: dialTarget,
-      ownPorts: () => ownPorts(options, ingress),
-      onChange,
-      rename: () => this.#rename(docker),
-    });
-    const ingress: IngressServer = new IngressServer(context, {
-      ...options.ingress,
-      endpoints,
-      dial: dialTarget,
-      onChange,
-    });
-    const reporter = nodeReporter(agent, self, {
-      machine,
-      capacity: options.capacity,
-      images: async () => (await images?.names()) ?? [],
-      reservedPorts: () => [...ownPorts(options, ingress), ...network.portsInUse],
-      conditions: () => [...network.conditions, ...ingress.conditions],
-    });
-
-    const usage = (): ReturnType<Machine["usage"]> =>
-      machine.usage(assignments.list().filter(isLive).length);
-    const reads = nodeReads(agent, () => this.sync.list(), usage);
-    const readers = new Readers();
-    const runner = new Runner(agent, this.access);
-    const cleaner = new AttemptCleaner(agent, readers, this.sync);
-    this.sync.onSeen.add((key) => cleaner.loop.enqueue(key));
-    this.link = new TunnelClient(context, {
-      ...options,
-      node: name,
-      usage,
-      onChange: () => {
-        onChange();
-        if (this.link.connected) options.onLinked();
-      },
-      answer: rpcHandler(agent, { reads, readers, access: this.access }),
-    });
-
-    this.clusterLoops = [
-      (signal) => this.link.run(signal),
-      (signal) => this.sync.run(signal),
-      (signal) => reporter.run(signal),
-      (signal) => network.run(signal),
-      (signal) => ingress.run(signal),
-      volumeCleaner(agent),
-      ...(caller === undefined
-        ? [localSocket(agent, reads, options.api, join(state.folder, SOCKET_FILE))]
-        : []),
-      ...(options.metrics === undefined ? [] : [metricsPort(agent, usage, options.metrics)]),
-    ];
-    this.localLoops = [
-      (signal) => runner.loop.run(signal).finally(() => relay.close()),
-      (signal) => cleaner.sweep().then(() => cleaner.loop.run(signal)),
-      ...(docker && images
-        ? [dockerMaintenance(agent, { docker, images, machine, imageTtlMs: options.imageTtlMs })]
-        : []),
-    ];
   }
 
+  #createContext(context: Context): AgentContext {
+    const { state, name, address, runtimes } = this.#options;
+    const folders = new Folders(state.folder);
+    const docker = this.#docker?.runtime;
+    return {
+      ...context,
+      assignments: this.assignments,
+      folders,
+      node: { name, address },
+      runtimes: {
+        docker,
+        process: runtimes.includes("process")
+          ? this.#createProcessRuntime(context, folders)
+          : undefined,
+      },
+      connected: () => this.#tunnel.connected,
+      apiAddress: (runtime) => this.#relay.addressFor(runtime),
+      erase: (folder) => erase(folder, docker),
+      hasServed: (uid) => this.#endpoints.hasServed(uid),
+    };
+  }
+
+  #createNetwork(): NodeNetwork {
+    const { state, name, address, network } = this.#options;
+    return new NodeNetwork(this.#context, {
+      agentId: state.id,
+      address,
+      mode: network,
+      name,
+      self: this.#self,
+      engine: this.#docker?.engine,
+      endpoints: this.#endpoints,
+      dial: this.#dial,
+      ownPorts: () => ownPorts(this.#options, this.#ingress),
+      onChange: this.#report,
+      rename: () => this.#renameContainers(),
+    });
+  }
+
+  #createIngress(): IngressServer {
+    return new IngressServer(this.#context, {
+      ...this.#options.ingress,
+      endpoints: this.#endpoints,
+      dial: this.#dial,
+      onChange: this.#report,
+    });
+  }
+
+  #createReporter(): Reconciler {
+    return nodeReporter(this.#context, this.#self, {
+      machine: this.#machine,
+      capacity: this.#options.capacity,
+      images: async () => (await this.#docker?.images.names()) ?? [],
+      reservedPorts: () => [...ownPorts(this.#options, this.#ingress), ...this.#network.portsInUse],
+      conditions: () => [...this.#network.conditions, ...this.#ingress.conditions],
+    });
+  }
+
+  #createTunnel(): TunnelClient {
+    const { readers, access } = this.#tasks;
+    return new TunnelClient(this.#context, {
+      ...this.#options,
+      node: this.#options.name,
+      usage: this.#usage,
+      onChange: () => {
+        this.#report();
+        if (this.#tunnel.connected) this.#options.onLinked();
+      },
+      answer: rpcHandler(this.#context, { reads: this.#reads, readers, access }),
+    });
+  }
+
+  #createClusterLoops(): Runnable[] {
+    const { caller, api, state, metrics } = this.#options;
+    const loops: Runnable[] = [
+      (signal) => this.#tunnel.run(signal),
+      (signal) => this.#tasks.sync.run(signal),
+      (signal) => this.#reporter.run(signal),
+      (signal) => this.#network.run(signal),
+      (signal) => this.#ingress.run(signal),
+      volumeCleaner(this.#context),
+    ];
+    if (caller === undefined) {
+      loops.push(localSocket(this.#context, this.#reads, api, join(state.folder, SOCKET_FILE)));
+    }
+    if (metrics !== undefined) loops.push(metricsPort(this.#context, this.#usage, metrics));
+    return loops;
+  }
+
+  #createLocalLoops(): Runnable[] {
+    const loops: Runnable[] = [
+      (signal) => runAll(signal, this.#tasks.localLoops).finally(() => this.#relay.close()),
+    ];
+    if (this.#docker !== undefined) {
+      const { runtime: docker, images } = this.#docker;
+      const { imageTtlMs } = this.#options;
+      loops.push(
+        dockerMaintenance(this.#context, { docker, images, machine: this.#machine, imageTtlMs }),
+      );
+    }
+    return loops;
+  }
+
+  readonly #report = (): void => this.#reporter.enqueue(this.#options.name);
+
+  readonly #usage = (): ReturnType<Machine["usage"]> =>
+    this.#machine.usage(this.assignments.list().filter(isLive).length);
+
   /** A task on this node is reached through its runtime, which knows a way even where its address is none. */
-  #dial({ ip, port, nodeName, targetRef }: Target): Promise<Duplex> {
-    const { clock, node } = this.#agent;
+  readonly #dial = ({ ip, port, nodeName, targetRef }: Target): Promise<Duplex> => {
+    const { clock, node } = this.#context;
     const local =
       nodeName === node.name ? this.assignments.ofTask(targetRef?.["uid"] ?? "") : undefined;
     return withTimeout({ clock, ms: DIAL_MS, message: "it does not answer" }, (signal) =>
-      local ? this.access.connect(local, port, signal) : dial({ host: ip, port }, signal),
+      local ? this.#tasks.access.connect(local, port, signal) : dial({ host: ip, port }, signal),
     );
-  }
+  };
 
-  async #rename(docker: DockerRuntime | undefined): Promise<void> {
-    for (const assignment of this.assignments
-      .list()
-      .filter(
-        ({ attempt, task, desiredState }) =>
-          desiredState === "run" && attempt.state === "running" && task.spec.image !== undefined,
-      )) {
-      const placed = await docker?.rename(containerRefOf(assignment));
-      if (placed !== undefined) {
-        this.assignments.amendRunning(assignment.key, assignment.attempt.number, { placed });
-      }
+  async #renameContainers(): Promise<void> {
+    for (const assignment of this.assignments.list()) {
+      const { key, attempt, task, desiredState } = assignment;
+      if (desiredState !== "run" || attempt.state !== "running") continue;
+      if (runtimeOf(task.spec) !== "docker") continue;
+      const placed = await this.#docker?.runtime.rename(containerRefOf(assignment));
+      if (placed !== undefined) this.assignments.amendRunning(key, attempt.number, { placed });
     }
   }
 }

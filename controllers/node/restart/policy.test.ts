@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { afterTermination } from "./policy.ts";
+import { afterStartFailure, afterTermination } from "./policy.ts";
 
 const lasting = (ms, more = {}) => ({
   startedAt: new Date(0).toISOString(),
@@ -31,4 +31,17 @@ test("the first restart is immediate, later ones back off to the limit, and a he
     return next.afterMs;
   });
   expect(waits).toEqual([0, 1000, 2000, 4000, 5000, 0, 1000]);
+});
+
+test.each([
+  ["wait", "Never", 1, { kind: "retry", notBefore: "1970-01-01T00:00:00.250Z" }],
+  ["wait", "Never", 50, { kind: "retry", notBefore: "1970-01-01T00:00:02.000Z" }],
+  ["pull", "Never", 2, { kind: "retry", notBefore: "1970-01-01T00:00:02.000Z" }],
+  ["pull", "OnFailure", 3, { kind: "giveUp", final: true }],
+  ["pull", "Always", 50, { kind: "retry", notBefore: "1970-01-01T00:01:00.000Z" }],
+  ["attempt", "OnFailure", 1, { kind: "giveUp", final: false }],
+  ["task", "OnFailure", 1, { kind: "giveUp", final: true }],
+  ["task", "Always", 1, { kind: "giveUp", final: false }],
+])("a start that fails as %s under %s, %i times", (retryClass, restartPolicy, count, next) => {
+  expect(afterStartFailure({ restartPolicy }, { retryClass, count }, 0)).toEqual(next);
 });

@@ -2,7 +2,10 @@ import { backoffOf } from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { millis } from "../../../api/schema/units.ts";
 import { exponential } from "../../../system/clock.ts";
-import type { Termination } from "../state/assignment.ts";
+import type { AfterStartFailure, StartFailure, Termination } from "../state/assignment.ts";
+
+/** A task that runs to completion gives up on its image after this many pulls. */
+const MAX_PULLS = 3;
 
 /** What follows an attempt's end. */
 export type Next =
@@ -42,4 +45,27 @@ function wantsRestart(
     !termination.succeeded &&
     retriesUsed < (retries ?? (restartPolicy === "OnFailure" ? Infinity : 0))
   );
+}
+
+export function afterStartFailure(
+  { restartPolicy }: TaskSpec,
+  { retryClass, count }: Pick<StartFailure, "retryClass" | "count">,
+  now: number,
+): AfterStartFailure {
+  const isService = restartPolicy === "Always";
+  const retryIn = (ms: number): AfterStartFailure => ({
+    kind: "retry",
+    notBefore: new Date(now + ms).toISOString(),
+  });
+  switch (retryClass) {
+    case "wait":
+      return retryIn(exponential(count, 250, 2000));
+    case "pull":
+      if (isService || count < MAX_PULLS) return retryIn(exponential(count, 1000, 60_000));
+      return { kind: "giveUp", final: true };
+    case "attempt":
+      return { kind: "giveUp", final: false };
+    case "task":
+      return { kind: "giveUp", final: !isService };
+  }
 }

@@ -7,9 +7,9 @@ import type { Logger } from "../../../system/log.ts";
 import type { Result } from "../../loop/reconciler.ts";
 import type { AssignmentStore } from "../state/assignment-store.ts";
 import type { Assignment, Termination } from "../state/assignment.ts";
-import { afterTermination } from "./policy.ts";
+import { afterStartFailure, afterTermination } from "./policy.ts";
 
-/** The one authority on when an attempt is given up, and whether another follows. */
+/** The one authority on when an attempt is given up, whether another follows, and after how long. */
 export function restartController(parts: {
   assignments: AssignmentStore;
   clock: Clock;
@@ -61,6 +61,7 @@ export function restartController(parts: {
       attempt,
       desiredState,
       outcome,
+      startFailure,
       task: { spec },
     } = assignment;
     if (outcome !== undefined) return undefined;
@@ -77,6 +78,10 @@ export function restartController(parts: {
         outcome: "Stopped",
         attempt: { number: attempt.number - 1, state: "ended", termination },
       }));
+    }
+    if (startFailure !== undefined && startFailure.next === undefined) {
+      const next = afterStartFailure(spec, startFailure, clock.date());
+      return assignments.update(key, () => ({ startFailure: { ...startFailure, next } }));
     }
     if (attempt.state !== "running" || attempt.kill !== undefined) return undefined;
 

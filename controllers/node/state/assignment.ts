@@ -63,8 +63,23 @@ export type RetryClass =
   /** So would every other. */
   | "task";
 
+export type AfterStartFailure =
+  | { kind: "retry"; notBefore: string }
+  /** `final` if no other attempt is to follow. */
+  | { kind: "giveUp"; final: boolean };
+
+/** Why the attempt's latest start failed. The runner records it, and the restart controller adds `next`. */
+export interface StartFailure {
+  cause: Cause;
+  retryClass: RetryClass;
+  exitCode?: number;
+  /** Starts in a row that have failed, this one included. */
+  count: number;
+  next?: AfterStartFailure;
+}
+
 /**
- * The agent moves an attempt from waiting to ended. The restart controller asks for kills, and
+ * The runner moves an attempt from waiting to ended. The restart controller asks for kills, and
  * replaces an ended attempt with the next.
  */
 export type Attempt = { number: number } & (
@@ -98,6 +113,7 @@ export interface Assignment {
   inputs?: Inputs;
   pullMs?: number;
   attempt: Attempt;
+  startFailure?: StartFailure;
   history: EndedAttempt[];
   retriesUsed: number;
   /** Attempts in a row that ended before `backoff.resetAfter`. */

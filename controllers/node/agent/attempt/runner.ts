@@ -1,6 +1,6 @@
 import type { Cause } from "../../../../api/objects/reasons.ts";
 import { ApiError } from "../../../../api/wire/status.ts";
-import { exponential, sleep, timestamp } from "../../../../system/clock.ts";
+import { sleep, timestamp } from "../../../../system/clock.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import { sameJson } from "../../../../system/json.ts";
 import type { Reconciler, Result } from "../../../loop/reconciler.ts";
@@ -15,16 +15,11 @@ import { prepare, startContainers } from "./start.ts";
 import { awaitExit, stopAuxContainers, stopMain } from "./supervise.ts";
 import { STOPPED, terminationOf, withResults } from "./termination.ts";
 
-/** A task that runs to completion gives up on its image after this many pulls. */
-const MAX_PULLS = 3;
-
 /** Takes each attempt from waiting to ended, one idempotent step per pass. */
 export class Runner {
   readonly loop: Reconciler;
   readonly #agent: AgentContext;
   readonly #access: TaskAccess;
-  /** By assignment: how often in a row its attempt could not start. */
-  readonly #setbacks = new Map<string, number>();
   /** Assignments that wait for others to get out of the way. */
   readonly #queued = new Set<string>();
   readonly #predecessors: Predecessors;
@@ -41,25 +36,35 @@ export class Runner {
   }
 
   async #step(assignment: Assignment, signal: AbortSignal): Promise<Result> {
-    const { key, attempt, desiredState } = assignment;
+    const { key, attempt, desiredState, startFailure } = assignment;
     this.#queued.delete(key);
-    if (attempt.state === "ended" || (attempt.state === "waiting" && desiredState !== "run")) {
-      return void this.#setbacks.delete(key);
-    }
+    if (attempt.state === "ended") return undefined;
+    if (attempt.state === "waiting" && desiredState !== "run") return undefined;
     if (attempt.state === "running") {
       return this.#supervise(assignment, attempt.placed, attempt.kill, signal).catch(
         (error: unknown) => this.#handleRuntimeError(assignment, error, signal),
       );
     }
 
-    const waitMs =
-      attempt.state === "waiting"
-        ? Date.parse(attempt.notBefore ?? "") - this.#agent.clock.date()
-        : 0;
-    if (waitMs > 0) return { againInMs: waitMs };
+    if (startFailure !== undefined) {
+      const { cause, exitCode, next } = startFailure;
+      // The restart controller's decision requeues us.
+      if (next === undefined) return undefined;
+      if (next.kind === "giveUp") {
+        const finishedAt = timestamp(this.#agent.clock);
+        const termination = { ...cause, exitCode, succeeded: false, final: next.final, finishedAt };
+        return this.#end(assignment, termination, signal);
+      }
+    }
+    const notBefore = notBeforeOf(assignment);
+    const waitMs = notBefore === undefined ? 0 : Date.parse(notBefore) - this.#agent.clock.date();
+    if (waitMs > 0) {
+      if (startFailure !== undefined) this.#setWaitingReason(assignment, startFailure.cause);
+      return { againInMs: waitMs };
+    }
     if (this.#mustWait(assignment)) return undefined;
     return this.#start(assignment, signal).catch((error: unknown) =>
-      this.#handleStartError(assignment, error, signal),
+      this.#recordStartFailure(assignment, error, signal),
     );
   }
 
@@ -80,10 +85,11 @@ export class Runner {
       key,
       attempt: { number, state },
     } = given;
-    const say = (waitingReason: Cause): void => this.#setWaitingReason(given, waitingReason);
+    const setWaitingReason = (waitingReason: Cause): void =>
+      this.#setWaitingReason(given, waitingReason);
     const running = (placed: RunningState): void => {
-      this.#setbacks.delete(key);
       assignments.update(key, () => ({
+        startFailure: undefined,
         attempt: {
           number,
           state: "running",
@@ -108,13 +114,13 @@ export class Runner {
       signal,
       async (bounded) => {
         try {
-          const assignment = await prepare(agent, given, say, bounded);
+          const assignment = await prepare(agent, given, setWaitingReason, bounded);
           bounded.throwIfAborted();
           // Again, with nothing between the check and the claim: another may have started meanwhile.
           if (this.#mustWait(assignment)) return;
           assignments.update(key, () => ({ attempt: { number, state: "starting" } }));
           assignments.flush();
-          running(await startContainers(agent, assignment, say, bounded));
+          running(await startContainers(agent, assignment, setWaitingReason, bounded));
         } catch (error) {
           throw bounded.aborted ? bounded.reason : error;
         }
@@ -122,44 +128,17 @@ export class Runner {
     );
   }
 
-  /** Ends the attempt if it is hopeless. Otherwise says why it waits, and pauses before the next try. */
-  async #handleStartError(
-    assignment: Assignment,
-    error: unknown,
-    signal: AbortSignal,
-  ): Promise<Result> {
-    if (error instanceof SupersededError || signal.aborted) return undefined;
-    const { clock, assignments } = this.#agent;
-    const { key, task, desiredState } = assignment;
-    const setbacks = (this.#setbacks.get(key) ?? 0) + 1;
-    this.#setbacks.set(key, setbacks);
-    const cause = this.#causeOf(assignment, error);
-    const retryClass = error instanceof StartError ? error.retryClass : "wait";
-    if (
-      retryClass === "attempt" ||
-      retryClass === "task" ||
-      (retryClass === "pull" && setbacks >= MAX_PULLS && task.spec.restartPolicy !== "Always")
-    ) {
-      const exitCode = error instanceof StartError ? error.exitCode : undefined;
-      const final = retryClass !== "attempt" && task.spec.restartPolicy !== "Always";
-      return this.#end(
-        assignment,
-        { ...cause, exitCode, succeeded: false, final, finishedAt: timestamp(clock) },
-        signal,
-      );
-    }
-    this.#setWaitingReason(assignment, cause);
-    const pauseMs =
-      retryClass === "pull"
-        ? exponential(setbacks, 1000, 60_000)
-        : exponential(setbacks, 250, 2000);
-    await assignments.runWhile(
-      key,
-      (each) => each.desiredState === desiredState,
-      signal,
-      (bounded) => sleep(clock, pauseMs, bounded),
-    );
-    return { againInMs: 0 };
+  #recordStartFailure(assignment: Assignment, error: unknown, signal: AbortSignal): void {
+    if (error instanceof SupersededError || signal.aborted) return;
+    const known = error instanceof StartError ? error : undefined;
+    this.#agent.assignments.update(assignment.key, ({ startFailure }) => ({
+      startFailure: {
+        cause: this.#causeOf(assignment, error),
+        retryClass: known?.retryClass ?? "wait",
+        exitCode: known?.exitCode,
+        count: (startFailure?.count ?? 0) + 1,
+      },
+    }));
   }
 
   async #supervise(
@@ -221,6 +200,7 @@ export class Runner {
       (cleanup === false || (cleanup === "OnSuccess" && !termination.succeeded));
     this.#agent.assignments.update(key, ({ pendingCleanup }) => ({
       attempt: { number, state: "ended", termination },
+      startFailure: undefined,
       pendingCleanup: [...pendingCleanup, { number, keep }],
     }));
   }
@@ -253,4 +233,13 @@ export class Runner {
     }
     assignments.update(key, () => ({ attempt: { ...attempt, waitingReason } }));
   }
+}
+
+/** When its back-off ends, if it has one. A stop does not wait for the next pull. */
+function notBeforeOf({ attempt, startFailure, desiredState }: Assignment): string | undefined {
+  if (startFailure?.next?.kind !== "retry") {
+    return attempt.state === "waiting" ? attempt.notBefore : undefined;
+  }
+  const isMoot = desiredState !== "run" && startFailure.retryClass === "pull";
+  return isMoot ? undefined : startFailure.next.notBefore;
 }

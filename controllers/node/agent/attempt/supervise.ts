@@ -21,11 +21,11 @@ export function awaitExit(
   const limited =
     spec.resources?.limits !== undefined ||
     (spec.volumes ?? []).some(({ emptyDir }) => emptyDir?.sizeLimit !== undefined);
-  const carers = [
+  const background = [
     ...(spec.sidecars ?? []).map(({ name }) => superviseSidecars(agent, assignment, name)),
     ...(limited ? [enforceLimits(agent, assignment)] : []),
   ];
-  return withBackground(carers, signal, (stop) =>
+  return withBackground(background, signal, (stop) =>
     runtimeFor(agent, assignment).wait(containerRefOf(assignment), stop),
   );
 }

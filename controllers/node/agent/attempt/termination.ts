@@ -47,12 +47,13 @@ export function terminationOf(
       message: `it was killed for using more than ${limit === undefined ? "the memory that its node had" : `its memory limit of ${limit}`}`,
     };
   }
-  const signal = Object.entries(constants.signals).find(
-    ([, number]) => number === exitCode - 128,
-  )?.[0];
-  const hint =
-    exitCode === 127 ? " (a command was not found)" : signal === undefined ? "" : ` (${signal})`;
-  return { ...base, reason: "Error", message: `it exited with code ${exitCode}${hint}` };
+  return { ...base, reason: "Error", message: `it exited with code ${describeExitCode(exitCode)}` };
+}
+
+function describeExitCode(code: number): string {
+  if (code === 127) return `${code} (a command was not found)`;
+  const signal = Object.entries(constants.signals).find(([, number]) => number === code - 128);
+  return signal === undefined ? String(code) : `${code} (${signal[0]})`;
 }
 
 /** Adds what the attempt leaves for later steps. It has not succeeded until that is safe. */
