@@ -4,6 +4,7 @@ import { refine, enumOf, boolean, integer, array, object } from "../schema/schem
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { type Expansion, expansionOfReplicas, expansionProblems } from "./expansion.ts";
 import { isCurrent } from "./task.ts";
+import { runtimeOf } from "./task/accessors.ts";
 import { hostAccessOf } from "./task/rules.ts";
 import {
   amountOf,
@@ -104,7 +105,7 @@ export const Deployments = define(
         (i) => ["spec", "slotVolumes", i, "name"],
       ),
       ...problemIf(
-        spec.stableHostnames === true && spec.template.spec.image === undefined,
+        spec.stableHostnames === true && runtimeOf(spec.template.spec) === "process",
         ["spec", "stableHostnames"],
         "needs an image: a task without one is a process on the host",
       ),

@@ -12,6 +12,7 @@ import { specOfStep } from "../../api/objects/pipeline/steps.ts";
 import { hasReason } from "../../api/objects/reasons.ts";
 import { Services } from "../../api/objects/service.ts";
 import { hasFinished, isCurrent, restartPatch, type Task, Tasks } from "../../api/objects/task.ts";
+import { runtimeOf } from "../../api/objects/task/accessors.ts";
 import { edgesOf } from "../../api/objects/task/gate.ts";
 import { inDependencyOrder } from "../../api/objects/task/order.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
@@ -37,7 +38,7 @@ function specsOf({ object }: ValidatedManifest): TaskSpec[] {
 export function localNeedsOf(manifests: readonly ValidatedManifest[]): LocalNeeds {
   const specs = manifests.flatMap(specsOf);
   return {
-    docker: specs.some(({ image }) => image !== undefined),
+    docker: specs.some((spec) => runtimeOf(spec) === "docker"),
     serviceNames: manifests.some(({ kind }) => kind === Services),
     api: specs.some(({ injectApiToken }) => injectApiToken),
   };

@@ -32,7 +32,7 @@ export function portNumber(spec: TaskSpec, port: number | string): number | unde
 }
 
 export function usesHostNetwork(spec: TaskSpec): boolean {
-  return spec.image === undefined || spec.hostNetwork === true;
+  return runtimeOf(spec) === "process" || spec.hostNetwork === true;
 }
 
 export function dependenciesOf(spec: TaskSpec): Dependency[] {

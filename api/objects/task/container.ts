@@ -164,12 +164,12 @@ export const containerFields = {
   }),
 };
 
-export const companionSchema = object(
+export const auxContainerSchema = object(
   "",
   { name: named("Unique in the task.", DNS_LABEL), ...containerFields },
   ["name", "image"],
 );
 
 export type Container = ObjectOf<typeof containerFields>;
-export type AuxContainer = Infer<typeof companionSchema>;
+export type AuxContainer = Infer<typeof auxContainerSchema>;
 export type Port = Infer<typeof portSchema>;

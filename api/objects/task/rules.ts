@@ -8,6 +8,7 @@ import {
 } from "../../schema/field-error.ts";
 import { escapes } from "../../schema/scalars.ts";
 import type { Container } from "./container.ts";
+import { implicationsOf } from "./implications.ts";
 import { PROBE_FIELDS } from "./probe.ts";
 import {
   dependenciesOf,
@@ -15,25 +16,10 @@ import {
   portNumber,
   portsOf,
   referencesOf,
+  runtimeOf,
   usesHostNetwork,
 } from "./accessors.ts";
 import type { TaskSpec } from "./spec.ts";
-
-const CONTAINER_ONLY = [
-  "user",
-  "imagePullPolicy",
-  "imagePullSecrets",
-  "publishAllPorts",
-  "hostname",
-  "hostAliases",
-  "dnsScope",
-  "volumes",
-  "volumeMounts",
-  "initContainers",
-  "sidecars",
-  "securityContext",
-  "stopSignal",
-] as const;
 
 /** What is wrong with a whole spec. In a pipeline, that is a step with its defaults applied. */
 export function specProblems(spec: TaskSpec): FieldError[] {
@@ -41,7 +27,7 @@ export function specProblems(spec: TaskSpec): FieldError[] {
   const volumes = new Set(spec.volumes?.map(({ name }) => name));
   return [
     ...problemIf(isGate(spec) && spec.approval !== true, [], "needs an image, a command, or both"),
-    ...(spec.image === undefined ? processProblems(spec) : []),
+    ...(runtimeOf(spec) === "process" ? processProblems(spec) : []),
     ...problemIf(
       spec.retries !== undefined && spec.restartPolicy === "Always",
       ["retries"],
@@ -110,26 +96,14 @@ export function stepOnlyProblems(spec: TaskSpec): FieldError[] {
 export function hostAccessOf(spec: TaskSpec): FieldError[] {
   return [
     ...problemIf(
-      spec.image === undefined && !isGate(spec),
+      runtimeOf(spec) === "process" && !isGate(spec),
       [],
       "a task without an image runs on the host",
     ),
-    ...problemIf(spec.hostNetwork === true, ["hostNetwork"], "uses the host's network"),
-    ...(spec.volumes ?? []).flatMap(({ hostPath }, i) =>
-      problemIf(hostPath !== undefined, ["volumes", i, "hostPath"], "mounts the host's files"),
-    ),
-    ...located(spec).flatMap(({ container: { securityContext }, path }) => [
-      ...problemIf(
-        securityContext?.privileged === true,
-        [...path, "securityContext", "privileged"],
-        "is privileged",
-      ),
-      ...problemIf(
-        (securityContext?.capabilities?.add ?? []).length > 0,
-        [...path, "securityContext", "capabilities", "add"],
-        "adds capabilities",
-      ),
-    ]),
+    ...implicationsOf(spec, "hostAccess").map(({ path, hostAccess = "" }) => ({
+      path,
+      message: hostAccess,
+    })),
   ];
 }
 
@@ -147,12 +121,7 @@ export function isProcessVariable(name: string): boolean {
 function processProblems(spec: TaskSpec): FieldError[] {
   const message = "needs an image: a task without one is a process on the host";
   return [
-    ...CONTAINER_ONLY.flatMap((field) => problemIf(Boolean(spec[field]), [field], message)),
-    ...problemIf(
-      spec.resources?.limits?.cpu !== undefined,
-      ["resources", "limits", "cpu"],
-      message,
-    ),
+    ...implicationsOf(spec, "needsImage").map(({ path }) => ({ path, message })),
     ...Object.keys(isGate(spec) ? {} : { ...spec.variables, ...spec.env }).flatMap((name) =>
       problemIf(
         !isProcessVariable(name),

@@ -27,7 +27,7 @@ import {
   string,
   strings,
 } from "../../schema/schema.ts";
-import { companionSchema, containerFields } from "./container.ts";
+import { auxContainerSchema, containerFields } from "./container.ts";
 import { variablesSchema } from "./env.ts";
 import { execSchema, httpGetSchema, probeSchema } from "./probe.ts";
 import { taskVolumeSchema } from "./volumes.ts";
@@ -134,11 +134,11 @@ export const taskFields = {
   volumes: array("What its containers can mount.", taskVolumeSchema),
   initContainers: array(
     "Run in order before it first starts on a node, sharing its network and volumes.",
-    companionSchema,
+    auxContainerSchema,
   ),
   sidecars: array(
     "Run beside it, sharing its network and volumes, and are restarted if they exit.",
-    companionSchema,
+    auxContainerSchema,
   ),
 
   restartPolicy: transform(

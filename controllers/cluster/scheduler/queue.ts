@@ -1,12 +1,8 @@
 import { controllerOf, keyOf } from "../../../api/objects/meta.ts";
 import type { Cause } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";
-import {
-  hostPortsOf,
-  requestsOf,
-  runtimeOf,
-  volumesOf,
-} from "../../../api/objects/task/accessors.ts";
+import { runtimeOf, volumesOf } from "../../../api/objects/task/accessors.ts";
+import { implicationsOf } from "../../../api/objects/task/implications.ts";
 import { TASK_DEFAULTS } from "../../../api/objects/task/spec.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
 import { byText } from "../../../system/json.ts";
@@ -21,7 +17,7 @@ export interface QueuedTask {
 
 /** Tasks that fit exactly the same nodes: if the first does not fit, none does. */
 export interface EquivalenceClass {
-  shape: string;
+  classKey: string;
   group: { id: string; limit: number } | undefined;
   /** Sorted, with the next to be placed last. */
   queuedTasks: QueuedTask[];
@@ -43,16 +39,10 @@ export function compareQueued(a: QueuedTask, b: QueuedTask): number {
 
 function equivalenceKey(task: Task): string {
   const { spec, metadata } = task;
-  const volumes = volumesOf(spec);
   return JSON.stringify([
     runtimeOf(spec),
-    requestsOf(spec),
-    hostPortsOf(spec),
-    spec.nodeName,
-    spec.nodeSelector,
-    spec.nodeRequirements,
-    spec.tolerations,
-    volumes.length > 0 && [metadata.namespace, volumes],
+    implicationsOf(spec, "placement").map(({ path, value }) => [path, value]),
+    volumesOf(spec).length > 0 && metadata.namespace,
     groupOf(task),
     controllerOf(task)?.kind === "DaemonSet",
   ]);
@@ -75,9 +65,9 @@ export class SchedulingQueue {
     if (place?.spec === version) return place.equivalents;
     this.leave(key);
 
-    const shape = equivalenceKey(task);
-    const equivalents = this.classes.get(shape) ?? {
-      shape,
+    const classKey = equivalenceKey(task);
+    const equivalents = this.classes.get(classKey) ?? {
+      classKey,
       group: groupOf(task),
       queuedTasks: [],
       blocked: undefined,
@@ -90,7 +80,7 @@ export class SchedulingQueue {
       order: Number(metadata.annotations?.[Annotation.order] ?? 0),
     };
     equivalents.queuedTasks.splice(indexFor(equivalents.queuedTasks, queued), 0, queued);
-    this.classes.set(shape, equivalents);
+    this.classes.set(classKey, equivalents);
     this.#places.set(key, { equivalents, queued, spec: version });
     return equivalents;
   }
@@ -101,7 +91,7 @@ export class SchedulingQueue {
     const { equivalents, queued } = place;
     this.#places.delete(key);
     equivalents.queuedTasks.splice(indexFor(equivalents.queuedTasks, queued), 1);
-    if (equivalents.queuedTasks.length === 0) this.classes.delete(equivalents.shape);
+    if (equivalents.queuedTasks.length === 0) this.classes.delete(equivalents.classKey);
   }
 
   classOf(key: string): EquivalenceClass | undefined {

@@ -1,4 +1,9 @@
-import { referencesOf, type RuntimeName, runtimeOf } from "../../../api/objects/task/accessors.ts";
+import {
+  referencesOf,
+  type RuntimeName,
+  runtimeOf,
+  usesHostNetwork,
+} from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { RuntimeDown } from "../runtime/actions.ts";
 import type { Assignment } from "../state/assignment.ts";
@@ -51,7 +56,7 @@ export function containerRefOf(
 
 /** Whether its network has to exist before its own container does. */
 export function needsNetworkContainer(spec: TaskSpec): boolean {
-  if (spec.image === undefined || spec.hostNetwork === true) return false;
+  if (usesHostNetwork(spec)) return false;
   return (
     auxContainersOf(spec).length > 0 ||
     referencesOf(spec).some((reference) => reference.source === "task" && reference.fact === "ip")

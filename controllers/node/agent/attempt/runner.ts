@@ -1,4 +1,5 @@
 import type { Cause } from "../../../../api/objects/reasons.ts";
+import { cleanupOf } from "../../../../api/objects/task/accessors.ts";
 import { ApiError } from "../../../../api/wire/status.ts";
 import { sleep, timestamp } from "../../../../system/clock.ts";
 import { messageOf } from "../../../../system/errors.ts";
@@ -190,10 +191,8 @@ export class Runner {
     const {
       key,
       attempt: { number },
-      task: {
-        spec: { cleanup = true },
-      },
     } = assignment;
+    const cleanup = cleanupOf(assignment.task.spec);
     await stopAuxContainers(this.#agent, assignment, signal);
     const keep =
       termination.containerID !== undefined &&

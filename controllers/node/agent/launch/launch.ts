@@ -41,7 +41,7 @@ export async function variablesOf(
   ip: string | undefined,
 ): Promise<Record<string, string>> {
   const { task, inputs = NO_INPUTS } = assignment;
-  const onHost = task.spec.image === undefined;
+  const onHost = runtimeOf(task.spec) === "process";
   const exchange = onHost
     ? agent.folders.exchange(containerRefOf(assignment))
     : EXCHANGE_IN_CONTAINER;
@@ -108,7 +108,7 @@ export async function prepareSharedMounts(
       ref,
       intoFolder ? join(path, basename(source)) : path,
     );
-    if (spec.image !== undefined) mounts.push({ source, target, readOnly: false });
+    if (runtimeOf(spec) === "docker") mounts.push({ source, target, readOnly: false });
     else {
       await moveOver(source, target, signal).catch((error: unknown) => {
         if (!isSystemError(error) || codeOf(error) === "ENOSPC") throw error;

@@ -1,3 +1,4 @@
+import { runtimeOf } from "../../../../api/objects/task/accessors.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import type { TaskAccess } from "../../runtime/actions.ts";
 import { variablesOf } from "../launch/launch.ts";
@@ -15,7 +16,8 @@ export async function execIn(
   signal: AbortSignal,
 ): Promise<Execution> {
   const { spec } = assignment.task;
-  const env = spec.image === undefined ? await variablesOf(agent, assignment, spec, undefined) : {};
+  const env =
+    runtimeOf(spec) === "process" ? await variablesOf(agent, assignment, spec, undefined) : {};
   return runtimeFor(agent, assignment).exec(
     containerRefOf(assignment, request.role),
     { ...request, env },

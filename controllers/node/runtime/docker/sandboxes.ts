@@ -1,6 +1,6 @@
 import { controllerOf } from "../../../../api/objects/meta.ts";
 import type { Task } from "../../../../api/objects/task.ts";
-import { PROBE_FIELDS } from "../../../../api/objects/task/probe.ts";
+import { implicationsOf } from "../../../../api/objects/task/implications.ts";
 import { Annotation } from "../../../../api/objects/well-known.ts";
 import type { Clock } from "../../../../system/clock.ts";
 
@@ -16,27 +16,14 @@ export function sandboxRunOf({ metadata, spec }: Task): string | undefined {
     (spec.dependsOn ??
       metadata.annotations?.[Annotation.leads] ??
       metadata.annotations?.[Annotation.parallelism]) !== undefined;
-  const special = [
-    spec.ports,
-    spec.publishAllPorts,
-    spec.hostNetwork,
-    spec.hostname,
-    spec.hostAliases,
-    spec.dnsScope,
-    spec.injectApiToken,
-    spec.securityContext?.privileged,
-    spec.securityContext?.capabilities?.add,
-    ...PROBE_FIELDS.map((field) => spec[field]),
-  ];
-  const plain =
-    !special.some(Boolean) && (spec.cleanup ?? true) === true && spec.restartPolicy !== "Always";
+  const plain = implicationsOf(spec, "ownSandbox").length === 0;
   return run?.kind === "Run" && inSequence && plain ? run.uid : undefined;
 }
 
 interface Sandbox {
   id: Promise<string>;
   /** The container that is in it. */
-  tenant: string | undefined;
+  occupant: string | undefined;
   cancelExpiry(): void;
 }
 
@@ -55,20 +42,20 @@ export class Sandboxes {
     this.#remove = remove;
   }
 
-  /** The container whose network `tenant` is to join, or undefined if another task is in it. */
+  /** The container whose network `occupant` is to join, or undefined if another task is in it. */
   async enter(
     run: string,
-    tenant: string,
+    occupant: string,
     create: () => Promise<string>,
   ): Promise<string | undefined> {
     const sandbox = this.#byRun.get(run) ?? {
       id: create(),
-      tenant: undefined,
+      occupant: undefined,
       cancelExpiry: () => {},
     };
-    if (sandbox.tenant !== undefined && sandbox.tenant !== tenant) return undefined;
+    if (sandbox.occupant !== undefined && sandbox.occupant !== occupant) return undefined;
     sandbox.cancelExpiry();
-    sandbox.tenant = tenant;
+    sandbox.occupant = occupant;
     this.#byRun.set(run, sandbox);
     try {
       return await sandbox.id;
@@ -78,21 +65,21 @@ export class Sandboxes {
     }
   }
 
-  /** The tenant has stopped, or will never start. */
-  leave(run: string | undefined, tenant: string): void {
+  /** The occupant has stopped, or will never start. */
+  leave(run: string | undefined, occupant: string): void {
     const sandbox = this.#byRun.get(run ?? "");
-    if (run === undefined || sandbox?.tenant !== tenant) return;
-    sandbox.tenant = undefined;
+    if (run === undefined || sandbox?.occupant !== occupant) return;
+    sandbox.occupant = undefined;
     sandbox.cancelExpiry = this.#clock.after(IDLE_MS, () => void this.discard(run));
   }
 
-  /** Removes a Run's sandbox, unless someone other than `tenant` is in it. */
-  async discard(run: string, tenant?: string): Promise<void> {
+  /** Removes a Run's sandbox, unless someone other than `occupant` is in it. */
+  async discard(run: string, occupant?: string): Promise<void> {
     const sandbox = this.#byRun.get(run);
-    if (sandbox === undefined || sandbox.tenant !== tenant) return;
+    if (sandbox === undefined || sandbox.occupant !== occupant) return;
     this.#byRun.delete(run);
     sandbox.cancelExpiry();
-    // One that could not be made has been reported to its tenant.
+    // One that could not be made has been reported to its occupant.
     await sandbox.id.then(this.#remove, () => {});
   }
 

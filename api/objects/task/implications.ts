@@ -1,0 +1,159 @@
+// What each field of a Task implies for the guards and the loops. The compiler wants an entry for
+// every field, so a new one cannot get past them unnoticed.
+
+import { getOwn, unsafeCast } from "../../../system/json.ts";
+import type { Path } from "../../schema/field-error.ts";
+import type { Container } from "./container.ts";
+import type { TaskSpec } from "./spec.ts";
+import type { TaskVolume } from "./volumes.ts";
+
+interface Implied {
+  /** A process cannot honour it. */
+  needsImage?: true;
+  /** How it reaches past the container into its node. */
+  hostAccess?: string;
+  /** It needs something special of its network, or could change that network for the next step. */
+  ownSandbox?: true;
+  /** It decides which nodes the task fits on. */
+  placement?: true;
+}
+
+export interface Implication extends Implied {
+  path: Path;
+  value: unknown;
+}
+
+/** What a field implies when it is set and not false, or a function that looks into its value. */
+type Rule<Value> = Implied | ((value: Value, path: Path) => Implication[]);
+
+type Table<Fields> = { [Name in keyof Required<Fields>]: Rule<NonNullable<Fields[Name]>> };
+
+const NOTHING: Implied = {};
+
+const SECURITY_CONTEXT: Table<NonNullable<Container["securityContext"]>> = {
+  runAsUser: NOTHING,
+  runAsGroup: NOTHING,
+  runAsNonRoot: NOTHING,
+  supplementalGroups: NOTHING,
+  readOnlyRootFilesystem: NOTHING,
+  allowPrivilegeEscalation: NOTHING,
+  privileged: { hostAccess: "is privileged", ownSandbox: true },
+  capabilities: fields({
+    add: when((added) => added.length > 0, { hostAccess: "adds capabilities", ownSandbox: true }),
+    drop: NOTHING,
+  }),
+};
+
+const VOLUME: Table<TaskVolume> = {
+  name: NOTHING,
+  emptyDir: NOTHING,
+  hostPath: { hostAccess: "mounts the host's files" },
+  configMap: NOTHING,
+  secret: NOTHING,
+  volume: { placement: true },
+};
+
+const CONTAINER: Table<Container> = {
+  image: NOTHING,
+  command: NOTHING,
+  args: NOTHING,
+  expandArgs: NOTHING,
+  env: NOTHING,
+  envFrom: NOTHING,
+  workingDir: NOTHING,
+  user: { needsImage: true },
+  imagePullPolicy: { needsImage: true },
+  ports: { ownSandbox: true, placement: true },
+  resources: fields(
+    {
+      requests: NOTHING,
+      limits: fields({ cpu: { needsImage: true }, memory: NOTHING, disk: NOTHING }),
+    },
+    { placement: true },
+  ),
+  volumeMounts: { needsImage: true },
+  securityContext: fields(SECURITY_CONTEXT, { needsImage: true }),
+  stopSignal: { needsImage: true },
+};
+
+const TASK: Table<TaskSpec> = {
+  ...CONTAINER,
+  variables: NOTHING,
+  imagePullSecrets: { needsImage: true },
+  publishAllPorts: { needsImage: true, ownSandbox: true },
+  hostNetwork: { hostAccess: "uses the host's network", ownSandbox: true, placement: true },
+  hostname: { needsImage: true, ownSandbox: true },
+  hostAliases: { needsImage: true, ownSandbox: true },
+  dnsScope: { needsImage: true, ownSandbox: true },
+  volumes: items(VOLUME, { needsImage: true }),
+  initContainers: items({ ...CONTAINER, name: NOTHING }, { needsImage: true }),
+  sidecars: items({ ...CONTAINER, name: NOTHING }, { needsImage: true }),
+
+  restartPolicy: when((policy) => policy === "Always", { ownSandbox: true }),
+  retries: NOTHING,
+  backoff: NOTHING,
+  timeout: NOTHING,
+  startupProbe: { ownSandbox: true },
+  readinessProbe: { ownSandbox: true },
+  livenessProbe: { ownSandbox: true },
+  lifecycle: NOTHING,
+  drainSeconds: NOTHING,
+  terminationGracePeriodSeconds: NOTHING,
+  cleanup: when((cleanup) => cleanup !== true, { ownSandbox: true }),
+
+  dependsOn: NOTHING,
+  allowFailure: NOTHING,
+  approval: NOTHING,
+  nodeName: { placement: true },
+  nodeSelector: { placement: true },
+  nodeRequirements: { placement: true },
+  tolerations: { placement: true },
+  priority: NOTHING,
+  placement: NOTHING,
+  onNodeLoss: NOTHING,
+
+  workspace: { placement: true },
+  artifacts: NOTHING,
+  fetch: NOTHING,
+  injectApiToken: { ownSandbox: true },
+  frozenConfig: NOTHING,
+};
+
+/** Every part of a spec that implies `what`. */
+export function implicationsOf(spec: TaskSpec, what: keyof Implied): Implication[] {
+  return lookUp(TASK, spec, []).filter((implication) => implication[what] !== undefined);
+}
+
+function lookUp<Fields extends object>(
+  table: Table<Fields>,
+  object: Fields,
+  path: Path,
+): Implication[] {
+  const rules = unsafeCast<Record<string, Rule<unknown>>>(table);
+  return Object.entries(object).flatMap(([name, value]: [string, unknown]) => {
+    const rule = getOwn(rules, name) ?? NOTHING;
+    if (rule === NOTHING || value === undefined) return [];
+    if (typeof rule === "function") return rule(value, [...path, name]);
+    return value === false ? [] : [{ ...rule, path: [...path, name], value }];
+  });
+}
+
+/** An object that implies `own`, and whatever its fields do. */
+function fields<Fields extends object>(
+  table: Table<NoInfer<Fields>>,
+  own: Implied = NOTHING,
+): Rule<Fields> {
+  return (value, path) => [{ ...own, path, value }, ...lookUp(table, value, path)];
+}
+
+/** A list that implies `own`, and whatever the fields of its items do. */
+function items<Fields extends object>(table: Table<NoInfer<Fields>>, own: Implied): Rule<Fields[]> {
+  return (value, path) => [
+    { ...own, path, value },
+    ...value.flatMap((item, i) => lookUp(table, item, [...path, i])),
+  ];
+}
+
+function when<Value>(holds: (value: Value) => boolean, implied: Implied): Rule<Value> {
+  return (value, path) => (holds(value) ? [{ ...implied, path, value }] : []);
+}
