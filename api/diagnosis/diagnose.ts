@@ -1,42 +1,11 @@
-import { DaemonSets } from "../objects/daemon-set.ts";
-import { isKind } from "../objects/definition.ts";
-import { Deployments } from "../objects/deployment.ts";
-import { Ingresses } from "../objects/ingress.ts";
-import { type ApiObject, isDeleting } from "../objects/meta.ts";
-import { Nodes } from "../objects/node.ts";
-import { Pipelines } from "../objects/pipeline.ts";
-import { Runs } from "../objects/run.ts";
-import { Services } from "../objects/service.ts";
-import { Tasks } from "../objects/task.ts";
-import { Volumes } from "../objects/volume.ts";
+import type { ApiObject } from "../objects/meta.ts";
 import { Multimap } from "../../system/multimap.ts";
-import { examineDeletion } from "./causes/deletion.ts";
-import { examineIngress } from "./causes/ingress.ts";
-import { examineNode, examineVolume } from "./causes/node.ts";
-import { examineRollout } from "./causes/rollout.ts";
-import { examinePipeline, examineRun } from "./causes/run.ts";
-import { examineService } from "./causes/service.ts";
-import { examineTask } from "./causes/task.ts";
+import { examine } from "./examiners.ts";
 import { type Explanation, type Link, STATES } from "./explanation.ts";
-import { counted, type Finding, healthy } from "./finding.ts";
+import { counted, type Finding } from "./finding.ts";
 import type { Snapshot } from "./snapshot.ts";
 
 const MAX_OTHERS = 3;
-
-export function examine(object: ApiObject, snapshot: Snapshot): Finding {
-  if (isDeleting(object)) return examineDeletion(object, snapshot);
-  if (isKind(Tasks, object)) return examineTask(object, snapshot);
-  if (isKind(Runs, object)) return examineRun(object, snapshot);
-  if (isKind(Pipelines, object)) return examinePipeline(object, snapshot);
-  if (isKind(Services, object)) return examineService(object, snapshot);
-  if (isKind(Ingresses, object)) return examineIngress(object, snapshot);
-  if (isKind(Deployments, object) || isKind(DaemonSets, object)) {
-    return examineRollout(object, snapshot);
-  }
-  if (isKind(Nodes, object)) return examineNode(object);
-  if (isKind(Volumes, object)) return examineVolume(object, snapshot);
-  return healthy("Exists", "exists, and is not being deleted");
-}
 
 interface Visit {
   object: ApiObject;

@@ -6,8 +6,9 @@ import { ApiError, ignoreErrors } from "../wire/status.ts";
 import { collect } from "../../system/bytes.ts";
 import { readLog } from "../client/logs.ts";
 import { diagnose } from "./diagnose.ts";
+import { SNAPSHOT_KINDS } from "./examiners.ts";
 import type { Explanation } from "./explanation.ts";
-import { Snapshot, SCENE_KINDS } from "./snapshot.ts";
+import { Snapshot } from "./snapshot.ts";
 
 const LAST_LINES = 8;
 const MAX_LINE_LENGTH = 400;
@@ -18,7 +19,7 @@ export async function readSnapshot(
   namespace: string | undefined,
 ): Promise<Snapshot> {
   const lists = await Promise.all(
-    SCENE_KINDS.map(async (kind): Promise<[Kind, ApiObject[]][]> => {
+    SNAPSHOT_KINDS.map(async (kind): Promise<[Kind, ApiObject[]][]> => {
       // What is in no namespace depends on nothing that is in one.
       if (kind.namespaced && namespace === undefined) return [];
       const list = await ignoreErrors(["Forbidden"], client.list(kind, { namespace }));
@@ -28,7 +29,7 @@ export async function readSnapshot(
   return new Snapshot(lists.flat(), Date.now());
 }
 
-/** Explains `subject` as the scene has it, which may be later, with the last lines of the task at fault. */
+/** Explains `subject` as the snapshot has it, which may be later, with the last lines of the task at fault. */
 export async function fetchAndDiagnose(
   client: Client,
   subject: ApiObject,

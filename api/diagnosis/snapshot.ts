@@ -1,29 +1,8 @@
-import { DaemonSets } from "../objects/daemon-set.ts";
 import type { Kind } from "../objects/definition.ts";
-import { Deployments } from "../objects/deployment.ts";
-import { Ingresses } from "../objects/ingress.ts";
 import { type ApiObject, controllerOf } from "../objects/meta.ts";
-import { Nodes } from "../objects/node.ts";
-import { Pipelines } from "../objects/pipeline.ts";
-import { Runs } from "../objects/run.ts";
-import { Services } from "../objects/service.ts";
 import { type Task, Tasks } from "../objects/task.ts";
-import { Volumes } from "../objects/volume.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { Multimap } from "../../system/multimap.ts";
-
-/** What a diagnosis reads. Secrets are not among them: a task's status says which one it lacks. */
-export const SCENE_KINDS: readonly Kind[] = [
-  Nodes,
-  Pipelines,
-  Runs,
-  Deployments,
-  DaemonSets,
-  Tasks,
-  Services,
-  Ingresses,
-  Volumes,
-];
 
 /** One namespace and the cluster's nodes, at one moment. */
 export class Snapshot {

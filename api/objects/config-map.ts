@@ -3,6 +3,7 @@ import { type FieldError, problemIf } from "../schema/field-error.ts";
 import { DATA_KEY, keyedBy } from "../schema/scalars.ts";
 import { boolean, string } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { EDITABLE } from "./grants.ts";
 
 export const immutableSchema = boolean("Its data can no longer be changed.");
 export const base64Schema = string("", { format: "byte" });
@@ -37,6 +38,7 @@ export const ConfigMaps = define(
     },
   },
   {
+    grants: EDITABLE,
     shortNames: ["cm"],
     columns: [
       {

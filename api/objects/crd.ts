@@ -115,6 +115,7 @@ export const CustomResourceDefinitions = define(
     required: ["spec"],
   },
   {
+    hasContents: true,
     shortNames: ["crd", "crds"],
     normalize: (crd) => {
       const { kind } = crd.spec.names;

@@ -3,6 +3,7 @@ import { dnsLabel } from "../schema/scalars.ts";
 import { object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { expansionOfReplicas, expansionProblems } from "./expansion.ts";
+import { EDITABLE } from "./grants.ts";
 import { hostAccessOf } from "./task/rules.ts";
 import {
   amountSchema,
@@ -36,6 +37,7 @@ export const DaemonSets = define(
     required: ["spec"],
   },
   {
+    grants: EDITABLE,
     shortNames: ["ds"],
     categories: ["all"],
     nameRule: dnsLabel(57),

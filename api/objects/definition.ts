@@ -1,7 +1,8 @@
 import type { FieldError } from "../schema/field-error.ts";
 import { DNS_NAME, type NameRule } from "../schema/scalars.ts";
 import { type Fields, type JsonSchema, object, type ObjectOf, string } from "../schema/schema.ts";
-import { type ApiObject, metadataSchema } from "./meta.ts";
+import type { Grant } from "./grants.ts";
+import { type ApiObject, metadataSchema, type OwnerReference } from "./meta.ts";
 
 /** Where a kind is served: all that a client needs to know. `objectType` is never set. */
 export interface Kind<T extends ApiObject = ApiObject> {
@@ -39,6 +40,8 @@ export interface Behaviour<T> {
   selectable?: readonly string[];
   /** Only the server creates and changes objects of this kind. */
   serverMade?: boolean;
+  /** What the built-in roles may do with it. With none, it is for cluster administrators only. */
+  grants?: readonly Grant[];
   /** The status of a new object. */
   initialStatus?: object;
   /** Rewrites a valid object into the form that is stored. */
@@ -50,6 +53,18 @@ export interface Behaviour<T> {
   warnings?(object: T): string[];
   /** The fields that need a namespace with host access. */
   hostAccess?(object: T): FieldError[];
+  /** Whether a change only takes work away, which needs no host access. */
+  asksForLess?(object: T, old: T): boolean;
+  /** Whether it is one that cannot be deleted. */
+  isPermanent?(object: T): boolean;
+  /** Other objects are in it, and are deleted before it is. */
+  hasContents?: boolean;
+  /** The status that it gets when its deletion is asked for. */
+  terminatingStatus?: object;
+  /** When it is deleted without being asked, in milliseconds since the epoch. */
+  expiresAt?(object: T): number | undefined;
+  /** An owner that it cannot name in `ownerReferences`, and does not outlive. */
+  impliedOwner?(object: T): (OwnerReference & { namespace?: string }) | undefined;
   /** What a deletion waits for besides finalizers, if anything. A forced one does not wait. */
   deletionWaitsFor?(object: T): string | undefined;
 }
@@ -119,4 +134,17 @@ export function isKind<T extends ApiObject>(
   candidate: { apiVersion?: unknown; kind?: unknown },
 ): candidate is T {
   return candidate.kind === kind.kind && candidate.apiVersion === kind.apiVersion;
+}
+
+/** One kind's entry in a table that says something different for each kind. */
+export interface KindEntry<Value> {
+  kind: Kind;
+  value: Value;
+}
+
+export function entryFor<Value>(
+  table: readonly KindEntry<Value>[],
+  object: ApiObject,
+): Value | undefined {
+  return table.find(({ kind }) => isKind(kind, object))?.value;
 }

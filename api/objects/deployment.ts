@@ -1,8 +1,10 @@
+import { sameJson } from "../../system/json.ts";
 import { duplicates, problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { DNS_LABEL, dnsLabel, named } from "../schema/scalars.ts";
 import { refine, enumOf, boolean, integer, array, object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { type Expansion, expansionOfReplicas, expansionProblems } from "./expansion.ts";
+import { EDITABLE } from "./grants.ts";
 import { isCurrent } from "./task.ts";
 import { runtimeOf } from "./task/accessors.ts";
 import { hostAccessOf } from "./task/rules.ts";
@@ -80,6 +82,12 @@ export const Deployments = define(
     required: ["spec"],
   },
   {
+    grants: [...EDITABLE, ...EDITABLE.map((grant) => ({ ...grant, subresource: "scale" }))],
+    asksForLess: ({ spec }, old) => {
+      const { replicas = DEPLOYMENT_DEFAULTS.replicas, ...rest } = spec;
+      const { replicas: before = DEPLOYMENT_DEFAULTS.replicas, ...restBefore } = old.spec;
+      return replicas < before && sameJson(rest, restBefore);
+    },
     shortNames: ["deploy"],
     categories: ["all"],
     nameRule: dnsLabel(57),

@@ -1,6 +1,7 @@
 import { port } from "../schema/scalars.ts";
 import { type Infer, array, map, object, string } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { VIEWABLE } from "./grants.ts";
 import { protocolSchema } from "./task/container.ts";
 
 const addressSchema = object(
@@ -40,6 +41,7 @@ export const Endpoints = define(
     fields: { subsets: array("Its tasks.", subsetSchema) },
   },
   {
+    grants: VIEWABLE,
     shortNames: ["ep"],
     columns: [
       {

@@ -2,6 +2,9 @@ import { PATH_SEGMENT, time } from "../schema/scalars.ts";
 import { enumOf, count, object, string } from "../schema/schema.ts";
 import { formatAge } from "../schema/units.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { EDITABLE } from "./grants.ts";
+
+const LIFETIME_MS = 3_600_000;
 
 export const Events = define(
   {
@@ -35,6 +38,8 @@ export const Events = define(
     required: ["involvedObject"],
   },
   {
+    grants: EDITABLE,
+    expiresAt: (event) => Date.parse(lastSeen(event)) + LIFETIME_MS,
     shortNames: ["ev"],
     nameRule: PATH_SEGMENT,
     selectable: [

@@ -11,7 +11,10 @@ import {
   string,
 } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { EDITABLE } from "./grants.ts";
 import type { Service, ServicePort } from "./service.ts";
+
+export const DEFAULT_PATH = "/";
 
 const hostSchema = refine(string('A host name. "*.example.com" matches one more label.'), (host) =>
   problemIf(
@@ -42,7 +45,7 @@ const backendSchema = object(
 const pathSchema = object(
   "",
   {
-    path: string("Defaults to /.", { pattern: "^/" }),
+    path: string(`Defaults to ${DEFAULT_PATH}.`, { pattern: "^/" }),
     pathType: enumOf("Prefix matches whole segments. ImplementationSpecific means Prefix.", [
       "Exact",
       "Prefix",
@@ -94,6 +97,7 @@ export const Ingresses = define(
     required: ["spec"],
   },
   {
+    grants: EDITABLE,
     shortNames: ["ing"],
     initialStatus: { loadBalancer: {} },
     columns: [

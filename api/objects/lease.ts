@@ -1,6 +1,7 @@
 import { time } from "../schema/scalars.ts";
 import { count, object, string } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { onlyFor } from "./grants.ts";
 
 export const Leases = define(
   {
@@ -19,7 +20,10 @@ export const Leases = define(
       }),
     },
   },
-  { columns: [{ name: "Holder", cell: ({ spec }) => spec?.holderIdentity }] },
+  {
+    grants: [onlyFor("edit")],
+    columns: [{ name: "Holder", cell: ({ spec }) => spec?.holderIdentity }],
+  },
 );
 
 export type Lease = TypeOf<typeof Leases>;

@@ -1,8 +1,9 @@
 import { DNS_LABEL } from "../schema/scalars.ts";
 import { enumOf, array, object, strings } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { VIEWABLE } from "./grants.ts";
 import { conditionSchema } from "./meta.ts";
-import { Label } from "./well-known.ts";
+import { DEFAULT_NAMESPACE, Label, SYSTEM_NAMESPACE } from "./well-known.ts";
 
 /** Holds a Namespace or a CustomResourceDefinition until everything in it has been deleted. */
 export const CONTENTS_FINALIZER = "orchctl.dev/contents";
@@ -25,6 +26,10 @@ export const Namespaces = define(
     },
   },
   {
+    grants: VIEWABLE,
+    hasContents: true,
+    terminatingStatus: { phase: "Terminating" },
+    isPermanent: ({ metadata }) => [DEFAULT_NAMESPACE, SYSTEM_NAMESPACE].includes(metadata.name),
     shortNames: ["ns"],
     nameRule: DNS_LABEL,
     initialStatus: { phase: "Active" },

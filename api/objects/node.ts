@@ -12,6 +12,7 @@ import {
 } from "../schema/schema.ts";
 import { bytes, formatBytes, millicores } from "../schema/units.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { VIEWABLE } from "./grants.ts";
 import { conditionOf, conditionSchema } from "./meta.ts";
 import { protocolSchema } from "./task/container.ts";
 import type { Amounts } from "./task/accessors.ts";
@@ -82,6 +83,7 @@ export const Nodes = define(
     },
   },
   {
+    grants: VIEWABLE,
     shortNames: ["no"],
     nameRule: dnsName(63),
     columns: [

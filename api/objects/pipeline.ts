@@ -1,4 +1,4 @@
-import { getOwn } from "../../system/json.ts";
+import { getOwn, sameJson } from "../../system/json.ts";
 import { Multimap } from "../../system/multimap.ts";
 import { MAX_UNFINISHED_RUNS, sizeOfJson } from "../schema/limits.ts";
 import { problemIf, withPathPrefix } from "../schema/field-error.ts";
@@ -11,6 +11,7 @@ import {
   MAX_EXPANSION,
   STORED_ALLOWANCE,
 } from "./expansion.ts";
+import { EDITABLE, onlyFor } from "./grants.ts";
 import { controllerOf } from "./meta.ts";
 import { stepProblems } from "./pipeline/rules.ts";
 import { scheduleProblems } from "./pipeline/schedule.ts";
@@ -52,6 +53,12 @@ export const Pipelines = define(
     required: ["spec"],
   },
   {
+    grants: [
+      ...EDITABLE,
+      { role: "edit", verbs: ["create"], subresource: "start" },
+      onlyFor("edit", "objects"),
+    ],
+    asksForLess: ({ spec }, old) => sameJson(spec, { ...old.spec, suspend: true }),
     shortNames: ["pl"],
     categories: ["all"],
     // Leaves room for a Run's number within a label's 63 characters.

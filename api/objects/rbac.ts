@@ -3,6 +3,7 @@ import { type FieldError, problemIf } from "../schema/field-error.ts";
 import { PATH_SEGMENT } from "../schema/scalars.ts";
 import { enumOf, type Infer, array, object, string, strings } from "../schema/schema.ts";
 import { type Column, define, type TypeOf } from "./definition.ts";
+import { onlyFor } from "./grants.ts";
 
 export const RBAC_GROUP = "rbac.authorization.k8s.io";
 const apiVersion = `${RBAC_GROUP}/v1`;
@@ -71,7 +72,7 @@ export const Roles = define(
     description: "A set of rights in one namespace.",
     fields: roleFields,
   },
-  { nameRule: PATH_SEGMENT },
+  { nameRule: PATH_SEGMENT, grants: [onlyFor("admin")] },
 );
 
 export const ClusterRoles = define(
@@ -96,7 +97,12 @@ export const RoleBindings = define(
     fields: bindingFields,
     required: ["roleRef"],
   },
-  { nameRule: PATH_SEGMENT, columns: bindingColumns, validate: roleRefProblems },
+  {
+    nameRule: PATH_SEGMENT,
+    grants: [onlyFor("admin")],
+    columns: bindingColumns,
+    validate: roleRefProblems,
+  },
 );
 
 export const ClusterRoleBindings = define(

@@ -4,6 +4,7 @@ import { dnsLabel, named, time } from "../schema/scalars.ts";
 import { enumOf, count, described, integer, object, string } from "../schema/schema.ts";
 import { formatDuration } from "../schema/units.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
+import { onlyFor, VIEWABLE, WRITE } from "./grants.ts";
 import { runProblems } from "./pipeline/rules.ts";
 import { pipelineSpecSchema } from "./pipeline/spec.ts";
 import { stepsHostAccess } from "./pipeline/steps.ts";
@@ -56,6 +57,11 @@ export const Runs = define(
     required: ["spec"],
   },
   {
+    grants: [
+      ...VIEWABLE,
+      { role: "edit", verbs: WRITE.filter((verb) => verb !== "create") },
+      onlyFor("edit", "objects"),
+    ],
     categories: ["all"],
     nameRule: dnsLabel(63),
     selectable: ["status.phase"],

@@ -4,6 +4,7 @@ import { DATA_KEY, keyedBy } from "../schema/scalars.ts";
 import { string } from "../schema/schema.ts";
 import { base64Schema, immutabilityProblems, immutableSchema, toBase64 } from "./config-map.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { onlyFor } from "./grants.ts";
 
 const REQUIRED_KEYS: Record<string, string[]> = {
   "kubernetes.io/tls": ["tls.crt", "tls.key"],
@@ -26,6 +27,7 @@ export const Secrets = define(
     },
   },
   {
+    grants: [onlyFor("edit")],
     selectable: ["type"],
     columns: [
       { name: "Type", cell: ({ type }) => type },

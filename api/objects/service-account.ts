@@ -1,4 +1,5 @@
 import { define, type TypeOf } from "./definition.ts";
+import { VIEWABLE, WRITE } from "./grants.ts";
 
 export const ServiceAccounts = define(
   {
@@ -9,7 +10,14 @@ export const ServiceAccounts = define(
     description: "An identity for a person or a program. Deleting it revokes its tokens.",
     fields: {},
   },
-  { shortNames: ["sa"] },
+  {
+    grants: [
+      ...VIEWABLE,
+      { role: "admin", verbs: WRITE },
+      { role: "admin", verbs: WRITE, subresource: "token" },
+    ],
+    shortNames: ["sa"],
+  },
 );
 
 export type ServiceAccount = TypeOf<typeof ServiceAccounts>;

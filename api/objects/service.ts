@@ -12,6 +12,7 @@ import {
   strings,
 } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
+import { EDITABLE } from "./grants.ts";
 import { hasLabels } from "./labels.ts";
 import type { ApiObject } from "./meta.ts";
 import { protocolSchema } from "./task/container.ts";
@@ -74,6 +75,7 @@ export const Services = define(
     required: ["spec"],
   },
   {
+    grants: EDITABLE,
     shortNames: ["svc"],
     categories: ["all"],
     nameRule: DNS_LABEL,

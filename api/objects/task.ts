@@ -3,6 +3,7 @@ import { problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { expansionOfTask, expansionProblems } from "./expansion.ts";
+import { EDITABLE, READ } from "./grants.ts";
 import { type ApiObject, controllerOf, isDeleting } from "./meta.ts";
 import { cleanupOf } from "./task/accessors.ts";
 import { hostAccessOf, specProblems, stepOnlyProblems } from "./task/rules.ts";
@@ -24,6 +25,14 @@ export const Tasks = define(
     required: ["spec"],
   },
   {
+    grants: [
+      ...EDITABLE,
+      { role: "view", verbs: READ, subresource: "log" },
+      { role: "edit", verbs: ["get"], subresource: "artifacts" },
+      { role: "edit", verbs: ["create"], subresource: "approve" },
+      { role: "edit", verbs: ["create"], subresource: "exec" },
+      { role: "edit", verbs: ["create"], subresource: "portforward" },
+    ],
     categories: ["all"],
     selectable: ["status.phase", "status.nodeName"],
     initialStatus: { phase: "Pending", ready: false, attempts: 0 },

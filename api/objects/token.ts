@@ -32,6 +32,13 @@ export const Tokens = define(
     required: ["spec"],
   },
   {
+    expiresAt: ({ spec }) =>
+      spec.expiresAt === undefined ? undefined : Date.parse(spec.expiresAt),
+    // A Token is in no namespace, so its ownerReferences cannot name an object that is in one.
+    impliedOwner: ({ spec: { type, subject } }) =>
+      subject?.namespace === undefined
+        ? undefined
+        : { ...subject, kind: type, apiVersion: type === "Run" ? OUR_API : "v1" },
     serverMade: true,
     columns: [
       { name: "Type", cell: ({ spec }) => spec.type },

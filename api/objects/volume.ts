@@ -1,6 +1,7 @@
 import { quantity } from "../schema/scalars.ts";
 import { boolean, object, string } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
+import { EDITABLE } from "./grants.ts";
 import { isDeleting } from "./meta.ts";
 
 export const volumeFields = {
@@ -27,13 +28,16 @@ export const Volumes = define(
     },
   },
   {
+    grants: EDITABLE,
     shortNames: ["vol"],
     selectable: ["status.nodeName"],
     columns: [
       {
         name: "Phase",
-        cell: (volume) =>
-          isDeleting(volume) ? "Terminating" : volume.status.nodeName ? "Placed" : "Unused",
+        cell: (volume) => {
+          if (isDeleting(volume)) return "Terminating";
+          return volume.status.nodeName ? "Placed" : "Unused";
+        },
       },
       { name: "Node", cell: ({ status }) => status.nodeName },
       { name: "Size", cell: ({ spec }) => spec?.size },

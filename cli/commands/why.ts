@@ -1,9 +1,9 @@
 import { type Command, Option } from "commander";
 import { discoverKinds, preferredVersions } from "../../api/client/discovery.ts";
 import { diagnose } from "../../api/diagnosis/diagnose.ts";
+import { SNAPSHOT_KINDS } from "../../api/diagnosis/examiners.ts";
 import type { Explanation } from "../../api/diagnosis/explanation.ts";
 import { fetchAndDiagnose, readSnapshot } from "../../api/diagnosis/fetch.ts";
-import { SCENE_KINDS } from "../../api/diagnosis/snapshot.ts";
 import { diagnoseAll } from "../../api/diagnosis/diagnose-all.ts";
 import { resourceOf } from "../../api/objects/definition.ts";
 import { Events } from "../../api/objects/event.ts";
@@ -55,7 +55,7 @@ export function define(command: Command): void {
 
 async function unhealthyIn({ client, namespace }: Session): Promise<Explanation[]> {
   // Of the other kinds, all that can be wrong is a deletion that hangs.
-  const passedOver = [...SCENE_KINDS, Events, Secrets].map(resourceOf);
+  const passedOver = [...SNAPSHOT_KINDS, Events, Secrets].map(resourceOf);
   const kinds = preferredVersions(await discoverKinds(client)).filter(
     (kind) => kind.namespaced && !passedOver.includes(resourceOf(kind)),
   );

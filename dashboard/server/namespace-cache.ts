@@ -1,5 +1,6 @@
 import type { Client } from "../../api/client/client.ts";
 import { Informer } from "../../api/client/informer.ts";
+import { SNAPSHOT_KINDS } from "../../api/diagnosis/examiners.ts";
 import type { Kind } from "../../api/objects/definition.ts";
 import { Events } from "../../api/objects/event.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
@@ -7,7 +8,7 @@ import { Namespaces } from "../../api/objects/namespace.ts";
 import { ApiError, isApiError } from "../../api/wire/status.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
 import { runAll } from "../../system/lifetime.ts";
-import { Snapshot, SCENE_KINDS } from "../../api/diagnosis/snapshot.ts";
+import { Snapshot } from "../../api/diagnosis/snapshot.ts";
 import { rightsIn } from "./actions.ts";
 
 const RETRY_MS = 1000;
@@ -26,7 +27,7 @@ export class NamespaceCache {
   constructor(client: Client, namespace: string) {
     this.#client = client;
     this.namespace = namespace;
-    for (const kind of [...SCENE_KINDS, Events, Namespaces]) {
+    for (const kind of [...SNAPSHOT_KINDS, Events, Namespaces]) {
       this.#informers.set(kind, this.#informerOf(kind));
     }
   }

@@ -26,7 +26,12 @@ import { envSchema, variablesSchema } from "../task/env.ts";
 import { taskFields } from "../task/spec.ts";
 import { DEFAULT_TIME_ZONE } from "./schedule.ts";
 
-export const PIPELINE_DEFAULTS = { workspacePath: "/workspace", keepRuns: 20 };
+export const PIPELINE_DEFAULTS = {
+  workspacePath: "/workspace",
+  keepRuns: 20,
+  concurrencyPolicy: "Allow",
+  signatureHeader: "X-Hub-Signature-256",
+} as const;
 
 const {
   variables: _variables,
@@ -63,7 +68,9 @@ const webhookSchema = object(
       "Bearer (the default) wants the token itself; HMAC, a SHA-256 signature of the body.",
       ["Bearer", "HMAC"],
     ),
-    signatureHeader: string("Carries the signature. Defaults to X-Hub-Signature-256."),
+    signatureHeader: string(
+      `Carries the signature. Defaults to ${PIPELINE_DEFAULTS.signatureHeader}.`,
+    ),
     variables: keyedBy(
       "Variables, each with the field of the JSON body that fills it, such as head.sha.",
       VARIABLE_NAME,
@@ -116,7 +123,7 @@ export const pipelineSpecSchema = object(
     webhook: webhookSchema,
     concurrencyPolicy: transform(
       enumOf(
-        "What a new Run does while another is going: Allow (the default), Queue, Skip (or Forbid) or Replace.",
+        `What a new Run does while another is going: Allow, Queue, Skip (or Forbid) or Replace. Defaults to ${PIPELINE_DEFAULTS.concurrencyPolicy}.`,
         ["Allow", "Queue", "Skip", "Forbid", "Replace"],
       ),
       (policy) => (policy === "Forbid" ? "Skip" : policy),

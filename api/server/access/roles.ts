@@ -117,3 +117,8 @@ export function rightLacked(
   }
   return undefined;
 }
+
+/** `GROUP/RESOURCE/SUBRESOURCE`, without the parts that it lacks. */
+export function routeOf({ group, resource, subresource }: Action): string {
+  return [group, resource, subresource].filter(Boolean).join("/");
+}

@@ -1,8 +1,12 @@
-import { sameJson, unsafeCast } from "../../../system/json.ts";
 import { builtIn } from "../../objects/built-ins.ts";
 import { CustomResourceDefinitions } from "../../objects/crd.ts";
-import { describeCycle, findCycle } from "../../objects/cycles.ts";
-import { type Definition, isKind, type Kind, resourceOf } from "../../objects/definition.ts";
+import {
+  type Definition,
+  entryFor,
+  isKind,
+  type Kind,
+  resourceOf,
+} from "../../objects/definition.ts";
 import {
   type ApiObject,
   awaitsDependents,
@@ -12,44 +16,30 @@ import {
 } from "../../objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
 import { Nodes } from "../../objects/node.ts";
-import { RBAC_GROUP, type Role, type RoleBinding } from "../../objects/rbac.ts";
-import { Services } from "../../objects/service.ts";
-import { type Task, Tasks } from "../../objects/task.ts";
-import { dependenciesOf, namesIn } from "../../objects/task/accessors.ts";
-import type { TaskSpec } from "../../objects/task/spec.ts";
 import { Annotation, Label } from "../../objects/well-known.ts";
-import { describeProblem, type FieldError } from "../../schema/field-error.ts";
+import { describeProblem } from "../../schema/field-error.ts";
 import { ApiError, notFound } from "../../wire/status.ts";
-import { allows } from "../access/authorize.ts";
-import { rightLacked, rulesOfRole } from "../access/roles.ts";
 import { isMaster } from "../access/user.ts";
 import type { Core } from "../core.ts";
 import { nodeOf } from "../storage/watch-cache.ts";
-import { describeAction } from "../target.ts";
-import { withAddress, withNodePorts, withSubnet } from "./allocation.ts";
+import { ADMISSION_RULES, type AdmissionRules } from "./admission-rules.ts";
 import { claimProblems } from "./claiming.ts";
-import { establish } from "./establish.ts";
 import { refuseIf } from "./prepare.ts";
 import type { Admission } from "./write.ts";
 
 /** The rules that depend on who is writing, or on other objects. Returns what to store. */
 export async function admit(core: Core, admission: Admission): Promise<ApiObject> {
   const { definition, object, old } = admission;
-  const asksForMore = object.metadata.generation !== old?.metadata.generation;
-  if (asksForMore) checkHostAccess(core, definition, object);
-  checkGuardedMetadata(core, admission);
-  if (old === undefined) checkManager(core, object);
-  if (!asksForMore) return object;
+  const rules = entryFor(ADMISSION_RULES, object);
+  const isChanged = object.metadata.generation !== old?.metadata.generation;
+  if (isChanged && !(old && definition.asksForLess?.(object, old))) {
+    checkHostAccess(core, definition, object);
+  }
+  checkGuardedMetadata(core, admission, rules);
+  if (old === undefined) checkController(core, object);
+  if (!isChanged) return object;
 
-  if (definition.apiVersion.startsWith(`${RBAC_GROUP}/`)) {
-    checkEscalation(core, unsafeCast(admission));
-  } else if (isKind(Tasks, object)) refuseIf(definition, object, cycleProblems(core, object));
-  else if (isKind(Nodes, object)) return withSubnet(core, object, unsafeCast(old));
-  else if (isKind(CustomResourceDefinitions, object)) return establish(core, unsafeCast(admission));
-
-  const admitted = isKind(Services, object)
-    ? withAddress(core, withNodePorts(core, object, unsafeCast(old)), unsafeCast(old))
-    : object;
+  const admitted = (await rules?.admit?.(core, admission)) ?? object;
   refuseIf(definition, admitted, claimProblems(core, { ...admission, object: admitted }));
   return admitted;
 }
@@ -90,15 +80,16 @@ export function parentsOf(
 }
 
 /** A loop with a stale cache would make such an object as fast as the collector removed it. */
-function checkManager({ cache }: Core, object: ApiObject): void {
-  const manager = controllerOf(object);
-  const kind = manager && builtIn(manager.apiVersion, manager.kind);
-  if (manager === undefined || kind === undefined) return;
-  const found = cache.get(kind, refInNamespace(object, manager.name));
-  if (found?.metadata.uid === manager.uid && !awaitsDependents(found)) return;
+function checkController({ cache }: Core, object: ApiObject): void {
+  const owner = controllerOf(object);
+  const kind = owner && builtIn(owner.apiVersion, owner.kind);
+  if (owner === undefined || kind === undefined) return;
+  const found = cache.get(kind, refInNamespace(object, owner.name));
+  if (found?.metadata.uid === owner.uid && !awaitsDependents(found)) return;
+  const where = kind.namespaced ? ", or is in another namespace" : "";
   throw new ApiError(
     "Conflict",
-    `${object.kind} "${object.metadata.name}" would belong to ${kind.kind} "${manager.name}", which has been deleted`,
+    `${object.kind} "${object.metadata.name}" would belong to ${kind.kind} "${owner.name}", which has been deleted${where}`,
   );
 }
 
@@ -126,71 +117,24 @@ export function checkHostAccess({ cache }: Core, definition: Definition, object:
 }
 
 /** Metadata that grants something needs the right to grant it, however it is written. */
-function checkGuardedMetadata({ cache }: Core, { object, old, writer: { user } }: Admission): void {
-  if (isMaster(user)) return;
-  const { name, namespace, annotations } = object.metadata;
-  const changed = (key: string): boolean => annotations?.[key] !== old?.metadata.annotations?.[key];
-  const refuse = (what: string): never => {
-    throw new ApiError("Forbidden", `"${user.name}" may not ${what}`);
-  };
-  if (object.kind === Namespaces.kind && hasHostAccess(object) && !hasHostAccess(old)) {
-    if (
-      !allows(cache, user, { verb: "grant-host-access", group: "", resource: "namespaces", name })
-    ) {
-      refuse("grant host access");
-    }
-  }
-  if (changed(Annotation.identity) && object.kind === Nodes.kind) {
-    refuse("change a node's identity");
-  }
-  if (changed(Annotation.approved) && annotations?.[Annotation.approved] !== undefined) {
-    refuse("record an approval; use `orchctl approve`");
-  }
-  // A task's owner decides whose outputs, objects and token it is given.
-  if (
-    object.kind === Tasks.kind &&
-    controllerOf(object)?.kind === "Run" &&
-    !sameJson(controllerOf(object), old && controllerOf(old))
-  ) {
-    if (
-      !allows(cache, user, { verb: "create", group: "orchctl.dev", resource: "runs", namespace })
-    ) {
-      refuse("add a task to a Run");
-    }
-  }
-}
-
-function checkEscalation(
-  { cache }: Core,
-  { object, writer: { user } }: Admission<Role | RoleBinding>,
+function checkGuardedMetadata(
+  core: Core,
+  admission: Admission,
+  rules: AdmissionRules | undefined,
 ): void {
-  const { namespace } = object.metadata;
-  const rules =
-    "roleRef" in object ? rulesOfRole(cache, object.roleRef, namespace) : (object.rules ?? []);
-  if (rules === undefined && !isMaster(user)) {
-    throw new ApiError("Forbidden", `"${user.name}" may not bind a role that does not exist yet`);
+  const {
+    object,
+    old,
+    writer: { user },
+  } = admission;
+  if (isMaster(user)) return;
+  const approval = object.metadata.annotations?.[Annotation.approved];
+  const approves =
+    approval !== undefined && approval !== old?.metadata.annotations?.[Annotation.approved];
+  const forbidden = approves
+    ? "record an approval; use `orchctl approve`"
+    : rules?.forbiddenMetadata?.(core, admission);
+  if (forbidden !== undefined) {
+    throw new ApiError("Forbidden", `"${user.name}" may not ${forbidden}`);
   }
-  const lacked = rightLacked(cache, user, rules ?? [], namespace);
-  if (lacked !== undefined) {
-    throw new ApiError(
-      "Forbidden",
-      `"${user.name}" may not grant a right that it lacks: ${describeAction(lacked)}`,
-    );
-  }
-}
-
-function cycleProblems({ cache }: Core, task: Task): FieldError[] {
-  // A Run's steps were checked together, and walking each one's ancestors would be quadratic.
-  if (controllerOf(task)?.kind === "Run" && task.metadata.generation === 1) return [];
-  const specOf = (name: string): TaskSpec | undefined =>
-    name === task.metadata.name ? task.spec : cache.get(Tasks, refInNamespace(task, name))?.spec;
-  const cycle = findCycle([task.metadata.name], (name) => {
-    return dependenciesOf(specOf(name) ?? {})
-      .filter(({ kind }) => kind !== "Deployment")
-      .flatMap(namesIn)
-      .filter((each) => specOf(each) !== undefined);
-  });
-  return cycle === undefined
-    ? []
-    : [{ path: ["spec", "dependsOn"], message: describeCycle(cycle) }];
 }

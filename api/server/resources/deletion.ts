@@ -1,8 +1,7 @@
-import { CustomResourceDefinitions } from "../../objects/crd.ts";
-import { type Definition, isKind } from "../../objects/definition.ts";
+import type { Definition } from "../../objects/definition.ts";
 import { type ApiObject, isDeleting } from "../../objects/meta.ts";
-import { CONTENTS_FINALIZER, Namespaces } from "../../objects/namespace.ts";
-import { DEFAULT_NAMESPACE, Finalizer, SYSTEM_NAMESPACE } from "../../objects/well-known.ts";
+import { CONTENTS_FINALIZER } from "../../objects/namespace.ts";
+import { Finalizer } from "../../objects/well-known.ts";
 import {
   enumOf,
   type Infer,
@@ -33,9 +32,11 @@ export function markDeleted(
   now: string,
 ): ApiObject {
   checkPreconditions(definition, options.preconditions, old);
-  const isNamespace = isKind(Namespaces, { ...old });
-  if (isNamespace && [DEFAULT_NAMESPACE, SYSTEM_NAMESPACE].includes(old.metadata.name)) {
-    throw new ApiError("Forbidden", `the namespace "${old.metadata.name}" cannot be deleted`);
+  if (definition.isPermanent?.(old)) {
+    throw new ApiError(
+      "Forbidden",
+      `the ${definition.singular} "${old.metadata.name}" cannot be deleted`,
+    );
   }
   const finalizers = new Set(old.metadata.finalizers);
   if (!isDeleting(old)) {
@@ -43,9 +44,7 @@ export function markDeleted(
     if (options.propagationPolicy === "Orphan" || options.orphanDependents) {
       finalizers.add(Finalizer.orphan);
     }
-    if (isNamespace || isKind(CustomResourceDefinitions, { ...old })) {
-      finalizers.add(CONTENTS_FINALIZER);
-    }
+    if (definition.hasContents) finalizers.add(CONTENTS_FINALIZER);
   }
   const metadata = {
     ...old.metadata,
@@ -54,11 +53,8 @@ export function markDeleted(
     deletionGracePeriodSeconds:
       options.gracePeriodSeconds === 0 ? 0 : old.metadata.deletionGracePeriodSeconds,
   };
-  return {
-    ...old,
-    metadata,
-    ...(isNamespace && !isDeleting(old) ? { status: { phase: "Terminating" } } : {}),
-  };
+  const status = isDeleting(old) ? undefined : definition.terminatingStatus;
+  return { ...old, metadata, ...(status && { status }) };
 }
 
 /** Whether an object's deletion has nothing left to wait for. */

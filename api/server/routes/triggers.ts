@@ -12,6 +12,7 @@ import {
   withRequest,
 } from "../../objects/pipeline.ts";
 import { runProblems } from "../../objects/pipeline/rules.ts";
+import { PIPELINE_DEFAULTS } from "../../objects/pipeline/spec.ts";
 import { Runs } from "../../objects/run.ts";
 import { Secrets, secretValue } from "../../objects/secret.ts";
 import { phaseOf, Tasks } from "../../objects/task.ts";
@@ -122,7 +123,7 @@ export async function webhook(server: Server, call: Call, ref: Ref): Promise<Rep
     hook.auth === "HMAC"
       ? [
           call
-            .header(hook.signatureHeader?.toLowerCase() ?? "x-hub-signature-256")
+            .header((hook.signatureHeader ?? PIPELINE_DEFAULTS.signatureHeader).toLowerCase())
             ?.replace(/^sha256=/, ""),
           createHmac("sha256", secret).update(body).digest("hex"),
         ]

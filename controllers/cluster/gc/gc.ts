@@ -1,7 +1,6 @@
 import { builtIn } from "../../../api/objects/built-ins.ts";
 import { CustomResourceDefinitions } from "../../../api/objects/crd.ts";
 import { isKind, type Kind } from "../../../api/objects/definition.ts";
-import { Events, lastSeen } from "../../../api/objects/event.ts";
 import {
   type ApiObject,
   awaitsDependents,
@@ -11,7 +10,6 @@ import {
 } from "../../../api/objects/meta.ts";
 import { CONTENTS_FINALIZER, Namespaces } from "../../../api/objects/namespace.ts";
 import { describeRemaining } from "../../../api/objects/reasons.ts";
-import { Tokens } from "../../../api/objects/token.ts";
 import { Finalizer } from "../../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
 import { sameJson } from "../../../system/json.ts";
@@ -21,34 +19,21 @@ import { Reconciler, type Result } from "../../loop/reconciler.ts";
 import { allKinds, deleteAll, listAll } from "./contents.ts";
 import { type GraphNode, kindOf, OwnerGraph } from "./owner-graph.ts";
 
-const EVENT_LIFETIME_MS = 3_600_000;
 const UNSEEN_OWNER_MS = 1000;
 
 export const runGarbageCollector: Loop = (context, signal) =>
   new GarbageCollector(context).run(signal);
 
 function expiryOf(object: ApiObject): number | undefined {
-  if (isKind(Events, object)) return Date.parse(lastSeen(object)) + EVENT_LIFETIME_MS;
-  return isKind(Tokens, object) && object.spec.expiresAt !== undefined
-    ? Date.parse(object.spec.expiresAt)
-    : undefined;
+  return builtIn(object.apiVersion, object.kind)?.expiresAt?.(object);
 }
 
 type Owner = OwnerReference & { namespace?: string };
 
-/** A Token is in no namespace and so cannot name a namespaced subject as its owner, but it is one. */
 function ownersOf(object: ApiObject): Owner[] {
   const { namespace, ownerReferences = [] } = object.metadata;
-  if (!isKind(Tokens, object) || object.spec.subject?.namespace === undefined) {
-    return ownerReferences.map((owner) => ({ ...owner, namespace }));
-  }
-  return [
-    {
-      ...object.spec.subject,
-      kind: object.spec.type,
-      apiVersion: object.spec.type === "Run" ? object.apiVersion : "v1",
-    },
-  ];
+  const implied = builtIn(object.apiVersion, object.kind)?.impliedOwner?.(object);
+  return implied ? [implied] : ownerReferences.map((owner) => ({ ...owner, namespace }));
 }
 
 /** A namespace's members cannot hold up what is outside it, except an object of a custom kind that has no namespace. */
@@ -105,11 +90,11 @@ class GarbageCollector {
   }
 
   async #reconcile(uid: string): Promise<Result> {
-    const counted = this.#graph.objects.get(uid);
-    if (counted === undefined) return undefined;
+    const node = this.#graph.objects.get(uid);
+    if (node === undefined) return undefined;
     const { client, clock } = this.#context;
-    const { kind, object } = counted;
-    if (isDeleting(object)) return this.#finishDeletion(counted);
+    const { kind, object } = node;
+    if (isDeleting(object)) return this.#finishDeletion(node);
 
     const owners = ownersOf(object);
     const states = await Promise.all(owners.map((owner) => this.#stateOf(owner)));
@@ -126,7 +111,7 @@ class GarbageCollector {
       );
     }
     if (states.some((state) => state !== "alive")) {
-      await this.#amend(counted, {
+      await this.#amend(node, {
         ownerReferences: object.metadata.ownerReferences?.filter((_, i) => states[i] === "alive"),
       });
     }
@@ -154,11 +139,11 @@ class GarbageCollector {
     return awaitsDependents(object) ? "waiting" : "alive";
   }
 
-  async #finishDeletion(counted: GraphNode): Promise<Result> {
-    const { uid, namespace, finalizers = [] } = counted.object.metadata;
+  async #finishDeletion(node: GraphNode): Promise<Result> {
+    const { uid, namespace, finalizers = [] } = node.object.metadata;
     const { client } = this.#context;
     const release = (finalizer: string): Promise<void> =>
-      this.#amend(counted, { finalizers: finalizers.filter((each) => each !== finalizer) });
+      this.#amend(node, { finalizers: finalizers.filter((each) => each !== finalizer) });
     const references = (object: ApiObject | undefined): OwnerReference[] =>
       object?.metadata.ownerReferences ?? [];
 
@@ -175,12 +160,12 @@ class GarbageCollector {
     if (finalizers.includes(Finalizer.foreground)) {
       for (const each of this.#graph.dependents.get(uid)) {
         const dependent = this.#graph.objects.get(each)?.object;
-        if (dependent !== undefined && blocksDeletion(dependent, counted.object)) return undefined;
+        if (dependent !== undefined && blocksDeletion(dependent, node.object)) return undefined;
       }
       return release(Finalizer.foreground);
     }
     if (!finalizers.includes(CONTENTS_FINALIZER)) return undefined;
-    return (await this.#empty(counted.object)) ? release(CONTENTS_FINALIZER) : { againInMs: 250 };
+    return (await this.#empty(node.object)) ? release(CONTENTS_FINALIZER) : { againInMs: 250 };
   }
 
   /** Deletes what a Namespace or CustomResourceDefinition holds. Returns whether all of it has gone. */

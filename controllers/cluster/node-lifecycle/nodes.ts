@@ -36,7 +36,7 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
   const tasksOn = tasks.index((task) =>
     isActive(task.status.phase) || isDeleting(task) ? task.status.nodeName : undefined,
   );
-  const doomedVolumesOn = volumes.index((volume) =>
+  const terminatingVolumesOn = volumes.index((volume) =>
     isDeleting(volume) ? volume.status.nodeName : undefined,
   );
   const liveness = new Liveness(graceMs);
@@ -94,7 +94,7 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
     const node = nodes.get(name) ?? (await client.find(Nodes, { name }));
     if (node === undefined) {
       await Promise.all(Array.from(tasksOn(name), (task) => abandon(task, "deleted")));
-      for (const volume of Array.from(doomedVolumesOn(name))) {
+      for (const volume of Array.from(terminatingVolumesOn(name))) {
         await client.updateStatus(Volumes, volume, {});
       }
     } else if (newlySilent.delete(name) && !isNodeLost(node)) {

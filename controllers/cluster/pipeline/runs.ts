@@ -8,6 +8,7 @@ import {
   controllerOf,
   ownerId,
 } from "../../../api/objects/meta.ts";
+import { PIPELINE_DEFAULTS } from "../../../api/objects/pipeline/spec.ts";
 import { hasEnded, type Run, Runs } from "../../../api/objects/run.ts";
 import {
   hasFinished,
@@ -131,7 +132,7 @@ class RunController {
         signal,
       );
     }
-    const { concurrencyPolicy = "Allow" } = run.spec.snapshot;
+    const { concurrencyPolicy = PIPELINE_DEFAULTS.concurrencyPolicy } = run.spec.snapshot;
     const ahead = Array.from(this.#goingIn(controllerId(run) ?? "")).filter(
       (other) =>
         other !== run && (other.spec.number < run.spec.number || other.status.phase === "Running"),

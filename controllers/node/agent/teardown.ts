@@ -2,8 +2,9 @@ import type { Clock } from "../../../system/clock.ts";
 import { abortable } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
 import { RuntimeDown } from "../runtime/actions.ts";
-import { isLive } from "../state/assignment.ts";
-import { graceMsOf } from "../../../api/objects/task/accessors.ts";
+import type { Runtime } from "../runtime/runtime.ts";
+import { type Assignment, isLive } from "../state/assignment.ts";
+import { graceMsOf, type RuntimeName, runtimeOf } from "../../../api/objects/task/accessors.ts";
 import { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
 import { Engine } from "../runtime/docker/engine.ts";
 import { Images } from "../runtime/docker/images.ts";
@@ -29,25 +30,25 @@ export async function teardown(
     env: {},
   });
   const live = state.load().filter(isLive);
-  const stopAll = (runtime: DockerRuntime | ProcessRuntime): Promise<unknown> =>
+  const liveOn = (name: RuntimeName): Assignment[] =>
+    live.filter(({ task }) => runtimeOf(task.spec) === name);
+  const stopAll = (name: RuntimeName, runtime: Runtime): Promise<unknown> =>
     Promise.all(
-      live
-        .filter(({ task }) => (task.spec.image === undefined) === (runtime === host))
-        .map((each) =>
-          runtime.stop(containerRefOf(each), graceMsOf(each.task.spec), abortable().signal),
-        ),
+      liveOn(name).map((each) =>
+        runtime.stop(containerRefOf(each), graceMsOf(each.task.spec), abortable().signal),
+      ),
     );
 
-  await stopAll(host);
+  await stopAll("process", host);
   try {
-    await stopAll(docker);
+    await stopAll("docker", docker);
     await docker.containers.sweep(() => false);
     // Sandboxes are free only once those who were in them have gone.
     await docker.containers.sweep(() => false);
     await removeBridge(engine, state.id);
   } catch (error) {
     if (!(error instanceof RuntimeDown)) throw error;
-    if (live.some(({ task }) => task.spec.image !== undefined)) {
+    if (liveOn("docker").length > 0) {
       log.warn({ error: error.message }, "this agent's containers could not be removed");
     }
   }

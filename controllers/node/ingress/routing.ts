@@ -1,4 +1,9 @@
-import { type Backend, type Ingress, servesAnyHost } from "../../../api/objects/ingress.ts";
+import {
+  type Backend,
+  DEFAULT_PATH,
+  type Ingress,
+  servesAnyHost,
+} from "../../../api/objects/ingress.ts";
 import { byText } from "../../../system/json.ts";
 
 export interface Destination {
@@ -51,7 +56,7 @@ export class RoutingTable {
     for (const { host = "", http } of spec.rules ?? []) {
       const rules = this.#rules.get(host) ?? [];
       this.#rules.set(host, rules);
-      for (const { path = "/", pathType, backend } of http?.paths ?? []) {
+      for (const { path = DEFAULT_PATH, pathType, backend } of http?.paths ?? []) {
         const exact = pathType === "Exact";
         rules.push({ namespace, backend, exact, path: exact ? path : path.replace(/\/$/, "") });
       }

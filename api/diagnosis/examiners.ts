@@ -1,0 +1,74 @@
+import { DaemonSets } from "../objects/daemon-set.ts";
+import { entryFor, type Kind, type KindEntry } from "../objects/definition.ts";
+import { Deployments } from "../objects/deployment.ts";
+import { Ingresses } from "../objects/ingress.ts";
+import { type ApiObject, controllerOf, isDeleting } from "../objects/meta.ts";
+import { Nodes } from "../objects/node.ts";
+import { Pipelines } from "../objects/pipeline.ts";
+import { hasEnded, Runs } from "../objects/run.ts";
+import { Services } from "../objects/service.ts";
+import { Tasks } from "../objects/task.ts";
+import { Volumes } from "../objects/volume.ts";
+import { examineDeletion } from "./causes/deletion.ts";
+import { examineIngress } from "./causes/ingress.ts";
+import { examineNode, examineVolume } from "./causes/node.ts";
+import { examineRollout } from "./causes/rollout.ts";
+import { examinePipeline, examineRun } from "./causes/run.ts";
+import { examineService } from "./causes/service.ts";
+import { examineTask } from "./causes/task.ts";
+import { type Finding, healthy } from "./finding.ts";
+import { Snapshot } from "./snapshot.ts";
+
+/** How one kind is diagnosed. */
+interface Examiner<T extends ApiObject = ApiObject> {
+  examine(object: T, snapshot: Snapshot): Finding;
+  /** Whether its trouble, if it has any, is neither history nor told under another's name. It is by default. */
+  isTopLevel?(object: T, snapshot: Snapshot): boolean;
+}
+
+function examinerOf<T extends ApiObject>(kind: Kind<T>, value: Examiner<T>): KindEntry<Examiner> {
+  return { kind, value };
+}
+
+const EXAMINERS: KindEntry<Examiner>[] = [
+  examinerOf(Nodes, { examine: examineNode }),
+  examinerOf(Pipelines, {
+    examine: examinePipeline,
+    isTopLevel: ({ status }) => status.message !== undefined,
+  }),
+  examinerOf(Runs, {
+    examine: examineRun,
+    isTopLevel: (run, snapshot) => {
+      const latest = snapshot.find(Pipelines, run.spec.pipeline)?.status.lastRun;
+      return !hasEnded(run) || latest === undefined || latest === run.metadata.name;
+    },
+  }),
+  examinerOf(Deployments, { examine: examineRollout }),
+  examinerOf(DaemonSets, { examine: examineRollout }),
+  examinerOf(Tasks, {
+    examine: examineTask,
+    isTopLevel: (task, snapshot) =>
+      !SNAPSHOT_KINDS.some(({ kind }) => kind === controllerOf(task)?.kind) &&
+      !examineTask(task, snapshot).related?.some(({ to }) => to.kind === Tasks.kind),
+  }),
+  examinerOf(Services, { examine: examineService }),
+  examinerOf(Ingresses, { examine: examineIngress }),
+  examinerOf(Volumes, { examine: examineVolume }),
+];
+
+/** What a diagnosis reads. Secrets are not among them: a task's status says which one it lacks. */
+export const SNAPSHOT_KINDS: readonly Kind[] = EXAMINERS.map(({ kind }) => kind);
+
+export function examine(object: ApiObject, snapshot: Snapshot): Finding {
+  if (isDeleting(object)) return examineDeletion(object, snapshot);
+  return (
+    entryFor(EXAMINERS, object)?.examine(object, snapshot) ??
+    healthy("Exists", "exists, and is not being deleted")
+  );
+}
+
+export function isTopLevel(object: ApiObject, snapshot: Snapshot): boolean {
+  return (
+    isDeleting(object) || (entryFor(EXAMINERS, object)?.isTopLevel?.(object, snapshot) ?? true)
+  );
+}

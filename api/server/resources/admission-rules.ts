@@ -1,0 +1,120 @@
+import { sameJson } from "../../../system/json.ts";
+import { CustomResourceDefinitions } from "../../objects/crd.ts";
+import { describeCycle, findCycle } from "../../objects/cycles.ts";
+import type { Kind, KindEntry } from "../../objects/definition.ts";
+import { type ApiObject, controllerOf, refInNamespace } from "../../objects/meta.ts";
+import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
+import { Nodes } from "../../objects/node.ts";
+import {
+  ClusterRoleBindings,
+  ClusterRoles,
+  type Role,
+  type RoleBinding,
+  RoleBindings,
+  Roles,
+} from "../../objects/rbac.ts";
+import { Services } from "../../objects/service.ts";
+import { type Task, Tasks } from "../../objects/task.ts";
+import { dependenciesOf, namesIn } from "../../objects/task/accessors.ts";
+import type { TaskSpec } from "../../objects/task/spec.ts";
+import { Annotation } from "../../objects/well-known.ts";
+import type { FieldError } from "../../schema/field-error.ts";
+import { ApiError } from "../../wire/status.ts";
+import { allows } from "../access/authorize.ts";
+import { rightLacked, rulesOfRole } from "../access/roles.ts";
+import { isMaster } from "../access/user.ts";
+import type { Core } from "../core.ts";
+import { describeAction } from "../target.ts";
+import { withAddress, withNodePorts, withSubnet } from "./allocation.ts";
+import { establish } from "./establish.ts";
+import { refuseIf } from "./prepare.ts";
+import type { Admission } from "./write.ts";
+
+/** What admission does for one kind. */
+export interface AdmissionRules<T extends ApiObject = ApiObject> {
+  /** Runs when an object is new or its body has changed. It throws, or may return what to store instead. */
+  admit?(core: Core, admission: Admission<T>): T | void | Promise<T>;
+  /** What a change to its metadata does that the writer may not, as it follows "may not". */
+  forbiddenMetadata?(core: Core, admission: Admission<T>): string | undefined;
+}
+
+function rulesFor<T extends ApiObject>(
+  kind: Kind<T>,
+  value: AdmissionRules<T>,
+): KindEntry<AdmissionRules> {
+  return { kind, value };
+}
+
+export const ADMISSION_RULES: KindEntry<AdmissionRules>[] = [
+  rulesFor(Namespaces, {
+    forbiddenMetadata: ({ cache }, { object, old, writer }) => {
+      if (!hasHostAccess(object) || hasHostAccess(old)) return undefined;
+      const { name } = object.metadata;
+      const action = { verb: "grant-host-access", group: "", resource: "namespaces", name };
+      return allows(cache, writer.user, action) ? undefined : "grant host access";
+    },
+  }),
+  rulesFor(CustomResourceDefinitions, { admit: establish }),
+  rulesFor(Nodes, {
+    admit: (core, { object, old }) => withSubnet(core, object, old),
+    forbiddenMetadata: (_, { object, old }) => {
+      const [after, before] = [object, old].map(
+        (each) => each?.metadata.annotations?.[Annotation.identity],
+      );
+      return after === before ? undefined : "change a node's identity";
+    },
+  }),
+  rulesFor(ClusterRoles, { admit: checkEscalation }),
+  rulesFor(Roles, { admit: checkEscalation }),
+  rulesFor(ClusterRoleBindings, { admit: checkEscalation }),
+  rulesFor(RoleBindings, { admit: checkEscalation }),
+  rulesFor(Services, {
+    admit: (core, { object, old }) => withAddress(core, withNodePorts(core, object, old), old),
+  }),
+  rulesFor(Tasks, {
+    admit: (core, { object }) => refuseIf(Tasks, object, cycleProblems(core, object)),
+    // A task's owner decides whose outputs, objects and token it is given.
+    forbiddenMetadata: ({ cache }, { object, old, writer }) => {
+      const owner = controllerOf(object);
+      if (owner?.kind !== "Run" || sameJson(owner, old && controllerOf(old))) return undefined;
+      const { namespace } = object.metadata;
+      const action = { verb: "create", group: "orchctl.dev", resource: "runs", namespace };
+      return allows(cache, writer.user, action) ? undefined : "add a task to a Run";
+    },
+  }),
+];
+
+function checkEscalation(
+  { cache }: Core,
+  { object, writer: { user } }: Admission<Role | RoleBinding>,
+): void {
+  const { namespace } = object.metadata;
+  const rules =
+    "roleRef" in object ? rulesOfRole(cache, object.roleRef, namespace) : (object.rules ?? []);
+  if (rules === undefined && !isMaster(user)) {
+    throw new ApiError("Forbidden", `"${user.name}" may not bind a role that does not exist yet`);
+  }
+  const lacked = rightLacked(cache, user, rules ?? [], namespace);
+  if (lacked !== undefined) {
+    throw new ApiError(
+      "Forbidden",
+      `"${user.name}" may not grant a right that it lacks: ${describeAction(lacked)}`,
+    );
+  }
+}
+
+function cycleProblems({ cache }: Core, task: Task): FieldError[] {
+  // A Run's steps were checked together, and walking each one's ancestors would be quadratic.
+  if (controllerOf(task)?.kind === "Run" && task.metadata.generation === 1) return [];
+  const specOf = (name: string): TaskSpec | undefined =>
+    name === task.metadata.name ? task.spec : cache.get(Tasks, refInNamespace(task, name))?.spec;
+  const cycle = findCycle([task.metadata.name], (name) => {
+    return dependenciesOf(specOf(name) ?? {})
+      .filter(({ kind }) => kind !== "Deployment")
+      .flatMap(namesIn)
+      .filter((each) => specOf(each) !== undefined);
+  });
+  return cycle === undefined
+    ? []
+    : [{ path: ["spec", "dependsOn"], message: describeCycle(cycle) }];
+}
