@@ -84,9 +84,10 @@ export function omit<T>(record: Readonly<Record<string, T>>, ...keys: string[]):
 
 /**
  * Gives a type to data whose shape is already guaranteed: it passed its schema, or orchctl itself
- * wrote it. This is the only unchecked cast, so that every such edge can be found by name.
+ * wrote it. Another program's output is parsed instead. This is the only unchecked cast, so that
+ * every such edge can be found by name, and its type has to be written out.
  */
-export function unsafeCast<T>(value: unknown): T {
+export function unsafeCast<T>(value: unknown): NoInfer<T> {
   // oxlint-disable-next-line typescript/no-unsafe-type-assertion
   return value as T;
 }

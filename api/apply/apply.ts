@@ -16,7 +16,13 @@ import { ApiError, isApiError, ignoreErrors } from "../wire/status.ts";
 import type { ValidatedManifest } from "./check.ts";
 import { merged } from "./merge.ts";
 import { checkSameProject } from "./project.ts";
-import { assertKeepsData, deleteWithTasks, findSuperseded, type Stored } from "./superseded.ts";
+import {
+  assertKeepsData,
+  assertNoneRenamed,
+  deleteWithTasks,
+  findSuperseded,
+  type Stored,
+} from "./superseded.ts";
 
 export interface Applied {
   manifest: ValidatedManifest;
@@ -26,6 +32,11 @@ export interface Applied {
 }
 
 const MAX_CONFLICTS = 20;
+
+function verbFor(before: ApiObject | undefined, after: ApiObject): Applied["verb"] {
+  if (before === undefined) return "created";
+  return sameJson(before, after) ? "unchanged" : "configured";
+}
 
 async function write(
   client: Client,
@@ -53,8 +64,7 @@ async function write(
         manifest,
         before,
         after,
-        verb:
-          before === undefined ? "created" : sameJson(before, after) ? "unchanged" : "configured",
+        verb: verbFor(before, after),
       };
     } catch (error) {
       if (!isApiError(error, "Conflict", "AlreadyExists") || conflicts === MAX_CONFLICTS) {
@@ -74,13 +84,13 @@ async function dryRunAll(
     client,
     manifests,
   );
-  const grounds = (manifest: ValidatedManifest): boolean =>
+  const isPrerequisite = (manifest: ValidatedManifest): boolean =>
     manifest.kind === Namespaces ||
     manifest.kind === CustomResourceDefinitions ||
     /^(Cluster)?Role$/.test(manifest.kind.kind);
   for (const wave of [
-    manifests.filter(grounds),
-    manifests.filter((manifest) => !grounds(manifest)),
+    manifests.filter(isPrerequisite),
+    manifests.filter((manifest) => !isPrerequisite(manifest)),
   ]) {
     const changing = Array.from(outcomes.values()).filter(({ verb }) => verb !== "unchanged");
     await pLimit(8).map(wave, async (manifest) => {
@@ -107,11 +117,12 @@ async function dryRunLocally(
   changing: readonly Applied[],
 ): Promise<Applied | undefined> {
   const { kind, object } = manifest;
-  const ground = (kindName: unknown, name: unknown): Applied | undefined =>
+  const prerequisite = (kindName: unknown, name: unknown): Applied | undefined =>
     changing.find(({ after }) => after.kind === kindName && after.metadata.name === name);
-  const namespace = ground(Namespaces.kind, object.metadata.namespace);
+  const namespace = prerequisite(Namespaces.kind, object.metadata.namespace);
   const definition = builtIn(kind.apiVersion, kind.kind);
-  const needs = namespace === undefined ? [] : (definition?.hostAccess?.(unsafeCast(object)) ?? []);
+  const needs =
+    namespace === undefined ? [] : (definition?.hostAccess?.(unsafeCast<ApiObject>(object)) ?? []);
   if (needs.length > 0 && !hasHostAccess(namespace?.after)) {
     throw new ApiError("Forbidden", "", {
       problems: needs.map(({ path, message }) => ({
@@ -120,12 +131,15 @@ async function dryRunLocally(
       })),
     });
   }
-  const role = ground(getPath(object, ["roleRef", "kind"]), getPath(object, ["roleRef", "name"]));
+  const role = prerequisite(
+    getPath(object, ["roleRef", "kind"]),
+    getPath(object, ["roleRef", "name"]),
+  );
   if (
     namespace?.verb !== "created" &&
     needs.length === 0 &&
     role?.verb !== "created" &&
-    ground(CustomResourceDefinitions.kind, resourceOf(kind)) === undefined
+    prerequisite(CustomResourceDefinitions.kind, resourceOf(kind)) === undefined
   ) {
     return undefined;
   }
@@ -135,7 +149,7 @@ async function dryRunLocally(
     manifest,
     before,
     after,
-    verb: before === undefined ? "created" : sameJson(before, after) ? "unchanged" : "configured",
+    verb: verbFor(before, after),
   };
 }
 
@@ -150,7 +164,7 @@ async function clashesAmong(
     ingresses.length === 0 ? undefined : await ignoreErrors(["Forbidden"], client.list(Nodes));
   claims.add(ingressPortClaims(ingresses, nodes?.items ?? []));
   return manifests.flatMap((manifest) => {
-    const wanted = claimsOf(unsafeCast(manifest.object));
+    const wanted = claimsOf(unsafeCast<ApiObject>(manifest.object));
     const problems = claims.clashesWith(wanted);
     claims.add(wanted);
     return problems.length === 0
@@ -196,6 +210,7 @@ export async function applyAll(
       [...removeFirst, ...superseded].map((found) => [found.object.metadata.uid, found]),
     ).values(),
   );
+  if (acceptLoss !== true) await assertNoneRenamed(client, manifests, removals);
   const dryRuns =
     dryRun || manifests.length + removals.length > 1 ? await dryRunAll(client, manifests) : [];
   for (const { kind, object } of removals) {

@@ -19,6 +19,7 @@ import { edgesOf } from "../objects/task/gate.ts";
 import { Annotation } from "../objects/well-known.ts";
 import { MAX_OBJECT_BYTES } from "../schema/limits.ts";
 import { didYouMean, type FieldError, problemIf } from "../schema/field-error.ts";
+import type { JsonSchema } from "../schema/schema.ts";
 
 /** A manifest that is right as far as can be told without writing it. */
 export interface ValidatedManifest {
@@ -120,7 +121,11 @@ function withoutDefaults(
   return Object.fromEntries(
     asked.map(([key, item]) => [
       key,
-      withoutDefaults(item, getPath(given, [key]), unsafeCast(getPath(schema.properties, [key]))),
+      withoutDefaults(
+        item,
+        getPath(given, [key]),
+        unsafeCast<JsonSchema | undefined>(getPath(schema.properties, [key])),
+      ),
     ]),
   );
 }

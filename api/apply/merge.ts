@@ -14,7 +14,7 @@ export function merged(
 ): ApiObject {
   const object = live === undefined ? desired : threeWayMerge(lastApplied(live), desired, live);
   const annotated = (record: unknown): ApiObject =>
-    unsafeCast(
+    unsafeCast<ApiObject>(
       mergePatch(object, {
         metadata: { annotations: { [Annotation.lastApplied]: `${canonicalJson(record)}\n` } },
       }),
@@ -27,7 +27,8 @@ export function merged(
 }
 
 function keysOnly(value: unknown): unknown {
-  return isObject(value) ? mapValues(value, keysOnly) : Array.isArray(value) ? [] : "";
+  if (isObject(value)) return mapValues(value, keysOnly);
+  return Array.isArray(value) ? [] : "";
 }
 
 function lastApplied(live: ApiObject): unknown {

@@ -1,11 +1,11 @@
 import pLimit from "p-limit";
 import { Client } from "../client/client.ts";
 import { tasksSelector } from "../client/tasks-of.ts";
-import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
-import type { Kind } from "../objects/definition.ts";
-import { type ApiObject, controllerOf } from "../objects/meta.ts";
-import { Tasks } from "../objects/task.ts";
-import { sharedStorage } from "../objects/task/writers.ts";
+import { type Diagnostic, diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
+import { isKind, type Kind } from "../objects/definition.ts";
+import { type ApiObject, controllerOf, isDeleting, keyOf, titleOf } from "../objects/meta.ts";
+import { hasFinished, Tasks } from "../objects/task.ts";
+import { sharedStorage, writableStorageOf } from "../objects/task/writers.ts";
 import { Label } from "../objects/well-known.ts";
 import { taskSpecOf, WORKLOAD_KINDS } from "../objects/workloads.ts";
 import { ignoreErrors } from "../wire/status.ts";
@@ -90,6 +90,62 @@ export function isTakenOver(
       sharedStorage(before, after, sameNamespace) !== undefined
     );
   });
+}
+
+/** Refuses a new Compose service that would write storage beside one that has left the files, as after a change of name. */
+export async function assertNoneRenamed(
+  client: Client,
+  manifests: readonly ValidatedManifest[],
+  removals: readonly Stored[],
+): Promise<void> {
+  const wanted = new Set([...manifests, ...removals].map(identityOf));
+  const writers = manifests.filter(
+    ({ object }) =>
+      object.metadata.labels?.[Label.service] !== undefined &&
+      writableStorageOf(taskSpecOf(object) ?? {}).length > 0,
+  );
+  const projects = new Map<string, Stored[]>();
+  const problems: Diagnostic[] = [];
+  for (const writer of writers) {
+    const { name, namespace, labels } = writer.object.metadata;
+    const project = labels?.[Label.project] ?? "";
+    const key = keyOf({ namespace, name: project });
+    const stored = projects.get(key) ?? (await workloadsOfProject(client, project, namespace));
+    projects.set(key, stored);
+    if (stored.some(({ object }) => object.metadata.name === name)) continue;
+    const rival = stored.find(
+      (each) => !wanted.has(identityOf(each)) && mayRun(each.object) && isTakenOver(each, [writer]),
+    );
+    if (rival === undefined) continue;
+    const title = titleOf(rival.object);
+    const message =
+      `it would write the same storage as ${title}, which is no longer in the files. ` +
+      `If it has been renamed, first run \`orchctl delete ${title}\`, which keeps the data. Pass --accept-loss to run both.`;
+    problems.push(...diagnosticsFor(writer, [{ path: [], message }]));
+  }
+  if (problems.length > 0) throw new InvalidInput(problems);
+}
+
+function mayRun(workload: ApiObject): boolean {
+  return !isDeleting(workload) && !(isKind(Tasks, workload) && hasFinished(workload));
+}
+
+async function workloadsOfProject(
+  client: Client,
+  project: string,
+  namespace: string | undefined,
+): Promise<Stored[]> {
+  const labelSelector = `${Label.project}=${project}`;
+  const lists = await Promise.all(
+    WORKLOAD_KINDS.map(async (kind) => {
+      const list = await ignoreErrors(
+        ["Forbidden"],
+        client.list(kind, { namespace, labelSelector }),
+      );
+      return (list?.items ?? []).map((object) => ({ kind, object }));
+    }),
+  );
+  return lists.flat().filter(({ object }) => controllerOf(object) === undefined);
 }
 
 /** Returns once its tasks have been told to stop, from when nodes hold back whatever takes over their storage. */

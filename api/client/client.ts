@@ -104,7 +104,7 @@ export class Client {
     options?: CallOptions,
   ): Promise<AsyncIterable<WatchEvent<T>>> {
     const query = { ...selectors, ...from, watch: true, allowWatchBookmarks: true };
-    return unsafeCast(
+    return unsafeCast<AsyncIterable<WatchEvent<T>>>(
       await this.transport.events({
         method: "GET",
         path: pathOf(kind, { namespace }),
@@ -196,7 +196,7 @@ export class Client {
   /** @internal */
   async request<T>(request: Request): Promise<T> {
     const { upload } = request;
-    return unsafeCast(
+    return unsafeCast<T>(
       await (upload ? this.#upload(request, upload) : this.transport.json(request)),
     );
   }

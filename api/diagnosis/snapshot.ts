@@ -29,11 +29,11 @@ export class Snapshot {
   }
 
   find<T extends ApiObject>(kind: Kind<T>, name: string | undefined): T | undefined {
-    return unsafeCast(this.#objects.get(kind)?.get(name ?? ""));
+    return unsafeCast<T | undefined>(this.#objects.get(kind)?.get(name ?? ""));
   }
 
   all<T extends ApiObject>(kind: Kind<T>): T[] {
-    return unsafeCast(Array.from(this.#objects.get(kind)?.values() ?? []));
+    return unsafeCast<T[]>(Array.from(this.#objects.get(kind)?.values() ?? []));
   }
 
   /** The same object as it is here. Undefined if it has gone, or is of another kind than these. */

@@ -23,12 +23,7 @@ function decodeUnicode(file: string, bytes: Buffer): string {
   if (head === "fffe0000" || head === "0000feff") {
     throw invalidAt({ file, line: 1 }, `it is in UTF-32. ${SAVE_AS}`);
   }
-  // Without a byte-order mark, UTF-16 shows in the zero half of its first character.
-  const wide = /^(fffe|(?!00)..00)/.test(head)
-    ? "utf-16le"
-    : /^(feff|00(?!00))/.test(head)
-      ? "utf-16be"
-      : undefined;
+  const wide = utf16Of(head);
   if (wide === undefined) return isUtf8(bytes) ? bytes.toString() : refuseCodePage(file, bytes);
   try {
     return new TextDecoder(wide, { fatal: true }).decode(bytes);
@@ -54,4 +49,10 @@ function lineAt(text: string, offset: number): number {
   let line = 1;
   for (let at = text.indexOf("\n"); at >= 0 && at < offset; at = text.indexOf("\n", at + 1)) line++;
   return line;
+}
+
+/** `head` is a file's first bytes in hex. Without a byte-order mark, UTF-16 shows in the zero half of its first character. */
+function utf16Of(head: string): string | undefined {
+  if (/^(fffe|(?!00)..00)/.test(head)) return "utf-16le";
+  return /^(feff|00(?!00))/.test(head) ? "utf-16be" : undefined;
 }

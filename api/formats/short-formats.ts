@@ -32,7 +32,7 @@ import type { Source } from "./source.ts";
 function readStrictly<T>(source: Source, schema: Schema<T>): T {
   const { value, problems, unknown } = validate(schema, source.read(schema));
   refuse(source, [...unknown, ...problems]);
-  return unsafeCast(value);
+  return unsafeCast<T>(value);
 }
 
 function refuse(source: Source, problems: readonly FieldError[]): void {

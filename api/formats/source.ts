@@ -121,12 +121,7 @@ export class Source {
         );
       }
       if (node.anchor !== undefined) anchors.set(node.anchor, node);
-      const children = isMap(node)
-        ? node.items.flatMap(({ key, value }) => [key, value])
-        : isSeq(node)
-          ? node.items
-          : [];
-      const size = children
+      const size = childrenOf(node)
         .map(measure)
         .reduce((a, b) => ({ values: a.values + b.values, text: a.text + b.text }), {
           values: 1,
@@ -214,4 +209,9 @@ export class Source {
   #refusal(node: ParsedNode, message: string): InvalidInput {
     return invalidAt({ file: this.file, line: this.#lineOf(node.range[0]) }, message);
   }
+}
+
+function childrenOf(node: ParsedNode): Value[] {
+  if (isMap(node)) return node.items.flatMap(({ key, value }) => [key, value]);
+  return isSeq(node) ? node.items : [];
 }

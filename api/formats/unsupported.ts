@@ -78,5 +78,5 @@ export function parseSupported<T>(schema: Schema<T>, given: unknown, location: F
     ({ path, message }) => location.at(...path).refusal(message).diagnostics,
   );
   if (wrong.length > 0) throw new InvalidInput(wrong);
-  return unsafeCast(value);
+  return unsafeCast<T>(value);
 }

@@ -144,7 +144,7 @@ export interface KindEntry<Value> {
 
 export function entryFor<Value>(
   table: readonly KindEntry<Value>[],
-  object: ApiObject,
+  candidate: ApiObject,
 ): Value | undefined {
-  return table.find(({ kind }) => isKind(kind, object))?.value;
+  return table.find(({ kind }) => isKind(kind, candidate))?.value;
 }

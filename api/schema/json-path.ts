@@ -1,4 +1,4 @@
-import { JSONPathEnvironment } from "json-p3";
+import { JSONPathEnvironment, type JSONValue } from "json-p3";
 import { unsafeCast } from "../../system/json.ts";
 
 const environment = new JSONPathEnvironment();
@@ -19,5 +19,5 @@ export function compileJsonPath(path: string): (value: unknown) => unknown[] {
       },
     );
   const query = environment.compile(`$${standard}`);
-  return (value) => query.query(unsafeCast(value)).values();
+  return (value) => query.query(unsafeCast<JSONValue>(value)).values();
 }

@@ -143,7 +143,7 @@ export function union<A, B>(description: string, a: Schema<A>, b: Schema<B>): Sc
 export function refine<T>(schema: Schema<T>, check: (value: T) => FieldError[]): Schema<T> {
   return {
     ...schema,
-    check: (value) => [...(schema.check?.(value) ?? []), ...check(unsafeCast(value))],
+    check: (value) => [...(schema.check?.(value) ?? []), ...check(unsafeCast<T>(value))],
   };
 }
 
@@ -151,7 +151,7 @@ export function transform<A, B>(schema: Schema<A>, normalize: (value: A) => B): 
   return {
     ...schema,
     valueType: undefined,
-    normalize: (value) => normalize(unsafeCast(schema.normalize?.(value) ?? value)),
+    normalize: (value) => normalize(unsafeCast<A>(schema.normalize?.(value) ?? value)),
   };
 }
 

@@ -44,7 +44,7 @@ export async function bodyOf<T>(call: Call, schema: Schema<T>): Promise<T> {
   if (problems.length > 0) {
     throw new ApiError("BadRequest", problems.map(describeProblem).join("; "), { problems });
   }
-  return unsafeCast(value);
+  return unsafeCast<T>(value);
 }
 
 export function flagOf(call: Call, name: string): boolean {

@@ -2,7 +2,7 @@ import { type Bytes, bytesOf } from "../../system/bytes.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { abortable, onAbort } from "../../system/lifetime.ts";
 import { duplexPair } from "../../system/streams.ts";
-import { type Request, searchOf, type Transport } from "../wire/messages.ts";
+import { type Request, searchOf, type Transport, type WatchEvent } from "../wire/messages.ts";
 import { ApiError } from "../wire/status.ts";
 import type { User } from "./access/user.ts";
 import type { Call, Reply } from "./call.ts";
@@ -58,7 +58,9 @@ export function localTransport(dispatcher: Dispatcher, user: User): Transport {
     },
     async events(request) {
       const { reply, done } = await send(request);
-      return reply.kind === "events" ? unsafeCast(until(reply.events, done)) : mismatch(done);
+      return reply.kind === "events"
+        ? unsafeCast<AsyncIterable<WatchEvent>>(until(reply.events, done))
+        : mismatch(done);
     },
     async bytes(request): Promise<Bytes> {
       const { reply, done } = await send(request);

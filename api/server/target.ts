@@ -49,15 +49,18 @@ export function segmentsOf(path: string): string[] {
   }
 }
 
+/** `namespaces/NAME` and its status are the Namespace itself. */
+function isInNamespace([first, , third, fourth]: readonly string[]): boolean {
+  return (
+    first === "namespaces" && third !== undefined && (third !== "status" || fourth !== undefined)
+  );
+}
+
 export function targetOf(call: Call): Target | undefined {
   const [root, ...segments] = segmentsOf(call.path);
   if (root !== "api" && root !== "apis") return undefined;
   const apiVersion = segments.splice(0, root === "api" ? 1 : 2).join("/");
-  const scoped =
-    segments[0] === "namespaces" &&
-    segments.length > 2 &&
-    !(segments.length === 3 && segments[2] === "status");
-  const namespace = scoped ? segments.splice(0, 2)[1] : undefined;
+  const namespace = isInNamespace(segments) ? segments.splice(0, 2)[1] : undefined;
   const [resource, name, subresource, ...rest] = segments;
   if (resource === undefined) return undefined;
 

@@ -18,7 +18,7 @@ type Policy = NonNullable<NonNullable<IOptions["faultHandling"]>["global"]>;
 const NO_RETRIES = unsafeCast<Policy>({ execute: async (call: () => unknown) => call() });
 
 const FULL =
-  "etcd is over its quota, and takes only deletions. Delete what you no longer need, then run " +
+  "etcd is over its quota, and takes only deletions. Delete what you no longer need (a running task takes `--force`), then run " +
   "`etcdctl defrag --cluster` and `etcdctl alarm disarm`. If it fills again, raise etcd's --quota-backend-bytes.";
 
 /** One client per member of an etcd cluster. Calls stay with a member until it fails. */
@@ -84,7 +84,7 @@ export class EtcdMembers {
         auth,
         // etcd3 uses the system's authorities where `rootCertificate` is undefined.
         credentials: tls && {
-          rootCertificate: unsafeCast(tls.ca),
+          rootCertificate: unsafeCast<Buffer>(tls.ca),
           certChain: tls.cert,
           privateKey: tls.key,
         },

@@ -200,7 +200,7 @@ export class SqliteStore implements Store {
   }
 
   #row(query: keyof typeof QUERIES, parameters: unknown[]): Row | undefined {
-    return unsafeCast(this.#statement(query).get(parameters));
+    return unsafeCast<Row | undefined>(this.#statement(query).get(parameters));
   }
 
   #statement(query: keyof typeof QUERIES): Statement {

@@ -31,7 +31,7 @@ export function jsonPatch(target: unknown, patch: unknown): unknown {
         }
         step = { op: "add", path, value };
       }
-      document = jsonpatch.apply([unsafeCast(bare(step))], document);
+      document = jsonpatch.apply([unsafeCast<jsonpatch.OpObject>(bare(step))], document);
     } catch (error) {
       if (!(error instanceof JSONPatchError || error instanceof jsonpointer.JSONPointerError)) {
         throw error;
@@ -54,7 +54,7 @@ function shallowEnough<T>(value: T): T {
 
 /** A copy whose objects have no prototype, so that `__proto__` is a key like any other. */
 function bare(value: unknown): JSONValue {
-  return unsafeCast(
+  return unsafeCast<JSONValue>(
     JSON.parse(JSON.stringify(value), (_, item: unknown): unknown =>
       isObject(item) ? Object.setPrototypeOf(item, null) : item,
     ),

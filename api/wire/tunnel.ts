@@ -104,7 +104,7 @@ function answerOne<Call>(
     stream.on("error", () => scope.abort()).once("close", () => scope.abort());
     try {
       const serve = await answer(
-        unsafeCast(JSON.parse(decodeURIComponent(String(headers[CALL_HEADER])))),
+        unsafeCast<Call>(JSON.parse(decodeURIComponent(String(headers[CALL_HEADER])))),
         scope.signal,
       );
       stream.respond({ ":status": 200 });

@@ -122,7 +122,10 @@ export async function outcomeOf(
       waiting.client,
       Pipelines,
       written.metadata,
-      (each) => (each === undefined ? written : isCurrent(each) ? each : undefined),
+      (each) => {
+        if (each === undefined) return written;
+        return isCurrent(each) ? each : undefined;
+      },
       waiting.signal,
     );
     return pipeline.status.runs === undefined

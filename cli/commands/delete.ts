@@ -2,7 +2,7 @@ import { type Command, Option } from "commander";
 import type { ValidatedManifest } from "../../api/apply/check.ts";
 import { checkSameProject } from "../../api/apply/project.ts";
 import { findSuperseded, type Stored } from "../../api/apply/superseded.ts";
-import type { Client, DeleteOptions } from "../../api/client/client.ts";
+import type { Client, DeleteOptions, Selection } from "../../api/client/client.ts";
 import { tasksSelector } from "../../api/client/tasks-of.ts";
 import { deletionHoldOf } from "../../api/diagnosis/deletion-hold.ts";
 import { type Kind, resourceOf } from "../../api/objects/definition.ts";
@@ -166,14 +166,14 @@ async function remove(args: string[], flags: Flags): Promise<void> {
   if (missing[0] !== undefined) throw missing[0];
 }
 
-async function tasksUnder(client: Client, object: ApiObject): Promise<ApiObject[]> {
+function selectionUnder(object: ApiObject): Selection | undefined {
   const { name, namespace } = object.metadata;
-  const selection =
-    object.kind === "Pipeline"
-      ? { namespace, labelSelector: `${Label.pipeline}=${name}` }
-      : OWNERS.test(object.kind)
-        ? tasksSelector(object)
-        : undefined;
+  if (object.kind === "Pipeline") return { namespace, labelSelector: `${Label.pipeline}=${name}` };
+  return OWNERS.test(object.kind) ? tasksSelector(object) : undefined;
+}
+
+async function tasksUnder(client: Client, object: ApiObject): Promise<ApiObject[]> {
+  const selection = selectionUnder(object);
   const listed = selection && (await ignoreErrors(["Forbidden"], client.list(Tasks, selection)));
   return (listed?.items ?? []).filter((task) => controllerOf(task) !== undefined);
 }

@@ -140,11 +140,9 @@ async function server(url: string, ca: string | undefined): Promise<Finding[]> {
       : undefined;
   const skew = Math.abs(Date.now() - now);
   response.destroy();
-  const remedy = distrust?.includes("ALTNAME")
-    ? "Start the server with --tls-san for that name."
-    : distrust?.includes("CERT_") && skew > MAX_SKEW_MS
-      ? "Mend the clocks."
-      : "Get a kubeconfig or join token from this cluster.";
+  let remedy = "Get a kubeconfig or join token from this cluster.";
+  if (distrust?.includes("ALTNAME")) remedy = "Start the server with --tls-san for that name.";
+  else if (distrust?.includes("CERT_") && skew > MAX_SKEW_MS) remedy = "Mend the clocks.";
   return [
     statusCode === 200
       ? finding("server", "ok", `${url} is ready`)

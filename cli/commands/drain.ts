@@ -64,9 +64,8 @@ async function drain(node: string, flags: Flags): Promise<void> {
         for (const task of awaited().filter(({ metadata }) => !dealt.has(metadata.uid))) {
           dealt.add(task.metadata.uid);
           const moves = fateOf(task) === "move";
-          note(
-            `${titleOf(task)} ${moves ? "is being moved" : flags.force ? "is being stopped" : "is left to finish"}`,
-          );
+          const otherwise = flags.force ? "is being stopped" : "is left to finish";
+          note(`${titleOf(task)} ${moves ? "is being moved" : otherwise}`);
           if (moves && writesHostPath(task.spec)) {
             warn(`${titleOf(task)} writes a hostPath, whose files stay on ${name}`);
           }

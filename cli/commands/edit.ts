@@ -76,7 +76,7 @@ async function save(
       ) {
         throw failure(`${titleOf(object)} was changed by someone else meanwhile`);
       }
-      return unsafeCast(threeWayMerge(editable(object), edited, latest));
+      return unsafeCast<ApiObject>(threeWayMerge(editable(object), edited, latest));
     });
     return "edited";
   } catch (error) {

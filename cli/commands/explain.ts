@@ -58,11 +58,9 @@ function manifestSchema({ apiVersion, kind }: Kind, schema: JsonSchema): object 
 }
 
 function fieldsOf(schema: JsonSchema): JsonSchema {
-  const inner = schema.properties
-    ? undefined
-    : typeof schema.additionalProperties === "object"
-      ? schema.additionalProperties
-      : schema.items;
+  if (schema.properties) return schema;
+  const inner =
+    typeof schema.additionalProperties === "object" ? schema.additionalProperties : schema.items;
   return inner === undefined ? schema : fieldsOf(inner);
 }
 

@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import type { Selection } from "../../api/client/client.ts";
+import type { Kind } from "../../api/objects/definition.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
 import { nameSelector } from "../../api/wire/selectors.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
@@ -117,13 +118,13 @@ export async function get(
     if (rows.length > 0) listing.print(rows);
     any ||= rows.length > 0;
   }
-  const where =
-    kinds.every(({ namespaced }) => namespaced) && !flags.allNamespaces
-      ? ` in namespace ${session.namespace}`
-      : "";
-  if (!any && !flags.ignoreNotFound) {
-    note(`No ${kinds.length === 1 ? kinds[0]?.plural : "objects"} found${where}.`);
-  }
+  if (!any && !flags.ignoreNotFound) note(describeNone(kinds, selection.namespace));
+}
+
+function describeNone(kinds: readonly Kind[], namespace: string | undefined): string {
+  const isInOne = namespace !== undefined && kinds.every(({ namespaced }) => namespaced);
+  const what = kinds.length === 1 ? kinds[0]?.plural : "objects";
+  return `No ${what} found${isInOne ? ` in namespace ${namespace}` : ""}.`;
 }
 
 /** It outlasts server restarts and compaction, and after either prints only what has changed. */

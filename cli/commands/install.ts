@@ -10,7 +10,7 @@ import { redactUrls } from "../../system/redact.ts";
 import { badUsage, failure } from "../exit.ts";
 import { type AgentFlags, withAgentFlags, withServerFlags } from "../daemon-flags.ts";
 import { formatUnit, type Role, unitName, unitPath } from "../daemon/unit.ts";
-import { print } from "../output/terminal.ts";
+import { print, warn } from "../output/terminal.ts";
 
 type Flags = Partial<AgentFlags> & { print?: boolean };
 
@@ -69,6 +69,12 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
     dataDir,
     dockerHost: process.env["DOCKER_HOST"] || undefined,
   });
+  const holdsPassword = redactUrls(unit) !== unit;
+  if (holdsPassword) {
+    warn(
+      "the unit's command line holds a password, which `systemctl show` gives to any user of this machine. A client certificate (--etcd-cert) avoids that.",
+    );
+  }
   if (flags.print) return void process.stdout.write(unit);
 
   requireSystemd();
@@ -83,7 +89,6 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
     );
   }
   if (token !== undefined) await writeDurably(tokenFile, token);
-  const holdsPassword = redactUrls(unit) !== unit;
   await writeDurably(unitPath(role), unit, holdsPassword ? 0o600 : 0o644);
   await run("systemctl", ["daemon-reload"]);
   await run("systemctl", ["enable", unitName(role)]);

@@ -150,12 +150,7 @@ function followMany(
       merger.observe(task, Math.max(0, (task.status.attempts ?? 0) - 1));
     }
     tasks.onChange((task) => task && merger.observe(task, 0));
-    const run =
-      owner?.kind === "Pipeline"
-        ? selection.labelSelector?.split("=").at(-1)
-        : owner?.kind === Runs.kind
-          ? owner.metadata.name
-          : undefined;
+    const run = runOf(owner, selection);
     if (run) {
       await awaitObject(
         client,
@@ -168,4 +163,10 @@ function followMany(
     await tasks.until(() => Boolean(run) && tasks.list().every(hasFinished), stop);
     await interruptible(merger.flushed(), stop);
   });
+}
+
+/** The name of the Run whose tasks are selected, if they are a Run's. */
+function runOf(owner: ApiObject | undefined, selection: Selection): string | undefined {
+  if (owner?.kind === "Pipeline") return selection.labelSelector?.split("=").at(-1);
+  return owner?.kind === Runs.kind ? owner.metadata.name : undefined;
 }

@@ -64,12 +64,10 @@ export function define(command: Command): void {
       const { client, path } = await open(flags, key);
       // Standard input can be read only once, so it goes to a server that has just answered.
       await client.request({ method: "GET", path: "/version" });
-      const upload = (): Bytes =>
-        value === undefined
-          ? file === undefined || file === "-"
-            ? process.stdin
-            : createReadStream(file)
-          : bytesOf(value);
+      const upload = (): Bytes => {
+        if (value !== undefined) return bytesOf(value);
+        return file === undefined || file === "-" ? process.stdin : createReadStream(file);
+      };
       print(
         `object ${key} stored: ${formatBytes((await client.request<{ size: number }>({ method: "PUT", path, upload })).size)}B`,
       );

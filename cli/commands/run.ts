@@ -72,8 +72,8 @@ function taskFrom(
         : "a task needs --image, or a command after --",
     );
   }
-  const argv =
-    args.length === 0 ? {} : image === undefined || command ? { command: args } : { args };
+  const field = image === undefined || command ? "command" : "args";
+  const argv = args.length === 0 ? {} : { [field]: args };
   const spec = { image, ...argv, env, ports: publish, restartPolicy: restart, retries };
   return built(
     { apiVersion: Tasks.apiVersion, kind: Tasks.kind, metadata: { name, labels }, spec },

@@ -1,3 +1,4 @@
+import { map, string } from "../../api/schema/schema.ts";
 import type { Client } from "../../api/client/client.ts";
 import { tasksSelector } from "../../api/client/tasks-of.ts";
 import { deletionHoldOf } from "../../api/diagnosis/deletion-hold.ts";
@@ -11,9 +12,10 @@ import { referencesIn } from "../../api/objects/task/references.ts";
 import { isActive } from "../../api/objects/task/status.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatAge, formatBytes, formatCpu } from "../../api/schema/units.ts";
+import { parseAs } from "../../api/schema/validate.ts";
 import { type Heartbeat, HEARTBEATS_PATH } from "../../api/wire/node-calls.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
-import { byText, isObject, mapValues, omit, getOwn, unsafeCast } from "../../system/json.ts";
+import { byText, getOwn, isObject, mapValues, omit } from "../../system/json.ts";
 import { toYaml } from "./objects.ts";
 import { Columns } from "./table.ts";
 import { oneLine } from "./terminal.ts";
@@ -104,8 +106,9 @@ function bodyOf(object: ApiObject): Record<string, unknown> {
 
 /** A secret's value is never in a Task, so all there is to show of one is its reference. */
 function taskSections({ metadata, spec, status }: Task): string[] {
-  const sources = unsafeCast<Record<string, string>>(
-    JSON.parse(metadata.annotations?.[Annotation.variableSources] ?? "{}"),
+  const sources = parseAs(
+    map("", string("")),
+    metadata.annotations?.[Annotation.variableSources] ?? "{}",
   );
   const variables = Object.entries({ ...spec.variables, ...spec.env }).map(([name, value]) => {
     const fromEnv = getOwn(spec.env, name) !== undefined;

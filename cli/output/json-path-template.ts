@@ -22,10 +22,11 @@ function sequence(tokens: string[], inRange: boolean): Part {
     const inner = /^\{(.*)\}$/s.exec(token)?.[1]?.trim();
     if (inner === "end" && inRange) return joined(parts);
     if (inner === undefined && token.includes("{")) throw new Error('a "{" is never closed');
-    const literal =
-      inner === undefined ? token : inner.startsWith('"') ? String(JSON.parse(inner)) : undefined;
-    if (literal !== undefined) parts.push(() => literal);
-    else if (inner?.startsWith("range ")) {
+    if (inner === undefined) parts.push(() => token);
+    else if (inner.startsWith('"')) {
+      const literal = String(JSON.parse(inner));
+      parts.push(() => literal);
+    } else if (inner?.startsWith("range ")) {
       const [find, body] = [finder(inner.slice("range ".length).trim()), sequence(tokens, true)];
       parts.push((here, root) =>
         find(here, root)

@@ -76,7 +76,7 @@ export class Listing {
         }),
       );
     };
-    return unsafeCast({ list, watch });
+    return unsafeCast<Pick<Client, "list" | "watch">>({ list, watch });
   }
 
   async list(
@@ -143,7 +143,9 @@ export class Listing {
     for await (const { type, object } of events) {
       yield {
         type,
-        object: unsafeCast(type === "BOOKMARK" ? object : this.#rows(unsafeCast(object))[0]),
+        object: unsafeCast<Row>(
+          type === "BOOKMARK" ? object : this.#rows(unsafeCast<Table>(object))[0],
+        ),
       };
     }
   }

@@ -26,6 +26,11 @@ export function App(): JSX.Element {
   }, [place]);
 
   const trouble = troubleOf(live);
+  const screen = shown?.frame.view ? (
+    <Screen view={shown.frame.view} />
+  ) : (
+    <p class="quiet">Loading…</p>
+  );
   return (
     <Here.Provider value={here}>
       <Header frame={shown?.frame} connected={connection === "live" && trouble === undefined} />
@@ -40,10 +45,8 @@ export function App(): JSX.Element {
             title="Not signed in"
             text="Open the link that orchctl dashboard printed last. Each link works once."
           />
-        ) : shown?.frame.view ? (
-          <Screen view={shown.frame.view} />
         ) : (
-          <p class="quiet">Loading…</p>
+          screen
         )}
       </main>
     </Here.Provider>

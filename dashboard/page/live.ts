@@ -70,7 +70,7 @@ async function* framesOf(route: string, signal: AbortSignal): AsyncGenerator<Fra
       const lines = (partial + text).split("\n");
       partial = lines.pop() ?? "";
       const latest = lines.findLast(Boolean);
-      if (latest !== undefined) yield unsafeCast(JSON.parse(latest));
+      if (latest !== undefined) yield unsafeCast<Frame>(JSON.parse(latest));
     }
   } finally {
     disarm();

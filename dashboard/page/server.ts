@@ -43,7 +43,7 @@ export async function redeemToken(): Promise<void> {
 
 export async function perform(action: Action): Promise<ActionResult> {
   const response = await call(Endpoint.action, { method: "POST", body: JSON.stringify(action) });
-  return unsafeCast(await response.json());
+  return unsafeCast<ActionResult>(await response.json());
 }
 
 /** The text of a response, piece by piece as it comes. */

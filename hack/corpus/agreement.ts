@@ -47,7 +47,7 @@ function specOf(service: string, objects: readonly ManifestObject[]): TaskSpec {
   const workload = objects.find(
     ({ kind, metadata }) => metadata.name === name && /^(Task|Deployment|DaemonSet)$/.test(kind),
   );
-  return unsafeCast(
+  return unsafeCast<TaskSpec>(
     getPath(workload, ["spec", "template", "spec"]) ?? getPath(workload, ["spec"]) ?? {},
   );
 }

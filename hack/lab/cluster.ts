@@ -142,7 +142,7 @@ export class Cluster {
   }
 
   async json<T>(...args: string[]): Promise<T> {
-    return unsafeCast(JSON.parse(await this.ctl(...args, "-o", "json")));
+    return unsafeCast<T>(JSON.parse(await this.ctl(...args, "-o", "json")));
   }
 
   async tasks(labelSelector?: string): Promise<Task[]> {

@@ -19,7 +19,9 @@ export function removeDisk(): { wipe(): void } {
     lstat: missing,
     readdir: missing,
     open: async (path: string, flags: unknown) =>
-      typeof flags === "number" ? missing() : { path, sync: done, close: done },
+      typeof flags === "number"
+        ? missing()
+        : { path, chmod: done, writeFile: done, sync: done, close: done },
     writeFile: async ({ path }: { path: string }, content: unknown) =>
       typeof content === "string" && files.set(path, content),
     rename: async (from: string, to: string) => files.set(to, files.get(from) ?? ""),

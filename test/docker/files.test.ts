@@ -49,6 +49,12 @@ describe.each(["root", "an ordinary user"])("as %s", (user) => {
     );
   });
 
+  test("a container's outputs are read, whatever its umask", async () => {
+    const step = { name: "a", ...container, command: 'umask 077; echo k=v >>"$ORCH_OUTPUT"' };
+    await cluster.apply(pipeline("strict", { tasks: [step] }), "--wait");
+    expect((await cluster.task("strict-1.a")).status.outputs).toEqual({ k: "v" });
+  });
+
   test("run --local leaves nothing that a container's root wrote", async () => {
     const objects = pipeline("local", {
       workspace: true,

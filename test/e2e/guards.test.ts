@@ -9,6 +9,7 @@ import {
   configMap,
   deployment,
   IDLE,
+  pipeline,
   service,
   task,
   until,
@@ -119,6 +120,8 @@ test("once host access is withdrawn, nothing more starts on the host", async () 
     task("gated", { command: "true", approval: true }),
     task("gate", { approval: true }),
     task("behind", { command: "true", dependsOn: ["gate"] }),
+    pipeline("manual", { trigger: "Manual", tasks: [{ name: "a", command: "true" }] }),
+    deployment("scaled", { command: IDLE }),
   ];
   await cluster.apply(tasks, "-n", namespace);
   await until("it runs", async () => (await inIt("exec", "going", "--", "true")).code === 0);
@@ -139,12 +142,15 @@ test("once host access is withdrawn, nothing more starts on the host", async () 
   for (const args of [
     ["exec", "going", "--", "true"],
     ["approve", "task/gated"],
+    ["start", "manual"],
+    ["scale", "deployment/scaled", "--replicas", "2"],
   ]) {
     expect(await inIt(...args)).toMatchObject({
       code: 1,
       stderr: expect.stringContaining("needs host access"),
     });
   }
+  expect((await inIt("scale", "deployment/scaled", "--replicas", "0")).code).toBe(0);
   await inIt("approve", "task/gate");
   await expect
     .poll(async () => (await inIt("why", "task/behind")).stdout)

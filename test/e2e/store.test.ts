@@ -13,6 +13,7 @@ import {
   task,
   until,
   useLab,
+  volume,
 } from "../support/lab.ts";
 
 const lab = useLab();
@@ -187,6 +188,25 @@ describe("a restore", () => {
     await cluster.server.start();
     expect(await cluster.ctl("object", "get", "kept", "--pipeline", "p")).toBe("before");
     expect((await cluster.try("object", "get", "late", "--pipeline", "p")).code).toBe(1);
+    await cluster.server.stop();
+  });
+
+  test("leaves the data of a later Volume, and tells a new one of its name where", async () => {
+    const cluster = await Cluster.start(host);
+    const objects = [
+      volume("data", {}),
+      task("writer", { command: "echo row >>rows", workspace: { volume: "data", path: "/w" } }),
+    ];
+    await cluster.ctl("backup", "early.backup");
+    await cluster.apply(objects, "--wait");
+    await cluster.server.stop();
+    await restore(cluster, "early.backup");
+    await cluster.server.start();
+    await cluster.apply(objects, "--wait");
+    const [, folder] = await until("it is told", async () =>
+      /is still in (\S+)/.exec(await cluster.ctl("describe", "volume/data")),
+    );
+    expect(readFileSync(`${folder}/rows`, "utf8")).toBe("row\n");
     await cluster.server.stop();
   });
 

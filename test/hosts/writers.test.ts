@@ -11,7 +11,7 @@ beforeAll(async () => {
 });
 
 /** A writer that is slow to stop, and keeps a journal. The hosts share a disk, as with a network file system. */
-function persistence(name) {
+function journal(name) {
   const path = `${lab.folder}/${name}`;
   mkdirSync(path);
   const script =
@@ -40,14 +40,14 @@ const pinned = { nodeName: "h2" };
 
 describe("a writer starts only when the one before has exited", () => {
   test("in a rollout", async () => {
-    const { spec, after } = persistence("rollout");
+    const { spec, after } = journal("rollout");
     await cluster.apply(deployment("rollout", spec()), "--wait");
     await cluster.ctl("rollout", "restart", "deployment/rollout");
     expect(await after(2)).toEqual(ONE_AT_A_TIME);
   });
 
   test("in a drain", async () => {
-    const { spec, after } = persistence("drain");
+    const { spec, after } = journal("drain");
     await cluster.ctl("cordon", "h1");
     await cluster.apply(deployment("drain", spec()), "--wait");
     await cluster.ctl("uncordon", "h1");
@@ -57,7 +57,7 @@ describe("a writer starts only when the one before has exited", () => {
   });
 
   test("after a deletion and an apply, on any node", async () => {
-    const { spec, after } = persistence("again");
+    const { spec, after } = journal("again");
     await cluster.apply(
       deployment("again", spec({ nodeSelector: { "kubernetes.io/hostname": "h1" } })),
       "--wait",
@@ -70,7 +70,7 @@ describe("a writer starts only when the one before has exited", () => {
   });
 
   test("after a forced deletion", async () => {
-    const { spec, after } = persistence("forced");
+    const { spec, after } = journal("forced");
     await cluster.apply(daemonSet("forced", spec(pinned)), "--wait");
     await cluster.ctl("delete", "daemonset/forced", "--force");
     await cluster.apply(task("successor", spec(pinned)));
@@ -79,7 +79,7 @@ describe("a writer starts only when the one before has exited", () => {
   });
 
   test("when --prune takes away its old name", async () => {
-    const { spec, after } = persistence("renamed");
+    const { spec, after } = journal("renamed");
     await cluster.apply(deployment("old-name", spec(pinned)), "--set", "renamed", "--wait");
     await cluster.apply(deployment("new-name", spec(pinned)), "--set", "renamed", "--prune");
     expect(await after(2)).toEqual(ONE_AT_A_TIME);
@@ -87,7 +87,7 @@ describe("a writer starts only when the one before has exited", () => {
   });
 
   test("when a workload of its name and another kind is left running", async () => {
-    const { spec, after } = persistence("twice");
+    const { spec, after } = journal("twice");
     await cluster.apply(task("twice", spec({ restartPolicy: "Always" })), "--wait");
     await cluster.apply(deployment("twice", spec()));
     await expect
@@ -111,7 +111,7 @@ test.each([
 });
 
 test("replicas, and other workloads, write side by side when that is asked for", async () => {
-  const { spec, after } = persistence("together");
+  const { spec, after } = journal("together");
   await cluster.apply(
     [deployment("web", spec(pinned), { replicas: 2 }), deployment("worker", spec(pinned))],
     "--wait",
@@ -134,7 +134,7 @@ describe("a Compose service that changes its kind", () => {
     cluster.ctl("get", "tasks,deployments", "-l", `orchctl.dev/project=${name}`, "-o", "name");
 
   test("is one workload, there and back, and delete -f finds it as either", async () => {
-    const { path, script, after } = persistence("kinds");
+    const { path, script, after } = journal("kinds");
     const write = (more) => project("kinds", `${path}:/data`, script, more);
     await cluster.ctl("apply", "-f", write({}), "--wait");
     expect((await cluster.try("diff", "-f", write({ restart: "always" }))).stdout).toContain(
@@ -148,6 +148,20 @@ describe("a Compose service that changes its kind", () => {
     await expect.poll(() => workloads("kinds")).toBe("task/kinds-db");
     await cluster.ctl("delete", "-f", write({ restart: "always" }));
     expect(await workloads("kinds")).toBe("");
+  });
+
+  test("is refused under a new name while the old one still writes its data", async () => {
+    const { path, script, after } = journal("renaming");
+    const db = { image: "busybox", command: ["sh", "-c", script], volumes: [`${path}:/data`] };
+    const named = (name) =>
+      machines[0].host.file("renaming/compose.yaml", JSON.stringify({ services: { [name]: db } }));
+    await cluster.ctl("apply", "-f", named("db"), "--wait");
+    expect((await cluster.try("apply", "-f", named("postgres"))).stderr).toContain(
+      "orchctl delete task/renaming-db",
+    );
+    await cluster.ctl("delete", "task/renaming-db");
+    await cluster.ctl("apply", "-f", named("postgres"), "--wait");
+    expect(await after(2)).toEqual(ONE_AT_A_TIME);
   });
 
   test("is refused if it would leave an anonymous volume behind, and the way out works", async () => {

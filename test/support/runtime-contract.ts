@@ -42,7 +42,7 @@ export function runtimeContract(make, base = {}) {
     expect(await output(runtime, launch.ref)).toBe("a 'b' $(c)\nerr\n");
   });
 
-  test("starts a unit once, however often and by whomever it is asked", async () => {
+  test("starts a container once, however often and by whomever it is asked", async () => {
     const launch = launchOf("echo once; sleep 1");
     await Promise.all([make().start(launch), make().start(launch)]);
     const later = make();
@@ -66,6 +66,7 @@ export function runtimeContract(make, base = {}) {
   describe.each([
     ["a string", (script) => script],
     ["a list", (script) => ["sh", "-c", script]],
+    ["a list through env", (script) => ["env", "sh", "-c", script]],
   ])("a script given as %s", (_, commandOf) => {
     async function stopped(script, graceMs = 60_000) {
       const runtime = make();
@@ -115,7 +116,8 @@ export function runtimeContract(make, base = {}) {
 
     test("ends although it leaves a daemon behind", async () => {
       const runtime = make();
-      const launch = launchOf(commandOf("sleep 600 & echo left"));
+      const launch = launchOf(commandOf("while :; do sleep 0.1; done & echo left"));
+      launch.ref.task.spec.terminationGracePeriodSeconds = 3600;
       await runtime.start(launch);
       expect((await runtime.wait(launch.ref, signal)).exitCode).toBe(0);
       expect(await output(runtime, launch.ref)).toBe("left\n");
@@ -161,7 +163,7 @@ export function runtimeContract(make, base = {}) {
     expect(kept.length).toBeLessThan(1.5 * LOG_KEPT_BYTES);
   });
 
-  test("runs a further command with input, and measures the unit", async () => {
+  test("runs a further command with input, and measures the container", async () => {
     const runtime = make();
     const launch = launchOf("echo up; sleep 600");
     await runtime.start(launch);

@@ -5,7 +5,7 @@ import { isKind } from "../../objects/definition.ts";
 import { Deployments } from "../../objects/deployment.ts";
 import { titleOf } from "../../objects/meta.ts";
 import { Pipelines } from "../../objects/pipeline.ts";
-import { copiesOf, type PipelineSpec } from "../../objects/pipeline/spec.ts";
+import { copiesOf, type PipelineSpec, type Step } from "../../objects/pipeline/spec.ts";
 import type { Run } from "../../objects/run.ts";
 import { phaseOf, type Task, Tasks } from "../../objects/task.ts";
 import { dependenciesOf } from "../../objects/task/accessors.ts";
@@ -37,10 +37,15 @@ export function graphOfPipeline(title: string, { tasks }: PipelineSpec): Graph {
     tasks.map((step) => ({
       id: step.name,
       label: step.displayName ?? step.name,
-      note: step.matrix ? `${copiesOf(step)} copies` : step.approval ? "approval" : undefined,
+      note: noteOf(step),
       after: arrowsOf(step),
     })),
   );
+}
+
+function noteOf(step: Step): string | undefined {
+  if (step.matrix) return `${copiesOf(step)} copies`;
+  return step.approval ? "approval" : undefined;
 }
 
 export function graphOfRun(run: Run, tasks: readonly Task[]): Graph {

@@ -36,7 +36,8 @@ export class Interpolator {
       if (taken && operator.endsWith("?")) {
         throw listener.refusal(`the variable ${name} is required${word && `: ${word}`}`);
       }
-      return taken ? word : operator.endsWith("+") ? "" : use(name, value);
+      if (taken) return word;
+      return operator.endsWith("+") ? "" : use(name, value);
     };
 
     const read = (live: boolean, depth: number): string => {

@@ -47,7 +47,7 @@ export class Layers<T extends object> {
   /** A field's value, with mappings merged key by key. */
   get<K extends keyof T & string>(key: K): T[K] | undefined {
     const values = this.every(key).map(({ value }) => value);
-    return unsafeCast(values.reduce<unknown>(overlay, undefined));
+    return unsafeCast<T[K] | undefined>(values.reduce<unknown>(overlay, undefined));
   }
 
   /** The items of a list, from all layers. */
@@ -67,7 +67,11 @@ export class Layers<T extends object> {
     for (const { value, location, scope } of this.every(key)) {
       for (const [name, item] of Object.entries(value)) {
         const merged = overlay(entries.get(name)?.value, item);
-        entries.set(name, { value: unsafeCast(merged), location: location.at(name), scope });
+        entries.set(name, {
+          value: unsafeCast<ValueOf<NonNullable<T[K]>>>(merged),
+          location: location.at(name),
+          scope,
+        });
       }
     }
     return entries;

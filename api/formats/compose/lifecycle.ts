@@ -60,8 +60,8 @@ export function lifecycleOf(service: ComposeService, awaited: boolean): Workload
   const { restartPolicy } = restart;
   const once =
     restartPolicy === undefined ? replicas === undefined || awaited : restartPolicy !== "Always";
-  const kind =
-    mode === "global" ? "DaemonSet" : once && (replicas ?? 1) === 1 ? "Task" : "Deployment";
+  if (mode === "global") return { kind: "DaemonSet", replicas, awaited, restart };
+  const kind = once && (replicas ?? 1) === 1 ? "Task" : "Deployment";
   return { kind, replicas, awaited, restart };
 }
 

@@ -1,3 +1,4 @@
+import { getOwn } from "../../../system/json.ts";
 import type { AuxContainer } from "../../objects/task/container.ts";
 import { PROBE_FIELDS } from "../../objects/task/probe.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
@@ -58,7 +59,7 @@ export function convertPod(written: Written<PodSpec>, context: PodContext): Conv
   };
   const locate = (path: Path): Location => {
     const [field = "", index, ...rest] = path;
-    const group = field === "sidecars" ? sidecars : field === "initContainers" ? inits : [];
+    const group = getOwn({ sidecars, initContainers: inits }, String(field)) ?? [];
     const inMain = field !== "restartPolicy" && field in (containerSchema.properties ?? {});
     return (
       group[Number(index)]?.location.locate(rest) ??

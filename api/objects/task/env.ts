@@ -149,7 +149,8 @@ export function envSchema(description: string): Schema<Record<string, string>> {
   const written = union(description, keyedBy("", VARIABLE_NAME, template), array("", envEntry));
   return {
     ...transform(written, (env) => (Array.isArray(env) ? envFromList(env) : env)),
-    growth: (env) => (Array.isArray(env) ? growthOfList(unsafeCast(env)) : 0),
+    growth: (env) =>
+      Array.isArray(env) ? growthOfList(unsafeCast<Infer<typeof envEntry>[]>(env)) : 0,
   };
 }
 

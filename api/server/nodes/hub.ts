@@ -60,7 +60,7 @@ export class NodeHub {
       for await (const line of lines(stream, 4096)) {
         const { value, problems } = validate(usageSchema, JSON.parse(line));
         if (problems.length > 0) throw new Error("its heartbeat is malformed");
-        link.heard = { at: clock.now(), usage: unsafeCast(value) };
+        link.heard = { at: clock.now(), usage: unsafeCast<Usage>(value) };
         stream.write(".");
         cancel();
         cancel = clock.after(Math.max(ANSWER_MS, MISSED_HEARTBEATS * this.#heartbeatMs), close);

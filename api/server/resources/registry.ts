@@ -140,7 +140,7 @@ export class Registry {
     return this.#commit(definition, ref, writer, async (old, how) => {
       this.#core.cache.assertIntact(definition, ref);
       if (old === undefined) throw notFound(resourceOf(definition), ref.name);
-      return { next: await next(unsafeCast(old), how) };
+      return { next: await next(unsafeCast<T>(old), how) };
     });
   }
 

@@ -42,6 +42,7 @@ async function requestRun(
     { user: SYSTEM_USER },
     (old) => {
       if (isDeleting(old)) throw new ApiError("Conflict", `pipeline ${ref.name} is being deleted`);
+      checkHostAccess(server, Pipelines, old);
       const problems = request.variables ? runProblems(old.spec, request.variables) : [];
       if (problems.length > 0) throw invalid(Runs.kind, ref.name, problems);
       const runs = server.cache.list(Runs, ref.namespace).filter((run) => isRunOf(old, run));

@@ -71,7 +71,7 @@ export class WatchCache {
   }
 
   get<T extends ApiObject>(kind: Kind<T>, ref: Ref): T | undefined {
-    return unsafeCast(
+    return unsafeCast<T | undefined>(
       this.all(resourceOf(kind)).get(keyOf(kind.namespaced ? ref : { name: ref.name })),
     );
   }
@@ -92,7 +92,7 @@ export class WatchCache {
   }
 
   onNode<T extends ApiObject>(kind: Kind<T>, node: string): T[] {
-    return unsafeCast(Array.from(this.#byNode.get(`${resourceOf(kind)}/${node}`)));
+    return unsafeCast<T[]>(Array.from(this.#byNode.get(`${resourceOf(kind)}/${node}`)));
   }
 
   all(resource: string): ReadonlyMap<string, ApiObject> {

@@ -124,7 +124,7 @@ export class Watchers {
         watcher.wantsBookmark = false;
         yield {
           type: "BOOKMARK",
-          object: unsafeCast({
+          object: unsafeCast<ApiObject>({
             ...interest.bookmarks,
             metadata: { resourceVersion: String(this.#cache.revision) },
           }),

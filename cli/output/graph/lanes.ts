@@ -54,7 +54,10 @@ function artOf(
     const gap = i >= left && i < right ? "─" : " ";
     if (i === column) return DOT + gap;
     if (!feeding.includes(i)) return (lane ? "│" : gap) + gap;
-    const [goesOn, ends] = i === left ? "├╰" : i === right ? "┤╯" : "┼┴";
+    let corners = "┼┴";
+    if (i === left) corners = "├╰";
+    else if (i === right) corners = "┤╯";
+    const [goesOn, ends] = corners;
     return `${lane ? goesOn : ends}${gap}`;
   });
   return cells.join("").trimEnd();

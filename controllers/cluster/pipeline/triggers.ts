@@ -48,19 +48,12 @@ export function trigger(original: Pipeline, runs: readonly Run[], now: number): 
     request("Apply");
   }
 
-  // Time during which there was no schedule, or it was suspended, is not made up for.
-  const scheduled = spec.schedule !== undefined && spec.suspend !== true;
-  const { scheduledUpTo, nextRunAt } = original.status;
-  const changed = !isCurrent(original) && !(Date.parse(nextRunAt ?? "") <= now);
-  let upTo = scheduledUpTo === undefined || changed ? now : Date.parse(scheduledUpTo);
-  const due = scheduled ? latestDue(spec, upTo, now) : undefined;
+  const { due, ...schedule } = advanceSchedule(original, now);
   if (due !== undefined) {
-    upTo = due;
     if (spec.catchUp === undefined || now - due <= Math.max(millis(spec.catchUp), ON_TIME_MS)) {
       request("Schedule");
     } else passedOver.push(`a due time was missed by more than the catchUp of ${spec.catchUp}`);
   }
-  const next = scheduled ? nextDue(spec, upTo) : undefined;
 
   const last = runs.toSorted((a, b) => a.spec.number - b.spec.number).at(-1);
   const waiting = pipeline.status.requests?.length ? pipeline.status.requests : undefined;
@@ -71,10 +64,34 @@ export function trigger(original: Pipeline, runs: readonly Run[], now: number): 
     message: waiting && original.status.message,
     lastRun: last?.metadata.name,
     lastPhase: last?.status.phase,
-    scheduledUpTo: scheduled ? new Date(upTo).toISOString() : undefined,
-    nextRunAt: next === undefined ? undefined : new Date(next).toISOString(),
+    ...schedule,
   };
   return { status, passedOver };
+}
+
+/** The latest time that has come due, if one has, and what the status is to say of the schedule. */
+function advanceSchedule(
+  pipeline: Pipeline,
+  now: number,
+): { due?: number; scheduledUpTo: string | undefined; nextRunAt: string | undefined } {
+  const {
+    spec,
+    status: { scheduledUpTo, nextRunAt },
+  } = pipeline;
+  if (spec.schedule === undefined || spec.suspend === true) {
+    return { scheduledUpTo: undefined, nextRunAt: undefined };
+  }
+  // Time during which there was no schedule, or another, is not made up for.
+  const wasDue = nextRunAt !== undefined && Date.parse(nextRunAt) <= now;
+  const startsAfresh = scheduledUpTo === undefined || (!isCurrent(pipeline) && !wasDue);
+  const from = startsAfresh ? now : Date.parse(scheduledUpTo);
+  const due = latestDue(spec, from, now);
+  const next = nextDue(spec, due ?? from);
+  return {
+    due,
+    scheduledUpTo: new Date(due ?? from).toISOString(),
+    nextRunAt: next === undefined ? undefined : new Date(next).toISOString(),
+  };
 }
 
 /** A timer is always a little late, and that is not a missed time. */

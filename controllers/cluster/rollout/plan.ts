@@ -28,83 +28,117 @@ export interface RolloutPlan {
   firstUnready: Task | undefined;
 }
 
+/** One slot's tasks. */
+interface Slot {
+  name: string;
+  /** Terminating ones included. */
+  all: Task[];
+  /** The task that is to stay: of the target revision, and not on its way off its node. */
+  current: Task | undefined;
+  /** The others, unless they are already terminating. */
+  outgoing: Task[];
+}
+
+/** How many slots have two tasks, and how many have none that is available. */
+interface Disruption {
+  surging: number;
+  unavailable: number;
+}
+
+/** What happens in a slot that an outgoing task still serves. */
+type Move = "surge" | "stop" | "wait";
+
 function isEvicted(task: Task): boolean {
-  return task.metadata.annotations?.[Annotation.evict] !== undefined;
+  return (
+    task.metadata.annotations?.[Annotation.evict] !== undefined ||
+    hasReason(task.status, "NodeDeleted")
+  );
+}
+
+function revisionOf(task: Task): string | undefined {
+  return task.metadata.labels?.[Label.revision];
 }
 
 /** The next step from `tasks` towards one ready task of `revision` in each slot. */
 export function planRollout(
-  slots: readonly string[],
+  names: readonly string[],
   tasks: readonly Task[],
   revision: string,
   strategy: UpdateStrategy,
-  onProbation: ReadonlySet<Task> = new Set(),
+  notYetStable: ReadonlySet<Task> = new Set(),
 ): RolloutPlan {
   // A task that ran to completion, as its template allowed, has nothing left to do.
-  const isServed = (task: Task): boolean =>
-    (isReady(task) && !onProbation.has(task)) || phaseOf(task) === "Completed";
-  const isOld = (task: Task): boolean => task.metadata.labels?.[Label.revision] !== revision;
-  const bySlot = new Map<string, Task[]>(slots.map((slot) => [slot, []]));
-  const remove: Task[] = [];
-  for (const task of tasks) {
-    (bySlot.get(task.metadata.labels?.[Label.slot] ?? "") ?? remove).push(task);
-  }
+  const isAvailable = (task: Task | undefined): boolean =>
+    task !== undefined &&
+    !isDeleting(task) &&
+    ((isReady(task) && !notYetStable.has(task)) || phaseOf(task) === "Completed");
+  const isHandingOver = ({ current, outgoing }: Slot): boolean =>
+    outgoing.some(isAvailable) && !isAvailable(current);
 
-  const states = Array.from(bySlot, ([slot, all]) => {
-    const present = all.filter((task) => !isDeleting(task));
-    const fresh = present.find(
-      (task) => !isOld(task) && !isEvicted(task) && !hasReason(task.status, "NodeDeleted"),
-    );
-    return {
-      slot,
-      all,
-      fresh,
-      stale: present.filter((task) => task !== fresh),
-      available: present.some(isServed),
-    };
-  });
-  let unavailable = states.filter(({ available }) => !available).length;
-  let surging = states.filter(
-    ({ fresh, stale }) => fresh !== undefined && !isServed(fresh) && stale.some(isServed),
-  ).length;
-  let mayCreate = !(strategy.recreate && tasks.some(isOld));
+  const { slots, surplus } = groupBySlot(names, tasks, revision);
+  const ready = slots.filter(({ all }) => all.some(isAvailable)).length;
+  const used: Disruption = {
+    surging: slots.filter((slot) => isHandingOver(slot) && slot.current !== undefined).length,
+    unavailable: slots.length - ready,
+  };
+  const mustGoFirst = (task: Task): boolean => strategy.recreate && revisionOf(task) !== revision;
+  let mayCreate = !tasks.some(mustGoFirst);
   const create: RolloutPlan["create"] = [];
+  const remove = surplus.filter((task) => !isDeleting(task));
 
-  for (const { slot, all, fresh, stale, available } of states) {
-    const serving = stale.filter(isServed);
-    const evicted = stale.find((task) => isEvicted(task) || hasReason(task.status, "NodeDeleted"));
-    const surges =
-      !strategy.exclusive &&
-      fresh === undefined &&
-      serving.length > 0 &&
-      surging < Math.max(strategy.maxSurge, evicted ? 1 : 0);
-    const yields =
-      serving.length > 0 &&
-      !surges &&
-      !(fresh && isServed(fresh)) &&
-      !(evicted && !strategy.exclusive) &&
-      unavailable < strategy.maxUnavailable;
-    const keepsServing = serving.length > 0 && !yields && !(fresh && isServed(fresh));
-    if (surges) surging++;
-    if (yields) unavailable++;
+  for (const slot of slots) {
+    const move = isHandingOver(slot) ? chooseMove(slot, strategy, used) : undefined;
+    if (move === "surge") used.surging++;
+    if (move === "stop") used.unavailable++;
+    const keepsServing = move === "surge" || move === "wait";
     remove.push(
-      ...stale.filter(
-        (task) => !(keepsServing && isServed(task)) || (strategy.recreate && isOld(task)),
-      ),
+      ...slot.outgoing.filter((task) => !keepsServing || !isAvailable(task) || mustGoFirst(task)),
     );
 
-    const vacant = strategy.exclusive ? all.length === 0 : surges || !keepsServing;
-    if (fresh === undefined && vacant && mayCreate) create.push({ slot, replacing: evicted });
-    if (strategy.ordered && !available) mayCreate = false;
+    const hasRoom = strategy.exclusive ? slot.all.length === 0 : move !== "wait";
+    if (mayCreate && hasRoom && slot.current === undefined) {
+      create.push({ slot: slot.name, replacing: slot.outgoing.find(isEvicted) });
+    }
+    if (strategy.ordered && !slot.all.some(isAvailable)) mayCreate = false;
   }
 
-  const fresh = states.flatMap((state) => state.fresh ?? []);
+  const updated = slots.flatMap(({ current }) => current ?? []);
   return {
     create,
-    remove: remove.filter((task) => !isDeleting(task)),
-    ready: states.filter(({ available }) => available).length,
-    updated: fresh.length,
-    updatedReady: fresh.filter(isServed).length,
-    firstUnready: fresh.find((task) => !isServed(task)),
+    remove,
+    ready,
+    updated: updated.length,
+    updatedReady: updated.filter(isAvailable).length,
+    firstUnready: updated.find((task) => !isAvailable(task)),
   };
+}
+
+/** `surplus` are the tasks of slots that no longer exist. */
+function groupBySlot(
+  names: readonly string[],
+  tasks: readonly Task[],
+  revision: string,
+): { slots: Slot[]; surplus: Task[] } {
+  const bySlot = new Map<string, Task[]>(names.map((name) => [name, []]));
+  const surplus: Task[] = [];
+  for (const task of tasks) {
+    (bySlot.get(task.metadata.labels?.[Label.slot] ?? "") ?? surplus).push(task);
+  }
+  const slots = Array.from(bySlot, ([name, all]) => {
+    const present = all.filter((task) => !isDeleting(task));
+    const current = present.find((task) => revisionOf(task) === revision && !isEvicted(task));
+    return { name, all, current, outgoing: present.filter((task) => task !== current) };
+  });
+  return { slots, surplus };
+}
+
+function chooseMove({ current, outgoing }: Slot, strategy: UpdateStrategy, used: Disruption): Move {
+  if (!strategy.exclusive) {
+    // An eviction starts the replacement first, even where a rollout would not.
+    const evicts = outgoing.some(isEvicted);
+    const maxSurge = Math.max(strategy.maxSurge, evicts ? 1 : 0);
+    if (current === undefined && used.surging < maxSurge) return "surge";
+    if (evicts) return "wait";
+  }
+  return used.unavailable < strategy.maxUnavailable ? "stop" : "wait";
 }

@@ -28,13 +28,11 @@ export function resolveTargetRevision(
     undo === status.observedUndo
       ? undefined
       : revisions.find(({ hash }) => hash === undo?.split(" ")[0]);
-  const kept = status.override?.insteadOf === asked.hash ? status.override : undefined;
-  const override =
-    undone === undefined
-      ? kept
-      : undone.hash === asked.hash
-        ? undefined
-        : { hash: undone.hash, insteadOf: asked.hash };
+  let override = status.override?.insteadOf === asked.hash ? status.override : undefined;
+  if (undone !== undefined) {
+    override =
+      undone.hash === asked.hash ? undefined : { hash: undone.hash, insteadOf: asked.hash };
+  }
   const hash = override?.hash ?? asked.hash;
   const history = { revisions, revision: status.revision, override, observedUndo: undo };
   if (hash === status.revision) return history;

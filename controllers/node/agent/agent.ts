@@ -12,6 +12,7 @@ import { Reconciler } from "../../loop/reconciler.ts";
 import { isLive } from "../state/assignment.ts";
 import { AssignmentStore } from "../state/assignment-store.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
+import { volumeController } from "./cluster/volumes.ts";
 import { type NodeReads, nodeReads, rpcHandler } from "./rpc/handler.ts";
 import { ApiRelay, type ApiRoute } from "./rpc/api-relay.ts";
 import { localSocket } from "./rpc/local-api.ts";
@@ -19,7 +20,6 @@ import type { serveMetrics } from "./rpc/metrics-port.ts";
 import { TunnelClient, type TunnelOptions } from "./cluster/tunnel-client.ts";
 import { Machine } from "./cluster/machine.ts";
 import { nodeReporter } from "./cluster/node-status.ts";
-import { volumeCleaner } from "./cluster/volumes.ts";
 import { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
 import { Engine } from "../runtime/docker/engine.ts";
 import { Images } from "../runtime/docker/images.ts";
@@ -230,7 +230,7 @@ export class Agent {
       (signal) => this.#reporter.run(signal),
       (signal) => this.#network.run(signal),
       (signal) => this.#ingress.run(signal),
-      volumeCleaner(this.#context),
+      volumeController(this.#context, state),
     ];
     if (caller === undefined) {
       loops.push(localSocket(this.#context, this.#reads, api, join(state.folder, SOCKET_FILE)));

@@ -170,7 +170,7 @@ export class Proxy {
       return httpRequest({
         method,
         path: url,
-        headers: unsafeCast(headers),
+        headers: unsafeCast<readonly string[]>(headers),
         createConnection: () => upstream,
       }).on("error", () => upstream.destroy());
     } catch (error) {

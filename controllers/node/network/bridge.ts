@@ -1,4 +1,6 @@
+import { array, integer, object, type Schema, string } from "../../../api/schema/schema.ts";
 import type { Node } from "../../../api/objects/node.ts";
+import { parseAs } from "../../../api/schema/validate.ts";
 import { command, CommandError } from "../../../system/command.ts";
 import { isLocalAddress } from "../../../system/dial.ts";
 import { addressIn, overlap } from "../../../system/ipv4.ts";
@@ -58,15 +60,15 @@ export function devicesOf(agentId: string): {
 }
 
 /** Finds this agent's network, making it if there is none. */
-export async function ensureBridge(engine: Engine, desiredState: BridgeConfig): Promise<Bridge> {
-  const name = desiredState.mode === "none" ? "bridge" : devicesOf(desiredState.agentId).network;
+export async function ensureBridge(engine: Engine, config: BridgeConfig): Promise<Bridge> {
+  const name = config.mode === "none" ? "bridge" : devicesOf(config.agentId).network;
   const info = await ignoring(
     [404],
     engine.call((docker) => docker.getNetwork(name).inspect()),
   );
-  if (info === undefined && desiredState.mode !== "none") {
-    await create(engine, desiredState);
-    return ensureBridge(engine, desiredState);
+  if (info === undefined && config.mode !== "none") {
+    await create(engine, config);
+    return ensureBridge(engine, config);
   }
   const gateway = gatewayOf(info);
   const plan = unsafeCast<Pick<Bridge, "nodeSubnet" | "whyUnmanaged">>(
@@ -74,7 +76,7 @@ export async function ensureBridge(engine: Engine, desiredState: BridgeConfig): 
   );
   const bridge = {
     ...plan,
-    name: desiredState.mode === "none" ? undefined : name,
+    name: config.mode === "none" ? undefined : name,
     gateway,
     reachable: await isLocalAddress(gateway),
     walledOff:
@@ -82,7 +84,7 @@ export async function ensureBridge(engine: Engine, desiredState: BridgeConfig): 
       textAt(info, "Options", GATEWAY_MODE) !== ROUTABLE &&
       (await isolatesNetworks(engine)),
   };
-  return desiredState.mode === "managed"
+  return config.mode === "managed"
     ? bridge
     : {
         ...bridge,
@@ -109,11 +111,11 @@ export async function removeBridge(engine: Engine, agentId: string): Promise<voi
   );
 }
 
-async function create(engine: Engine, desiredState: BridgeConfig): Promise<void> {
-  const { network, bridge } = devicesOf(desiredState.agentId);
+async function create(engine: Engine, config: BridgeConfig): Promise<void> {
+  const { network, bridge } = devicesOf(config.agentId);
   const make = async (plan: Partial<Bridge>, extra: object): Promise<void> => {
     const Labels = {
-      [DockerLabel.agent]: desiredState.agentId,
+      [DockerLabel.agent]: config.agentId,
       [PLAN_LABEL]: JSON.stringify(plan),
     };
     await ignoring(
@@ -123,7 +125,7 @@ async function create(engine: Engine, desiredState: BridgeConfig): Promise<void>
       ),
     );
   };
-  const nodeSubnet = desiredState.mode === "managed" ? await survey(engine, desiredState) : "";
+  const nodeSubnet = config.mode === "managed" ? await survey(engine, config) : "";
   if (typeof nodeSubnet === "string") return make({ whyUnmanaged: nodeSubnet || undefined }, {});
 
   const Options = {
@@ -177,11 +179,9 @@ async function survey(
   try {
     await command("nft", ["list", "tables"]);
     const clash = await routeClash([clusterCidr, serviceCidr]);
-    const links = unsafeCast<{ ifname: string; mtu: number; addr_info: { local: string }[] }[]>(
-      JSON.parse(await command("ip", ["-json", "address"])),
-    );
+    const links = await askIp(linksSchema, "address");
     const uplink = links.find(
-      (link) => link.ifname !== "lo" && link.addr_info.some(({ local }) => local === address),
+      (link) => link.ifname !== "lo" && link.addr_info?.some(({ local }) => local === address),
     );
     return (
       clash ?? {
@@ -197,10 +197,27 @@ async function survey(
   }
 }
 
+const linksSchema = array(
+  "",
+  object("", {
+    ifname: string(""),
+    mtu: integer(""),
+    addr_info: array("", object("", { local: string("") })),
+  }),
+);
+
+const routesSchema = array("", object("", { dst: string(""), dev: string("") }, ["dst"]));
+
+async function askIp<T>(schema: Schema<T>, ...args: string[]): Promise<T> {
+  const answer = parseAs(schema, await command("ip", ["-json", ...args]));
+  if (answer === undefined) {
+    throw new Error(`the output of \`ip -json ${args.join(" ")}\` cannot be read`);
+  }
+  return answer;
+}
+
 async function routeClash(ranges: readonly string[]): Promise<string | undefined> {
-  const routes = unsafeCast<{ dst: string; dev?: string }[]>(
-    JSON.parse(await command("ip", ["-json", "-4", "route"])),
-  );
+  const routes = await askIp(routesSchema, "-4", "route");
   for (const { dst, dev = "" } of routes) {
     // A VPN covers everything with two halves, which is a default route by another name.
     const range =

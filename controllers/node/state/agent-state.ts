@@ -28,6 +28,8 @@ interface Facts {
   labels: string[];
   /** The images that it pulled, and when each was last used. */
   pulled: Record<string, number>;
+  /** By UID, the `NAMESPACE/NAME` of each Volume that has been placed here and not erased. */
+  volumes: Record<string, string>;
   /** The port on which containers reach a server that listens on loopback. */
   apiRelayPort: number;
 }
@@ -70,7 +72,7 @@ export class AgentState implements Persistence {
   }
 
   get<N extends keyof Facts>(name: N): Facts[N] | undefined {
-    return unsafeCast(this.#read(name));
+    return unsafeCast<Facts[N] | undefined>(this.#read(name));
   }
 
   set<N extends keyof Facts>(name: N, value: Facts[N]): Facts[N] {

@@ -57,8 +57,10 @@ export function runsView(context: Context): ListView {
   const columns: Columns<Pipeline> = {
     Name: ({ metadata }) => metadata.name,
     Steps: ({ spec }) => spec.tasks.length,
-    Schedule: ({ spec }) =>
-      spec.suspend ? "suspended" : spec.schedule ? { code: spec.schedule } : "none",
+    Schedule: ({ spec }) => {
+      if (spec.suspend) return "suspended";
+      return spec.schedule ? { code: spec.schedule } : "none";
+    },
     "Last run": ({ status: { lastRun: name } }) =>
       name && linkTo({ kind: Runs.kind, metadata: { name } }),
     Status: ({ status }) => status.lastPhase && { status: status.lastPhase },
@@ -113,11 +115,8 @@ export function runView(context: Context, run: Run): RunView {
       actions: [
         ...gates.flatMap((gate) => allowedAction(context, "approve", gate)),
         ...(mayRetry(run) ? allowedAction(context, "retry", run) : []),
-        ...(hasEnded(run)
-          ? pipeline
-            ? allowedAction(context, "start", pipeline)
-            : []
-          : allowedAction(context, "stop", run)),
+        ...(hasEnded(run) && pipeline ? allowedAction(context, "start", pipeline) : []),
+        ...(hasEnded(run) ? [] : allowedAction(context, "stop", run)),
       ],
       tables: [],
     }),

@@ -1,20 +1,46 @@
+import { existsSync } from "node:fs";
 import { isDeleting, keyOf } from "../../../../api/objects/meta.ts";
 import { volumesOf } from "../../../../api/objects/task/accessors.ts";
-import { Volumes } from "../../../../api/objects/volume.ts";
+import { type Volume, Volumes } from "../../../../api/objects/volume.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import type { Runnable } from "../../../../system/lifetime.ts";
 import { informerOf } from "../../../loop/context.ts";
+import { recordEvent } from "../../../loop/events.ts";
 import { type Result, Reconciler } from "../../../loop/reconciler.ts";
+import { AgentState } from "../../state/agent-state.ts";
 import type { AgentContext } from "../context.ts";
 
-/** Erases a Volume's data when the Volume is being deleted and no task here has it, and at no other time. */
-export function volumeCleaner(agent: AgentContext): Runnable {
+/**
+ * Erases a Volume's data when the Volume is being deleted and no task here has it, and at no other
+ * time. So data outlives a Volume that the store has lost, and a new one of its name is told where.
+ */
+export function volumeController(agent: AgentContext, state: AgentState): Runnable {
   const { client, assignments, folders, node } = agent;
   const volumes = informerOf(agent, Volumes, { fieldSelector: `status.nodeName=${node.name}` });
 
+  async function remember(volume: Volume): Promise<void> {
+    const { uid } = volume.metadata;
+    const known = state.get("volumes") ?? {};
+    if (Object.hasOwn(known, uid)) return;
+    const key = keyOf(volume.metadata);
+    for (const [earlier, itsKey] of Object.entries(known)) {
+      if (itsKey !== key || !existsSync(folders.volume(earlier))) continue;
+      const message = `it starts empty in ${folders.volume(uid)}, but the data of an earlier Volume of this name is still in ${folders.volume(earlier)} on ${node.name}`;
+      agent.log.warn({ volume: key }, message);
+      const source = { component: "agent", host: node.name };
+      await recordEvent(agent, source, volume, {
+        type: "Warning",
+        reason: "EarlierDataFound",
+        message,
+      });
+    }
+    state.set("volumes", { ...state.get("volumes"), [uid]: key });
+  }
+
   async function reconcile(key: string): Promise<Result> {
     const volume = volumes.get(key);
-    if (volume === undefined || !isDeleting(volume)) return undefined;
+    if (volume === undefined) return undefined;
+    if (!isDeleting(volume)) return remember(volume);
     const { name, namespace, uid } = volume.metadata;
     const inUse = assignments
       .list()
@@ -38,6 +64,8 @@ export function volumeCleaner(agent: AgentContext): Runnable {
       }
       throw error;
     }
+    const { [uid]: _erased, ...others } = state.get("volumes") ?? {};
+    state.set("volumes", others);
     await client.updateStatus(Volumes, volume, {});
     return undefined;
   }

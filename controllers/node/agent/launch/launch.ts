@@ -1,4 +1,4 @@
-import { mkdir, stat, writeFile } from "node:fs/promises";
+import { mkdir, open, stat } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { runtimeOf } from "../../../../api/objects/task/accessors.ts";
@@ -86,11 +86,10 @@ export async function prepareSharedMounts(
   if (exchanges(assignment)) {
     const source = await makeOpenFolder(agent.folders.exchange(ref));
     const api = await apiOf(agent, assignment);
-    // Exclusive, so that it cannot follow a link that an init container has left there.
-    if (api !== undefined) {
-      await writeFile(join(source, CA_FILE), api.ca, { flag: "wx" }).catch((error: unknown) =>
-        codeOf(error) === "EEXIST" ? undefined : Promise.reject(error),
-      );
+    if (api !== undefined) await createFile(join(source, CA_FILE), api.ca, 0o644);
+    // Without root, the agent could not read one that a container made under a strict umask.
+    if (runtimeOf(spec) === "docker" && process.getuid?.() !== 0) {
+      await createFile(join(source, OUTPUT_FILE), "", 0o666);
     }
     mounts.push({ source, target: EXCHANGE_IN_CONTAINER, readOnly: false });
   }
@@ -118,6 +117,19 @@ export async function prepareSharedMounts(
     }
   }
   return mounts;
+}
+
+/** Leaves alone whatever has the name, so that it cannot follow a link that an init container left there. */
+async function createFile(path: string, content: string, mode: number): Promise<void> {
+  const file = await open(path, "wx").catch((error: unknown) =>
+    codeOf(error) === "EEXIST" ? undefined : Promise.reject(error),
+  );
+  try {
+    await file?.chmod(mode);
+    await file?.writeFile(content);
+  } finally {
+    await file?.close();
+  }
 }
 
 /** Whatever is already in a target folder stays, since it may be the user's own. */

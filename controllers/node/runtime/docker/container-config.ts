@@ -211,7 +211,7 @@ export function workingDirOf(
 function mountConfig(mount: Mount): Docker.MountSettings {
   const common = { Target: mount.target, ReadOnly: mount.readOnly };
   if ("source" in mount) return { Type: "bind", Source: mount.source, ...common };
-  return unsafeCast({
+  return unsafeCast<Docker.MountSettings>({
     Type: "tmpfs",
     TmpfsOptions: { SizeBytes: mount.tmpfsBytes, Mode: 0o1777 },
     ...common,

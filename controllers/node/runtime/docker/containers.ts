@@ -82,33 +82,34 @@ export class Containers {
     );
   }
 
-  async create(name: string, launch: Launch): Promise<void> {
-    const { images, agentId } = this.#options;
+  /** What runs in a container, as opposed to its network. */
+  async #processOf(launch: Launch): Promise<Docker.ContainerCreateOptions> {
+    const { images } = this.#options;
     const { ref, container } = launch;
-    const { cpus, mayLimitDisk, hasInit } = await this.#engine.facts();
-    const security = container.securityContext;
-    const needsImage =
-      container.command === undefined ||
-      security?.runAsNonRoot ||
-      security?.runAsGroup !== undefined;
+    if (ref.role === NETWORK_ROLE) return pauseConfig(await images.ensurePause());
+    const { cpus, hasInit } = await this.#engine.facts();
+    const { runAsNonRoot, runAsGroup } = container.securityContext ?? {};
+    const needsImage = container.command === undefined || runAsNonRoot || runAsGroup !== undefined;
     const image = needsImage ? (await images.inspect(container.image ?? ""))?.Config : undefined;
     const imageUser = image?.User ?? "";
-    let process: Docker.ContainerCreateOptions;
-    if (ref.role === NETWORK_ROLE) process = pauseConfig(await images.ensurePause());
-    else {
-      process = processConfig(launch, { cpus, imageUser });
-      if (hasInit) process = withInit(process, image ?? {}, graceMsOf(ref.task.spec));
-    }
-    if (security?.runAsNonRoot && /^(0*|root)(:|$)/.test(process.User ?? imageUser)) {
+    const config = processConfig(launch, { cpus, imageUser });
+    if (runAsNonRoot && /^(0*|root)(:|$)/.test(config.User ?? imageUser)) {
       throw new StartError(
         "task",
         "RunsAsRoot",
         `image ${container.image} runs as root, which runAsNonRoot forbids; set securityContext.runAsUser`,
       );
     }
+    return hasInit ? withInit(config, image ?? {}, graceMsOf(ref.task.spec)) : config;
+  }
+
+  async create(name: string, launch: Launch): Promise<void> {
+    const { agentId } = this.#options;
+    const { ref, container } = launch;
+    const { mayLimitDisk } = await this.#engine.facts();
     const config = combine(
       { name, Labels: labelsOf(ref, agentId) },
-      process,
+      await this.#processOf(launch),
       await this.#networkOf(name, launch),
     );
     const create = (extra: Docker.HostConfig): Promise<unknown> =>

@@ -319,9 +319,8 @@ export class DockerRuntime implements Runtime {
       (joinedContainer(own) === undefined
         ? own
         : await this.containers.inspect(containerName({ ...ref, role: NETWORK_ROLE })));
-    const current =
-      unsafeCast<string[] | undefined>(info?.NetworkSettings.Networks[network ?? ""]?.Aliases) ??
-      [];
+    const listed = getPath(info, ["NetworkSettings", "Networks", network ?? "", "Aliases"]);
+    const current = Array.isArray(listed) ? listed.map(String) : [];
     // Docker adds aliases of its own.
     const ours = (all: readonly string[]): string =>
       all

@@ -83,7 +83,9 @@ export class Engine {
   /** Left to itself, dockerode repeats the whole config in the URL: secrets too, and beyond what the engine reads. */
   createContainer({ name, ...config }: Docker.ContainerCreateOptions): Promise<Docker.Container> {
     const request = { _query: name === undefined ? {} : { name }, _body: config };
-    return this.call((docker) => docker.createContainer(unsafeCast(request)));
+    return this.call((docker) =>
+      docker.createContainer(unsafeCast<Docker.ContainerCreateOptions>(request)),
+    );
   }
 
   async ping(): Promise<void> {
@@ -94,21 +96,18 @@ export class Engine {
 
   facts(): Promise<EngineFacts> {
     this.#facts ??= this.call(async (docker) => {
-      const [info, version] = await Promise.all([
-        unsafeCast<Promise<{ NCPU: number; Driver: string; DriverStatus: string[][] | null }>>(
-          docker.info(),
-        ),
-        docker.version(),
-      ]);
+      const info: unknown = await docker.info();
+      const version = await docker.version();
+      const driver = textAt(info, "Driver") ?? "";
+      const details = getPath(info, ["DriverStatus"]);
       const onXfs =
-        info.Driver === "overlay2" &&
-        (info.DriverStatus ?? []).some(([, value]) => value === "xfs");
+        driver === "overlay2" && Array.isArray(details) && details.flat().includes("xfs");
       return {
         hasInit:
           textAt(info, "InitBinary") !== undefined && textAt(info, "InitCommit", "ID") !== "N/A",
-        cpus: info.NCPU,
+        cpus: Number(getPath(info, ["NCPU"]) ?? Infinity),
         apiMinor: Number(version.ApiVersion.split(".")[1]),
-        mayLimitDisk: onXfs || ["btrfs", "zfs", "devicemapper"].includes(info.Driver),
+        mayLimitDisk: onXfs || ["btrfs", "zfs", "devicemapper"].includes(driver),
       };
     });
     this.#facts.catch(() => (this.#facts = undefined));
@@ -127,8 +126,9 @@ export class Engine {
           abortSignal: signal,
           statusCodes: { 200: true },
         };
-        docker.modem.dial(unsafeCast(request), (error, body) =>
-          error ? reject(error) : resolve(unsafeCast(body)),
+        docker.modem.dial(
+          unsafeCast<Parameters<Docker["modem"]["dial"]>[0]>(request),
+          (error, body) => (error ? reject(error) : resolve(unsafeCast<Readable>(body))),
         );
       });
     try {

@@ -2,12 +2,14 @@ import { Readable } from "node:stream";
 import type Docker from "dockerode";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { formatBytes } from "../../../../api/schema/units.ts";
+import { parseAs } from "../../../../api/schema/validate.ts";
 import { lines } from "../../../../system/bytes.ts";
 import type { Clock } from "../../../../system/clock.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import { omit, getOwn, unsafeCast } from "../../../../system/json.ts";
 import { interruptible, scoped } from "../../../../system/lifetime.ts";
 import { KeyedMutex } from "../../../../system/keyed-mutex.ts";
+import { number, object, string } from "../../../../api/schema/schema.ts";
 import { StartError, type RegistryLogin } from "../runtime.ts";
 import type { AgentState } from "../../state/agent-state.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
@@ -18,13 +20,13 @@ const PROGRESS_EVERY_MS = 1000;
 const LIST_EVERY_MS = 60_000;
 const LISTED_IMAGES = 50;
 
-interface PullEvent {
-  id?: string;
-  status?: string;
-  progressDetail?: { current?: number; total?: number };
-  errorDetail?: { message?: string };
-  error?: string;
-}
+const pullEventSchema = object("", {
+  id: string(""),
+  status: string(""),
+  progressDetail: object("", { current: number(""), total: number("") }),
+  errorDetail: object("", { message: string("") }),
+  error: string(""),
+});
 
 /** `docker.io` for an image that names no registry. */
 function registryOf(reference: string): string {
@@ -88,7 +90,9 @@ export class Images {
       const reply = await this.#engine.call((docker) =>
         docker.importImage(Readable.from([archive]), { repo, tag }),
       );
-      await scoped(undefined, (scope) => this.#follow(unsafeCast(reply), () => {}, scope.signal));
+      await scoped(undefined, (scope) =>
+        this.#follow(unsafeCast<Readable>(reply), () => {}, scope.signal),
+      );
       return PAUSE_IMAGE;
     });
   }
@@ -147,7 +151,7 @@ export class Images {
     try {
       const reply = await this.#engine.call((docker) => docker.pull(image, { authconfig }));
       await this.#follow(
-        unsafeCast(reply),
+        unsafeCast<Readable>(reply),
         (amount) => progress(`pulling ${image}: ${amount}`),
         signal,
       );
@@ -180,7 +184,7 @@ export class Images {
             progressDetail: { current = 0, total = 0 } = {},
             errorDetail,
             error,
-          } = unsafeCast<PullEvent>(JSON.parse(line.trim() || "{}"));
+          } = parseAs(pullEventSchema, line) ?? {};
           if ((errorDetail ?? error) !== undefined) {
             throw new EngineRefusal(500, errorDetail?.message ?? error ?? "");
           }

@@ -12,6 +12,10 @@ test.each([
   ],
   ["a list command", { Entrypoint: ["sleep", "9"] }, { Entrypoint: ["/entry.sh"] }, "init"],
   ["an image's own entrypoint", { Cmd: ["postgres"] }, { Entrypoint: ["/entry.sh"] }, "as it is"],
+  ["a shell through env", { Entrypoint: ["/usr/bin/env", "A=1", "bash", "-c", "a"] }, {}, "script"],
+  ["a script's file", { Entrypoint: ["/ci/deploy.sh"] }, {}, "script"],
+  ["an entrypoint script", { Entrypoint: ["docker-entrypoint.sh", "postgres"] }, {}, "init"],
+  ["an image's own script", {}, { Entrypoint: ["/start.sh"] }, "as it is"],
   ["an image's own CMD", {}, { Cmd: ["nginx"] }, "as it is"],
   ["an init", { Entrypoint: ["/init"] }, {}, "as it is"],
   [

@@ -24,16 +24,17 @@ exec 3>&2 2>/dev/null
 (shift; exec "$@" 2>&3 3>&-)
 code=$? ticks=$1 quiet=0 seen= told=
 while [ "$ticks" -gt 0 ] && [ "$quiet" -lt 20 ]; do
-  now=
+  left= now=
   for p in /proc/[0-9]*; do
     read -r stat <"$p/stat" || continue
     set -- \${stat##*) }
     case \${p#/proc/}:$1:$2 in 1:* | $$:* | *:Z:* | *:0) continue ;; esac
     [ -z "$orchctl_stop" ] || [ -n "$told" ] || [ "$3" = $$ ] || kill "\${p#/proc/}"
     written=; { read -r _; read -r _ written; } <"$p/io"
-    now="$now $p=$written"
+    left=1
+    [ "\${written:-0}" = 0 ] || now="$now $p=$written"
   done
-  [ -n "$now" ] || break
+  [ -n "$left" ] || break
   if [ "$now" = "$seen" ] && [ -z "$orchctl_stop" ]; then quiet=$((quiet + 1)); else quiet=0; fi
   seen=$now told=$orchctl_stop ticks=$((ticks - 1))
   sleep 0.05
@@ -63,18 +64,33 @@ export function withInit(
   if (program === undefined) return config;
   const HostConfig = { ...config.HostConfig, Init: true };
 
-  if (SHELLS.has(posix.basename(program)) && !runsInit(argv)) {
+  const isImagesOwn = imageEntrypoint.length > 0 || imageArgs.length > 0;
+  const shell = shellOf(argv) ?? (isImagesOwn || !isScriptFile(program) ? undefined : ["/bin/sh"]);
+  if (shell !== undefined && !runsInit(argv)) {
     const ticks = Math.max(20, Math.ceil(graceMs / 50));
     return {
       ...config,
-      Entrypoint: [program, "-c", SCRIPT_WRAPPER, "orchctl", String(ticks)],
+      Entrypoint: [...shell, "-c", SCRIPT_WRAPPER, "orchctl", String(ticks)],
       Cmd: argv,
       Env: [...(config.Env ?? []), "TINI_KILL_PROCESS_GROUP=1"],
       HostConfig,
     };
   }
-  const isImagesOwn = imageEntrypoint.length > 0 || imageArgs.length > 0;
   return isImagesOwn || runsInit(argv) ? config : { ...config, HostConfig };
+}
+
+/** The words that start a shell, if the command is one. It may be started through `env`. */
+function shellOf([program = "", ...args]: readonly string[]): string[] | undefined {
+  if (SHELLS.has(posix.basename(program))) return [program];
+  const started = args.find((word) => !word.includes("=")) ?? "";
+  const isShell = posix.basename(program) === "env" && SHELLS.has(posix.basename(started));
+  return isShell ? [program, started] : undefined;
+}
+
+/** An entrypoint script hands over to a server, which signals its own workers. */
+function isScriptFile(program: string): boolean {
+  const name = posix.basename(program);
+  return /\.(ba)?sh$/.test(name) && !name.includes("entrypoint");
 }
 
 /** Whether it is an init, or a script that hands over to one. */

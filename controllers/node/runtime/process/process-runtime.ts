@@ -172,7 +172,7 @@ export class ProcessRuntime implements Runtime {
   }
 
   connect(
-    _unit: ContainerRef,
+    _ref: ContainerRef,
     _placed: RunningState,
     port: number,
     signal: AbortSignal,
