@@ -1,3 +1,6 @@
+// The command line. Only this folder knows of terminals, flags and exit codes; `commands/` has one
+// file for each command.
+
 import { Command, CommanderError } from "commander";
 import { ApiError } from "../api/wire/status.ts";
 import { codeOf, InputError, messageOf } from "../system/errors.ts";

@@ -1,3 +1,6 @@
+// The web dashboard. `server/` turns objects into the views that are typed here, and `page/` draws
+// them.
+
 import type { Graph } from "../api/diagnosis/graph/graph.ts";
 import type { Span } from "../api/diagnosis/graph/stages.ts";
 import type { Explanation, Link } from "../api/diagnosis/explanation.ts";

@@ -82,6 +82,17 @@ export function omit<T>(record: Readonly<Record<string, T>>, ...keys: string[]):
   return Object.fromEntries(Object.entries(record).filter(([key]) => !keys.includes(key)));
 }
 
+export function numberAt(value: unknown, ...path: string[]): number | undefined {
+  const found = getPath(value, path);
+  return typeof found === "number" ? found : undefined;
+}
+
+/** Empty unless there is a list at `path`. */
+export function itemsAt(value: unknown, ...path: string[]): unknown[] {
+  const found = getPath(value, path);
+  return isList(found) ? [...found] : [];
+}
+
 /**
  * Gives a type to data whose shape is already guaranteed: it passed its schema, or orchctl itself
  * wrote it. Another program's output is parsed instead. This is the only unchecked cast, so that

@@ -1,3 +1,6 @@
+// `system/` has what knows nothing of orchctl: clocks, files, streams and, here, work that ends by
+// an AbortSignal.
+
 import { setMaxListeners } from "node:events";
 import type { Clock } from "./clock.ts";
 

@@ -1,3 +1,6 @@
+// Brings a cluster in line with a set of manifests: checks them, merges each with what is stored,
+// writes them in order, and removes what they supersede.
+
 import pLimit from "p-limit";
 import { getPath, sameJson, unsafeCast } from "../../system/json.ts";
 import type { Client } from "../client/client.ts";

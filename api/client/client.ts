@@ -1,3 +1,6 @@
+// The typed client that commands and loops use, over any transport, with the informer that keeps a
+// cache of a kind current.
+
 import { type Bytes, noticingFailure } from "../../system/bytes.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { scoped } from "../../system/lifetime.ts";

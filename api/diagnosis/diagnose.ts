@@ -1,3 +1,6 @@
+// Answers `why` from a snapshot of objects, with no I/O. Each kind's examiner gives a finding, and
+// findings lead to related objects until the root cause.
+
 import type { ApiObject } from "../objects/meta.ts";
 import { Multimap } from "../../system/multimap.ts";
 import { examine } from "./examiners.ts";

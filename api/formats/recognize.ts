@@ -1,3 +1,6 @@
+// Turns the bytes of a file into manifests. This tells which format a document is in, and hands it
+// to that format's converter.
+
 import { BUILT_INS } from "../objects/built-ins.ts";
 import { groupOf, OUR_API } from "../objects/definition.ts";
 import { didYouMean } from "../schema/field-error.ts";

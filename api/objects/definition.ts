@@ -1,3 +1,6 @@
+// The kinds. One definition for each gives its type, validation, OpenAPI, columns, roles and
+// deletion rules.
+
 import type { FieldError } from "../schema/field-error.ts";
 import { DNS_NAME, type NameRule } from "../schema/scalars.ts";
 import { type Fields, type JsonSchema, object, type ObjectOf, string } from "../schema/schema.ts";

@@ -1,3 +1,6 @@
+// Builders that give a JSON Schema and a TypeScript type from one declaration, and the validation
+// of values against them.
+
 import { unsafeCast } from "../../system/json.ts";
 import type { FieldError } from "./field-error.ts";
 

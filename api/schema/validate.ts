@@ -1,17 +1,9 @@
-import {
-  canonicalJson,
-  getPath,
-  isList,
-  isObject,
-  mapValues,
-  parseJson,
-  unsafeCast,
-} from "../../system/json.ts";
+import { canonicalJson, getPath, isList, isObject, mapValues } from "../../system/json.ts";
 import { compileKeywords } from "./keywords.ts";
 import { MAX_OBJECT_BYTES } from "./limits.ts";
 import { duplicates, type Path, type FieldError, withPathPrefix } from "./field-error.ts";
 import { prune } from "./prune.ts";
-import { fieldSchema, type JsonSchema, type Schema } from "./schema.ts";
+import { fieldSchema, type JsonSchema } from "./schema.ts";
 
 export interface Validated {
   /** Pruned, defaulted and normalized. It has the schema's type only if there are no problems. */
@@ -86,12 +78,4 @@ function repeatedItems(schema: JsonSchema, items: unknown[], path: Path): FieldE
     (i) => [...path, i],
     (identity) => identity.replaceAll('"', ""),
   ).slice(0, 100);
-}
-
-/** JSON that another program or a user wrote, without the fields that `schema` lacks. Undefined if it does not fit. */
-export function parseAs<T>(schema: Schema<T>, json: string): T | undefined {
-  const parsed = parseJson(json);
-  if (parsed === undefined) return undefined;
-  const { value, problems } = validate(schema, parsed);
-  return problems.length === 0 ? unsafeCast<T>(value) : undefined;
 }

@@ -1,3 +1,6 @@
+// The API server. A request is authenticated, authorized and dispatched; a write is then validated,
+// admitted and stored by compare-and-swap.
+
 import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";

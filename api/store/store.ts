@@ -1,3 +1,6 @@
+// The contract of a store, an ordered map with revisions, which SQLite and etcd both meet. It knows
+// nothing of objects.
+
 /** A key's value, and the revision that wrote it. */
 export interface Entry {
   key: string;

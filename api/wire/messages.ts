@@ -1,3 +1,6 @@
+// The protocol that clients, servers and agents share: paths, errors, selectors, patches and the
+// tunnel.
+
 import type { Duplex } from "node:stream";
 import type { Bytes } from "../../system/bytes.ts";
 import type { Cell, Kind } from "../objects/definition.ts";

@@ -1,3 +1,5 @@
+// The command line's side of an apply: finding and reading the files, and waiting for the outcome.
+
 import { builtIn } from "../../api/objects/built-ins.ts";
 import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
 import type { ClusterFlags } from "../flags.ts";

@@ -1,3 +1,5 @@
+// Wires a server, an agent or a throwaway cluster from typed options.
+
 import { existsSync } from "node:fs";
 import { isIPv4 } from "node:net";
 import { hostname } from "node:os";

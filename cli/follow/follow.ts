@@ -1,3 +1,5 @@
+// Follows running work on a terminal: progress, merged logs, and the cause of a failure.
+
 import type { Client, Selection } from "../../api/client/client.ts";
 import { inFileOrder } from "../../api/objects/order.ts";
 import { hasReason } from "../../api/objects/reasons.ts";

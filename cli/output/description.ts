@@ -1,4 +1,3 @@
-import { map, string } from "../../api/schema/schema.ts";
 import type { Client } from "../../api/client/client.ts";
 import { tasksSelector } from "../../api/client/tasks-of.ts";
 import { deletionHoldOf } from "../../api/diagnosis/deletion-hold.ts";
@@ -12,10 +11,9 @@ import { referencesIn } from "../../api/objects/task/references.ts";
 import { isActive } from "../../api/objects/task/status.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatAge, formatBytes, formatCpu } from "../../api/schema/units.ts";
-import { parseAs } from "../../api/schema/validate.ts";
 import { type Heartbeat, HEARTBEATS_PATH } from "../../api/wire/node-calls.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
-import { byText, getOwn, isObject, mapValues, omit } from "../../system/json.ts";
+import { byText, getOwn, isObject, mapValues, omit, parseJson, textAt } from "../../system/json.ts";
 import { toYaml } from "./objects.ts";
 import { Columns } from "./table.ts";
 import { oneLine } from "./terminal.ts";
@@ -106,17 +104,14 @@ function bodyOf(object: ApiObject): Record<string, unknown> {
 
 /** A secret's value is never in a Task, so all there is to show of one is its reference. */
 function taskSections({ metadata, spec, status }: Task): string[] {
-  const sources = parseAs(
-    map("", string("")),
-    metadata.annotations?.[Annotation.variableSources] ?? "{}",
-  );
+  const sources = parseJson(metadata.annotations?.[Annotation.variableSources] ?? "{}");
   const variables = Object.entries({ ...spec.variables, ...spec.env }).map(([name, value]) => {
     const fromEnv = getOwn(spec.env, name) !== undefined;
     const secret = fromEnv && referencesIn(value).some(({ source }) => source === "secrets");
     return [
       name,
       secret ? `${value} (hidden)` : value,
-      getOwn(sources, name) ?? (fromEnv ? "task env" : "task variables"),
+      textAt(sources, name) ?? (fromEnv ? "task env" : "task variables"),
     ];
   });
   const wholes = (spec.envFrom ?? []).map(({ secretRef, configMapRef, prefix = "" }) => [

@@ -1,3 +1,5 @@
+// Prints for people and for programs: tables, descriptions, explanations and progress.
+
 import { styleText } from "node:util";
 import { redactUrls } from "../../system/redact.ts";
 

@@ -1,3 +1,6 @@
+// The loops that run once in a cluster. Each watches objects through the API and writes back, and
+// none calls another.
+
 import { type Runnable, runAll } from "../../system/lifetime.ts";
 import { runDaemonSets } from "./daemonset/daemon-sets.ts";
 import { runDeployments } from "./deployment/deployments.ts";

@@ -1,3 +1,5 @@
+// What every loop is made of: a work queue, a reconciler, leader election and Events.
+
 import type { Informer } from "../../api/client/informer.ts";
 import type { Kind } from "../../api/objects/definition.ts";
 import { type ApiObject, refInNamespace, keyOf, controllerOf } from "../../api/objects/meta.ts";

@@ -1,3 +1,6 @@
+// What runs on each node: the agent, the prober, the restart controller, the network and the
+// Ingress.
+
 import { hostname } from "node:os";
 import { Label } from "../../api/objects/well-known.ts";
 import { isApiError } from "../../api/wire/status.ts";

@@ -1,3 +1,6 @@
+// Real parts for tests and benchmarks: hosts in network namespaces, Docker engines, etcd and
+// clusters.
+
 import { existsSync, mkdtempSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { readStatus } from "../../controllers/node/runtime/process/status-file.ts";

@@ -1,3 +1,5 @@
+// The simulation: real servers, loops and agents on a virtual clock, under seeded faults.
+
 import { Client } from "../../api/client/client.ts";
 import { ApiServer } from "../../api/server/server.ts";
 import type { Transport } from "../../api/wire/messages.ts";

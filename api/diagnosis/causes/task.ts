@@ -1,3 +1,5 @@
+// The examiners: each file here explains the state of one kind, or one stage of a task's life.
+
 import { Nodes } from "../../objects/node.ts";
 import { hasReason, type Reason } from "../../objects/reasons.ts";
 import { isCurrent, type Task } from "../../objects/task.ts";

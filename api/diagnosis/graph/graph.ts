@@ -1,3 +1,5 @@
+// The models behind `graph`: a pipeline's steps and their dependencies, and a Run's timeline.
+
 import type { Phase } from "../../objects/task/status.ts";
 import { Multimap } from "../../../system/multimap.ts";
 

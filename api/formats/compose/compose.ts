@@ -1,3 +1,6 @@
+// Converts a Compose project to our objects. What cannot be honoured becomes a warning or a named
+// loss.
+
 import { Services } from "../../objects/service.ts";
 import { Annotation } from "../../objects/well-known.ts";
 import { isObject } from "../../../system/json.ts";

@@ -1,3 +1,5 @@
+// Converts Kubernetes workloads to our objects, and passes on the kinds that we serve as they are.
+
 import { builtIn } from "../../objects/built-ins.ts";
 import { groupOf } from "../../objects/definition.ts";
 import { getOwn } from "../../../system/json.ts";

@@ -1,3 +1,6 @@
+// A Pipeline's spec: its fields here, and beside them its rules, its schedule, and how steps become
+// tasks.
+
 import { problemIf } from "../../schema/field-error.ts";
 import { MAX_PIPELINE_TASKS } from "../../schema/limits.ts";
 import {

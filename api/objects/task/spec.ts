@@ -1,3 +1,6 @@
+// A Task's spec: its fields here, and beside them what they imply, the rules between them, and its
+// status.
+
 import { getOwn } from "../../../system/json.ts";
 import {
   argument,

@@ -1,3 +1,5 @@
+// Who a caller is, what it may do, and the audit log of what it did.
+
 import { JOIN_PATH } from "../../wire/node-calls.ts";
 import type { WatchCache } from "../storage/watch-cache.ts";
 import type { Action } from "../target.ts";

@@ -1,3 +1,6 @@
+// Serves the API over HTTPS: certificates, connections, and the limits on callers with no
+// credential.
+
 import { X509Certificate } from "node:crypto";
 import { isIP, type Socket } from "node:net";
 import { hostname, networkInterfaces } from "node:os";

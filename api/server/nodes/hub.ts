@@ -1,3 +1,5 @@
+// The tunnels that agents hold open to this server, and the way to those that other servers hold.
+
 import type { Duplex } from "node:stream";
 import { bytesOf, collect, lines } from "../../../system/bytes.ts";
 import { messageOf } from "../../../system/errors.ts";

@@ -1,3 +1,5 @@
+// The generic verbs, which work alike for built-in and custom kinds.
+
 import { timestamp } from "../../../system/clock.ts";
 import { isObject, type JsonObject, sameJson, unsafeCast } from "../../../system/json.ts";
 import { KeyedMutex } from "../../../system/keyed-mutex.ts";

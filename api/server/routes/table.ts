@@ -1,3 +1,5 @@
+// The routes beyond the generic verbs: logs, streams, triggers, credentials and discovery.
+
 import { type Definition, resourceOf } from "../../objects/definition.ts";
 import { getOwn } from "../../../system/json.ts";
 import type { Handler } from "../request.ts";

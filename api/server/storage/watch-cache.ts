@@ -1,3 +1,6 @@
+// What lies between the store's rows and objects: the cache, watches, encryption, blobs, backups
+// and restores.
+
 import { type Clock, sleep } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { textAt, unsafeCast } from "../../../system/json.ts";

@@ -1,3 +1,5 @@
+// Draws graphs and timelines as text, and writes them in other notations.
+
 import { displayNameOf, phaseOf } from "../../../api/objects/task.ts";
 import { formatDuration } from "../../../api/schema/units.ts";
 import { PHASE_LOOKS } from "../phases.ts";

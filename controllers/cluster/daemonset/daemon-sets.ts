@@ -1,3 +1,5 @@
+// Keeps one task on each suitable node, through the rollout controller.
+
 import { DAEMON_SET_DEFAULTS, DaemonSets } from "../../../api/objects/daemon-set.ts";
 import { conditionOf, keyOf } from "../../../api/objects/meta.ts";
 import { isNodeReady, type Node, Nodes } from "../../../api/objects/node.ts";

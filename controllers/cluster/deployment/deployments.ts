@@ -1,3 +1,5 @@
+// Keeps a number of replicas, through the rollout controller.
+
 import {
   type Deployment,
   DEPLOYMENT_DEFAULTS,

@@ -1,3 +1,5 @@
+// Keeps each Service's Endpoints in step with the tasks that it selects.
+
 import { type EndpointAddress, Endpoints, type Subset } from "../../../api/objects/endpoints.ts";
 import { controllerOf, isDeleting, keyOf, ownedBy } from "../../../api/objects/meta.ts";
 import { hasReason } from "../../../api/objects/reasons.ts";

@@ -1,3 +1,5 @@
+// The garbage collector.
+
 import { builtIn } from "../../../api/objects/built-ins.ts";
 import { CustomResourceDefinitions } from "../../../api/objects/crd.ts";
 import { isKind, type Kind } from "../../../api/objects/definition.ts";

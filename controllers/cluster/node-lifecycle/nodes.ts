@@ -1,3 +1,5 @@
+// Notices nodes that have gone silent or been deleted, and decides what becomes of their tasks.
+
 import { isDeleting, keyOf, withCondition } from "../../../api/objects/meta.ts";
 import { isNodeLost, isNodeReady, Nodes } from "../../../api/objects/node.ts";
 import {

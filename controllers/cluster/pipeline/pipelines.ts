@@ -1,3 +1,5 @@
+// Turns a Pipeline's triggers into Runs, and each Run into tasks.
+
 import {
   controllerOf,
   isDeleting,

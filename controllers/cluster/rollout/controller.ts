@@ -1,3 +1,6 @@
+// What Deployments and DaemonSets share: revisions, frozen config, and replacing tasks slot by
+// slot.
+
 import pLimit from "p-limit";
 import type { Informer } from "../../../api/client/informer.ts";
 import type { Kind } from "../../../api/objects/definition.ts";

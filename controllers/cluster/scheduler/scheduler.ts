@@ -1,3 +1,5 @@
+// Holds each task until its dependencies are met, and then binds it to a node.
+
 import type { Informer } from "../../../api/client/informer.ts";
 import { Deployments, isRollingOut, isServing } from "../../../api/objects/deployment.ts";
 import { isDeleting, keyOf, refInNamespace } from "../../../api/objects/meta.ts";

@@ -1,3 +1,6 @@
+// The agent takes the tasks that are bound to its node, runs them through a runtime, and reports on
+// them.
+
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { Informer } from "../../../api/client/informer.ts";

@@ -1,3 +1,5 @@
+// The HTTP and HTTPS proxy that serves Ingresses on every node.
+
 import { createServer as createHttpServer, type Server } from "node:http";
 import { createServer as createHttpsServer } from "node:https";
 import { createSecureContext, type SecureContext } from "node:tls";

@@ -1,10 +1,8 @@
-import { array, integer, object, type Schema, string } from "../../../api/schema/schema.ts";
 import type { Node } from "../../../api/objects/node.ts";
-import { parseAs } from "../../../api/schema/validate.ts";
 import { command, CommandError } from "../../../system/command.ts";
 import { isLocalAddress } from "../../../system/dial.ts";
 import { addressIn, overlap } from "../../../system/ipv4.ts";
-import { getPath, textAt, unsafeCast } from "../../../system/json.ts";
+import { getPath, itemsAt, numberAt, parseJson, textAt, unsafeCast } from "../../../system/json.ts";
 import { DockerLabel } from "../runtime/docker/container-config.ts";
 import { type Engine, EngineRefusal, ignoring } from "../runtime/docker/engine.ts";
 
@@ -179,16 +177,17 @@ async function survey(
   try {
     await command("nft", ["list", "tables"]);
     const clash = await routeClash([clusterCidr, serviceCidr]);
-    const links = await askIp(linksSchema, "address");
-    const uplink = links.find(
-      (link) => link.ifname !== "lo" && link.addr_info?.some(({ local }) => local === address),
+    const uplink = (await askIp("address")).find(
+      (link) =>
+        textAt(link, "ifname") !== "lo" &&
+        itemsAt(link, "addr_info").some((each) => textAt(each, "local") === address),
     );
     return (
       clash ?? {
         subnet,
         clusterCidr,
         serviceCidr,
-        mtu: Math.min(uplink?.mtu ?? 1500, 1500) - VXLAN_OVERHEAD,
+        mtu: Math.min(numberAt(uplink, "mtu") ?? 1500, 1500) - VXLAN_OVERHEAD,
       }
     );
   } catch (error) {
@@ -197,28 +196,13 @@ async function survey(
   }
 }
 
-const linksSchema = array(
-  "",
-  object("", {
-    ifname: string(""),
-    mtu: integer(""),
-    addr_info: array("", object("", { local: string("") })),
-  }),
-);
-
-const routesSchema = array("", object("", { dst: string(""), dev: string("") }, ["dst"]));
-
-async function askIp<T>(schema: Schema<T>, ...args: string[]): Promise<T> {
-  const answer = parseAs(schema, await command("ip", ["-json", ...args]));
-  if (answer === undefined) {
-    throw new Error(`the output of \`ip -json ${args.join(" ")}\` cannot be read`);
-  }
-  return answer;
+async function askIp(...args: string[]): Promise<unknown[]> {
+  return itemsAt(parseJson(await command("ip", ["-json", ...args])));
 }
 
 async function routeClash(ranges: readonly string[]): Promise<string | undefined> {
-  const routes = await askIp(routesSchema, "-4", "route");
-  for (const { dst, dev = "" } of routes) {
+  for (const route of await askIp("-4", "route")) {
+    const [dst = "default", dev = ""] = [textAt(route, "dst"), textAt(route, "dev")];
     // A VPN covers everything with two halves, which is a default route by another name.
     const range =
       dst === "default" || dst.endsWith("/1") || /^orch[bv]/.test(dev)

@@ -1,3 +1,5 @@
+// A node's network: its bridge, the tunnels to other nodes, Services' addresses and ports, and DNS.
+
 import { isIPv4 } from "node:net";
 import type { Informer } from "../../../api/client/informer.ts";
 import { portName } from "../../../api/objects/claims.ts";

@@ -1,3 +1,5 @@
+// The health prober.
+
 import type { Cause } from "../../../api/objects/reasons.ts";
 import { type Probe, PROBE_DEFAULTS } from "../../../api/objects/task/probe.ts";
 import { type Clock, sleep } from "../../../system/clock.ts";

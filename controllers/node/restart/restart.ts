@@ -1,3 +1,5 @@
+// The restart controller. Its decisions are the pure functions in policy.ts.
+
 import type { Cause } from "../../../api/objects/reasons.ts";
 import { HISTORY_LENGTH } from "../../../api/objects/task/status.ts";
 import { millis } from "../../../api/schema/units.ts";

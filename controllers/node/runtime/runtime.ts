@@ -1,3 +1,6 @@
+// The contract of a runtime, which starts, watches and stops containers. Docker and host processes
+// both meet it.
+
 import type { Duplex, Readable, Writable } from "node:stream";
 import type { Cause, Details, Reason } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";

@@ -1,3 +1,5 @@
+// What a node remembers across restarts. Its loops share nothing else, so they work with no server.
+
 import type { Clock } from "../../../system/clock.ts";
 import type { Logger } from "../../../system/log.ts";
 import { Multimap } from "../../../system/multimap.ts";

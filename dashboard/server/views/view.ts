@@ -1,3 +1,5 @@
+// Pure functions from a namespace's objects to what each screen shows.
+
 import { DaemonSets } from "../../../api/objects/daemon-set.ts";
 import type { Kind } from "../../../api/objects/definition.ts";
 import { Deployments } from "../../../api/objects/deployment.ts";

@@ -1,3 +1,5 @@
+// One attempt's life: start, supervision, termination and clean-up.
+
 import type { Cause } from "../../../../api/objects/reasons.ts";
 import { cleanupOf } from "../../../../api/objects/task/accessors.ts";
 import { ApiError } from "../../../../api/wire/status.ts";

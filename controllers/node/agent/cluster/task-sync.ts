@@ -1,3 +1,6 @@
+// The agent's side of the cluster: joining, the tunnel, and the status of its node, tasks and
+// Volumes.
+
 import type { Informer } from "../../../../api/client/informer.ts";
 import { isDeleting, keyOf } from "../../../../api/objects/meta.ts";
 import { isCurrent, isStopRequested, type Task, Tasks } from "../../../../api/objects/task.ts";

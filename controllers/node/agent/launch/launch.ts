@@ -1,3 +1,5 @@
+// Resolves all that a container needs before it starts: variables, mounts and artifacts.
+
 import { mkdir, open, stat } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";

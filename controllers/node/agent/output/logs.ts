@@ -1,3 +1,5 @@
+// What a task leaves: logs, outputs and artifacts, with secrets masked.
+
 import { createReadStream, existsSync } from "node:fs";
 import { ApiError } from "../../../../api/wire/status.ts";
 import { type Bytes, offsetOfTail, skip } from "../../../../system/bytes.ts";

@@ -1,3 +1,6 @@
+// Answers the calls that reach a node, through the tunnel or its local socket: logs, exec, port-
+// forward and usage.
+
 import { type Task, Tasks } from "../../../../api/objects/task.ts";
 import type { NodeCall, NodeStats, Usage } from "../../../../api/wire/node-calls.ts";
 import { ApiError } from "../../../../api/wire/status.ts";

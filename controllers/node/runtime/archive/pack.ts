@@ -1,3 +1,5 @@
+// Packs and unpacks the trees of files that tasks leave, whatever is in them.
+
 import { isUtf8 } from "node:buffer";
 import { constants, type Stats } from "node:fs";
 import { lstat, open, readlink, realpath } from "node:fs/promises";

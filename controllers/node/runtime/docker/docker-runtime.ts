@@ -1,3 +1,5 @@
+// The runtime for tasks that have an image.
+
 import { basename, dirname, posix } from "node:path";
 import type { Duplex } from "node:stream";
 import type Docker from "dockerode";
@@ -8,7 +10,7 @@ import { bytes } from "../../../../api/schema/units.ts";
 import { type Bytes, collect, lines } from "../../../../system/bytes.ts";
 import { sleep, timestamp } from "../../../../system/clock.ts";
 import { dial, Refused } from "../../../../system/dial.ts";
-import { getPath, textAt, unsafeCast } from "../../../../system/json.ts";
+import { getPath, itemsAt, textAt, unsafeCast } from "../../../../system/json.ts";
 import { scoped } from "../../../../system/lifetime.ts";
 import type { RunningState } from "../../state/assignment.ts";
 import { RuntimeDown } from "../actions.ts";
@@ -319,8 +321,9 @@ export class DockerRuntime implements Runtime {
       (joinedContainer(own) === undefined
         ? own
         : await this.containers.inspect(containerName({ ...ref, role: NETWORK_ROLE })));
-    const listed = getPath(info, ["NetworkSettings", "Networks", network ?? "", "Aliases"]);
-    const current = Array.isArray(listed) ? listed.map(String) : [];
+    const current = itemsAt(info, "NetworkSettings", "Networks", network ?? "", "Aliases").map(
+      String,
+    );
     // Docker adds aliases of its own.
     const ours = (all: readonly string[]): string =>
       all

@@ -5,7 +5,7 @@ import type Docker from "dockerode";
 import type { Bytes } from "../../../../system/bytes.ts";
 import type { Clock } from "../../../../system/clock.ts";
 import { codeOf, messageOf } from "../../../../system/errors.ts";
-import { getPath, textAt, unsafeCast } from "../../../../system/json.ts";
+import { getPath, itemsAt, numberAt, textAt, unsafeCast } from "../../../../system/json.ts";
 import { onAbort, withTimeout } from "../../../../system/lifetime.ts";
 import { RuntimeDown } from "../actions.ts";
 
@@ -99,13 +99,11 @@ export class Engine {
       const info: unknown = await docker.info();
       const version = await docker.version();
       const driver = textAt(info, "Driver") ?? "";
-      const details = getPath(info, ["DriverStatus"]);
-      const onXfs =
-        driver === "overlay2" && Array.isArray(details) && details.flat().includes("xfs");
+      const onXfs = driver === "overlay2" && itemsAt(info, "DriverStatus").flat().includes("xfs");
       return {
         hasInit:
           textAt(info, "InitBinary") !== undefined && textAt(info, "InitCommit", "ID") !== "N/A",
-        cpus: Number(getPath(info, ["NCPU"]) ?? Infinity),
+        cpus: numberAt(info, "NCPU") ?? Infinity,
         apiMinor: Number(version.ApiVersion.split(".")[1]),
         mayLimitDisk: onXfs || ["btrfs", "zfs", "devicemapper"].includes(driver),
       };

@@ -2,14 +2,12 @@ import { Readable } from "node:stream";
 import type Docker from "dockerode";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { formatBytes } from "../../../../api/schema/units.ts";
-import { parseAs } from "../../../../api/schema/validate.ts";
 import { lines } from "../../../../system/bytes.ts";
 import type { Clock } from "../../../../system/clock.ts";
 import { messageOf } from "../../../../system/errors.ts";
-import { omit, getOwn, unsafeCast } from "../../../../system/json.ts";
+import { getOwn, numberAt, omit, parseJson, textAt, unsafeCast } from "../../../../system/json.ts";
 import { interruptible, scoped } from "../../../../system/lifetime.ts";
 import { KeyedMutex } from "../../../../system/keyed-mutex.ts";
-import { number, object, string } from "../../../../api/schema/schema.ts";
 import { StartError, type RegistryLogin } from "../runtime.ts";
 import type { AgentState } from "../../state/agent-state.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
@@ -19,14 +17,6 @@ const STALL_MS = 120_000;
 const PROGRESS_EVERY_MS = 1000;
 const LIST_EVERY_MS = 60_000;
 const LISTED_IMAGES = 50;
-
-const pullEventSchema = object("", {
-  id: string(""),
-  status: string(""),
-  progressDetail: object("", { current: number(""), total: number("") }),
-  errorDetail: object("", { message: string("") }),
-  error: string(""),
-});
 
 /** `docker.io` for an image that names no registry. */
 function registryOf(reference: string): string {
@@ -178,19 +168,17 @@ export class Images {
       let toldAt = this.#clock.now();
       try {
         for await (const line of lines(this.#engine.drain(reply, scope.signal))) {
-          const {
-            id = "",
-            status,
-            progressDetail: { current = 0, total = 0 } = {},
-            errorDetail,
-            error,
-          } = parseAs(pullEventSchema, line) ?? {};
-          if ((errorDetail ?? error) !== undefined) {
-            throw new EngineRefusal(500, errorDetail?.message ?? error ?? "");
-          }
+          const event = parseJson(line);
+          const failure = textAt(event, "errorDetail", "message") ?? textAt(event, "error");
+          if (failure !== undefined) throw new EngineRefusal(500, failure);
           cancel();
           cancel = this.#clock.after(STALL_MS, stalled);
-          if (status === "Downloading") layers.set(id, { current, total });
+          if (textAt(event, "status") === "Downloading") {
+            layers.set(textAt(event, "id") ?? "", {
+              current: numberAt(event, "progressDetail", "current") ?? 0,
+              total: numberAt(event, "progressDetail", "total") ?? 0,
+            });
+          }
           if (layers.size === 0 || this.#clock.now() - toldAt < PROGRESS_EVERY_MS) continue;
           toldAt = this.#clock.now();
           const sum = (field: "current" | "total"): string =>

@@ -1,3 +1,5 @@
+// The runtime for tasks that have no image.
+
 import { existsSync, mkdirSync } from "node:fs";
 import { join, resolve } from "node:path";
 import type { Duplex } from "node:stream";
