@@ -27,10 +27,10 @@ export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined>
 export class NewerFormatError extends Error {}
 
 /** Refuses data that a later release wrote, which this one might misread or damage. */
-export function checkFormat(what: string, found: number, withBackground: number): void {
-  if (found > withBackground) {
+export function checkFormat(what: string, found: number, supported: number): void {
+  if (found > supported) {
     throw new NewerFormatError(
-      `${what} has format version ${found}, and this orchctl reads up to ${withBackground}. Upgrade orchctl.`,
+      `${what} has format version ${found}, and this orchctl reads up to ${supported}. Upgrade orchctl.`,
     );
   }
 }

@@ -30,18 +30,18 @@ export interface FollowOptions {
 /** Streams the output of some work, shows its progress, prints a summary, and fails if it did. */
 export async function followUntilDone(
   client: Client,
-  performance: FollowOptions,
+  options: FollowOptions,
   signal: AbortSignal,
 ): Promise<void> {
-  const informer = informerFor(client, Tasks, performance.selection);
+  const informer = informerFor(client, Tasks, options.selection);
   const mine = (): Task[] =>
-    inFileOrder(informer.list().filter((task) => performance.attemptsBefore(task) !== undefined));
+    inFileOrder(informer.list().filter((task) => options.attemptsBefore(task) !== undefined));
   const progress = new Progress(mine);
 
-  const verdict = await withBackground([(stop) => informer.run(stop)], signal, async (stop) => {
+  const results = await withBackground([(stop) => informer.run(stop)], signal, async (stop) => {
     const merger = new LogMerger(client, {}, stop);
     informer.onChange((task) => {
-      const before = task && performance.attemptsBefore(task);
+      const before = task && options.attemptsBefore(task);
       if (task === undefined || before === undefined) return;
       merger.observe(task, before);
       progress.changed(task);
@@ -49,12 +49,12 @@ export async function followUntilDone(
     progress.start();
     try {
       const result = await Promise.race([
-        awaitAll(client, performance.waits, { timeoutMs: performance.timeoutMs, signal: stop }),
+        awaitAll(client, options.waits, { timeoutMs: options.timeoutMs, signal: stop }),
         givingUp(stop),
       ]);
       // The watch of tasks may be a moment behind that of their Run.
       const { metadata } = await client
-        .list(Tasks, performance.selection, { signal: stop })
+        .list(Tasks, options.selection, { signal: stop })
         .then(
           ({ items }) =>
             items.toSorted(
@@ -70,7 +70,7 @@ export async function followUntilDone(
       );
       await interruptible(merger.flushed(), stop);
       if (
-        performance.endless &&
+        options.endless &&
         result.timedOut === undefined &&
         result.outcomes.every(({ ok }) => ok)
       ) {
@@ -98,7 +98,7 @@ export async function followUntilDone(
           !hasReason(task.status, "WaitingForTurn")),
     );
     await informer.until(
-      () => suspect && (stuck = performance.findBlocked?.(mine())) !== undefined,
+      () => suspect && (stuck = options.findBlocked?.(mine())) !== undefined,
       stop,
     );
     return {
@@ -110,6 +110,6 @@ export async function followUntilDone(
   }
 
   printSummary(mine());
-  for (const outcome of verdict.outcomes) print(describeOutcome(outcome));
-  await conclude(client, verdict, performance);
+  for (const outcome of results.outcomes) print(describeOutcome(outcome));
+  await conclude(client, results, options);
 }

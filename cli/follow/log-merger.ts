@@ -37,7 +37,7 @@ export class LogMerger {
   readonly #client: Client;
   readonly #query: LogQuery;
   readonly #signal: AbortSignal;
-  readonly #voices = new Map<string, TaskStream>();
+  readonly #streams = new Map<string, TaskStream>();
   readonly #backlog = pLimit(16);
   /** The output of tasks that have finished, which what starts after them must not overtake. */
   #settled: Promise<unknown> = Promise.resolve();
@@ -50,25 +50,25 @@ export class LogMerger {
 
   /** Call it with each version of a task. Attempts up to `after` are left out. */
   observe(task: Task, after: number): void {
-    const voice = this.#voices.get(task.metadata.uid) ?? {
-      index: this.#voices.size,
+    const stream = this.#streams.get(task.metadata.uid) ?? {
+      index: this.#streams.size,
       attempt: after,
       done: Promise.resolve(),
       finished: false,
     };
-    this.#voices.set(task.metadata.uid, voice);
+    this.#streams.set(task.metadata.uid, stream);
     const earlier = this.#settled;
-    while (voice.attempt < (task.status.attempts ?? 0)) {
-      const attempt = ++voice.attempt;
-      const print = (): Promise<void> => this.#print(task, voice.index, attempt);
-      voice.done = Promise.all([voice.done, earlier]).then(() =>
+    while (stream.attempt < (task.status.attempts ?? 0)) {
+      const attempt = ++stream.attempt;
+      const print = (): Promise<void> => this.#print(task, stream.index, attempt);
+      stream.done = Promise.all([stream.done, earlier]).then(() =>
         hasFinished(task) ? this.#backlog(print) : print(),
       );
     }
-    if (hasFinished(task) && !voice.finished) {
-      this.#settled = Promise.all([earlier, voice.done]).then(() => undefined);
+    if (hasFinished(task) && !stream.finished) {
+      this.#settled = Promise.all([earlier, stream.done]).then(() => undefined);
     }
-    voice.finished = hasFinished(task);
+    stream.finished = hasFinished(task);
   }
 
   /** Resolves once all that finished tasks wrote has been printed. */

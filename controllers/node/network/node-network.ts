@@ -141,8 +141,8 @@ export class NodeNetwork {
     }
     const node = async (): Promise<Node> =>
       self.get(name) ?? this.#context.client.get(Nodes, { name }, { signal: this.#signal });
-    const desiredState = { ...this.#options, node };
-    let bridge = await ensureBridge(engine, desiredState);
+    const config = { ...this.#options, node };
+    let bridge = await ensureBridge(engine, config);
     // What stood in the way may have been mended, Docker upgraded, or the node given a new subnet.
     const subnet = self.get(name)?.spec?.podCIDR;
     const outdated =
@@ -150,9 +150,9 @@ export class NodeNetwork {
         ? this.#bridge === undefined
         : bridge.walledOff || subnet !== bridge.nodeSubnet.subnet;
 
-    if (outdated && desiredState.mode === "managed" && subnet !== undefined) {
+    if (outdated && config.mode === "managed" && subnet !== undefined) {
       await removeBridge(engine, agentId);
-      bridge = await ensureBridge(engine, desiredState);
+      bridge = await ensureBridge(engine, config);
     }
     if (bridge.nodeSubnet !== undefined) await this.#serveDns(bridge.gateway);
     // Docker may have come up after the agent, and the task that found it needs the rules now.

@@ -28,7 +28,7 @@ export function prober(parts: {
 }): Runnable {
   const { assignments, access, clock } = parts;
 
-  async function* readings(
+  async function* results(
     probe: Probe,
     assignment: Assignment,
     startedAt: string,
@@ -99,7 +99,7 @@ export function prober(parts: {
       stop: AbortSignal,
       eager: () => boolean = () => false,
     ): AsyncIterable<ProbeCounts> | ProbeCounts[] =>
-      probe === undefined ? [] : readings(probe, assignment, startedAt, eager, stop);
+      probe === undefined ? [] : results(probe, assignment, startedAt, eager, stop);
 
     for await (const { result, counts } of read(
       health.started ? undefined : spec.startupProbe,

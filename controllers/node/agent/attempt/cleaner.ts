@@ -30,14 +30,14 @@ export class AttemptCleaner {
   readonly loop: Reconciler;
   readonly #agent: AgentContext;
   readonly #readers: Readers;
-  readonly #standing: ReportState;
+  readonly #reported: ReportState;
   /** When each assignment was first found to have nothing left but its readers. */
   readonly #lingering = new Map<string, number>();
 
-  constructor(agent: AgentContext, readers: Readers, standing: ReportState) {
+  constructor(agent: AgentContext, readers: Readers, reported: ReportState) {
     this.#agent = agent;
     this.#readers = readers;
-    this.#standing = standing;
+    this.#reported = reported;
     this.loop = agent.assignments.loop(
       agent,
       (assignment, signal) => this.#step(assignment, signal),
@@ -79,7 +79,7 @@ export class AttemptCleaner {
     const overflows = pendingLogUpload.length > HISTORY_LENGTH;
     if (
       oldest !== undefined &&
-      (overflows || (this.#agent.connected() && oldest <= this.#standing.reportedUpTo(assignment)))
+      (overflows || (this.#agent.connected() && oldest <= this.#reported.reportedUpTo(assignment)))
     ) {
       if (!overflows) await this.#send(assignment, oldest, signal);
       for (const ref of containerRefsOf(assignment, oldest - (overflows ? 0 : 1))) {
@@ -90,7 +90,7 @@ export class AttemptCleaner {
       }));
     }
     if (oldest !== undefined) return { againInMs: 1000 };
-    if (outcome === undefined || kept.length > 0 || !this.#standing.isSettled(assignment)) {
+    if (outcome === undefined || kept.length > 0 || !this.#reported.isSettled(assignment)) {
       return undefined;
     }
 
@@ -115,8 +115,8 @@ export class AttemptCleaner {
     const { assignments, folders } = this.#agent;
     const runtime = runtimeFor(this.#agent, assignment);
     assignments.flush();
-    const units = containerRefsOf(assignment, number);
-    for (const ref of units.filter(hasLog)) {
+    const refs = containerRefsOf(assignment, number);
+    for (const ref of refs.filter(hasLog)) {
       const path = folders.savedLog(ref);
       if (!existsSync(path)) {
         await writeDurably(
@@ -134,9 +134,9 @@ export class AttemptCleaner {
   }
 
   async #remove(assignment: Assignment, number: number): Promise<void> {
-    const units = containerRefsOf(assignment, number);
-    for (const ref of units) await runtimeFor(this.#agent, assignment).remove(ref);
-    if (units[0] !== undefined) await this.#erase(this.#agent.folders.attempt(units[0]));
+    const refs = containerRefsOf(assignment, number);
+    for (const ref of refs) await runtimeFor(this.#agent, assignment).remove(ref);
+    if (refs[0] !== undefined) await this.#erase(this.#agent.folders.attempt(refs[0]));
   }
 
   async #send(assignment: Assignment, attempt: number, signal: AbortSignal): Promise<void> {
