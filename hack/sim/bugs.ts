@@ -1,47 +1,57 @@
+import { isReady, type Task } from "../../api/objects/task.ts";
+import { gateOf } from "../../api/objects/task/gate.ts";
+import { onNodeLossOf } from "../../api/objects/task/writers.ts";
+import { SchedulerCache } from "../../controllers/cluster/scheduler/cache.ts";
+import { Predecessors } from "../../controllers/node/agent/attempt/predecessors.ts";
+import { runProbe } from "../../controllers/node/runtime/actions.ts";
+import { AssignmentStore } from "../../controllers/node/state/assignment-store.ts";
+import { type Patch, wrapExport, wrapMethod } from "./patch.ts";
+
 /** A change to one place in the product, which the simulation has to notice. */
 export interface Bug {
-  file: string;
-  replace: string;
-  with: string;
+  patch: Patch;
   /** The violation that shows it. */
   shows: RegExp;
 }
 
+function completedIfReady(task: Task | undefined): Task | undefined {
+  if (task === undefined || !isReady(task)) return task;
+  return { ...task, status: { ...task.status, phase: "Completed" } };
+}
+
 export const BUGS: Record<string, Bug> = {
+  // The scheduler counts a binding only once its watch has shown it.
   "uncounted-binding": {
-    file: "controllers/cluster/scheduler/scheduler.ts",
-    replace: "this.#cache.setTask(task, status);",
-    with: "",
+    patch: wrapMethod(SchedulerCache.prototype, "setTask", (real, task, status) => {
+      const isUnseen = status !== undefined && status !== task.status;
+      return isUnseen ? false : real(task, status);
+    }),
     shows: /overcommitted/,
   },
   "always-replace": {
-    file: "controllers/cluster/node-lifecycle/node-loss.ts",
-    replace: 'onNodeLossOf(spec) === "Replace"',
-    with: "true",
+    patch: wrapExport(onNodeLossOf, () => "Replace" as const),
     shows: /two copies|runs once, started twice/,
   },
   "unsaved-ending": {
-    file: "controllers/node/state/assignment-store.ts",
-    replace: "this.#persistence.save(this.#unsaved);",
-    with: "",
+    patch: wrapMethod(AssignmentStore.prototype, "flush", () => {}),
     shows: /started twice|containers are not exactly/,
   },
   "unguarded-writer": {
-    file: "controllers/node/agent/attempt/runner.ts",
-    replace: "this.#predecessors.holdOf(assignment)",
-    with: "undefined",
+    patch: wrapMethod(Predecessors.prototype, "holdOf", () => undefined),
     shows: /write one folder/,
   },
+  // While the engine is down, a port that does not answer is given the benefit of the doubt.
   "trusting-prober": {
-    file: "controllers/node/prober/prober.ts",
-    replace: "probe === assignment.task.spec.readinessProbe",
-    with: "false",
+    patch: wrapExport(runProbe, (real, action, assignment, how) =>
+      real(action, assignment, { ...how, asClient: false }),
+    ),
     shows: /stays ready/,
   },
+  // A dependency that is merely running passes for one that has ended.
   "eager-gate": {
-    file: "api/objects/task/gate.ts",
-    replace: 'when !== "Ready" || other === undefined || !isReady(other)',
-    with: "other === undefined || !isReady(other)",
+    patch: wrapExport(gateOf, (real, task, lookup) =>
+      real(task, { ...lookup, task: (key) => completedIfReady(lookup.task(key)) }),
+    ),
     shows: /started before/,
   },
 };

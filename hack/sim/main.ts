@@ -1,17 +1,11 @@
-import { parseArgs } from "node:util";
 import { removeDisk } from "./no-disk.ts";
+import { parseOptions } from "./options.ts";
 import { World } from "./world.ts";
 
 // Runs seeds until one fails. `run.ts` bundles and starts this.
 
-const { values: options } = parseArgs({
-  options: {
-    seeds: { type: "string", default: "10000" },
-    from: { type: "string", default: "1" },
-    trace: { type: "boolean" },
-  },
-});
-const [first, count] = [Number(options.from), Number(options.seeds)];
+const { first, count, trace, bug } = parseOptions(process.argv.slice(2));
+bug?.patch.apply();
 const disk = removeDisk();
 const totals = { writes: 0, starts: 0 };
 
@@ -19,7 +13,7 @@ for (let seed = first; seed < first + count; seed++) {
   disk.wipe();
   const { violations, fingerprint, writes, starts } = await new World(
     seed,
-    options.trace ? console.log : undefined,
+    trace ? console.log : undefined,
   ).run();
   totals.writes += writes;
   totals.starts += starts;

@@ -1,32 +1,29 @@
 import { spawnSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
 import { build, type Plugin } from "esbuild";
-import { getOwn } from "../../system/json.ts";
-import { type Bug, BUGS } from "./bugs.ts";
+import { parseOptions } from "./options.ts";
+import { standInFor } from "./patch.ts";
 
 // npm run simulate -- [--plant BUG] [--seeds N] [--from SEED] [--trace]
 
-function planting(bug: Bug): Plugin {
+/** Puts a stand-in in place of the module that exports this very function. */
+function replacing(exported: { name: string }): Plugin {
+  const { name } = exported;
   return {
-    name: "plant",
+    name: "replace-export",
     setup(bundler) {
-      bundler.onLoad({ filter: new RegExp(`${bug.file}$`) }, ({ path }) => {
-        const source = readFileSync(path, "utf8");
-        if (!source.includes(bug.replace)) {
-          throw new Error(`${bug.file} no longer has the code that this bug replaces`);
-        }
-        return { contents: source.replace(bug.replace, bug.with), loader: "ts" };
+      bundler.onLoad({ filter: /\.ts$/ }, async ({ path, suffix }) => {
+        // Loading a module is slow, and `main.ts` would start to run, so most are ruled out first.
+        if (suffix !== "" || !readFileSync(path, "utf8").includes(name)) return undefined;
+        if ((await import(path))[name] !== exported) return undefined;
+        return { contents: standInFor(`${path}?real`, name) };
       });
     },
   };
 }
 
 const args = process.argv.slice(2);
-const [, planted] = args.includes("--plant") ? args.splice(args.indexOf("--plant"), 2) : [];
-const bug = getOwn(BUGS, planted ?? "");
-if (planted !== undefined && bug === undefined) {
-  throw new Error(`--plant must be one of ${Object.keys(BUGS).join(", ")}`);
-}
+const { exported } = parseOptions(args).bug?.patch ?? {};
 
 const outfile = `node_modules/.cache/simulation-${process.pid}.mjs`;
 await build({
@@ -36,7 +33,7 @@ await build({
   packages: "external",
   format: "esm",
   platform: "node",
-  plugins: bug ? [planting(bug)] : [],
+  plugins: exported === undefined ? [] : [replacing(exported)],
 });
 process.exitCode =
   spawnSync(process.execPath, [outfile, ...args], { stdio: "inherit" }).status ?? 1;

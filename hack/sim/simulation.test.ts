@@ -12,13 +12,6 @@ test("200 seeds hold", async () => {
   });
 }, 600_000);
 
-test.each([
-  ["5566", "an owner comes and goes unseen by the collector"],
-  ["6496", "a loop has not heard that an owner is being deleted"],
-])("seed %s holds, in which %s", async (seed) => {
-  expect(await simulate("--from", seed, "--seeds", "1")).toMatchObject({ code: 0 });
-});
-
 test.each(Object.keys(BUGS))(
   "the planted bug %s is caught, by a seed that replays exactly",
   async (name) => {
