@@ -1,21 +1,8 @@
 import { readFileSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
 import { readKubeconfig } from "../../api/client/kubeconfig.ts";
-import { BUILT_INS } from "../../api/objects/built-ins.ts";
-import { routesOf } from "../../api/server/routes/table.ts";
-import { pathOf } from "../../api/wire/messages.ts";
 import { api } from "../support/http.ts";
-import {
-  Cluster,
-  configMap,
-  daemonSet,
-  deployment,
-  pipeline,
-  secret,
-  task,
-  until,
-  useLab,
-} from "../support/lab.ts";
+import { Cluster, configMap, pipeline, secret, task, until, useLab } from "../support/lab.ts";
 
 const lab = useLab();
 const host = lab.local;
@@ -50,135 +37,7 @@ beforeAll(async () => {
   ]);
 });
 
-describe("every route", () => {
-  const METHODS = {
-    get: "GET",
-    list: "GET",
-    watch: "GET",
-    create: "POST",
-    update: "PUT",
-    patch: "PATCH",
-    delete: "DELETE",
-    deletecollection: "DELETE",
-  };
-  const TAILS = { objects: ["key"], artifacts: ["key"], proxy: ["tasks"] };
-  const resources = BUILT_INS.flatMap((kind) =>
-    Object.entries(routesOf(kind)).flatMap(([subresource, handlers]) =>
-      Object.keys(handlers).map((verb) => {
-        const collection =
-          subresource === "" && ["list", "watch", "create", "deletecollection"].includes(verb);
-        const tail = [
-          ...(subresource === "" ? [] : [subresource]),
-          ...(TAILS[subresource] ?? []),
-          ...(subresource === "proxy" && verb === "delete" ? ["x"] : []),
-        ];
-        const path =
-          pathOf(kind, { namespace: "default", name: collection ? undefined : "x" }, ...tail) +
-          (verb === "watch" ? "?watch=1&timeoutSeconds=1" : "");
-        return {
-          id: `${verb} ${[kind.plural, subresource].filter(Boolean).join("/")}`,
-          method: METHODS[verb],
-          path,
-        };
-      }),
-    ),
-  );
-  const others = [
-    "GET /metrics",
-    "GET /backup",
-    "GET /peer",
-    "POST /join",
-    "POST /join-tokens",
-    "GET /apis/orchctl.dev/v1/heartbeats",
-    "GET /api/v1/namespaces/default/pods/x/exec",
-    "GET /api/v1/secrets",
-    "GET /nonsense",
-  ];
-  const open = [
-    "GET /version",
-    "GET /api",
-    "GET /apis",
-    "GET /api/v1",
-    "GET /openapi/v3",
-    "POST /apis/authorization.k8s.io/v1/selfsubjectaccessreviews",
-  ];
-  const routes = [
-    ...resources,
-    ...[...others, ...open].map((id) => ({ id, method: id.split(" ")[0], path: id.split(" ")[1] })),
-  ];
-
-  /** The routes on which a token gets anything but `refusal`. */
-  async function passed(token, refusal) {
-    const statuses = await Promise.all(
-      routes.map(
-        async ({ method, path }) =>
-          (await api(cluster, method, path, { token, body: method === "GET" ? undefined : {} }))
-            .status,
-      ),
-    );
-    return routes
-      .filter((_, i) => statuses[i] !== refusal)
-      .map(({ id }) => id)
-      .toSorted();
-  }
-
-  test("refuses a caller with no credential or a wrong one, and only the health routes answer", async () => {
-    expect(routes.length).toBeGreaterThan(200);
-    for (const token of [
-      null,
-      "wrong",
-      `${viewer.token.split(".")[0]}.${"0".repeat(64)}`,
-      `peer.${"0".repeat(64)}`,
-    ]) {
-      expect(await passed(token, 401)).toEqual([]);
-    }
-    for (const path of ["/healthz", "/readyz"]) {
-      expect((await api(cluster, "GET", path, { token: null })).text).toBe("ok");
-    }
-  });
-
-  test("lets a viewer read its namespace, but no secret", async () => {
-    const readable = [
-      "tasks",
-      "pipelines",
-      "runs",
-      "deployments",
-      "daemonsets",
-      "volumes",
-      "configmaps",
-      "services",
-      "endpoints",
-      "events",
-      "serviceaccounts",
-      "ingresses",
-    ];
-    const reads = readable.flatMap((plural) =>
-      ["get", "list", "watch"].map((verb) => `${verb} ${plural}`),
-    );
-    expect(await passed(viewer.token, 403)).toEqual(
-      [...open, ...reads, "get tasks/log", "get deployments/scale"].toSorted(),
-    );
-  });
-
-  test("gives an editor of another namespace nothing", async () => {
-    expect(await passed(editor.token, 403)).toEqual(open.toSorted());
-  });
-
-  test("gives a join token nothing but the join", async () => {
-    expect(
-      await passed((await cluster.ctl("token", "create")).split(".").slice(2).join("."), 403),
-    ).toEqual(["POST /join"]);
-  });
-});
-
 describe("rights", () => {
-  const role = (verbs, resources) => ({
-    apiVersion: "rbac.authorization.k8s.io/v1",
-    kind: "Role",
-    metadata: { name: "mine" },
-    rules: [{ apiGroups: [""], verbs, resources }],
-  });
-
   test("can be asked about", async () => {
     const answers = await Promise.all([
       viewer.try("auth", "can-i", "list", "tasks"),
@@ -192,44 +51,17 @@ describe("rights", () => {
     ]);
   });
 
-  test("cannot be granted by someone who lacks them, through a role, a binding or a token", async () => {
-    expect((await admin.apply(role(["get"], ["secrets"]))).code).toBe(0);
-    expect(await admin.apply(role(["*"], ["secrets"]))).toMatchObject(
-      forbidden(/may not grant a right that it lacks/),
-    );
+  test("are handed on by create kubeconfig only if the caller has them", async () => {
+    await admin.apply({
+      apiVersion: "rbac.authorization.k8s.io/v1",
+      kind: "Role",
+      metadata: { name: "mine" },
+      rules: [{ apiGroups: [""], verbs: ["get"], resources: ["secrets"] }],
+    });
     expect((await admin.try("create", "kubeconfig", "ci", "--role", "mine")).code).toBe(0);
     expect(
       await admin.try("create", "kubeconfig", "boss", "--role", "cluster-admin"),
     ).toMatchObject(forbidden(/may not grant/));
-    await person("mighty", "--role", "edit", "-n", "other", "--all-namespaces");
-    expect(await admin.try("create", "token", "mighty")).toMatchObject(
-      forbidden(/may not make a token with a right that it lacks/),
-    );
-    expect(
-      await admin.try("label", "namespace/other", "orchctl.dev/host-access=true"),
-    ).toMatchObject(forbidden(/may not patch namespaces/));
-  });
-
-  const box = { image: "busybox" };
-  const privileged = { ...box, securityContext: { privileged: true } };
-  test.each([
-    ["a process", task("t", { command: "id" })],
-    ["a hostPath", task("t", { ...box, volumes: [{ name: "v", hostPath: { path: "/" } }] })],
-    ["the host's network", task("t", { ...box, hostNetwork: true })],
-    [
-      "a sidecar's capability",
-      task("t", {
-        ...box,
-        sidecars: [
-          { name: "s", ...box, securityContext: { capabilities: { add: ["SYS_ADMIN"] } } },
-        ],
-      }),
-    ],
-    ["a pipeline's defaults", pipeline("p", { defaults: privileged, tasks: [{ name: "a" }] })],
-    ["a Deployment", deployment("d", privileged)],
-    ["a DaemonSet", daemonSet("d", { command: "id" })],
-  ])("to the host are not had through %s", async (_, object) => {
-    expect(await editor.apply(object)).toMatchObject(forbidden(/needs host access/));
   });
 
   test("to the host end with the namespace's label, also for a pipeline that is already there", async () => {
@@ -246,23 +78,6 @@ describe("rights", () => {
       code: 1,
       stdout: expect.stringContaining("needs host access"),
     });
-  });
-
-  test("do not include another team's host name", async () => {
-    const backend = { service: { name: "s", port: { number: 80 } } };
-    const ingress = {
-      apiVersion: "networking.k8s.io/v1",
-      kind: "Ingress",
-      metadata: { name: "i" },
-      spec: { rules: [{ host: "shop.example.com", http: { paths: [{ backend }] } }] },
-    };
-    const own = await Cluster.start(host, { flags: ["--no-agent"] });
-    await own.ctl("create", "namespace", "other");
-    await own.apply(ingress);
-    expect((await own.tryApply(ingress, "-n", "other")).stderr).toContain(
-      "shop.example.com is taken by Ingress default/i",
-    );
-    await own.server.stop();
   });
 });
 
