@@ -56,6 +56,7 @@ const pullSecret = (on) =>
 describe.each(["sqlite", "etcd"])("on %s", (store) => {
   test("a pipeline pulls a private image, runs in order and leaves no container", async () => {
     const flags = store === "etcd" ? ["--etcd", (await startEtcd([host]))[0].url] : [];
+    const others = new Set(await docker.containers("--all"));
     const own = await Cluster.start(host, { flags });
     await pullSecret(own);
     const watch = own.spawn(["get", "tasks", "-w"]);
@@ -84,7 +85,9 @@ describe.each(["sqlite", "etcd"])("on %s", (store) => {
     expect(await own.ctl("logs", "release-1.ship")).toBe("shipping 1.4.2");
     await watch.printed(/release-1\.ship +Completed/);
     expect(watch.stdout).toMatch(/release-1\.version +Scheduled .* Pulling/);
-    await expect.poll(() => docker.containers("--all")).toEqual([]);
+    await expect
+      .poll(async () => (await docker.containers("--all")).filter((id) => !others.has(id)))
+      .toEqual([]);
     await own.server.stop();
   });
 });

@@ -1,4 +1,4 @@
-import { beforeAll, describe, expect, test } from "vitest";
+import { beforeAll, beforeEach, describe, expect, test } from "vitest";
 import {
   Cluster,
   deployment,
@@ -36,9 +36,10 @@ describe("healing", () => {
   beforeAll(async () => {
     cluster = await Cluster.start(host, { flags: ["--no-agent", "--node-grace", "60s"] });
     agent = await cluster.addNode(host);
+    return () => Promise.all([agent.stop(), cluster.server.stop()]);
   });
 
-  test("a container that stops answering its liveness probe is restarted, also while the server is down", async () => {
+  beforeEach(async () => {
     await cluster.apply(
       task("web", {
         ...web,
@@ -48,6 +49,10 @@ describe("healing", () => {
       }),
       "--wait",
     );
+    return () => cluster.ctl("delete", "task/web");
+  });
+
+  test("a container that stops answering its liveness probe is restarted, also while the server is down", async () => {
     const breakIt = async () => {
       const [id] = await runningIds("web");
       await docker.run("exec", id, "rm", "/www/index.html");
@@ -108,8 +113,6 @@ describe("healing", () => {
       containerID: before.status.containerID,
     });
     expect(await runningIds("web")).toEqual([before.status.containerID]);
-    await cluster.ctl("delete", "task/web");
-    await Promise.all([agent.stop(), cluster.server.stop()]);
   });
 });
 

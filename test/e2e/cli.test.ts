@@ -2,6 +2,7 @@ import { readdirSync } from "node:fs";
 import { Ajv } from "ajv";
 import { beforeAll, describe, expect, test } from "vitest";
 import { parse } from "yaml";
+import { ConfigMaps } from "../../api/objects/config-map.ts";
 import { COMMANDS } from "../../cli/commands.ts";
 import { isRunning } from "../../controllers/node/runtime/process/table.ts";
 import {
@@ -79,8 +80,8 @@ describe("a bad file is refused at its line, and nothing of it is written", () =
     expect({ code, stdout }).toEqual({ code: 2, stdout: "" });
     expect(stderr).toContain(`error: ${file}:${message}`);
     expect(
-      (await cluster.client.request({ method: "GET", path: "/api/v1/configmaps" })).items,
-    ).toEqual([]);
+      await cluster.client.find(ConfigMaps, { namespace: "default", name: "innocent" }),
+    ).toBeUndefined();
   });
 });
 
@@ -219,7 +220,7 @@ describe("objects", () => {
       day: "2020-01-01",
       escape: "\u001b[2J\u009b",
     };
-    await cluster.apply(configMap("odd", data));
+    await cluster.apply([configMap("odd", data), task("shown", { command: "true" })], "--wait");
     const yaml = await cluster.ctl("get", "cm", "odd", "-o", "yaml");
     for (const version of ["1.1", "1.2"] as const) {
       expect(parse(yaml, { version }).data).toEqual(data);
@@ -230,13 +231,13 @@ describe("objects", () => {
         "get",
         "tasks",
         "--field-selector",
-        "metadata.name=solo",
+        "metadata.name=shown",
         "-o",
         'jsonpath={range .items[*]}{.metadata.name}{"="}{.status.conditions[?(@.type=="Scheduled")].status}{end}',
       ),
-    ).toBe("solo=True");
+    ).toBe("shown=True");
     expect(await cluster.ctl("-n", "default", "get", "tasks", "-A", "-o", "wide")).toMatch(
-      /^NAMESPACE +NAME +PHASE .* EXIT[^]*default +solo +Completed/,
+      /^NAMESPACE +NAME +PHASE .* EXIT[^]*default +shown +Completed/,
     );
     expect(await cluster.try("get", "taks")).toMatchObject({
       code: 2,
@@ -354,16 +355,17 @@ describe("help", () => {
   });
 
   test("completion offers commands, flags and names in bash", async () => {
+    await cluster.apply(task("offered", { command: "true" }));
     const complete = (...words) => cluster.ctl("completion", "bash", "--words", "--", ...words);
     expect(
       await Promise.all([
         complete("rol"),
         complete("logs", "--ta"),
-        complete("get", "task/sol"),
+        complete("get", "task/off"),
         complete("rollout", "u"),
         complete("delete", "--dry"),
       ]),
-    ).toEqual(["rollout", "--tail", "task/solo", "undo", "--dry-run"]);
+    ).toEqual(["rollout", "--tail", "task/offered", "undo", "--dry-run"]);
     expect(
       await host.run(
         "bash",

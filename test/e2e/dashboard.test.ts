@@ -35,6 +35,8 @@ beforeAll(async () => {
     deployment("web", { command: IDLE }),
     task("idle", { command: IDLE }),
   ]);
+  await Promise.all(["gated-1.gate", "failing-1.a"].map((name) => cluster.task(name)));
+  await cluster.ctl("rollout", "status", "web");
   dashboard = await startDashboard(cluster);
   secret = await signIn(dashboard);
 });

@@ -1,5 +1,5 @@
 import { truncateSync } from "node:fs";
-import { beforeAll, describe, expect, test } from "vitest";
+import { beforeEach, describe, expect, test } from "vitest";
 import { Cluster, useLab } from "../support/lab.ts";
 
 const lab = useLab();
@@ -100,8 +100,9 @@ test("a file over the limit is refused, whether it is named or referred to", asy
 
 describe("against a server", () => {
   let cluster;
-  beforeAll(async () => {
+  beforeEach(async () => {
     cluster = await Cluster.start(host, { flags: ["--no-agent"] });
+    return () => cluster.server.stop();
   });
 
   const STACK = `services:

@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
-import { beforeAll, describe, expect, test } from "vitest";
+import { afterEach, beforeAll, describe, expect, test } from "vitest";
 import { BUILT_INS } from "../../api/objects/built-ins.ts";
+import { Nodes } from "../../api/objects/node.ts";
 import { pathOf } from "../../api/wire/messages.ts";
 import { AgentState } from "../../controllers/node/state/agent-state.ts";
 import { api } from "../support/http.ts";
@@ -22,6 +23,13 @@ let cluster, ingressPort;
 beforeAll(async () => {
   ingressPort = await host.freePort();
   cluster = await Cluster.start(host, { flags: ["--ingress-http", `127.0.0.1:${ingressPort}`] });
+});
+
+// A node whose agent a test has stopped would still be given the next test's tasks.
+afterEach(async () => {
+  for (const { metadata } of (await cluster.client.list(Nodes)).items) {
+    if (metadata.name !== host.name) await cluster.client.delete(Nodes, metadata);
+  }
 });
 
 let namespaces = 0;

@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { createServer, request } from "node:http";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { afterAll, beforeAll, beforeEach, expect, test } from "vitest";
 import { WebSocket, WebSocketServer } from "ws";
 import { issueCertificate, makeAuthority } from "../../api/server/https/issue.ts";
 import { send } from "../support/http.ts";
@@ -90,8 +90,14 @@ beforeAll(async () => {
       { apiVersion: "v1", kind: "Endpoints", metadata: { name }, subsets },
     ]);
   }
+});
+
+beforeEach(async () => {
   await cluster.apply(ingress({ rules: RULES }));
-  await until("the port is open", () => visit("shop.example.com", "/"));
+  await until(
+    "the rules are served",
+    async () => (await visit("shop.example.com", "/")).json().name === "front",
+  );
 });
 
 test.each([

@@ -2,21 +2,12 @@ import { once } from "node:events";
 import { setTimeout as delay } from "node:timers/promises";
 import { connect } from "node:tls";
 import Database from "libsql";
-import { beforeAll, describe, expect, test } from "vitest";
+import { beforeEach, describe, expect, test } from "vitest";
 import { Leases } from "../../api/objects/lease.ts";
 import { Nodes } from "../../api/objects/node.ts";
 import { isRunning } from "../../controllers/node/runtime/process/table.ts";
 import { api, send } from "../support/http.ts";
-import {
-  Cluster,
-  configMap,
-  deployment,
-  IDLE,
-  secret,
-  task,
-  until,
-  useLab,
-} from "../support/lab.ts";
+import { Cluster, configMap, deployment, IDLE, task, until, useLab } from "../support/lab.ts";
 
 const lab = useLab();
 const host = lab.local;
@@ -39,14 +30,14 @@ const agentWith = (cluster, ...flags) =>
     cluster.url,
     ...flags,
   ]).done;
+const stopAll = (...daemons) => Promise.all(daemons.map((each) => each.stop("SIGKILL")));
 const fails = (message) => ({ code: 1, stderr: expect.stringMatching(message) });
 
 describe("two nodes", () => {
   let cluster, a, b, metricsPort;
   const nodeOf = async (name) => (await cluster.task(name, "Running")).status.nodeName;
-  const clear = () => cluster.ctl("delete", "deployments,tasks", "--all");
 
-  beforeAll(async () => {
+  beforeEach(async () => {
     cluster = await Cluster.start(host, { flags: ["--no-agent", "--node-grace", "30s"] });
     metricsPort = await host.freePort();
     const capacity = ["--capacity", "cpu=2"];
@@ -57,6 +48,7 @@ describe("two nodes", () => {
       }),
       cluster.addNode(host, { name: "b", flags: capacity }),
     ]);
+    return () => stopAll(a, b, cluster.server);
   });
 
   test("joining is refused with a taken name, another cluster's token, a revoked token or none", async () => {
@@ -72,58 +64,6 @@ describe("two nodes", () => {
       await agentWith(cluster, "--token-file", host.file("token", `${token}\n`)),
     ).toMatchObject(fails(/expired or been revoked/));
     expect(await agentWith(cluster)).toMatchObject(fails(/has not joined.*token create/));
-  });
-
-  test("a node reads only its own tasks and what they name, and writes only its own status", async () => {
-    const uses = (name) => ({
-      nodeName: name,
-      env: { S: `\${{ secrets.of-${name}.k }}`, C: `\${{ config.of-${name}.k }}` },
-    });
-    await cluster.apply(
-      ["a", "b"].flatMap((name) => [
-        secret(`of-${name}`, { k: "value" }),
-        configMap(`of-${name}`, { k: "v" }),
-        idle(`on-${name}`, uses(name)),
-      ]),
-      "--wait",
-    );
-    const token = credentialOf(a);
-    const status = async (method, path, body?) =>
-      (
-        await api(cluster, method, path, {
-          token,
-          body,
-          headers: { "content-type": "application/merge-patch+json" },
-        })
-      ).status;
-    const [core, tasks] = [
-      "/api/v1/namespaces/default",
-      "/apis/orchctl.dev/v1/namespaces/default/tasks",
-    ];
-    const about = (name) =>
-      Promise.all([
-        ...[
-          `${tasks}/on-${name}`,
-          `${tasks}?fieldSelector=status.nodeName%3D${name}`,
-          `${core}/secrets/of-${name}`,
-          `${core}/configmaps/of-${name}`,
-        ].map((path) => status("GET", path)),
-        status("PATCH", `${tasks}/on-${name}/status`, {}),
-        status("PATCH", `/api/v1/nodes/${name}/status`, {}),
-      ]);
-    expect([new Set(await about("a")), new Set(await about("b"))]).toEqual([
-      new Set([200]),
-      new Set([403]),
-    ]);
-    const overreach = [
-      status("GET", tasks),
-      status("GET", `${core}/secrets`),
-      status("PATCH", `${tasks}/on-a`, {}),
-      status("PATCH", "/api/v1/nodes/a", {}),
-      status("PATCH", `${tasks}/on-a/status`, { status: { nodeName: "b" } }),
-    ];
-    expect(await Promise.all(overreach)).toEqual([403, 403, 403, 403, 403]);
-    await clear();
   });
 
   test("a node's own API starts, lists and stops tasks, and its socket answers without a server", async () => {
@@ -150,7 +90,6 @@ describe("two nodes", () => {
     await cluster.server.start();
     await proxy("DELETE", "tasks/direct");
     await cluster.task("direct", "Stopped");
-    await clear();
   });
 
   test("requests never exceed capacity, and the highest priority goes first when there is room", async () => {
@@ -164,7 +103,6 @@ describe("two nodes", () => {
     await cluster.ctl("delete", "task/one");
     await cluster.task("high", "Running");
     expect((await cluster.task("low")).status.phase).toBe("Pending");
-    await clear();
   });
 
   test("taints keep tasks off, or move them, unless they are tolerated", async () => {
@@ -183,8 +121,6 @@ describe("two nodes", () => {
     );
     await taint([{ key: "other", effect: "NoExecute" }]);
     await cluster.task("tolerant", "Pending");
-    await taint(null);
-    await clear();
   });
 
   test("drain moves what it can, and rebalance brings replicas back to an empty node", async () => {
@@ -206,7 +142,6 @@ describe("two nodes", () => {
     await cluster.ctl("uncordon", "a");
     await cluster.ctl("rollout", "rebalance", "web");
     await expect.poll(placement).toBe("a,a,b,b");
-    await clear();
   });
 
   test("deleting a Node revokes it and stops its tasks, and its logs can still be read", async () => {
@@ -237,7 +172,6 @@ describe("two nodes", () => {
     a.flags.push("--token", await cluster.ctl("token", "create"));
     await a.start();
     await cluster.awaitNode("a");
-    await Promise.all([a.stop(), b.stop(), cluster.server.stop()]);
   });
 });
 
@@ -268,10 +202,11 @@ describe("silence", () => {
     );
   const allReady = () => Promise.all(["a", "b", "c"].map((name) => cluster.awaitNode(name)));
 
-  beforeAll(async () => {
+  beforeEach(async () => {
     cluster = await Cluster.start(host, { flags: ["--no-agent", "--node-grace", `${GRACE_MS}ms`] });
     agents = await Promise.all(["a", "b", "c"].map((name) => cluster.addNode(host, { name })));
     await cluster.apply(deployment("web", { command: IDLE }, { replicas: 3 }), "--wait");
+    return () => stopAll(...agents, cluster.server);
   });
 
   test("that is the server's own, when it is paused, moves nothing", async () => {

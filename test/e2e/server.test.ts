@@ -1,6 +1,6 @@
 import { readFileSync, statSync } from "node:fs";
 import { gunzipSync, gzipSync } from "node:zlib";
-import { describe, expect, test } from "vitest";
+import { beforeAll, describe, expect, test } from "vitest";
 import { crashThroughPipeline, UNHARMED } from "../support/durability.ts";
 import { api } from "../support/http.ts";
 import { Cluster, configMap, Daemon, IDLE, secret, task, until, useLab } from "../support/lab.ts";
@@ -90,6 +90,12 @@ test("get -w carries on across a restart and across compaction, and repeats noth
 });
 
 describe("a backup", () => {
+  beforeAll(async () => {
+    const other = await Cluster.start(host, { flags: ["--no-agent"] });
+    await other.ctl("backup", "other.backup");
+    await other.server.stop();
+  });
+
   test("restores objects, secrets and logs, and running tasks and watchers carry on", async () => {
     const cluster = await Cluster.start(host, { flags: ["--no-agent"] });
     await cluster.addNode(host, { name: "worker" });
@@ -135,7 +141,7 @@ describe("a backup", () => {
     await cluster.server.stop();
     const replaceWith = (file) =>
       host.orchctl(["restore", file, "--replace", "--data-dir", cluster.server.dataDir]);
-    expect((await replaceWith("cluster.backup").done).stderr).toContain("holds another cluster");
+    expect((await replaceWith("other.backup").done).stderr).toContain("holds another cluster");
     await replaceWith("own.backup").output();
     await cluster.server.start();
     expect(await cluster.ctl("get", "configmaps", "-o", "name")).toBe("");
@@ -153,13 +159,13 @@ describe("a backup", () => {
     ["not one at all", () => Buffer.from("hello"), /not a whole orchctl backup/],
   ])("that is %s is refused, and leaves the store empty", async (name, damage, message) => {
     const dataDir = `${host.folder}/${name.replaceAll(" ", "-")}`;
-    const file = host.file("damaged", damage(readFileSync(`${host.folder}/cluster.backup`)));
+    const file = host.file("damaged", damage(readFileSync(`${host.folder}/other.backup`)));
     expect(await host.orchctl(["restore", file, "--data-dir", dataDir]).done).toMatchObject({
       code: 1,
       stderr: expect.stringMatching(message),
     });
-    expect(
-      await host.orchctl(["restore", "cluster.backup", "--data-dir", dataDir]).output(),
-    ).toMatch(/Restored \d+ objects/);
+    expect(await host.orchctl(["restore", "other.backup", "--data-dir", dataDir]).output()).toMatch(
+      /Restored \d+ objects/,
+    );
   });
 });

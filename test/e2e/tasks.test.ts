@@ -300,18 +300,18 @@ describe("a task that cannot start says why", () => {
   });
 
   test("and starts once the cause has gone", async () => {
-    await cluster.apply(secret("absent", { other: "x" }));
-    await cluster.task("needs-secret", ({ status }) => status.message.includes("has no key key"));
-    await cluster.apply(secret("absent", { key: "x" }));
-    await cluster.ctl("label", "node", "local", "gpu=yes");
+    await cluster.apply([
+      task("late-secret", { command: "true", env: { A: "${{ secrets.late.key }}" } }),
+      task("late-label", { command: "true", nodeSelector: { late: "yes" } }),
+    ]);
+    await cluster.task("late-secret", ({ status }) => status.message?.includes("does not exist"));
+    await cluster.task("late-label", ({ status }) => status.message?.includes("without the label"));
+    await cluster.apply(secret("late", { other: "x" }));
+    await cluster.task("late-secret", ({ status }) => status.message.includes("has no key key"));
+    await cluster.apply(secret("late", { key: "x" }));
+    await cluster.ctl("label", "node", "local", "late=yes");
     expect(
-      await cluster.ctl(
-        "wait",
-        "task/needs-secret",
-        "task/needs-selector",
-        "--for",
-        "phase=Completed",
-      ),
+      await cluster.ctl("wait", "task/late-secret", "task/late-label", "--for", "phase=Completed"),
     ).toContain("condition met");
   });
 });

@@ -1,11 +1,11 @@
-import { beforeAll, expect, test } from "vitest";
+import { beforeEach, expect, test } from "vitest";
 import { Cluster, IDLE, pipeline, task, useLab } from "../support/lab.ts";
 import { causeOf, titlesIn } from "../support/why.ts";
 
 const lab = useLab();
 let cluster, agent;
 
-beforeAll(async () => {
+beforeEach(async () => {
   cluster = await Cluster.start(lab.local, { flags: ["--node-grace", "4s"] });
   agent = await cluster.addNode(lab.local, { name: "far" });
   const tasks = [
@@ -15,6 +15,7 @@ beforeAll(async () => {
   await cluster.apply(pipeline("store", { workspace: true, tasks }));
   await cluster.task("store-1.writer", "Running");
   await cluster.ctl("cordon", "far");
+  return () => Promise.all([agent.stop(), cluster.server.stop()]);
 });
 
 test("each reason for which no node fits is counted", async () => {

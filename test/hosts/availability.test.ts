@@ -135,8 +135,9 @@ test("with the whole control plane stopped for three grace periods, nothing move
           [status.nodeName, status.binding, status.attempts],
         ]),
     );
+  await cluster.apply(idle("crashing"), "--wait");
   const before = await standing();
-  const { containerID, nodeName } = (await cluster.task("movable")).status;
+  const { containerID, nodeName } = (await cluster.task("crashing")).status;
   const { docker } = machines.find(({ host }) => host.name === nodeName);
 
   await Promise.all(plane.servers.map(({ server }) => server.stop("SIGKILL")));
@@ -146,7 +147,7 @@ test("with the whole control plane stopped for three grace periods, nothing move
     until(
       "it is back",
       async () =>
-        (await docker.containers("--filter", "label=orchctl.dev/task=movable")).length === 1,
+        (await docker.containers("--filter", "label=orchctl.dev/task=crashing")).length === 1,
     ),
   ]);
   await Promise.all(plane.servers.map(({ server }) => server.start()));
@@ -154,6 +155,6 @@ test("with the whole control plane stopped for three grace periods, nothing move
   await delay(1.2 * GRACE_MS);
   expect(await standing()).toEqual({
     ...before,
-    movable: before.movable.with(2, before.movable[2] + 1),
+    crashing: before.crashing.with(2, before.crashing[2] + 1),
   });
 });

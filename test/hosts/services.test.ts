@@ -1,5 +1,5 @@
 import { readdirSync, readFileSync } from "node:fs";
-import { beforeAll, describe, expect, test } from "vitest";
+import { afterEach, beforeAll, describe, expect, test } from "vitest";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
 import { send, underLoad } from "../support/http.ts";
 import {
@@ -14,8 +14,7 @@ import {
   WEB,
 } from "../support/lab.ts";
 
-const lab = useLab();
-let machines, cluster, agents, ingressPort;
+let lab, machines, cluster, agents, ingressPort;
 
 const on = (name) => ({ nodeSelector: { "kubernetes.io/hostname": name } });
 const probe = { readinessProbe: { httpGet: { port: 8080 }, periodSeconds: 1 } };
@@ -27,17 +26,23 @@ const readyOf = async (app) =>
     ({ status, metadata }) => status.ready && !metadata.deletionTimestamp,
   );
 
-beforeAll(async () => {
-  machines = await startMachines(lab, 3);
-  ({ cluster, agents } = await formCluster(machines));
-  ingressPort = await machines[0].host.forward(80);
-  await cluster.apply(
-    task("client", { image: "busybox", command: IDLE, restartPolicy: "Always", ...on("h1") }),
-    "--wait",
-  );
-});
+/** Gives the enclosing `describe` three machines of its own, with a client on the first. */
+function useFleet() {
+  const own = useLab();
+  beforeAll(async () => {
+    lab = own;
+    machines = await startMachines(lab, 3);
+    ({ cluster, agents } = await formCluster(machines));
+    ingressPort = await machines[0].host.forward(80);
+    await cluster.apply(
+      task("client", { image: "busybox", command: IDLE, restartPolicy: "Always", ...on("h1") }),
+      "--wait",
+    );
+  });
+}
 
 describe("a database on another node", () => {
+  useFleet();
   const db = (version) =>
     deployment(
       "db",
@@ -53,7 +58,7 @@ describe("a database on another node", () => {
     );
   const data = "born as db-0 in v1";
 
-  test("is reached by each of its names", async () => {
+  test("is reached by name, and keeps its data until its Volume is deleted", async () => {
     await cluster.apply(
       [db("v1"), service("db", { ports: [{ port: 5432, targetPort: 8080 }] })],
       "--wait",
@@ -62,9 +67,8 @@ describe("a database on another node", () => {
       expect(await fetchFromClient(`http://${name}:5432/`)).toBe(data);
     }
     expect(await fetchFromClient("http://db-0.db:8080/")).toBe(data);
-  });
 
-  test("keeps its data through an update in which two tasks never run together", async () => {
+    // An update, in which two tasks never run together.
     await cluster.apply(db("v2"), "--wait");
     const events = await machines[1].docker.run(
       "events",
@@ -81,9 +85,8 @@ describe("a database on another node", () => {
     );
     expect(events.split("\n")).toEqual(["start", "die", "start"]);
     expect(await fetchFromClient("http://db:5432/")).toBe(data);
-  });
 
-  test("keeps an open connection through a restart of both agents", async () => {
+    // A restart of both agents, which an open connection survives.
     const script =
       "(printf 'GET / HTTP/1.0\\r\\n'; touch /tmp/open; until [ -e /tmp/go ]; do sleep 0.1; done; printf '\\r\\n'; sleep 1) | nc db 5432 >/tmp/answer";
     await inClient(`setsid sh -c "${script}" >/dev/null 2>&1 &`);
@@ -96,9 +99,8 @@ describe("a database on another node", () => {
       async () => (await inClient("touch /tmp/go && echo yes")) === "yes",
     );
     await expect.poll(() => inClient("cat /tmp/answer")).toContain(data);
-  });
 
-  test("keeps its data through a restart of Docker", async () => {
+    // A restart of Docker.
     const [before] = await readyOf("db");
     await machines[1].docker.stop();
     await machines[1].docker.start();
@@ -107,9 +109,8 @@ describe("a database on another node", () => {
       ({ status }) => status.ready && status.attempts > before.status.attempts,
     );
     expect(await fetchFromClient("http://db:5432/")).toBe(data);
-  });
 
-  test("loses its data only when the Volume itself is deleted, and not while it is in use", async () => {
+    // The data outlives the Deployment, and is not erased while it is in use.
     const volumes = `${agents.h2.dataDir}/agent/volumes`;
     await cluster.ctl("delete", "deployment/db");
     await cluster.apply(db("v3"), "--wait");
@@ -123,10 +124,11 @@ describe("a database on another node", () => {
     await cluster.ctl("delete", "deployment/db");
     await cluster.ctl("wait", "volume/data-db-0", "--for", "delete");
     expect(readdirSync(volumes)).toEqual([]);
-  });
+  }, 300_000);
 });
 
 describe("a Service over every node", () => {
+  useFleet();
   const UDP_ECHO = `const s = require("dgram").createSocket("udp4"); s.on("message", (m, r) => s.send("heard " + m, r.port, r.address)).bind(5353)`;
   const UDP_ASK = `const s = require("dgram").createSocket("udp4"); s.on("message", (m) => { console.log(String(m)); process.exit() }).send("ping", 53000, process.argv[1]); setTimeout(process.exit, 500, 1)`;
   let nodePort;
@@ -153,6 +155,7 @@ describe("a Service over every node", () => {
       "--wait",
     );
     nodePort = (await cluster.json("get", "service/who")).spec.ports[0].nodePort;
+    await fetchFromClient("http://who/");
   });
 
   const distinct = (text) =>
@@ -255,21 +258,35 @@ describe("a Service over every node", () => {
   });
 
   test("follows its nodes' labels as a DaemonSet", async () => {
+    await cluster.apply(daemonSet("edge", { image: "busybox", command: WEB }), "--wait");
     await cluster.ctl("label", "node", "h2", "edge=yes");
     await cluster.apply(
-      daemonSet("who", { image: "busybox", command: WEB, nodeSelector: { edge: "yes" } }),
+      daemonSet("edge", { image: "busybox", command: WEB, nodeSelector: { edge: "yes" } }),
       "--wait",
     );
-    const nodes = async () => (await cluster.tasks("app=who")).map(({ status }) => status.nodeName);
+    const nodes = async () =>
+      (await cluster.tasks("app=edge")).map(({ status }) => status.nodeName);
     await expect.poll(nodes).toEqual(["h2"]);
     await cluster.ctl("label", "node", "h3", "edge=yes");
     await cluster.ctl("label", "node", "h2", "edge-");
     await expect.poll(nodes).toEqual(["h3"]);
-    await cluster.ctl("delete", "daemonset/who", "--wait=false");
+    await cluster.ctl("delete", "daemonset/edge", "--wait=false");
+  });
+
+  test("manifests/web.yaml serves its page under its host name", async () => {
+    await cluster.ctl("apply", "-f", `${import.meta.dirname}/../../manifests/web.yaml`, "--wait");
+    await expect
+      .poll(
+        async () =>
+          (await send(`http://127.0.0.1:${ingressPort}/`, { headers: { host: "web.example.com" } }))
+            .text,
+      )
+      .toBe("Hello from orchctl");
   });
 });
 
 describe("a shop behind an Ingress, under steady load", () => {
+  useFleet();
   const shop = (spec = {}, more = {}) =>
     deployment(
       "shop",
@@ -304,22 +321,37 @@ describe("a shop behind an Ingress, under steady load", () => {
   const answersDuring = async (work) =>
     Object.keys(await underLoad(visit, () => work().then(settled))).toSorted();
 
-  test("starts with a replica on each node, and opens the port only then", async () => {
-    await expect(visit()).rejects.toThrow();
+  async function open(page) {
     await cluster.apply(
       [
-        configMap("shop", { page: "one" }),
+        configMap("shop", { page }),
         shop(),
         service("shop", { ports: [{ port: 80, targetPort: 8080 }] }),
         ingress,
       ],
       "--wait",
     );
+    await expect.poll(async () => (await visit()).text).toBe(`${page}\n`);
+  }
+
+  afterEach(async () => {
+    await cluster.ctl("delete", "ingress/shop", "deployment/shop");
+    await until("the port is closed", () =>
+      visit().then(
+        () => false,
+        () => true,
+      ),
+    );
+  });
+
+  test("starts with a replica on each node, and opens the port only then", async () => {
+    await expect(visit()).rejects.toThrow();
+    await open("one");
     expect(new Set((await readyOf("shop")).map(({ status }) => status.nodeName)).size).toBe(3);
-    await expect.poll(async () => (await visit()).text).toBe("one\n");
   });
 
   test("fails no request while a change of config rolls out", async () => {
+    await open("one");
     expect(
       await answersDuring(() =>
         cluster.apply([configMap("shop", { page: "two" }), shop()], "--wait"),
@@ -336,6 +368,7 @@ describe("a shop behind an Ingress, under steady load", () => {
       /answered 404/,
     ],
   ])("fails no request while %s is rolled back, config included", async (_, spec, cause) => {
+    await open("two");
     let result;
     const answers = await answersDuring(
       async () =>
@@ -353,6 +386,7 @@ describe("a shop behind an Ingress, under steady load", () => {
   });
 
   test("fails no request while its only replica is drained off a node", async () => {
+    await open("two");
     await cluster.apply(
       [
         configMap("shop", { page: "two" }),
@@ -377,27 +411,28 @@ describe("a shop behind an Ingress, under steady load", () => {
   });
 });
 
-test("manifests/web.yaml serves its page under its host name", async () => {
-  await cluster.ctl("apply", "-f", `${import.meta.dirname}/../../manifests/web.yaml`, "--wait");
-  await expect
-    .poll(
-      async () =>
-        (await send(`http://127.0.0.1:${ingressPort}/`, { headers: { host: "web.example.com" } }))
-          .text,
-    )
-    .toBe("Hello from orchctl");
-});
+describe("uninstall", () => {
+  useFleet();
 
-test("uninstall leaves none of the agent's rules, devices or containers", async () => {
-  const { host, docker } = machines[2];
-  await agents.h3.stop();
-  await host.orchctl(["uninstall", "agent", "--data-dir", agents.h3.dataDir]).output();
-  expect(
-    await host.run(
-      "sh",
-      "-c",
-      "nft list tables; iptables -S; ip link; ip route; docker network ls",
-    ),
-  ).not.toMatch(/orch/);
-  expect(await docker.containers("--all")).toEqual([]);
+  test("leaves none of the agent's rules, devices or containers", async () => {
+    const { host, docker } = machines[2];
+    await cluster.apply(
+      [
+        deployment("left", { image: "busybox", command: WEB, ...probe, ...on("h3") }),
+        service("left", { type: "NodePort", ports: [{ port: 80, targetPort: 8080 }] }),
+      ],
+      "--wait",
+    );
+    await fetchFromClient("http://left/");
+    await agents.h3.stop();
+    await host.orchctl(["uninstall", "agent", "--data-dir", agents.h3.dataDir]).output();
+    expect(
+      await host.run(
+        "sh",
+        "-c",
+        "nft list tables; iptables -S; ip link; ip route; docker network ls",
+      ),
+    ).not.toMatch(/orch/);
+    expect(await docker.containers("--all")).toEqual([]);
+  });
 });

@@ -1,5 +1,5 @@
 import { mkdirSync, readFileSync } from "node:fs";
-import { beforeAll, describe, expect, test } from "vitest";
+import { afterEach, beforeAll, describe, expect, test } from "vitest";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
 import { daemonSet, deployment, task, until, useLab } from "../support/lab.ts";
 
@@ -9,6 +9,8 @@ beforeAll(async () => {
   machines = await startMachines(lab, 2);
   ({ cluster } = await formCluster(machines));
 });
+// What a test left on a node would be in the way of a drain.
+afterEach(() => cluster.ctl("delete", "deployments,daemonsets,tasks", "--all"));
 
 /** A writer that is slow to stop, and keeps a journal. The hosts share a disk, as with a network file system. */
 function persistence(name) {
@@ -75,7 +77,6 @@ describe("a writer starts only when the one before has exited", () => {
     await cluster.ctl("delete", "daemonset/forced", "--force");
     await cluster.apply(task("successor", spec(pinned)));
     expect(await after(2)).toEqual(ONE_AT_A_TIME);
-    await cluster.ctl("delete", "task/successor");
   });
 
   test("when --prune takes away its old name", async () => {
@@ -83,7 +84,6 @@ describe("a writer starts only when the one before has exited", () => {
     await cluster.apply(deployment("old-name", spec(pinned)), "--set", "renamed", "--wait");
     await cluster.apply(deployment("new-name", spec(pinned)), "--set", "renamed", "--prune");
     expect(await after(2)).toEqual(ONE_AT_A_TIME);
-    await cluster.ctl("delete", "deployment/new-name");
   });
 
   test("when a workload of its name and another kind is left running", async () => {
@@ -117,7 +117,6 @@ test("replicas, and other workloads, write side by side when that is asked for",
     "--wait",
   );
   expect(await after(3)).toEqual(["start", "start", "start"]);
-  await cluster.ctl("delete", "deployments", "web", "worker");
 });
 
 describe("a Compose service that changes its kind", () => {

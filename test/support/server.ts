@@ -20,6 +20,7 @@ import { ApiError } from "../../api/wire/status.ts";
 import { MemoryStore } from "../../hack/sim/memory-store.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { randomHex } from "../../system/digest.ts";
+import { abortable } from "../../system/lifetime.ts";
 import { testLog as log } from "./log.ts";
 
 export * from "../../hack/lab/manifests.ts";
@@ -52,8 +53,8 @@ class TestServer {
   access;
   #server: ApiServer;
   #dataDir: string;
-  readonly #stop = new AbortController();
-  readonly #running = [];
+  readonly #stop = abortable();
+  readonly #running: Promise<void>[] = [];
   readonly #transports = [];
 
   async open() {
