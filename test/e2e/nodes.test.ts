@@ -116,9 +116,13 @@ describe("two nodes", () => {
       }),
     ]);
     expect(await nodeOf("tolerant")).toBe("a");
-    expect((await cluster.task("plain", ({ status }) => status.message)).status.message).toBe(
-      "no node fits: 1 node with the taint gpu:NoSchedule; 1 node without the label zone=x",
-    );
+    const { message } = (await cluster.task("plain", ({ status }) => status.message)).status;
+    // Equal counts come in the order in which the nodes joined.
+    expect(message.split(/: |; /).toSorted()).toEqual([
+      "1 node with the taint gpu:NoSchedule",
+      "1 node without the label zone=x",
+      "no node fits",
+    ]);
     await taint([{ key: "other", effect: "NoExecute" }]);
     await cluster.task("tolerant", "Pending");
   });

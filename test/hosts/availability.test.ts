@@ -1,6 +1,7 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { beforeAll, describe, expect, test } from "vitest";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
+import { HEARTBEATS_PATH } from "../../api/wire/node-calls.ts";
 import { startMachines } from "../../hack/lab/fleet.ts";
 import { startControlPlane } from "../../hack/lab/ha.ts";
 import { countedChain, keepWriting } from "../support/durability.ts";
@@ -18,11 +19,17 @@ const copiesOf = async (name) =>
   ).map(({ length }) => length);
 const idle = (name, spec = {}) =>
   task(name, { image: "busybox", command: `echo up; ${IDLE}`, restartPolicy: "Always", ...spec });
+
+/** After a cut, nodes are Ready some seconds before the servers' connections to each other recover. */
+async function reachesEveryNode({ client }) {
+  const nodes = (await client.list(Nodes)).items;
+  const { items } = await client.request({ method: "GET", path: HEARTBEATS_PATH });
+  const heard = items.filter(({ silentMs }) => silentMs < GRACE_MS / 2);
+  return nodes.every(isNodeReady) && heard.length === nodes.length;
+}
 const healthy = () =>
   until("all is well", async () =>
-    (await Promise.all(plane.servers.map(({ client }) => client.list(Nodes)))).every(({ items }) =>
-      items.every(isNodeReady),
-    ),
+    (await Promise.all(plane.servers.map(reachesEveryNode))).every(Boolean),
   );
 
 beforeAll(async () => {
@@ -44,7 +51,7 @@ test("logs, exec and port-forward reach a task on any node through any server", 
   for (const server of plane.servers) {
     expect(await server.ctl("logs", "far")).toBe("up");
     expect(
-      (await server.spawn(["exec", "-i", "far", "--", "cat"], { input: "piped" }).done).stdout,
+      await server.spawn(["exec", "-i", "far", "--", "cat"], { input: "piped" }).output(),
     ).toBe("piped");
   }
   expect(await cluster.ctl("exec", "-t", "far", "--", "tty")).toMatch(/^\/dev\/pts/);
