@@ -52,7 +52,10 @@ test("a Run is started, watched as it advances, and approved", async () => {
     }),
   );
   await visit("runs");
-  await press("Start a run");
+  await page
+    .getByRole("row", { name: "release" })
+    .getByRole("button", { name: "Start a run" })
+    .click();
   await expect
     .poll(textOf(vertices()))
     .toBe("build Running\ngate Pending · approval\nship Pending");
