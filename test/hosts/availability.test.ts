@@ -1,6 +1,7 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { beforeAll, describe, expect, test } from "vitest";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
+import { HEARTBEATS_PATH } from "../../api/wire/node-calls.ts";
 import { startMachines } from "../../hack/lab/fleet.ts";
 import { startControlPlane } from "../../hack/lab/ha.ts";
 import { countedChain, keepWriting } from "../support/durability.ts";
@@ -18,11 +19,17 @@ const copiesOf = async (name) =>
   ).map(({ length }) => length);
 const idle = (name, spec = {}) =>
   task(name, { image: "busybox", command: `echo up; ${IDLE}`, restartPolicy: "Always", ...spec });
+
+/** After a cut, nodes are Ready some seconds before the servers' connections to each other recover. */
+async function reachesEveryNode({ client }) {
+  const nodes = (await client.list(Nodes)).items;
+  const { items } = await client.request({ method: "GET", path: HEARTBEATS_PATH });
+  const heard = items.filter(({ silentMs }) => silentMs < GRACE_MS / 2);
+  return nodes.every(isNodeReady) && heard.length === nodes.length;
+}
 const healthy = () =>
   until("all is well", async () =>
-    (await Promise.all(plane.servers.map(({ client }) => client.list(Nodes)))).every(({ items }) =>
-      items.every(isNodeReady),
-    ),
+    (await Promise.all(plane.servers.map(reachesEveryNode))).every(Boolean),
   );
 
 beforeAll(async () => {
@@ -44,7 +51,7 @@ test("logs, exec and port-forward reach a task on any node through any server", 
   for (const server of plane.servers) {
     expect(await server.ctl("logs", "far")).toBe("up");
     expect(
-      (await server.spawn(["exec", "-i", "far", "--", "cat"], { input: "piped" }).done).stdout,
+      await server.spawn(["exec", "-i", "far", "--", "cat"], { input: "piped" }).output(),
     ).toBe("piped");
   }
   expect(await cluster.ctl("exec", "-t", "far", "--", "tty")).toMatch(/^\/dev\/pts/);
@@ -135,8 +142,9 @@ test("with the whole control plane stopped for three grace periods, nothing move
           [status.nodeName, status.binding, status.attempts],
         ]),
     );
+  await cluster.apply(idle("crashing"), "--wait");
   const before = await standing();
-  const { containerID, nodeName } = (await cluster.task("movable")).status;
+  const { containerID, nodeName } = (await cluster.task("crashing")).status;
   const { docker } = machines.find(({ host }) => host.name === nodeName);
 
   await Promise.all(plane.servers.map(({ server }) => server.stop("SIGKILL")));
@@ -146,7 +154,7 @@ test("with the whole control plane stopped for three grace periods, nothing move
     until(
       "it is back",
       async () =>
-        (await docker.containers("--filter", "label=orchctl.dev/task=movable")).length === 1,
+        (await docker.containers("--filter", "label=orchctl.dev/task=crashing")).length === 1,
     ),
   ]);
   await Promise.all(plane.servers.map(({ server }) => server.start()));
@@ -154,6 +162,6 @@ test("with the whole control plane stopped for three grace periods, nothing move
   await delay(1.2 * GRACE_MS);
   expect(await standing()).toEqual({
     ...before,
-    movable: before.movable.with(2, before.movable[2] + 1),
+    crashing: before.crashing.with(2, before.crashing[2] + 1),
   });
 });
