@@ -23,8 +23,11 @@ export function wrapMethod<Instance, Name extends keyof Instance>(
   return {
     apply() {
       const real = unsafeCast<Method>(prototype[name]);
-      prototype[name] = unsafeCast(function (this: Instance, ...args: unknown[]): unknown {
-        return wrapper(unsafeCast(real.bind(this)), ...args);
+      prototype[name] = unsafeCast<Instance[Name]>(function (
+        this: Instance,
+        ...args: unknown[]
+      ): unknown {
+        return wrapper(unsafeCast<Parameters<typeof wrapper>[0]>(real.bind(this)), ...args);
       });
     },
   };

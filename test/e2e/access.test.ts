@@ -76,7 +76,7 @@ describe("rights", () => {
     await cluster.ctl("label", "namespace/other", "orchctl.dev/host-access-");
     expect(await editor.try("start", "later", "--wait")).toMatchObject({
       code: 1,
-      stdout: expect.stringContaining("needs host access"),
+      stderr: expect.stringContaining("needs host access"),
     });
   });
 });

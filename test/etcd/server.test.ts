@@ -223,7 +223,10 @@ test("a password in the URL logs in to etcd, and is never shown", async () => {
   await cluster.apply(task("t", { command: "true" }), "--wait");
   const { stderr } = await cluster.server.stop();
   const refused = await host.orchctl(["server", "--etcd", `${urlWith("p%40ss-word")}/path`]).done;
-  expect(stderr).toContain("root:***@");
+  expect([stderr, refused.stderr]).toEqual([
+    expect.stringContaining('"store":"http://127.0.0.1'),
+    expect.stringContaining("root:***@"),
+  ]);
   expect(stderr + refused.stderr).not.toContain("ss-word");
   await etcd.stop();
 });

@@ -18,7 +18,7 @@ const runtime = new ProcessRuntime({
   env: { PATH: process.env.PATH },
 });
 const launchOf = (key, spec) => ({
-  unit: { key, attempt: 1, task: { spec } },
+  ref: { key, attempt: 1, task: { spec } },
   container: spec,
   env: {},
 });
@@ -33,7 +33,7 @@ beforeEach(() => rmSync(`${disk}/filler`, { force: true }));
 test("a process keeps its exit code although the disk filled while it ran", async () => {
   const launch = launchOf("filling", { command: "cat /dev/zero >filler 2>/dev/null; exit 7" });
   await runtime.start(launch);
-  expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(7);
+  expect((await runtime.wait(launch.ref, signal)).exitCode).toBe(7);
 });
 
 test("a process does not start on a full disk, and does once there is room", async () => {
@@ -42,7 +42,7 @@ test("a process does not start on a full disk, and does once there is room", asy
   await expect(runtime.start(launch)).rejects.toThrow("no space left on device");
   rmSync(`${disk}/filler`);
   await runtime.start(launch);
-  expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(0);
+  expect((await runtime.wait(launch.ref, signal)).exitCode).toBe(0);
 });
 
 test("a process goes on when its output cannot be saved, and the log says where some is missing", async () => {
@@ -51,8 +51,8 @@ test("a process goes on when its output cannot be saved, and the log says where 
   });
   writeFileSync(`${disk}/filler`, Buffer.alloc(500_000));
   await runtime.start(launch);
-  expect((await runtime.wait(launch.unit, signal)).exitCode).toBe(0);
-  expect(String(await collect(runtime.logs(launch.unit, false, signal)))).toMatch(
+  expect((await runtime.wait(launch.ref, signal)).exitCode).toBe(0);
+  expect(String(await collect(runtime.logs(launch.ref, false, signal)))).toMatch(
     /output was lost here[^]*alive\n$/,
   );
   rmSync(`${disk}/loud`, { recursive: true });

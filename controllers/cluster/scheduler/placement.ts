@@ -1,6 +1,7 @@
 import { type Cause, describeRefusal, type NodeFilter } from "../../../api/objects/reasons.ts";
 import { runtimeOf } from "../../../api/objects/task/accessors.ts";
 import { untolerated } from "../../../api/objects/task/node-filters.ts";
+import { byText } from "../../../system/json.ts";
 import type { Candidate, SchedulerCache } from "./cache.ts";
 import { type Filter, FILTERS, type Requirements } from "./filters.ts";
 
@@ -87,7 +88,9 @@ function explain(requirements: Requirements, candidates: readonly Candidate[]): 
     }
   }
   const refusals = Array.from(reasons)
-    .toSorted(([, a], [, b]) => b.refused.length - a.refused.length)
+    .toSorted(
+      ([first, a], [second, b]) => b.refused.length - a.refused.length || byText(first, second),
+    )
     .slice(0, 8)
     .map(([reason, { filter, refused }]) => ({
       filter: filter.name,
