@@ -27,7 +27,7 @@ export function wrapMethod<Instance, Name extends keyof Instance>(
         this: Instance,
         ...args: unknown[]
       ): unknown {
-        return wrapper(unsafeCast<Parameters<typeof wrapper>[0]>(real.bind(this)), ...args);
+        return wrapper(unsafeCast<never>(real.bind(this)), ...args);
       });
     },
   };

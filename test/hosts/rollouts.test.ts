@@ -6,7 +6,6 @@ import { configMap, deployment, service, until, useLab, WEB } from "../support/l
 const lab = useLab();
 let cluster, ingressPort;
 
-const on = (name) => ({ nodeSelector: { "kubernetes.io/hostname": name } });
 const probe = { readinessProbe: { httpGet: { port: 8080 }, periodSeconds: 1 } };
 const readyOf = async (app) =>
   (await cluster.tasks(`app=${app}`)).filter(
