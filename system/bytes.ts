@@ -83,3 +83,10 @@ export async function* noticingFailure(source: Bytes, onFailure: (error: unknown
     throw error;
   }
 }
+
+/** Data that is known by its digest. It may be opened more than once. */
+export interface Piece {
+  digest: string;
+  size: number;
+  open(): Bytes;
+}

@@ -102,3 +102,15 @@ export function unsafeCast<T>(value: unknown): NoInfer<T> {
   // oxlint-disable-next-line typescript/no-unsafe-type-assertion
   return value as T;
 }
+
+/** Every text value in a JSON value, at any depth. */
+export function* stringsIn(value: unknown): Iterable<string> {
+  const pending = [value];
+  while (pending.length > 0) {
+    const here = pending.pop();
+    if (typeof here === "string") yield here;
+    else if (typeof here === "object" && here !== null) {
+      for (const item of Object.values(here)) pending.push(item);
+    }
+  }
+}

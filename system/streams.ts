@@ -1,4 +1,4 @@
-import { Duplex, type Writable } from "node:stream";
+import { Duplex, finished, type Writable } from "node:stream";
 
 class PairedEnd extends Duplex {
   other!: PairedEnd;
@@ -69,4 +69,14 @@ export function deliver(sink: Writable, data: Buffer | string): Promise<void> {
     };
     sink.once("close", done).write(data, done);
   });
+}
+
+/** HTTP/2 would take over a socket's native handle, and miss the bytes already read from it. */
+export function insulated(socket: Duplex): Duplex {
+  const [inner, outer] = duplexPair();
+  // The session must never see an end, only a close: Node crashes if it writes while half closed.
+  socket.pipe(outer, { end: false }).pipe(socket);
+  finished(socket, { writable: false }, () => outer.destroy());
+  finished(outer, () => socket.destroy());
+  return inner;
 }

@@ -109,6 +109,14 @@ export class Informer<T extends ApiObject> {
     });
   }
 
+  /**
+   * Waits, for a few seconds at most, until it has seen the change that had this resource version.
+   * @internal
+   */
+  reached(resourceVersion: number, signal: AbortSignal): Promise<void> {
+    return this.caughtUp(() => Number(this.#position?.resourceVersion) >= resourceVersion, signal);
+  }
+
   async run(signal: AbortSignal): Promise<void> {
     const { namespace, labelSelector, fieldSelector, log = consoleLog } = this.#options;
     const selection = { namespace, labelSelector, fieldSelector };

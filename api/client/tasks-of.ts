@@ -1,6 +1,7 @@
 import { DaemonSets } from "../objects/daemon-set.ts";
 import { isKind } from "../objects/definition.ts";
 import { Deployments } from "../objects/deployment.ts";
+import { Images } from "../objects/image.ts";
 import type { ApiObject } from "../objects/meta.ts";
 import { Pipelines } from "../objects/pipeline.ts";
 import { Runs } from "../objects/run.ts";
@@ -26,6 +27,7 @@ export function tasksSelector(object: ApiObject): Selection | undefined {
     return labelled({ [Label.pipeline]: name, [Label.run]: object.status.lastRun });
   }
   if (isKind(Services, object)) return object.spec.selector && labelled(object.spec.selector);
+  if (isKind(Images, { ...object })) return labelled({ [Label.image]: name });
   if (isKind(Deployments, { ...object })) return labelled({ [Label.deployment]: name });
   if (isKind(DaemonSets, { ...object })) return labelled({ [Label.daemonSet]: name });
   return isKind(Tasks, object) ? { namespace, fieldSelector: nameSelector(name) } : undefined;

@@ -5,12 +5,14 @@ import type { Definition } from "./definition.ts";
 import { Deployments } from "./deployment.ts";
 import { Endpoints } from "./endpoints.ts";
 import { Events } from "./event.ts";
+import { Images } from "./image.ts";
 import { Ingresses } from "./ingress.ts";
 import { Leases } from "./lease.ts";
 import { Namespaces } from "./namespace.ts";
 import { Nodes } from "./node.ts";
 import { Pipelines } from "./pipeline.ts";
 import { ClusterRoleBindings, ClusterRoles, RoleBindings, Roles } from "./rbac.ts";
+import { Releases } from "./release.ts";
 import { Runs } from "./run.ts";
 import { Secrets } from "./secret.ts";
 import { ServiceAccounts } from "./service-account.ts";
@@ -33,6 +35,7 @@ export const BUILT_INS: readonly Definition[] = [
   Secrets,
   ConfigMaps,
   Volumes,
+  Images,
   Services,
   Endpoints,
   Ingresses,
@@ -43,6 +46,7 @@ export const BUILT_INS: readonly Definition[] = [
   DaemonSets,
   Pipelines,
   Runs,
+  Releases,
 ];
 
 export function builtIn(apiVersion: unknown, kind: unknown): Definition | undefined {

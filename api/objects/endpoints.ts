@@ -1,5 +1,5 @@
 import { port } from "../schema/scalars.ts";
-import { type Infer, array, map, object, string } from "../schema/schema.ts";
+import { array, boolean, type Infer, map, object, string } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { VIEWABLE } from "./grants.ts";
 import { protocolSchema } from "./task/container.ts";
@@ -10,6 +10,7 @@ const addressSchema = object(
     ip: string("The task's address.", { format: "ipv4" }),
     hostname: string("The task's host name."),
     nodeName: string("The task's node."),
+    notReady: boolean("Set for a task that is listed only because the Service has no ready one."),
     targetRef: map("The task's kind, namespace, name and uid.", string("")),
   },
   ["ip"],

@@ -12,7 +12,7 @@ import {
 } from "../schema/schema.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { EDITABLE } from "./grants.ts";
-import type { Service, ServicePort } from "./service.ts";
+import { listsNoPorts, type Service, type ServicePort } from "./service.ts";
 
 export const DEFAULT_PATH = "/";
 
@@ -119,11 +119,14 @@ export const Ingresses = define(
 export type Ingress = TypeOf<typeof Ingresses>;
 export type Backend = Infer<typeof backendSchema>;
 
-/** The port of its Service that a backend means. */
+/** The port of its Service that a backend means. A headless Service that lists none has them all. */
 export function portOf(
   { service: { port: wanted } }: Backend,
   service: Service,
 ): ServicePort | undefined {
+  if (listsNoPorts(service)) {
+    return wanted.number === undefined ? undefined : { port: wanted.number };
+  }
   return service.spec.ports?.find(
     (each) =>
       each.protocol !== "UDP" &&

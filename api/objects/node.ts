@@ -1,10 +1,11 @@
 import { problemIf } from "../schema/field-error.ts";
 import { dnsName, LABEL_KEY, LABEL_VALUE, named, port, quantity, time } from "../schema/scalars.ts";
 import {
-  enumOf,
-  boolean,
-  type Infer,
   array,
+  boolean,
+  count,
+  enumOf,
+  type Infer,
   map,
   object,
   string,
@@ -13,10 +14,11 @@ import {
 import { bytes, formatBytes, millicores } from "../schema/units.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { VIEWABLE } from "./grants.ts";
-import { conditionOf, conditionSchema } from "./meta.ts";
+import { conditionOf, conditionSchema, type DraftMetadata } from "./meta.ts";
 import { protocolSchema } from "./task/container.ts";
 import type { Amounts } from "./task/accessors.ts";
 import { taintEffectSchema } from "./task/spec.ts";
+import { Label } from "./well-known.ts";
 
 const taintSchema = object(
   "",
@@ -62,6 +64,9 @@ export const Nodes = define(
         capacity: map("Its cpu, memory, ephemeral-storage and number of tasks.", quantity("")),
         allocatable: map("How much of that tasks may reserve.", quantity("")),
         runtimes: array("The runtimes that work on it now.", enumOf("", ["docker", "process"])),
+        agentLevel: count(
+          "Rises when agents learn what older ones would get wrong. Absent means 1.",
+        ),
         conditions: array("Ready, DockerReady and NetworkReady.", conditionSchema, {
           "x-kubernetes-patch-strategy": "merge",
           "x-kubernetes-patch-merge-key": "type",
@@ -112,6 +117,18 @@ export const Nodes = define(
 export type Node = TypeOf<typeof Nodes>;
 export type ReservedPort = Infer<typeof reservedPortSchema>;
 export type Taint = Infer<typeof taintSchema>;
+
+/** Level 2 has preflights, the cluster's own images, shipped files, shared Volumes and terminals. */
+export const AGENT_LEVEL = 2;
+
+export function hasOldAgent(node: Node): boolean {
+  return (node.status.agentLevel ?? 1) < AGENT_LEVEL;
+}
+
+/** Such as `linux/amd64`. Containers are Linux ones on every system. */
+export function platformOf({ metadata }: { metadata: DraftMetadata }): string {
+  return `linux/${metadata.labels?.[Label.arch] ?? "amd64"}`;
+}
 
 export function isNodeReady(node: Node): boolean {
   return conditionOf(node.status.conditions, "Ready")?.status === "True";

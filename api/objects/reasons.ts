@@ -17,9 +17,11 @@ type SchedulingReason =
   | "Approved"
   | "DependencyNotMet"
   | "HostAccessWithdrawn"
+  | "ImageUnavailable"
   | "Unschedulable"
   | "VolumeMissing"
   | "WaitingForDependency"
+  | "WaitingForImage"
   | "WaitingForPredecessor"
   | "WaitingForTurn";
 
@@ -49,6 +51,7 @@ type TerminationReason =
   | "ArtifactMissing"
   | "ArtifactRefused"
   | "ArtifactUnreadable"
+  | "BuildFailed"
   | "Completed"
   | "DiskLimitExceeded"
   | "Error"
@@ -92,6 +95,9 @@ const refusalSchema = object(
 export const detailsSchema = object("The facts behind the message, for programs.", {
   container: string("The init container that it is about."),
   dependency: string("The dependency that was to fail, and did not."),
+  isDownloading: boolean("Set while a pull is getting data."),
+  image: string("The Image that it waits for."),
+  task: string("The task that holds a rollout up."),
   config: configProblemSchema,
   refusals: array("Why nodes do not fit, commonest first.", refusalSchema),
   remaining: strings("The first few objects that a deletion waits for, each as KIND/NAME."),
@@ -118,6 +124,8 @@ export type NodeFilter =
   | "Ready"
   | "Cordon"
   | "Runtime"
+  | "AgentLevel"
+  | "Platform"
   | "Resources"
   | "Port"
   | "TaskLimit";

@@ -1,4 +1,4 @@
-import { mapValues, getOwn } from "../../system/json.ts";
+import { getOwn, getPath, type JsonObject, mapValues } from "../../system/json.ts";
 import { problemIf } from "../schema/field-error.ts";
 import { DATA_KEY, keyedBy } from "../schema/scalars.ts";
 import { string } from "../schema/schema.ts";
@@ -55,4 +55,11 @@ export type Secret = TypeOf<typeof Secrets>;
 export function secretValue(secret: Secret | undefined, key: string): Buffer | undefined {
   const encoded = getOwn(secret?.data, key);
   return encoded === undefined ? undefined : Buffer.from(encoded, "base64");
+}
+
+/** What a Secret or a ConfigMap holds. */
+export function dataIn(config: object): JsonObject {
+  return Object.fromEntries(
+    ["data", "binaryData"].map((field) => [field, getPath(config, [field])]),
+  );
 }

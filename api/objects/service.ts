@@ -56,6 +56,10 @@ export const Services = define(
         clusterIP: string(
           "Its address, which the server picks. None makes it headless: its name gives the tasks' own addresses.",
         ),
+        allPorts: boolean(
+          "For a headless Service: its name gives one address that never changes, and that leads to a ready task on every port.",
+        ),
+        stableIP: string("With allPorts, that address. The server picks it."),
         externalName: string("For ExternalName: the name that it stands for."),
         publishNotReadyAddresses: boolean("Includes running tasks that are not ready."),
         sessionAffinity: enumOf(
@@ -82,7 +86,10 @@ export const Services = define(
     initialStatus: { loadBalancer: {} },
     columns: [
       { name: "Type", cell: ({ spec }) => spec.type },
-      { name: "Cluster-IP", cell: ({ spec }) => spec.clusterIP ?? spec.externalName },
+      {
+        name: "Cluster-IP",
+        cell: ({ spec }) => spec.stableIP ?? spec.clusterIP ?? spec.externalName,
+      },
       {
         name: "Ports",
         cell: ({ spec }) =>
@@ -113,7 +120,12 @@ export const Services = define(
         },
       };
     },
-    validate: ({ spec: { type, ports = [], clusterIP, externalName } }, old) => [
+    validate: ({ spec: { type, ports = [], clusterIP, externalName, allPorts } }, old) => [
+      ...problemIf(
+        allPorts === true && clusterIP !== "None",
+        ["spec", "allPorts"],
+        "needs clusterIP None",
+      ),
       ...duplicates(
         ports,
         (each) => `${each.port}/${each.protocol}`,
@@ -173,4 +185,8 @@ export function selects({ metadata, spec: { selector = {} } }: Service, task: Ap
     Object.keys(selector).length > 0 &&
     hasLabels(selector, task.metadata.labels)
   );
+}
+
+export function listsNoPorts({ spec }: Service): boolean {
+  return spec.clusterIP === "None" && !spec.ports?.length;
 }

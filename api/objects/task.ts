@@ -5,11 +5,12 @@ import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { expansionOfTask, expansionProblems } from "./expansion.ts";
 import { EDITABLE, READ } from "./grants.ts";
 import { type ApiObject, controllerOf, isDeleting } from "./meta.ts";
+import { hasReason } from "./reasons.ts";
 import { cleanupOf } from "./task/accessors.ts";
 import { hostAccessOf, specProblems, stepOnlyProblems } from "./task/rules.ts";
 import { taskFields } from "./task/spec.ts";
 import { isActive, isFinished, mayMove, type Phase, taskStatusSchema } from "./task/status.ts";
-import { Annotation, Label } from "./well-known.ts";
+import { Annotation, Label, projectLoginName } from "./well-known.ts";
 
 export const Tasks = define(
   {
@@ -169,4 +170,24 @@ export function displayNameOf({ metadata }: Task): string {
     getOwn(metadata.labels, Label.step) ??
     metadata.name
   );
+}
+
+export function hasHealthCheck({ spec, status }: Task): boolean {
+  return spec.readinessProbe !== undefined || status.healthcheckSeconds !== undefined;
+}
+
+/** The name of the Secret with its project's registry logins, which need not exist. */
+export function projectLoginOf({ metadata }: Task): string | undefined {
+  const project = metadata.labels?.[Label.project];
+  return project && projectLoginName(project);
+}
+
+/** Whether it stays with the exact images that it first ran, and reports them. */
+export function keepsImages({ metadata, spec }: Task): boolean {
+  return metadata.labels?.[Label.revision] !== undefined || spec.preflight !== undefined;
+}
+
+/** Whether it has failed for a cause of its own, and not for the loss of its node or its runtime. */
+export function hasFailedForGood(task: Task): boolean {
+  return phaseOf(task) === "Failed" && !hasReason(task.status, "Lost", "NodeLost", "NodeDeleted");
 }

@@ -2,17 +2,21 @@ import { type FieldError, problemIf, withPathPrefix } from "../schema/field-erro
 import { duration, intOrString, time } from "../schema/scalars.ts";
 import {
   array,
+  boolean,
   count,
+  described,
   enumOf,
   type Infer,
   integer,
   map,
+  number,
   object,
   refine,
   string,
 } from "../schema/schema.ts";
 import { annotationsSchema, type ApiObject, conditionSchema, labelsSchema } from "./meta.ts";
 import { detailsSchema } from "./reasons.ts";
+import { pinsSchema } from "./task/images.ts";
 import { specProblems, stepOnlyProblems } from "./task/rules.ts";
 import { taskFields, type TaskSpec } from "./task/spec.ts";
 
@@ -22,6 +26,8 @@ const {
   frozenConfig: _frozenConfig,
   workspace: _workspace,
   approval: _approval,
+  preflight: _preflight,
+  imageJob: _imageJob,
   ...templateFields
 } = taskFields;
 
@@ -79,7 +85,9 @@ const revisionSchema = object(
     hash: string("Names it in the label orchctl.dev/revision."),
     template: templateSchema,
     frozenConfig: map("The copies of its Secrets and ConfigMaps.", string("")),
+    images: described("The exact images that its first task ran, and so all of them.", pinsSchema),
     cause: string("What made it."),
+    isReturn: boolean("Set if it was returned to, so that its tasks wait for no one-shot."),
     outcome: enumOf("Absent while it has neither.", ["Succeeded", "Failed"]),
     createdAt: time("When it was first rolled out."),
   },
@@ -89,6 +97,7 @@ const revisionSchema = object(
 export type Revision = Infer<typeof revisionSchema>;
 
 export const DEFAULT_PROGRESS_DEADLINE = "10m";
+export const DEFAULT_MIN_UPTIME_SECONDS = 1;
 
 export const rolloutSpecFields = {
   template: templateSchema,
@@ -96,6 +105,11 @@ export const rolloutSpecFields = {
     `How long a rollout may go without progress before it is rolled back. Defaults to ${DEFAULT_PROGRESS_DEADLINE}.`,
     1,
   ),
+  minUptimeSeconds: number(
+    `How long a new task with no health check must stay up before it counts. Defaults to ${DEFAULT_MIN_UPTIME_SECONDS}. If set, Services also prefer older tasks until then.`,
+    { minimum: 0 },
+  ),
+  imageHealthcheck: boolean("Sets imageHealthcheck on its new tasks. Changing it replaces none."),
 };
 
 export const rolloutStatusFields = {
@@ -128,7 +142,11 @@ export const rolloutStatusFields = {
     string(""),
   ),
   observedUndo: string("The last undo request that was acted on."),
-  conditions: array("Available and Progressing.", conditionSchema),
+  observedRelease: string("The Release whose change this status is about."),
+  conditions: array(
+    "Available, Progressing and, if a writer forces it, StopsFirst.",
+    conditionSchema,
+  ),
   observedGeneration: integer("The generation that this status is about."),
 };
 

@@ -19,7 +19,12 @@ export const Volumes = define(
     namespaced: true,
     description: "A folder on one node that outlives tasks. Its data goes only when it is deleted.",
     fields: {
-      spec: object("What it needs.", volumeFields),
+      spec: object("What it needs.", {
+        ...volumeFields,
+        shared: boolean(
+          "An old and a new task may write it at once, so it does not make rollouts stop first.",
+        ),
+      }),
       status: object("Where it is.", {
         nodeName: string("The node that holds it, from its first use."),
         reason: string("EraseFailed, if its node cannot erase it."),

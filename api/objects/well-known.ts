@@ -10,6 +10,10 @@ export const Label = {
   applySet: "orchctl.dev/apply-set",
   project: "orchctl.dev/project",
   service: "orchctl.dev/service",
+  /** On a preflight task: the name of the workload or Release that it checks for. */
+  preflight: "orchctl.dev/preflight",
+  /** On an Image, the name in its reference. On a task that builds or stores one, the Image. */
+  image: "orchctl.dev/image",
   hostAccess: "orchctl.dev/host-access",
   hostname: "kubernetes.io/hostname",
   os: "kubernetes.io/os",
@@ -47,6 +51,22 @@ export const Annotation = {
   mayServe: "orchctl.dev/may-serve",
   /** On a workspace's Volume: the runtimes that its node must have, separated by commas. */
   runtimes: "orchctl.dev/runtimes",
+  /** On a Task: the node that the scheduler tries first. */
+  preferNode: "orchctl.dev/prefer-node",
+  /** On a workload's Task: it has yet to stay up for `minUptimeSeconds`, so Services prefer others. */
+  unproved: "orchctl.dev/unproved",
+  /** On a Deployment or DaemonSet: changes to its template and config wait. */
+  paused: "orchctl.dev/paused",
+  /** On a workload: the Release that is rolling it out, which alone decides whether to go back. */
+  release: "orchctl.dev/release",
+  /** On a Task in a Release: it runs after the rollout, and its failure undoes the Release. */
+  verify: "orchctl.dev/verify",
+  /** On a Service: while none of its tasks answers, the Ingress holds a request for up to 30 s. */
+  holdRequests: "orchctl.dev/hold-requests",
+  /** On a Secret: keys, separated by commas, whose values are ordinary words and are not masked. */
+  unmasked: "orchctl.dev/unmasked",
+  /** On an Image: it is kept though nothing names it, until a later one of its name is too. */
+  keep: "orchctl.dev/keep",
   /** On a Node: a digest of the secret that only its agent has. */
   identity: "orchctl.dev/identity",
 } as const;
@@ -63,3 +83,8 @@ export const SERVER_NAME = "orchctl.internal";
 
 /** The UDP port of the tunnels between nodes. */
 export const VXLAN_PORT = 8473;
+
+/** The Secret whose registry logins a project's tasks use, if it exists. */
+export function projectLoginName(project: string): string {
+  return `${project}-registry-login`;
+}

@@ -68,6 +68,9 @@ export const MediaType = {
 /** `LEASE TRANSITIONS`. The write is refused once that Lease has been taken again. */
 export const LEADER_HEADER = "orchctl-leader";
 
+/** `NAMESPACE/NAME` of a Release. An administrator's request then has only the rights of its maker. */
+export const AS_MAKER_HEADER = "orchctl-as-maker-of";
+
 /** A quiet watch gets a bookmark this often, so that a dead one can be told from it. */
 export const BOOKMARK_INTERVAL_MS = 5000;
 

@@ -24,8 +24,20 @@ export type NodeCall =
       tty: boolean;
     }
   | { call: "portforward"; uid: string; ports: number[] }
+  /** Answered once the node routes by objects that are at least this new. */
+  | { call: "routes"; versions: RouteVersions }
   | { call: "tasks" }
   | { call: "stats" };
+
+/** The latest resource version among a namespace's objects of each kind. */
+export interface RouteVersions {
+  services: number;
+  endpoints: number;
+  ingresses: number;
+}
+
+/** A GET with `?namespace=` is answered once that namespace's ready tasks can be reached. */
+export const ROUTED_PATH = "/routed";
 
 /** What a node is using now. It is never stored. */
 export interface Usage {

@@ -3,13 +3,13 @@ import http2, {
   type IncomingHttpHeaders,
   type ServerHttp2Stream,
 } from "node:http2";
-import { type Duplex, finished } from "node:stream";
+import type { Duplex } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { type Bytes, collect } from "../../system/bytes.ts";
 import { messageOf } from "../../system/errors.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { onAbort, scoped } from "../../system/lifetime.ts";
-import { duplexPair } from "../../system/streams.ts";
+import { insulated } from "../../system/streams.ts";
 import { ApiError, parseStatus, toStatus } from "./status.ts";
 
 // Many streams over one connection, whichever side dialled it. HTTP/2 supplies the framing and a
@@ -25,16 +25,6 @@ export type Answer<Call> = (
 
 export function sending(source: Bytes): (stream: Duplex) => Promise<void> {
   return (stream) => pipeline(source, stream);
-}
-
-/** HTTP/2 would take over a socket's native handle, and miss the bytes already read from it. */
-function insulated(socket: Duplex): Duplex {
-  const [inner, outer] = duplexPair();
-  // The session must never see an end, only a close: Node crashes if it writes while half closed.
-  socket.pipe(outer, { end: false }).pipe(socket);
-  finished(socket, { writable: false }, () => outer.destroy());
-  finished(outer, () => socket.destroy());
-  return inner;
 }
 
 /** The side that makes calls. */

@@ -40,6 +40,9 @@ const {
   variables: _variables,
   workspace: _workspace,
   frozenConfig: _frozenConfig,
+  pinnedImages: _pinnedImages,
+  preflight: _preflight,
+  imageJob: _imageJob,
   ...stepFields
 } = taskFields;
 const { dependsOn: _dependsOn, ...defaultFields } = stepFields;

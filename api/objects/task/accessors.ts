@@ -1,24 +1,35 @@
 import { getOwn } from "../../../system/json.ts";
 import { bytes, millicores } from "../../schema/units.ts";
 import { type Container, DEFAULT_PROTOCOL, type Port } from "./container.ts";
+import { clusterImageOf } from "./images.ts";
 import { type DataSource, type Reference, referencesIn } from "./references.ts";
 import { type Dependency, TASK_DEFAULTS, type TaskSpec } from "./spec.ts";
 
 // What a Task's spec means once its defaults are applied.
 
-export type RuntimeName = "docker" | "process";
+export type RuntimeName = "docker" | "process" | "builder";
 
 export function runtimeOf(spec: TaskSpec): RuntimeName {
+  if (spec.imageJob !== undefined) return "builder";
   return spec.image === undefined ? "process" : "docker";
 }
 
 /** An approval with nothing to run. */
 export function isGate(spec: TaskSpec): boolean {
-  return spec.image === undefined && spec.command === undefined;
+  return runtimeOf(spec) === "process" && spec.command === undefined;
 }
 
 export function containersOf(spec: TaskSpec): Container[] {
   return [spec, ...(spec.initContainers ?? []), ...(spec.sidecars ?? [])];
+}
+
+export function imagesOf(spec: TaskSpec): string[] {
+  return Array.from(new Set(containersOf(spec).flatMap(({ image }) => image ?? [])));
+}
+
+/** The names of the Image objects that it runs. */
+export function clusterImagesOf(spec: TaskSpec): string[] {
+  return imagesOf(spec).flatMap((image) => clusterImageOf(image) ?? []);
 }
 
 export function portsOf(spec: TaskSpec): Port[] {
@@ -148,4 +159,12 @@ export function backoffOf(spec: TaskSpec): Required<NonNullable<TaskSpec["backof
 
 export function cleanupOf(spec: TaskSpec): boolean | string {
   return spec.cleanup ?? TASK_DEFAULTS.cleanup;
+}
+
+/** The spec without its waits for tasks to complete, which have been met once already or by other means. */
+export function withoutOneShots<Spec extends TaskSpec>(spec: Spec): Spec {
+  const dependsOn = spec.dependsOn?.filter(
+    (entry) => typeof entry !== "string" && conditionOfDependency(entry) !== "Success",
+  );
+  return { ...spec, dependsOn: dependsOn?.length ? dependsOn : undefined };
 }

@@ -4,6 +4,8 @@
 import { getOwn, unsafeCast } from "../../../system/json.ts";
 import type { Path } from "../../schema/field-error.ts";
 import type { Container } from "./container.ts";
+import { clusterImageOf } from "./images.ts";
+import type { Probe } from "./probe.ts";
 import type { TaskSpec } from "./spec.ts";
 import type { TaskVolume } from "./volumes.ts";
 
@@ -16,6 +18,8 @@ interface Implied {
   ownSandbox?: true;
   /** It decides which nodes the task fits on. */
   placement?: true;
+  /** An agent of level 1 would ignore it, and run the task wrongly. */
+  newAgent?: true;
 }
 
 export interface Implication extends Implied {
@@ -50,11 +54,12 @@ const VOLUME: Table<TaskVolume> = {
   hostPath: { hostAccess: "mounts the host's files" },
   configMap: NOTHING,
   secret: NOTHING,
-  volume: { placement: true },
+  volume: fields({ name: NOTHING, shared: { newAgent: true } }, { placement: true }),
+  files: { newAgent: true },
 };
 
 const CONTAINER: Table<Container> = {
-  image: NOTHING,
+  image: when((image) => clusterImageOf(image) !== undefined, { placement: true, newAgent: true }),
   command: NOTHING,
   args: NOTHING,
   expandArgs: NOTHING,
@@ -80,6 +85,8 @@ const TASK: Table<TaskSpec> = {
   ...CONTAINER,
   variables: NOTHING,
   imagePullSecrets: { needsImage: true },
+  stdin: { needsImage: true, newAgent: true },
+  tty: { needsImage: true, newAgent: true },
   publishAllPorts: { needsImage: true, ownSandbox: true },
   hostNetwork: { hostAccess: "uses the host's network", ownSandbox: true, placement: true },
   hostname: { needsImage: true, ownSandbox: true },
@@ -93,10 +100,11 @@ const TASK: Table<TaskSpec> = {
   retries: NOTHING,
   backoff: NOTHING,
   timeout: NOTHING,
-  startupProbe: { ownSandbox: true },
-  readinessProbe: { ownSandbox: true },
-  livenessProbe: { ownSandbox: true },
-  lifecycle: NOTHING,
+  startupProbe: probe,
+  readinessProbe: probe,
+  imageHealthcheck: { needsImage: true, ownSandbox: true },
+  livenessProbe: probe,
+  lifecycle: when(({ preStop }) => preStop?.exec?.expand === true, { newAgent: true }),
   drainSeconds: NOTHING,
   terminationGracePeriodSeconds: NOTHING,
   cleanup: when((cleanup) => cleanup !== true, { ownSandbox: true }),
@@ -117,6 +125,20 @@ const TASK: Table<TaskSpec> = {
   fetch: NOTHING,
   injectApiToken: { ownSandbox: true },
   frozenConfig: NOTHING,
+  pinnedImages: NOTHING,
+  preflight: { placement: true },
+  imageJob: (job, path) => [
+    { newAgent: true, path, value: job },
+    ...(job.build?.hostAccess
+      ? [
+          {
+            hostAccess: "fetches URLs from the host's network",
+            path: [...path, "build", "hostAccess"],
+            value: true,
+          },
+        ]
+      : []),
+  ],
 };
 
 /** Every part of a spec that implies `what`. */
@@ -156,4 +178,8 @@ function items<Fields extends object>(table: Table<NoInfer<Fields>>, own: Implie
 
 function when<Value>(holds: (value: Value) => boolean, implied: Implied): Rule<Value> {
   return (value, path) => (holds(value) ? [{ ...implied, path, value }] : []);
+}
+
+function probe(value: Probe, path: Path): Implication[] {
+  return [{ ownSandbox: true, newAgent: value.exec?.expand || undefined, path, value }];
 }

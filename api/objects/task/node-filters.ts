@@ -57,7 +57,7 @@ export function taintRefusal(spec: TaskSpec, node: Node): string | undefined {
 
 /** Why a node cannot run this kind of task just now. */
 export function missingRuntime(spec: TaskSpec, node: Node): string | undefined {
-  const runtime = runtimeOf(spec);
+  const runtime = runtimeOf(spec) === "process" ? "process" : "docker";
   if (node.status.runtimes?.includes(runtime)) return undefined;
   if (runtime === "process") {
     return "without the process runtime (start the agent with --runtimes docker,process)";

@@ -1,15 +1,16 @@
 import { problemIf } from "../../schema/field-error.ts";
 import { argument, exactlyOne, portOrName } from "../../schema/scalars.ts";
 import {
-  refine,
+  array,
+  boolean,
   enumOf,
-  union,
   type Infer,
   integer,
-  array,
   number,
   object,
+  refine,
   string,
+  union,
 } from "../../schema/schema.ts";
 
 export const PROBE_DEFAULTS = {
@@ -37,7 +38,10 @@ const probePort = portOrName("A port's number, or the name of one of the task's 
 
 export const execSchema = object(
   "Runs a command in the task. Exit code 0 passes.",
-  { command: commandSchema },
+  {
+    command: commandSchema,
+    expand: boolean("Replace $(NAME) in it with the task's variables, as expandArgs does."),
+  },
   ["command"],
 );
 

@@ -43,6 +43,12 @@ export function specProblems(spec: TaskSpec): FieldError[] {
       ["publishAllPorts"],
       "has no meaning with hostNetwork",
     ),
+    ...problemIf(
+      spec.imageJob !== undefined &&
+        (spec.image ?? spec.command ?? spec.initContainers ?? spec.sidecars) !== undefined,
+      ["imageJob"],
+      "runs no image, command or other container",
+    ),
     ...probeProblems(spec),
     ...dependenciesOf(spec).flatMap(({ kind, when = "Ready" }, i) =>
       problemIf(

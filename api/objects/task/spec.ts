@@ -32,6 +32,7 @@ import {
 } from "../../schema/schema.ts";
 import { auxContainerSchema, containerFields } from "./container.ts";
 import { variablesSchema } from "./env.ts";
+import { imageJobSchema, pinsSchema } from "./images.ts";
 import { execSchema, httpGetSchema, probeSchema } from "./probe.ts";
 import { taskVolumeSchema } from "./volumes.ts";
 
@@ -116,6 +117,8 @@ export const taskFields = {
     "Secrets of type kubernetes.io/dockerconfigjson with registry logins.",
     union("", named(""), object("", { name: named("The Secret.") }, ["name"])),
   ),
+  stdin: boolean("Keeps its standard input open, for `orchctl run -i`."),
+  tty: boolean("Gives it a terminal."),
   publishAllPorts: boolean("Publishes every exposed port on a free port of the node."),
   hostNetwork: boolean("Uses the node's own network. Needs host access."),
   hostname: named(
@@ -167,6 +170,7 @@ export const taskFields = {
     probeSchema,
   ),
   readinessProbe: described("Decides whether the task is ready.", probeSchema),
+  imageHealthcheck: boolean("Without a readinessProbe, the image's HEALTHCHECK decides readiness."),
   livenessProbe: described("Fails the attempt when it fails.", probeSchema),
   lifecycle: object("Hooks.", {
     preStop: refine(
@@ -255,6 +259,15 @@ export const taskFields = {
     "Copies to read instead of the named Secrets and ConfigMaps. Deployments and DaemonSets set this.",
     named(""),
   ),
+  pinnedImages: described(
+    "Runs these exact images, wherever their tags have moved. Rollouts and Releases set this.",
+    pinsSchema,
+  ),
+  preflight: object(
+    "Only finds out whether it could start: it is placed, resolves its config, pulls its images, and completes.",
+    { replaces: array("Tasks whose room it may count on.", named("")) },
+  ),
+  imageJob: imageJobSchema,
 };
 
 export type TaskSpec = ObjectOf<typeof taskFields>;

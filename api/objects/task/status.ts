@@ -3,6 +3,7 @@ import {
   array,
   boolean,
   count,
+  described,
   enumOf,
   type Infer,
   integer,
@@ -14,6 +15,7 @@ import {
 import { conditionSchema } from "../meta.ts";
 import { detailsSchema } from "../reasons.ts";
 import { protocolSchema } from "./container.ts";
+import { pinsSchema } from "./images.ts";
 
 const PHASES = [
   "Pending",
@@ -118,6 +120,10 @@ export const taskStatusSchema = object(
     finishedAt: time("When it finished."),
     nextAttemptAt: time("When the back-off ends."),
     containerID: string("The latest attempt's container."),
+    images: described("For a task of a rollout, the exact images that it runs.", pinsSchema),
+    healthcheckSeconds: count(
+      "If its image's HEALTHCHECK decides its readiness, how long that gives it to pass.",
+    ),
     address: string("The IP address that it listens on."),
     ports: array("Its published ports.", publishedPortSchema),
     outputs: map("What it wrote to $ORCH_OUTPUT.", string("")),

@@ -8,8 +8,9 @@ import {
   quantity,
   relativePath,
 } from "../../schema/scalars.ts";
-import { refine, enumOf, type Infer, array, object } from "../../schema/schema.ts";
+import { array, boolean, enumOf, type Infer, object, refine } from "../../schema/schema.ts";
 import { optionalSource } from "./env.ts";
+import { digestSchema } from "./images.ts";
 
 export const DEFAULT_FILE_MODE = 0o644;
 
@@ -70,13 +71,29 @@ export const taskVolumeSchema = refine(
       ),
       volume: object(
         "A Volume, which outlives the task and keeps it on one node.",
-        { name: named("The Volume.") },
+        {
+          name: named("The Volume."),
+          shared: boolean("Rollouts set this from the Volume's own `shared`."),
+        },
         ["name"],
+      ),
+      files: object(
+        "A file or folder that was uploaded to the namespace, read-only. `orchctl deploy` makes these of binds.",
+        {
+          content: array("The digests of the pieces of a tar archive.", digestSchema, {
+            minItems: 1,
+          }),
+        },
+        ["content"],
       ),
     },
     ["name"],
   ),
-  (volume) => exactlyOne(volume, ["emptyDir", "hostPath", "configMap", "secret", "volume"]),
+  (volume) =>
+    exactlyOne(volume, ["emptyDir", "hostPath", "configMap", "secret", "volume", "files"]),
 );
 
 export type TaskVolume = Infer<typeof taskVolumeSchema>;
+
+/** What the one root entry of a `files` archive is called. */
+export const SHIPPED_ROOT = "files";

@@ -20,7 +20,9 @@ export interface Storage {
 const NOT_DATA = /^\/(dev|proc|sys)(\/|$)|\.sock$|^\/etc\/(localtime|timezone)$/;
 
 function storageOf({ volume, hostPath }: TaskVolume): Storage | undefined {
-  if (volume !== undefined) return { type: "volume", path: volume.name };
+  if (volume !== undefined) {
+    return volume.shared ? undefined : { type: "volume", path: volume.name };
+  }
   if (hostPath === undefined || hostPath.type === "Socket" || hostPath.type === "CharDevice") {
     return undefined;
   }

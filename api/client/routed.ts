@@ -1,0 +1,16 @@
+import { ROUTED_PATH } from "../wire/node-calls.ts";
+import { ignoreErrors } from "../wire/status.ts";
+import { Client } from "./client.ts";
+
+/** Resolves once the namespace's ready tasks can be reached through their Services, as far as the server can tell. */
+export async function awaitRouted(
+  client: Client,
+  namespace: string | undefined,
+  signal: AbortSignal,
+): Promise<void> {
+  // A server of an earlier release has no such route.
+  await ignoreErrors(
+    ["NotFound", "Forbidden"],
+    client.request({ method: "GET", path: ROUTED_PATH, query: { namespace }, signal }),
+  );
+}
