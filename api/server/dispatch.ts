@@ -2,21 +2,26 @@ import { bytesOf } from "../../system/bytes.ts";
 import { timestamp } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
 import { getPath, getOwn } from "../../system/json.ts";
-import { OUR_API } from "../objects/definition.ts";
+import { type Kind, OUR_API } from "../objects/definition.ts";
+import { CONTENT } from "../objects/image.ts";
+import { refOf } from "../objects/meta.ts";
+import { Releases } from "../objects/release.ts";
 import { CompactedError, FullError, UnavailableError } from "../store/store.ts";
-import { LEADER_HEADER } from "../wire/messages.ts";
-import { JOIN_PATH } from "../wire/node-calls.ts";
+import { AS_MAKER_HEADER, LEADER_HEADER } from "../wire/messages.ts";
+import { JOIN_PATH, ROUTED_PATH } from "../wire/node-calls.ts";
 import { ApiError } from "../wire/status.ts";
 import type { AuditLog } from "./access/audit.ts";
 import { allows } from "./access/authorize.ts";
 import { OpenCalls } from "./access/open-calls.ts";
 import { assertCredentialIntact, identify } from "./access/tokens.ts";
-import type { User } from "./access/user.ts";
+import { isSuperuser, type User } from "./access/user.ts";
 import { type Call, json, type Reply } from "./call.ts";
 import { PEER_PATH } from "./nodes/peers.ts";
 import type { Authorized, Server } from "./request.ts";
+import { content } from "./routes/content.ts";
 import { issueJoinToken, join, reviewAccess } from "./routes/credentials.ts";
 import { discover, VERSION_INFO } from "./routes/discovery.ts";
+import { routed } from "./routes/routed.ts";
 import { routesOf } from "./routes/table.ts";
 import { webhook } from "./routes/triggers.ts";
 import { lostWritesError } from "./storage/lost-writes.ts";
@@ -37,6 +42,7 @@ const PLAIN: Record<string, Plain> = {
     type: "application/gzip",
     content: await (await import("./storage/backup.ts")).backUp(server),
   }),
+  [`GET ${ROUTED_PATH}`]: routed,
   [`POST ${JOIN_PATH}`]: join,
   "POST /join-tokens": issueJoinToken,
   [`GET ${PEER_PATH}`]: async ({ server, call }) => ({
@@ -112,7 +118,7 @@ export class Dispatcher {
       return webhook(server, call, { namespace, name: name.join("/") });
     }
 
-    const user = seen.user ?? (await this.#authenticate(call));
+    const user = await this.#actingAs(call, seen.user ?? (await this.#authenticate(call)));
     seen.user = user;
     call.onAuthenticated?.();
     this.#checkStore(call, user);
@@ -148,6 +154,19 @@ export class Dispatcher {
       "Unauthorized",
       "the credential is unknown to this cluster, has expired, or has been revoked",
     );
+  }
+
+  async #actingAs(call: Call, user: User): Promise<User> {
+    const key = call.header(AS_MAKER_HEADER);
+    if (key === undefined) return user;
+    if (!isSuperuser(user)) {
+      throw new ApiError("Forbidden", `"${user.name}" may not act for a Release`);
+    }
+    const maker = await this.#evenAfterSync(
+      () => this.#server.cache.get(Releases, refOf(key))?.spec.maker,
+    );
+    if (maker === undefined) throw new ApiError("Forbidden", `release ${key} has been deleted`);
+    return maker;
   }
 
   #checkStore(call: Call, user: User): void {
@@ -201,22 +220,17 @@ export class Dispatcher {
 }
 
 async function route(authorized: Authorized, target: Target): Promise<Reply> {
-  const { apiVersion, resource, subresource = "", namespace, name, verb, rest } = target;
+  const { apiVersion, resource, subresource = "", namespace, name, verb } = target;
   // `kubectl describe node` gives up on any other answer.
   if (apiVersion === "v1" && resource === "pods") {
     throw new ApiError("Forbidden", "orchctl has no Pods: what runs is a Task");
   }
+  if (apiVersion === CONTENT.apiVersion && resource === CONTENT.plural && subresource === "") {
+    return content(authorized, target);
+  }
   const definition = await authorized.server.catalog.find(target);
   const handlers = definition && getOwn(routesOf(definition), subresource);
-  const misplaced = definition?.namespaced
-    ? namespace === undefined && !["list", "watch", "create"].includes(verb)
-    : namespace !== undefined;
-  if (
-    definition === undefined ||
-    handlers === undefined ||
-    misplaced ||
-    (rest.length > 0 && !["proxy", "objects", "artifacts"].includes(subresource))
-  ) {
+  if (definition === undefined || handlers === undefined || !isValidPath(definition, target)) {
     throw new ApiError("NotFound", "the server could not find the requested resource");
   }
   const handler = getOwn(handlers, verb);
@@ -224,6 +238,12 @@ async function route(authorized: Authorized, target: Target): Promise<Reply> {
     throw new ApiError("MethodNotAllowed", `it is not possible to ${describeAction(target)}`);
   }
   return handler({ ...authorized, target, definition, ref: { namespace, name: name ?? "" } });
+}
+
+function isValidPath(kind: Kind, { namespace, verb, subresource = "", rest }: Target): boolean {
+  if (rest.length > 0 && !["proxy", "objects", "artifacts"].includes(subresource)) return false;
+  if (!kind.namespaced) return namespace === undefined;
+  return namespace !== undefined || ["list", "watch", "create"].includes(verb);
 }
 
 async function describe(server: Server, call: Call, path: string): Promise<Reply> {

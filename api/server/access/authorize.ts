@@ -1,17 +1,18 @@
 // Who a caller is, what it may do, and the audit log of what it did.
 
-import { JOIN_PATH } from "../../wire/node-calls.ts";
+import { JOIN_PATH, ROUTED_PATH } from "../../wire/node-calls.ts";
 import type { WatchCache } from "../storage/watch-cache.ts";
 import type { Action } from "../target.ts";
 import { nodeMay } from "./node-rules.ts";
 import { rolesAllow, routeOf } from "./roles.ts";
 import { runMay } from "./run-rules.ts";
-import { Group, isMaster, type User } from "./user.ts";
+import { Group, isSuperuser, type User } from "./user.ts";
 
 export function allows(cache: WatchCache, user: User, action: Action): boolean {
-  if (isMaster(user)) return true;
+  if (isSuperuser(user)) return true;
   if (user.groups.includes(Group.joiners)) return action.path === JOIN_PATH;
-  if (isOpenToAll(action)) return true;
+  // The second checks the caller's right to the namespace that it asks about.
+  if (isOpenToAll(action) || action.path === ROUTED_PATH) return true;
   if (user.node !== undefined) return nodeMay(cache, user.node, action);
   if (user.run !== undefined) return runMay(cache, user.run, action);
   // The node's own API goes on to check the caller's right to each task that it touches.

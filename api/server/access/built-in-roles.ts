@@ -1,6 +1,7 @@
 import { BUILT_INS } from "../../objects/built-ins.ts";
 import { groupOf, OUR_API } from "../../objects/definition.ts";
 import { type Grant, READ } from "../../objects/grants.ts";
+import { CONTENT } from "../../objects/image.ts";
 import type { PolicyRule } from "../../objects/rbac.ts";
 
 /** The rules that the kinds' definitions grant to any of `roles`. */
@@ -18,8 +19,9 @@ function rulesFor(...roles: Grant["role"][]): PolicyRule[] {
       add(verbs, groupOf(apiVersion), subresource ? `${plural}/${subresource}` : plural);
     }
   }
-  // These are kept in memory, so they have no definition.
+  // These are not objects, so they have no definition.
   add(READ, groupOf(OUR_API), "heartbeats");
+  if (roles.includes("edit")) add(["get", "create", "update"], groupOf(OUR_API), CONTENT.plural);
   return Array.from(rules.values());
 }
 

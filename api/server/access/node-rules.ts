@@ -1,9 +1,16 @@
 import { getOwn } from "../../../system/json.ts";
 import { Events } from "../../objects/event.ts";
+import { Images } from "../../objects/image.ts";
 import { Ingresses } from "../../objects/ingress.ts";
-import { siblingName, type Task, Tasks } from "../../objects/task.ts";
-import { dataOf, pullSecretsOf, storedNameOf } from "../../objects/task/accessors.ts";
+import { projectLoginOf, siblingName, type Task, Tasks } from "../../objects/task.ts";
+import {
+  clusterImagesOf,
+  dataOf,
+  pullSecretsOf,
+  storedNameOf,
+} from "../../objects/task/accessors.ts";
 import type { DataSource } from "../../objects/task/references.ts";
+import { isActive } from "../../objects/task/status.ts";
 import { Volumes } from "../../objects/volume.ts";
 import { DEFAULT_NAMESPACE } from "../../objects/well-known.ts";
 import { pinnedValue } from "../../wire/selectors.ts";
@@ -49,6 +56,8 @@ const RULES: Record<string, Record<string, Test>> = {
   "orchctl.dev/tasks/token": { "*": isOwnTask },
   "orchctl.dev/tasks/log": { update: (request) => isOwnTask(request) || hasRunHere(request) },
   "orchctl.dev/tasks/artifacts": { update: isOwnTask, get: isFetchedByOwnTask },
+  "orchctl.dev/images": { get: (request) => ownImages(request).includes(request.name) },
+  "orchctl.dev/content": { get: isContentOfOwnTask, create: storesImage, update: storesImage },
   "orchctl.dev/volumes": LIST_OWN,
   "orchctl.dev/volumes/status": { "*": isOwnVolume },
 };
@@ -102,7 +111,35 @@ function isUsedByOwnTask(request: NodeRequest, source: DataSource): boolean {
 }
 
 function isOwnPullSecret(request: NodeRequest): boolean {
-  return ownTasks(request).some(({ spec }) => pullSecretsOf(spec).includes(request.name));
+  return ownTasks(request).some(
+    (task) =>
+      pullSecretsOf(task.spec).includes(request.name) || projectLoginOf(task) === request.name,
+  );
+}
+
+function ownImages(request: NodeRequest): string[] {
+  return ownTasks(request).flatMap(({ spec }) => clusterImagesOf(spec));
+}
+
+function isContentOfOwnTask(request: NodeRequest): boolean {
+  const { cache, namespace, name: digest } = request;
+  const layers = ownImages(request)
+    .flatMap((name) => cache.get(Images, { namespace, name })?.status.variants ?? [])
+    .flatMap(({ content }) => (content ? [content.config, ...content.layers] : []));
+  return (
+    layers.some((layer) => layer.digest === digest) ||
+    ownTasks(request).some(
+      ({ spec }) =>
+        spec.imageJob?.build?.context.includes(digest) ||
+        spec.volumes?.some(({ files }) => files?.content.includes(digest)),
+    )
+  );
+}
+
+function storesImage(request: NodeRequest): boolean {
+  return ownTasks(request).some(
+    ({ spec, status }) => spec.imageJob !== undefined && isActive(status.phase),
+  );
 }
 
 function isCertificate({ cache, namespace, name }: NodeRequest): boolean {

@@ -9,7 +9,7 @@ import {
 import { serviceAccountUser } from "../../objects/service-account.ts";
 import type { WatchCache } from "../storage/watch-cache.ts";
 import type { Action } from "../target.ts";
-import { isMaster, type User } from "./user.ts";
+import { isSuperuser, type User } from "./user.ts";
 
 export function rulesOfRole(
   cache: WatchCache,
@@ -105,7 +105,7 @@ export function rightLacked(
   rules: readonly PolicyRule[],
   namespace: string | undefined,
 ): Action | undefined {
-  if (isMaster(user)) return undefined;
+  if (isSuperuser(user)) return undefined;
   const held = rulesOf(cache, user, namespace);
   let checked = 0;
   for (const rule of rules) {

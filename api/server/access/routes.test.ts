@@ -125,6 +125,8 @@ describe("every route", () => {
       "events",
       "serviceaccounts",
       "ingresses",
+      "images",
+      "releases",
     ];
     const reads = readable.flatMap((plural) =>
       ["get", "list", "watch"].map((verb) => `${verb} ${plural}`),

@@ -25,6 +25,6 @@ export function nodeUser(node: string): User {
   return { name: `system:node:${node}`, groups: [Group.nodes], node };
 }
 
-export function isMaster(user: User): boolean {
+export function isSuperuser(user: User): boolean {
   return user.groups.includes(Group.masters);
 }

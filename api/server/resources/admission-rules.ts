@@ -2,6 +2,7 @@ import { sameJson } from "../../../system/json.ts";
 import { CustomResourceDefinitions } from "../../objects/crd.ts";
 import { describeCycle, findCycle } from "../../objects/cycles.ts";
 import type { Kind, KindEntry } from "../../objects/definition.ts";
+import { Images } from "../../objects/image.ts";
 import { type ApiObject, controllerOf, refInNamespace } from "../../objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
 import { Nodes } from "../../objects/node.ts";
@@ -13,17 +14,19 @@ import {
   RoleBindings,
   Roles,
 } from "../../objects/rbac.ts";
+import { Releases } from "../../objects/release.ts";
 import { Services } from "../../objects/service.ts";
 import { type Task, Tasks } from "../../objects/task.ts";
 import { dependenciesOf, namesIn } from "../../objects/task/accessors.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { Annotation } from "../../objects/well-known.ts";
-import type { FieldError } from "../../schema/field-error.ts";
+import { type FieldError, problemIf } from "../../schema/field-error.ts";
 import { ApiError } from "../../wire/status.ts";
 import { allows } from "../access/authorize.ts";
 import { rightLacked, rulesOfRole } from "../access/roles.ts";
-import { isMaster } from "../access/user.ts";
+import { isSuperuser } from "../access/user.ts";
 import type { Core } from "../core.ts";
+import { missingContent } from "../storage/content.ts";
 import { describeAction } from "../target.ts";
 import { withAddress, withNodePorts, withSubnet } from "./allocation.ts";
 import { establish } from "./establish.ts";
@@ -71,6 +74,26 @@ export const ADMISSION_RULES: KindEntry<AdmissionRules>[] = [
   rulesFor(Services, {
     admit: (core, { object, old }) => withAddress(core, withNodePorts(core, object, old), old),
   }),
+  rulesFor(Images, {
+    admit: async (core, { object, writer }) => {
+      const missing = writer.dryRun
+        ? []
+        : await missingContent(core, object.metadata.namespace, object.spec.context);
+      const message =
+        "has not been uploaded. Apply the file that it was converted from, or use `orchctl build`.";
+      refuseIf(Images, object, problemIf(missing.length > 0, ["spec", "context"], message));
+      return object;
+    },
+  }),
+  rulesFor(Releases, {
+    admit: (_, { object, old, writer: { user } }) => ({
+      ...object,
+      spec: {
+        ...object.spec,
+        maker: old?.spec.maker ?? { name: user.name, groups: [...user.groups] },
+      },
+    }),
+  }),
   rulesFor(Tasks, {
     admit: (core, { object }) => refuseIf(Tasks, object, cycleProblems(core, object)),
     // A task's owner decides whose outputs, objects and token it is given.
@@ -91,7 +114,7 @@ function checkEscalation(
   const { namespace } = object.metadata;
   const rules =
     "roleRef" in object ? rulesOfRole(cache, object.roleRef, namespace) : (object.rules ?? []);
-  if (rules === undefined && !isMaster(user)) {
+  if (rules === undefined && !isSuperuser(user)) {
     throw new ApiError("Forbidden", `"${user.name}" may not bind a role that does not exist yet`);
   }
   const lacked = rightLacked(cache, user, rules ?? [], namespace);

@@ -19,7 +19,7 @@ import { Nodes } from "../../objects/node.ts";
 import { Annotation, Label } from "../../objects/well-known.ts";
 import { describeProblem } from "../../schema/field-error.ts";
 import { ApiError, notFound } from "../../wire/status.ts";
-import { isMaster } from "../access/user.ts";
+import { isSuperuser } from "../access/user.ts";
 import type { Core } from "../core.ts";
 import { nodeOf } from "../storage/watch-cache.ts";
 import { ADMISSION_RULES, type AdmissionRules } from "./admission-rules.ts";
@@ -127,7 +127,7 @@ function checkGuardedMetadata(
     old,
     writer: { user },
   } = admission;
-  if (isMaster(user)) return;
+  if (isSuperuser(user)) return;
   const approval = object.metadata.annotations?.[Annotation.approved];
   const approves =
     approval !== undefined && approval !== old?.metadata.annotations?.[Annotation.approved];

@@ -8,7 +8,7 @@ import { DNS_OFFSET, type Service, Services } from "../../objects/service.ts";
 import { duplicates, type FieldError, problemIf } from "../../schema/field-error.ts";
 import { ApiError } from "../../wire/status.ts";
 import type { Core } from "../core.ts";
-import { CLAIMING_KINDS, claimsAround, heldBy } from "./claiming.ts";
+import { CLAIMING_KINDS, claimsOfOthers, heldBy } from "./claiming.ts";
 import { refuseIf } from "./prepare.ts";
 
 const NODE_PORTS = { first: 30_000, size: 2768 };
@@ -90,7 +90,7 @@ function* freeNodePorts(
   service: Service,
   own: ReadonlySet<number | undefined>,
 ): Generator<number, undefined> {
-  const taken = claimsAround(core, service);
+  const taken = claimsOfOthers(core, service);
   for (const index of indexesFor(service, NODE_PORTS.size)) {
     const port = NODE_PORTS.first + index;
     if (!own.has(port) && !taken.has(portName(port, "TCP")) && !taken.has(portName(port, "UDP"))) {
@@ -102,9 +102,10 @@ function* freeNodePorts(
 /** Gives a Service its address, keeping the one that it already has. */
 export function withAddress(core: Core, service: Service, old: Service | undefined): Service {
   const { serviceCidr } = core.record;
-  const addresses = new Set(others(core, Services, service).map(({ spec }) => spec.clusterIP)).add(
+  const addresses = new Set([
+    ...others(core, Services, service).flatMap(({ spec }) => [spec.clusterIP, spec.stableIP]),
     addressIn(serviceCidr, DNS_OFFSET),
-  );
+  ]);
   const { type, clusterIP: asked } = service.spec;
   const isUnusable =
     asked !== undefined &&
@@ -116,23 +117,21 @@ export function withAddress(core: Core, service: Service, old: Service | undefin
     problemIf(isUnusable, ["spec", "clusterIP"], `must be a free address in ${serviceCidr}`),
   );
 
-  if (type === "ExternalName") {
-    return { ...service, spec: { ...service.spec, clusterIP: undefined } };
-  }
-
-  const clusterIP =
-    asked ??
-    old?.spec.clusterIP ??
-    firstFree(
+  const allocate = (): string => {
+    const size = parseRange(serviceCidr).size - 2;
+    const free = firstFree(
       service,
-      parseRange(serviceCidr).size - 2,
+      size,
       (n) => addressIn(serviceCidr, n + 1),
       (address) => addresses.has(address),
     );
-  if (clusterIP === undefined) {
+    if (free !== undefined) return free;
     throw new ApiError("Conflict", `every address in the service range ${serviceCidr} is taken`);
-  }
-  return { ...service, spec: { ...service.spec, clusterIP } };
+  };
+  const clusterIP =
+    type === "ExternalName" ? undefined : (asked ?? old?.spec.clusterIP ?? allocate());
+  const stableIP = service.spec.allPorts ? (old?.spec.stableIP ?? allocate()) : undefined;
+  return { ...service, spec: { ...service.spec, clusterIP, stableIP } };
 }
 
 /** Gives a Node its /24. With none left it has no subnet, and its agent says so. */

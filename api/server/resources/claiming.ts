@@ -16,7 +16,7 @@ import { Services } from "../../objects/service.ts";
 import { hasFinished, type Task, Tasks } from "../../objects/task.ts";
 import { taskSpecOf, WORKLOAD_KINDS } from "../../objects/workloads.ts";
 import type { FieldError } from "../../schema/field-error.ts";
-import { isMaster } from "../access/user.ts";
+import { isSuperuser } from "../access/user.ts";
 import type { Core } from "../core.ts";
 import type { Admission } from "./write.ts";
 
@@ -33,7 +33,7 @@ function isOfWorkload(task: Task): boolean {
 }
 
 /** All that is claimed by orchctl itself, and by objects other than `self`. */
-export function claimsAround(core: Core, self: ApiObject): Claims {
+export function claimsOfOthers(core: Core, self: ApiObject): Claims {
   const claims = new Claims();
   // Tasks' ports clash with no other task's, and there are far more tasks than anything else.
   const kinds = taskSpecOf(self) === undefined ? CLAIMING_KINDS : [Services];
@@ -51,12 +51,12 @@ export function claimProblems(core: Core, { object, old, writer }: Admission): F
   const claimsFor = (each: ApiObject): Claim[] => {
     if (isKind(Ingresses, each)) return [...claimsOf(each), ...newIngressPorts(core, each)];
     // Anyone can write an owner reference, so only those that the loops write are trusted.
-    return isMaster(writer.user) ? heldBy(each) : claimsOf(each);
+    return isSuperuser(writer.user) ? heldBy(each) : claimsOf(each);
   };
   const hadNothing = old === undefined || (isKind(Tasks, old) && hasFinished(old));
   const had = new Set((hadNothing ? [] : claimsFor(old)).map(({ what }) => what));
   const wanted = claimsFor(object).filter(({ what }) => !had.has(what));
-  return wanted.length === 0 ? [] : claimsAround(core, object).clashesWith(wanted);
+  return wanted.length === 0 ? [] : claimsOfOthers(core, object).clashesWith(wanted);
 }
 
 /** The first Ingress opens the nodes' port 80, and the first with a certificate their port 443. */
@@ -71,15 +71,15 @@ function newIngressPorts({ cache }: Core, ingress: Ingress): Claim[] {
 
 /**
  * orchctl's own ports, as they concern `self`. A Service takes a port on every node, and a task on
- * any one. The Ingress's are lent while no Ingress needs them, but to a Service only with host access.
+ * any one. Ports 80 and 443 are free while there is no Ingress, but for a Service only with host access.
  */
 function ownClaims({ cache, apiPorts }: Core, self: ApiObject): Claim[] {
   const isService = self.kind === Services.kind;
-  const mayBorrow =
+  const mayUseIngressPorts =
     !isService || hasHostAccess(cache.get(Namespaces, { name: self.metadata.namespace ?? "" }));
   const open = ingressUses(cache.list(Ingresses));
   const isTaken = ({ use }: ReservedPort): boolean =>
-    !use.startsWith("Ingress") || open.has(use) || !mayBorrow;
+    !use.startsWith("Ingress") || open.has(use) || !mayUseIngressPorts;
   const byNode = cache.list(Nodes).map((node) => ownPortsOf(node).filter(isTaken).map(claimOn));
   if (isService) {
     const api = apiPorts().map((port) => claimOn({ port, protocol: "TCP", use: "API" }));

@@ -28,9 +28,9 @@ import type { Writer } from "./write.ts";
 type PlanWrite = (
   old: ApiObject | undefined,
   writer: Writer,
-) => Promise<{ next: ApiObject; relies?: Guard[] }>;
+) => Promise<{ next: ApiObject; guards?: Guard[] }>;
 
-/** Written before choosing something that must be unique, and then guarded on. */
+/** Written before choosing something that must be unique, and then guarded on. The key is part of the store's format. */
 const ALLOCATION_KEY = "contest";
 const MAX_TRIES = 100;
 
@@ -38,7 +38,7 @@ const MAX_TRIES = 100;
 export class Registry {
   readonly #core: Core;
   /** Writes to one object take turns, so that within a server they never conflict. */
-  readonly #turns = new KeyedMutex();
+  readonly #locks = new KeyedMutex();
 
   constructor(core: Core) {
     this.#core = core;
@@ -62,12 +62,12 @@ export class Registry {
           { name: ref.name },
         );
       }
-      const relies = parentsOf(this.#core, definition, prepared).map(({ kind, object }) =>
+      const guards = parentsOf(this.#core, definition, prepared).map(({ kind, object }) =>
         guardOn(kind, object),
       );
       return {
         next: await admit(this.#core, { definition, object: prepared, old, writer: how }),
-        relies,
+        guards,
       };
     };
     return this.#commit(definition, ref, writer, plan);
@@ -153,7 +153,7 @@ export class Registry {
     plan: PlanWrite,
   ): Promise<T> {
     const key = storeKey(resourceOf(definition), keyOf(ref));
-    const tryAll = async (hasClaimTurn: boolean): Promise<T> => {
+    const tryAll = async (holdsAllocationLock: boolean): Promise<T> => {
       // The cache may lag. A write that succeeds proves that it did not matter; every other outcome
       // counts only if it was reached after catching up.
       for (let tries = 0; tries < MAX_TRIES; tries++) {
@@ -161,7 +161,7 @@ export class Registry {
         const warnings: string[] = [];
         const how = { ...writer, warn: (warning: string) => void warnings.push(warning) };
         const result = await this.#attempt(
-          { definition, ref, key, fresh: tries > 0, hasClaimTurn },
+          { definition, ref, key, fresh: tries > 0, holdsAllocationLock },
           how,
           plan,
         ).catch((error: unknown) =>
@@ -169,7 +169,7 @@ export class Registry {
         );
         if (result === undefined) continue;
         // Claims take turns within a server, so that only those from other servers can collide.
-        if (result === "claims") return this.#turns.run(ALLOCATION_KEY, () => tryAll(true));
+        if (result === "needsLock") return this.#locks.run(ALLOCATION_KEY, () => tryAll(true));
         for (const warning of warnings) writer.warn?.(warning);
         return unsafeCast<T>(result);
       }
@@ -178,28 +178,34 @@ export class Registry {
         `${resourceOf(definition)} "${ref.name}" is changing too fast to be written; try again`,
       );
     };
-    return this.#turns.run(key, () => tryAll(false));
+    return this.#locks.run(key, () => tryAll(false));
   }
 
-  /** Returns undefined if it has to be tried again on a fresher cache, and "claims" if in the turn for those. */
+  /** Returns undefined if it has to be tried again on a fresher cache, and "needsLock" if under the allocation lock. */
   async #attempt(
     {
       definition,
       ref,
       key,
       fresh,
-      hasClaimTurn,
-    }: { definition: Definition; ref: Ref; key: string; fresh: boolean; hasClaimTurn: boolean },
+      holdsAllocationLock,
+    }: {
+      definition: Definition;
+      ref: Ref;
+      key: string;
+      fresh: boolean;
+      holdsAllocationLock: boolean;
+    },
     writer: Writer,
     plan: PlanWrite,
-  ): Promise<ApiObject | "claims" | undefined> {
+  ): Promise<ApiObject | "needsLock" | undefined> {
     const { cache, codec, store } = this.#core;
 
     const planned = cache.revision;
     const stored = cache.get(definition, ref);
     const old = stored && { ...stored, apiVersion: definition.apiVersion };
-    const fences = this.#leadership(writer);
-    const { next, relies = [] } = await plan(old, writer);
+    const leadership = this.#leadership(writer);
+    const { next, guards = [] } = await plan(old, writer);
     const gone = isReadyForRemoval(definition, next);
     const json = JSON.stringify({
       ...next,
@@ -209,10 +215,10 @@ export class Registry {
     if (writer.dryRun || (!gone && sameJson(next, old))) return fresh ? next : undefined;
 
     if (makesClaim({ before: old, after: next })) {
-      if (!hasClaimTurn) return "claims";
-      const turn = await this.#acquireAllocationGuard(planned);
-      if (turn === undefined) return undefined;
-      fences.push(turn);
+      if (!holdsAllocationLock) return "needsLock";
+      const guard = await this.#acquireAllocationGuard(planned);
+      if (guard === undefined) return undefined;
+      guards.push(guard);
     }
     const value = gone ? undefined : codec.encode(key, json);
     const revision = await store.write({
@@ -220,7 +226,7 @@ export class Registry {
       value,
       // Creating an object replaces a damaged row of its name.
       revision: Number(old?.metadata.resourceVersion ?? cache.damaged.get(key) ?? 0),
-      fences: [...fences, ...relies],
+      fences: [...leadership, ...guards],
     });
     if (revision === undefined) return undefined;
     await cache.reach(revision);

@@ -164,7 +164,8 @@ export const exec: Handler = (request) =>
   relay(request, (task) => {
     const { call } = request;
     const command = call.query.getAll("command");
-    if (command.length === 0) throw new ApiError("BadRequest", "exec needs a command");
+    const attaches = (task.spec.stdin || task.spec.tty) && containerOf(call, task) === undefined;
+    if (command.length === 0 && !attaches) throw new ApiError("BadRequest", "exec needs a command");
     return {
       call: "exec",
       uid: task.metadata.uid,

@@ -10,7 +10,8 @@ import { CLUSTER_KEY_FORMAT, type ClusterKey, isClusterKey } from "./cluster-key
 import { type ClusterRecord, isRecord, STORE_FORMAT } from "./cluster-record.ts";
 import { parseStoreKey } from "./codec.ts";
 
-const BACKUP_FORMAT = 1;
+/** Version 2 may hold the namespaces' content. */
+const BACKUP_FORMAT = 2;
 const MAX_LINE_BYTES = 2 ** 24;
 
 /** A backup is these, one JSON line each, in gzip. A blob's chunks follow it and end with an empty one. */

@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import { createReadStream } from "node:fs";
-import { readdir, stat, unlink } from "node:fs/promises";
+import { readdir, stat, unlink, utimes } from "node:fs/promises";
 import { join } from "node:path";
 import type { Bytes } from "../../../system/bytes.ts";
 import { unlessMissing } from "../../../system/errors.ts";
@@ -8,7 +8,7 @@ import { writeDurably } from "../../../system/files.ts";
 import { PARTIAL_SUFFIX, removeAbandonedFiles } from "../../../system/partial-files.ts";
 import { removeTree } from "../../../system/trees.ts";
 
-export const SHELVES = ["logs", "artifacts", "objects"] as const;
+export const SHELVES = ["logs", "artifacts", "objects", "content"] as const;
 
 /** Each blob belongs to an object, and goes when that object does. */
 export interface BlobOwner {
@@ -46,6 +46,18 @@ export class Blobs {
 
   async size(id: BlobId): Promise<number | undefined> {
     return (await unlessMissing(stat(this.#path(id))))?.size;
+  }
+
+  /** Marks it as just written. Returns false if there is no such blob. */
+  async touch(id: BlobId, now: number): Promise<boolean> {
+    return (
+      (await unlessMissing(utimes(this.#path(id), now / 1000, now / 1000).then(() => true))) ??
+      false
+    );
+  }
+
+  async touchedAt(id: BlobId): Promise<number | undefined> {
+    return (await unlessMissing(stat(this.#path(id))))?.mtimeMs;
   }
 
   async *read(id: BlobId): Bytes {

@@ -19,7 +19,7 @@ export function guardAgainstLostWrites(core: Core): void {
     changed: ({ revision, after }) => {
       if (after !== undefined && !cache.lostWrites) mark?.advance(revision);
     },
-    distrusted: () => {
+    invalidated: () => {
       const error = lostWritesError(core);
       mark?.noteLostWrites();
       watchers.stopAll(error);

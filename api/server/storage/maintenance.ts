@@ -2,6 +2,7 @@ import { sleep } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { runAll } from "../../../system/lifetime.ts";
 import { resourceOf } from "../../objects/definition.ts";
+import { Namespaces } from "../../objects/namespace.ts";
 import { Pipelines } from "../../objects/pipeline.ts";
 import { Runs } from "../../objects/run.ts";
 import { Tasks } from "../../objects/task.ts";
@@ -9,8 +10,9 @@ import { UnavailableError } from "../../store/store.ts";
 import { BOOKMARK_INTERVAL_MS } from "../../wire/messages.ts";
 import { ApiError } from "../../wire/status.ts";
 import type { Core } from "../core.ts";
+import { sweepContent } from "./content.ts";
 
-const BLOB_OWNERS = [Tasks, Runs, Pipelines].map(resourceOf);
+const BLOB_OWNERS = [Tasks, Runs, Pipelines, Namespaces].map(resourceOf);
 const BLOB_SWEEP_MS = 10 * 60_000;
 
 /** The server's periodic chores. */
@@ -83,6 +85,7 @@ export function runMaintenance(
       ),
     );
     for (const uid of owners) if (!alive.has(uid)) await blobs.removeOwner(uid);
+    await sweepContent(core);
   }
 
   return runAll(signal, [

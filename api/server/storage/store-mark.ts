@@ -10,7 +10,7 @@ const MARK_BYTES = 160;
 
 interface Mark {
   format: number;
-  /** Absent until the cluster has been founded. */
+  /** Absent until the cluster's first start has finished. */
   epoch?: string;
   restoredAt?: number;
   revision: number;

@@ -1,4 +1,4 @@
-// What lies between the store's rows and objects: the cache, watches, encryption, blobs, backups
+// This folder is what lies between the store's rows and objects: the cache, watches, encryption, blobs, backups
 // and restores.
 
 import { type Clock, sleep } from "../../../system/clock.ts";
@@ -31,7 +31,7 @@ export interface CacheListener {
   /** The cache was loaded afresh, so changes may have been missed. */
   reloaded(): void;
   /** `lostWrites` has just been set. No change that follows from the loss has been reported yet. */
-  distrusted?(): void;
+  invalidated?(): void;
 }
 
 export function nodeOf(object: ApiObject | undefined): string | undefined {
@@ -205,7 +205,7 @@ export class WatchCache {
   #distrust(): void {
     if (this.lostWrites) return;
     this.lostWrites = true;
-    for (const listener of this.listeners) listener.distrusted?.();
+    for (const listener of this.listeners) listener.invalidated?.();
   }
 
   #decode(entry: Entry): ApiObject | undefined {

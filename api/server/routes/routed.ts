@@ -1,0 +1,84 @@
+import { collect } from "../../../system/bytes.ts";
+import { sleep } from "../../../system/clock.ts";
+import { messageOf } from "../../../system/errors.ts";
+import { sameJson } from "../../../system/json.ts";
+import { withTimeout } from "../../../system/lifetime.ts";
+import type { Kind } from "../../objects/definition.ts";
+import { Endpoints } from "../../objects/endpoints.ts";
+import { Ingresses } from "../../objects/ingress.ts";
+import { isDeleting } from "../../objects/meta.ts";
+import { hasOldAgent, isNodeReady, Nodes } from "../../objects/node.ts";
+import { Services } from "../../objects/service.ts";
+import { isRoutable, subsetsOf } from "../../objects/subsets.ts";
+import { Tasks } from "../../objects/task.ts";
+import { ApiError } from "../../wire/status.ts";
+import { allows } from "../access/authorize.ts";
+import type { Reply } from "../call.ts";
+import type { Authorized } from "../request.ts";
+import { success } from "../resources/verbs.ts";
+import { WatchCache } from "../storage/watch-cache.ts";
+import { describeAction } from "../target.ts";
+
+/** Each wait is bounded, since a loop or a node that is down must not hold up everyone else. */
+const ENDPOINTS_MS = 2000;
+const NODES_MS = 3000;
+const LOOK_EVERY_MS = 10;
+
+/**
+ * Answers once a namespace's Services lead to the tasks that are ready now: on every node or, for an
+ * agent, on its own. Readiness travels through the Endpoints to each node's rules, which takes a moment.
+ */
+export async function routed({ server, call, user }: Authorized): Promise<Reply> {
+  const { cache, clock, hub, log } = server;
+  const namespace = call.query.get("namespace") ?? "";
+  const action = { verb: "list", group: "", resource: Endpoints.plural, namespace };
+  if (!allows(cache, user, action)) {
+    throw new ApiError("Forbidden", `"${user.name}" may not ${describeAction(action)}`);
+  }
+  await cache.sync();
+  if (cache.list(Services, namespace).length === 0) return success({});
+
+  const { signal } = call.scope;
+  const deadline = clock.now() + ENDPOINTS_MS;
+  while (!areEndpointsCurrent(cache, namespace) && clock.now() < deadline && !signal.aborted) {
+    await sleep(clock, LOOK_EVERY_MS, signal);
+  }
+  const latestOf = (kind: Kind): number =>
+    cache
+      .list(kind, namespace)
+      .reduce((most, { metadata }) => Math.max(most, Number(metadata.resourceVersion)), 0);
+  const versions = {
+    services: latestOf(Services),
+    endpoints: latestOf(Endpoints),
+    ingresses: latestOf(Ingresses),
+  };
+  const nodes = cache
+    .list(Nodes)
+    .filter((node) => isNodeReady(node) && !hasOldAgent(node))
+    .map(({ metadata }) => metadata.name)
+    .filter((name) => name === (user.node ?? name));
+  await Promise.all(
+    nodes.map((node) =>
+      withTimeout(
+        { clock, ms: NODES_MS, message: "it did not answer in time", signal },
+        async (bounded) =>
+          collect((await hub.open(node, { call: "routes", versions }, bounded)).end()),
+      ).catch((error: unknown) =>
+        log.debug({ node, error: messageOf(error) }, "a node's routes may be behind"),
+      ),
+    ),
+  );
+  return success({});
+}
+
+function areEndpointsCurrent(cache: WatchCache, namespace: string): boolean {
+  const running = cache.list(Tasks, namespace).filter(isRoutable);
+  return cache
+    .list(Services, namespace)
+    .every(
+      (service) =>
+        service.spec.selector === undefined ||
+        isDeleting(service) ||
+        sameJson(cache.get(Endpoints, service.metadata)?.subsets, subsetsOf(service, running)),
+    );
+}
