@@ -1,24 +1,20 @@
 // Brings a cluster in line with a set of manifests: checks them, merges each with what is stored,
 // writes them in order, and removes what they supersede.
 
-import pLimit from "p-limit";
-import { getPath, sameJson, unsafeCast } from "../../system/json.ts";
+import { textAt } from "../../system/json.ts";
 import type { Client } from "../client/client.ts";
-import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
-import { builtIn } from "../objects/built-ins.ts";
-import { Claims, claimsOf, ingressPortClaims } from "../objects/claims.ts";
-import { CustomResourceDefinitions } from "../objects/crd.ts";
-import { isKind, resourceOf } from "../objects/definition.ts";
-import { Ingresses } from "../objects/ingress.ts";
-import { type ApiObject, isDeleting, titleOf } from "../objects/meta.ts";
-import { hasHostAccess, Namespaces } from "../objects/namespace.ts";
-import { Nodes } from "../objects/node.ts";
-import { Label } from "../objects/well-known.ts";
-import type { FieldError } from "../schema/field-error.ts";
-import { ApiError, isApiError, ignoreErrors } from "../wire/status.ts";
+import type { ManifestObject } from "../formats/manifest.ts";
+import { isKind } from "../objects/definition.ts";
+import { Images } from "../objects/image.ts";
+import { type ApiObject, isDeleting } from "../objects/meta.ts";
+import { Namespaces } from "../objects/namespace.ts";
+import { Secrets } from "../objects/secret.ts";
+import { Tasks } from "../objects/task.ts";
+import { Annotation, Label } from "../objects/well-known.ts";
+import { ignoreErrors } from "../wire/status.ts";
 import type { ValidatedManifest } from "./check.ts";
-import { merged } from "./merge.ts";
-import { checkSameProject } from "./project.ts";
+import { dryRunAll } from "./dry-run.ts";
+import { awaitConfigSeen, dependencyKeysOf, inWritingOrder, workloadKey } from "./order.ts";
 import {
   assertKeepsData,
   assertNoneRenamed,
@@ -26,219 +22,123 @@ import {
   findSuperseded,
   type Stored,
 } from "./superseded.ts";
+import { type Annotate, type Applied, isRefusal, refusalOf, write } from "./write.ts";
 
-export interface Applied {
-  manifest: ValidatedManifest;
-  before: ApiObject | undefined;
-  after: ApiObject;
-  verb: "created" | "configured" | "unchanged";
-}
-
-const MAX_CONFLICTS = 20;
-
-function verbFor(before: ApiObject | undefined, after: ApiObject): Applied["verb"] {
-  if (before === undefined) return "created";
-  return sameJson(before, after) ? "unchanged" : "configured";
-}
-
-async function write(
-  client: Client,
-  manifest: ValidatedManifest,
-  dryRun: boolean,
-): Promise<Applied> {
-  for (let conflicts = 0; ; conflicts++) {
-    const before = await ignoreErrors(
-      ["StorageReadError"],
-      client.find(manifest.kind, manifest.object.metadata),
-    );
-    checkSameProject(manifest, before);
-    if (before !== undefined && isDeleting(before)) {
-      throw new ApiError(
-        "Conflict",
-        `${titleOf(before)} is being deleted; apply it again once it has gone`,
-      );
-    }
-    try {
-      const object = merged(manifest.object, before);
-      const after = await (before === undefined
-        ? client.create(manifest.kind, object, { dryRun })
-        : client.update(manifest.kind, object, { dryRun }));
-      return {
-        manifest,
-        before,
-        after,
-        verb: verbFor(before, after),
-      };
-    } catch (error) {
-      if (!isApiError(error, "Conflict", "AlreadyExists") || conflicts === MAX_CONFLICTS) {
-        throw error;
-      }
-    }
-  }
-}
-
-/** Asks the server what each write would do, and writes nothing. Throws with every refusal, each at its line. */
-async function dryRunAll(
-  client: Client,
-  manifests: readonly ValidatedManifest[],
-): Promise<Applied[]> {
-  const outcomes = new Map<ValidatedManifest, Applied>();
-  const refusals: { manifest: ValidatedManifest; error: ApiError }[] = await clashesAmong(
-    client,
-    manifests,
-  );
-  const isPrerequisite = (manifest: ValidatedManifest): boolean =>
-    manifest.kind === Namespaces ||
-    manifest.kind === CustomResourceDefinitions ||
-    /^(Cluster)?Role$/.test(manifest.kind.kind);
-  for (const wave of [
-    manifests.filter(isPrerequisite),
-    manifests.filter((manifest) => !isPrerequisite(manifest)),
-  ]) {
-    const changing = Array.from(outcomes.values()).filter(({ verb }) => verb !== "unchanged");
-    await pLimit(8).map(wave, async (manifest) => {
-      try {
-        outcomes.set(
-          manifest,
-          (await dryRunLocally(client, manifest, changing)) ??
-            (await write(client, manifest, true)),
-        );
-      } catch (error) {
-        if (!(error instanceof ApiError) || error.code === 401 || error.code >= 500) throw error;
-        refusals.push({ manifest, error });
-      }
-    });
-    if (refusals.length > 0) throw refusalOf(refusals);
-  }
-  return manifests.flatMap((manifest) => outcomes.get(manifest) ?? []);
-}
-
-/** The server cannot judge an object that rests on something which the same apply has yet to write. */
-async function dryRunLocally(
-  client: Client,
-  manifest: ValidatedManifest,
-  changing: readonly Applied[],
-): Promise<Applied | undefined> {
-  const { kind, object } = manifest;
-  const prerequisite = (kindName: unknown, name: unknown): Applied | undefined =>
-    changing.find(({ after }) => after.kind === kindName && after.metadata.name === name);
-  const namespace = prerequisite(Namespaces.kind, object.metadata.namespace);
-  const definition = builtIn(kind.apiVersion, kind.kind);
-  const needs =
-    namespace === undefined ? [] : (definition?.hostAccess?.(unsafeCast<ApiObject>(object)) ?? []);
-  if (needs.length > 0 && !hasHostAccess(namespace?.after)) {
-    throw new ApiError("Forbidden", "", {
-      problems: needs.map(({ path, message }) => ({
-        path,
-        message: `${message}, which needs the label ${Label.hostAccess}=true on its namespace`,
-      })),
-    });
-  }
-  const role = prerequisite(
-    getPath(object, ["roleRef", "kind"]),
-    getPath(object, ["roleRef", "name"]),
-  );
-  if (
-    namespace?.verb !== "created" &&
-    needs.length === 0 &&
-    role?.verb !== "created" &&
-    prerequisite(CustomResourceDefinitions.kind, resourceOf(kind)) === undefined
-  ) {
-    return undefined;
-  }
-  const before = await client.find(kind, object.metadata);
-  const after = merged(object, before);
-  return {
-    manifest,
-    before,
-    after,
-    verb: verbFor(before, after),
-  };
-}
-
-/** Each is fine alone, so the server would notice only half way through. */
-async function clashesAmong(
-  client: Client,
-  manifests: readonly ValidatedManifest[],
-): Promise<{ manifest: ValidatedManifest; error: ApiError }[]> {
-  const claims = new Claims();
-  const ingresses = manifests.flatMap(({ object }) => (isKind(Ingresses, object) ? [object] : []));
-  const nodes =
-    ingresses.length === 0 ? undefined : await ignoreErrors(["Forbidden"], client.list(Nodes));
-  claims.add(ingressPortClaims(ingresses, nodes?.items ?? []));
-  return manifests.flatMap((manifest) => {
-    const wanted = claimsOf(unsafeCast<ApiObject>(manifest.object));
-    const problems = claims.clashesWith(wanted);
-    claims.add(wanted);
-    return problems.length === 0
-      ? []
-      : [{ manifest, error: new ApiError("Invalid", "", { problems }) }];
-  });
-}
-
-function refusalOf(refusals: readonly { manifest: ValidatedManifest; error: ApiError }[]): Error {
-  const problemsOf = (error: ApiError): readonly FieldError[] =>
-    error.problems.length > 0 ? error.problems : [{ path: [], message: error.message }];
-  const invalidInput = new InvalidInput(
-    refusals.flatMap(({ manifest, error }) => diagnosticsFor(manifest, problemsOf(error))),
-  );
-  const invalid = refusals.every(({ error }) =>
-    isApiError(error, "Invalid", "BadRequest", "RequestEntityTooLarge"),
-  );
-  return invalid ? invalidInput : new Error(invalidInput.message);
-}
-
+/** Hears of the stages of an apply, and says what may be lost. */
 export interface ApplyOptions {
-  applied(applied: Applied): void;
+  applied?(applied: Applied): void;
   /** Hears of each object that is deleted to make way. */
-  removed(found: Stored): void;
+  removed?(found: Stored): void;
   /** These go before anything is written, along with any workload that a change of kind leaves behind. */
   removeFirst?: readonly Stored[];
-  acceptLoss?: boolean;
+  accepts?(loss: string): boolean;
   dryRun?: boolean;
+  /** In place of the usual annotations, which resume a rollout and retry what has failed. */
+  annotate?: Annotate;
+  /** Called for the Images in the files. Nothing that runs is touched until `awaitBuilt` has resolved. */
+  builder?: {
+    upload(images: readonly ManifestObject[]): Promise<void>;
+    awaitBuilt(images: readonly ApiObject[]): Promise<void>;
+  };
 }
 
 /** Writes them in order, once the server has said that it would take them all. */
 export async function applyAll(
   client: Client,
-  manifests: readonly ValidatedManifest[],
-  { applied: told, removed, removeFirst = [], acceptLoss, dryRun }: ApplyOptions,
+  given: readonly ValidatedManifest[],
+  options: ApplyOptions,
 ): Promise<Applied[]> {
+  const { dryRun, builder, annotate = usualAnnotations(given) } = options;
+  const manifests = inWritingOrder(given);
+  const removals = await removalsFor(client, manifests, options);
+  const dryRuns =
+    dryRun || manifests.length + removals.length > 1
+      ? await dryRunAll(client, manifests, annotate)
+      : [];
+  for (const { kind, object } of removals) {
+    await ignoreErrors(["NotFound"], client.delete(kind, object.metadata, { dryRun: true }));
+  }
+  if (dryRun === true) {
+    for (const found of removals) options.removed?.(found);
+    for (const each of dryRuns) options.applied?.(each);
+    return dryRuns;
+  }
+
+  const done: Applied[] = [];
+  const writeAll = async (some: readonly ValidatedManifest[]): Promise<void> => {
+    for (const manifest of some) {
+      await awaitConfigSeen(client, manifest, done);
+      const applied = await write(client, manifest, { annotate }).catch((error: unknown) => {
+        throw isRefusal(error) ? refusalOf([{ manifest, error }]) : error;
+      });
+      done.push(applied);
+      options.applied?.(applied);
+    }
+  };
+  const images = manifests.filter(({ kind }) => kind === Images);
+  const early = manifests.filter((manifest) =>
+    images.some((image) => isNeededToBuild(manifest, image)),
+  );
+  if (images.length > 0) {
+    await writeAll(early);
+    await builder?.upload(images.map(({ object }) => object));
+    await writeAll(images);
+    await builder?.awaitBuilt(done.slice(early.length).map(({ after }) => after));
+  }
+  for (const found of removals) {
+    await deleteWithTasks(client, found);
+    options.removed?.(found);
+  }
+  await writeAll(
+    manifests.filter((manifest) => manifest.kind !== Images && !early.includes(manifest)),
+  );
+  return done;
+}
+
+async function removalsFor(
+  client: Client,
+  manifests: readonly ValidatedManifest[],
+  { removeFirst = [], accepts }: ApplyOptions,
+): Promise<Stored[]> {
   const superseded = (await findSuperseded(client, manifests)).filter(
     ({ object }) => !isDeleting(object),
   );
-  if (acceptLoss !== true) assertKeepsData(superseded);
+  if (accepts?.("anonymous-volume") !== true) assertKeepsData(superseded);
   const removals = Array.from(
     new Map(
       [...removeFirst, ...superseded].map((found) => [found.object.metadata.uid, found]),
     ).values(),
   );
-  if (acceptLoss !== true) await assertNoneRenamed(client, manifests, removals);
-  const dryRuns =
-    dryRun || manifests.length + removals.length > 1 ? await dryRunAll(client, manifests) : [];
-  for (const { kind, object } of removals) {
-    await ignoreErrors(["NotFound"], client.delete(kind, object.metadata, { dryRun: true }));
-  }
+  if (accepts?.("second-writer") !== true) await assertNoneRenamed(client, manifests, removals);
+  return removals;
+}
 
-  for (const found of removals) {
-    if (dryRun !== true) await deleteWithTasks(client, found);
-    removed(found);
-  }
-  if (dryRun === true) {
-    for (const each of dryRuns) told(each);
-    return dryRuns;
-  }
-  const done: Applied[] = [];
-  for (const manifest of manifests) {
-    try {
-      const applied = await write(client, manifest, false);
-      done.push(applied);
-      told(applied);
-    } catch (error) {
-      throw error instanceof ApiError && error.code !== 401 && error.code < 500
-        ? refusalOf([{ manifest, error }])
-        : error;
-    }
-  }
-  return done;
+function isNeededToBuild(
+  { kind, object: { metadata } }: ValidatedManifest,
+  { object: image }: ValidatedManifest,
+): boolean {
+  if (kind === Namespaces) return metadata.name === image.metadata.namespace;
+  return (
+    kind === Secrets &&
+    metadata.namespace === image.metadata.namespace &&
+    isKind(Images, image) &&
+    (image.spec.secrets ?? []).some(({ secretName }) => secretName === metadata.name)
+  );
+}
+
+/** Applying a failed build or one-shot again runs it again, and resumes a rollout that a Release has left. */
+function usualAnnotations(manifests: readonly ValidatedManifest[]): Annotate {
+  const awaited = new Set(manifests.flatMap(({ object }) => dependencyKeysOf(object)));
+  const isOneShot = (object: ApiObject): boolean =>
+    isKind(Tasks, object) &&
+    (object.metadata.labels?.[Label.service] !== undefined || awaited.has(workloadKey(object)));
+  return (before) => {
+    const hasFailed = before !== undefined && textAt(before, "status", "phase") === "Failed";
+    const isRetried = hasFailed && (isKind(Images, { ...before }) || isOneShot(before));
+    return {
+      [Annotation.paused]: null,
+      [Annotation.release]: null,
+      ...(isRetried && { [Annotation.restart]: `retry ${before.metadata.generation}` }),
+    };
+  };
 }

@@ -34,7 +34,7 @@ export interface CheckOptions {
   /** For objects that name none. */
   namespace?: string;
   /** Whether it was asked for, so that an object which names another is a mistake. */
-  insist?: boolean;
+  enforceNamespace?: boolean;
 }
 
 /** What only a server writes, which a file has if it came from `get -o yaml`. */
@@ -174,7 +174,7 @@ function placed(
   { locate }: Manifest,
   kind: Kind,
   value: unknown,
-  { namespace, insist }: CheckOptions,
+  { namespace, enforceNamespace }: CheckOptions,
 ): CheckResult {
   if (typeof getPath(value, ["metadata", "name"]) !== "string") {
     return { problems: [{ path: ["metadata", "name"], message: "is required" }] };
@@ -194,7 +194,7 @@ function placed(
       },
     },
     problems: problemIf(
-      insist === true && named !== undefined && named !== namespace,
+      enforceNamespace === true && named !== undefined && named !== namespace,
       ["metadata", "namespace"],
       `is ${named}, but -n says ${namespace}`,
     ),

@@ -3,6 +3,7 @@ import type { Client } from "../client/client.ts";
 import { discoverKinds, type Found, preferredVersions } from "../client/discovery.ts";
 import { CustomResourceDefinitions } from "../objects/crd.ts";
 import { resourceOf } from "../objects/definition.ts";
+import { Images } from "../objects/image.ts";
 import { type ApiObject, isDeleting, controllerOf, titleOf } from "../objects/meta.ts";
 import { Namespaces } from "../objects/namespace.ts";
 import { Volumes } from "../objects/volume.ts";
@@ -12,7 +13,9 @@ import { ignoreErrors } from "../wire/status.ts";
 import { identityOf, type ValidatedManifest } from "./check.ts";
 
 /** Deleting one of these deletes data, so it has to be asked for by name. */
-const NEVER_PRUNED = new Set([Volumes, Namespaces, CustomResourceDefinitions].map(resourceOf));
+export const NEVER_PRUNED = new Set(
+  [Volumes, Namespaces, CustomResourceDefinitions].map(resourceOf),
+);
 
 /** A set belongs to the namespace that it is applied from, so two teams can use the same name. */
 function homeOf(namespace: string): Record<string, string> {
@@ -72,6 +75,8 @@ export async function leftOver(
       const applied =
         object.metadata.annotations?.[Annotation.lastApplied] !== undefined &&
         controllerOf(object) === undefined;
+      // An Image is collected once nothing names it, and until then a rollback may need it.
+      if (kind.kind === Images.kind && kind.apiVersion === Images.apiVersion) continue;
       if (!applied || isDeleting(object) || wanted.has(identityOf({ kind, object }))) continue;
       if (NEVER_PRUNED.has(resourceOf(kind))) {
         warn(`${titleOf(object)} is no longer in the set, but is never pruned; delete it by name`);

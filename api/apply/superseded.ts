@@ -68,7 +68,7 @@ export function assertKeepsData(superseded: readonly Superseded[]): void {
       if (successor.volume?.name === volume.name) return [];
       const message =
         `as a ${by.kind.kind} it would start without the data of its anonymous volume, which is in Volume ${volume.name}. ` +
-        `To keep using that, mount a named volume declared as {external: true, name: ${volume.name}}. Pass --accept-loss to go on anyway.`;
+        `To keep using that, mount a named volume declared as {external: true, name: ${volume.name}}. Pass --accept-loss=anonymous-volume to go on anyway.`;
       return diagnosticsFor(by, [{ path: [], message }]);
     });
   });
@@ -120,7 +120,7 @@ export async function assertNoneRenamed(
     const title = titleOf(rival.object);
     const message =
       `it would write the same storage as ${title}, which is no longer in the files. ` +
-      `If it has been renamed, first run \`orchctl delete ${title}\`, which keeps the data. Pass --accept-loss to run both.`;
+      `If it has been renamed, first run \`orchctl delete ${title}\`, which keeps the data. Pass --accept-loss=second-writer to run both.`;
     problems.push(...diagnosticsFor(writer, [{ path: [], message }]));
   }
   if (problems.length > 0) throw new InvalidInput(problems);
@@ -151,7 +151,9 @@ async function workloadsOfProject(
 /** Returns once its tasks have been told to stop, from when nodes hold back whatever takes over their storage. */
 export async function deleteWithTasks(client: Client, { kind, object }: Stored): Promise<void> {
   await ignoreErrors(["NotFound"], client.delete(kind, object.metadata));
-  if (object.kind === Tasks.kind) return;
+  if (object.kind === Tasks.kind || !WORKLOAD_KINDS.some((each) => isKind(each, { ...object }))) {
+    return;
+  }
   const tasks = await ignoreErrors(["Forbidden"], client.list(Tasks, tasksSelector(object)));
   await pLimit(8).map(
     (tasks?.items ?? []).filter((task) => controllerOf(task)?.uid === object.metadata.uid),

@@ -10,4 +10,26 @@ export interface ConvertContext {
   project?: string;
   profiles?: readonly string[];
   envFiles?: readonly string[];
+  /** Absent where nothing can be uploaded, and so nothing built or shipped. */
+  packer?: Packer;
+  /** Set for `deploy`, under which services start first, variables go into Secrets, and binds are shipped. */
+  isRelease?: boolean;
+  /** Folders that go when the caller's own step ends, so that nothing lasting may be bound to them. */
+  temporaryFolders?: readonly string[];
+}
+
+export interface BuildSource {
+  folder: string;
+  /** A path, which may lead out of the folder. */
+  dockerfile?: string;
+  /** The Dockerfile's text, in place of a file. */
+  inline?: string;
+}
+
+/** Packs files for upload. What it returns are the digests of the pieces. Throws an InputError. */
+export interface Packer {
+  /** Undefined if there is no such Dockerfile. */
+  context(source: BuildSource): { context: string[]; dockerfile: string | undefined } | undefined;
+  /** Undefined if what is there is neither a file nor a folder. */
+  files(path: string): string[] | undefined;
 }

@@ -16,6 +16,10 @@ export interface Diagnostic extends Location {
 export interface Warning extends Diagnostic {
   /** It reports weaker isolation or lost data, and is an error until the user accepts that. */
   grave?: boolean;
+  /** The fields that lead to it, by any of which a loss can be accepted. */
+  fields?: string[];
+  /** The message without its field's path. */
+  gist?: string;
 }
 
 export function formatDiagnostic({ file, line, message }: Diagnostic): string {
@@ -60,6 +64,17 @@ export function mapAll<A, B>(items: Iterable<A>, change: (item: A) => B): B[] {
 
 export function distinct<T extends Diagnostic>(diagnostics: readonly T[]): T[] {
   return Array.from(new Map(diagnostics.map((each) => [formatDiagnostic(each), each])).values());
+}
+
+/** One for each cause: services that share an anchor would each repeat what is said of its line. */
+export function distinctWarnings(warnings: readonly Warning[]): Warning[] {
+  const byCause = new Map<string, Warning>();
+  for (const warning of warnings) {
+    const { file, line, message, gist, fields } = warning;
+    const cause = JSON.stringify([file, line, gist ?? message, fields]);
+    if (!byCause.has(cause)) byCause.set(cause, warning);
+  }
+  return Array.from(byCause.values());
 }
 
 export function diagnosticAt(location: Location, problem: FieldError): Diagnostic {

@@ -1,5 +1,6 @@
 import { describeProblem, type Path } from "../schema/field-error.ts";
 import { diagnosticAt, InvalidInput, type Location, type Warning } from "./diagnostic.ts";
+import { AS_TYPED } from "./scalars.ts";
 import type { Source } from "./source.ts";
 
 /** A field of a document, as a place to say things about. */
@@ -27,21 +28,36 @@ export class FieldLocation {
     return this.#source.tagAt(this.#path);
   }
 
+  /** What the file says here, before any variable is put in. */
+  get written(): unknown {
+    return this.#source.at(this.#path).read(AS_TYPED);
+  }
+
   warn(message: string): void {
-    this.#warnings.push({ ...this.locate(), message: this.#describe(message) });
+    this.#warnings.push(this.#warning(message));
   }
 
   /** Warns of a loss of isolation or of data, which the user has to accept. */
   warnGravely(message: string): void {
-    this.#warnings.push({ ...this.locate(), message: this.#describe(message), grave: true });
+    this.#warnings.push({ ...this.#warning(message), grave: true });
   }
 
   refusal(message: string): InvalidInput {
     return new InvalidInput([diagnosticAt(this.locate(), { path: this.#path, message })]);
   }
 
-  #describe(message: string): string {
-    return describeProblem({ path: this.#path, message });
+  #warning(gist: string): Warning {
+    // In these sections of a Compose file, the second step is a name that the user chose.
+    const isNamed = /^(services|volumes|networks|secrets|configs)$/.test(String(this.#path[0]));
+    const fields = this.#path.filter(
+      (step, i): step is string => typeof step === "string" && !(isNamed && i === 1),
+    );
+    return {
+      ...this.locate(),
+      message: describeProblem({ path: this.#path, message: gist }),
+      gist,
+      fields,
+    };
   }
 }
 

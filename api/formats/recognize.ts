@@ -6,7 +6,7 @@ import { groupOf, OUR_API } from "../objects/definition.ts";
 import { didYouMean } from "../schema/field-error.ts";
 import { getPath, isList, isObject, textAt } from "../../system/json.ts";
 import { fromCompose, isCompose } from "./compose/compose.ts";
-import { distinct, invalidAt, mapAll, type Warning } from "./diagnostic.ts";
+import { distinctWarnings, invalidAt, mapAll, type Warning } from "./diagnostic.ts";
 import { dataKeysIn } from "./kubernetes/data-keys.ts";
 import { CONVERTED_KINDS, fromKubernetes } from "./kubernetes/kubernetes.ts";
 import { passThrough } from "./kubernetes/served.ts";
@@ -36,7 +36,7 @@ export function recognize(sources: readonly Source[], context: ConvertContext): 
     refuseMisspelt(identity, location);
     return [passThrough(identity, source, location)];
   });
-  return { manifests: manifests.flat(), warnings: distinct(warnings) };
+  return { manifests: manifests.flat(), warnings: distinctWarnings(warnings) };
 }
 
 function isApiObject(source: Source): boolean {

@@ -37,3 +37,7 @@ export function readPlain(
     text
   );
 }
+
+/** Types can be decided only after interpolation, since `replicas: ${N}` is a number. */
+export const AS_TYPED: JsonSchema = { type: "string", nullable: true };
+AS_TYPED.items = AS_TYPED.additionalProperties = AS_TYPED;

@@ -326,7 +326,7 @@ test("a service that no profile turns on is not even judged", async () => {
   const file = web("", "  seed: {build: ., profiles: [seed], tty: true}");
   expect(await convert(file)).toMatchObject({ objects: { length: 2 }, warnings: [] });
   expect(await refusal(file, { profiles: ["seed"] })).toMatch(
-    /^f.yaml:5: services.seed: has no image.*docker compose build seed/,
+    /^f.yaml:5: services.seed.build: there is no/,
   );
 });
 

@@ -8,11 +8,15 @@ import { unlessEmpty } from "../manifest.ts";
 import type { Project, ComposeService } from "./project.ts";
 
 /** What runs, and with what rights. */
-export function containerOf(service: ComposeService, project: Project): Container {
+export function containerOf(
+  service: ComposeService,
+  project: Project,
+  built: string | undefined,
+): Container {
   const { fields } = service;
   return {
-    image: imageOf(service),
-    imagePullPolicy: pullPolicyOf(service),
+    image: built ?? imageOf(service),
+    imagePullPolicy: built === undefined ? pullPolicyOf(service) : undefined,
     ...argvOf(service),
     env: unlessEmpty(environmentOf(service, project)),
     workingDir: fields.get("working_dir") || undefined,
@@ -23,12 +27,10 @@ export function containerOf(service: ComposeService, project: Project): Containe
   };
 }
 
-function imageOf({ fields, name }: ComposeService): string {
+function imageOf({ fields }: ComposeService): string {
   const image = fields.get("image");
   if (image) return image;
-  throw fields.location.refusal(
-    `has no image, and orchctl does not build one. If it has "build", run "docker compose build ${name}" after adding "image: NAME" beside it, and push that image if there are other nodes.`,
-  );
+  throw fields.location.refusal("needs an image or a build");
 }
 
 const PULL_POLICIES: Record<string, Container["imagePullPolicy"]> = {
@@ -146,7 +148,7 @@ export function probeOf({ fields }: ComposeService): Probe | undefined {
   const location = fields.locationOf("healthcheck", "test");
   const { test = [], interval = "0", timeout = "0", retries } = check;
   const [form, ...rest] = typeof test === "string" ? ["CMD-SHELL", test] : test;
-  if (form === undefined) location.warn("is missing, and the image's own HEALTHCHECK is not run");
+  if (form === undefined) location.warn("is missing, so the timings here are not honoured");
   if (form === undefined || form === "NONE") return undefined;
   if ((form !== "CMD" && form !== "CMD-SHELL") || !rest.some(Boolean)) {
     throw location.refusal("must be a string, or a list of CMD or CMD-SHELL and then the command");
@@ -157,4 +159,22 @@ export function probeOf({ fields }: ComposeService): Probe | undefined {
     timeoutSeconds: millis(timeout) / 1000 || 30,
     failureThreshold: retries || 3,
   };
+}
+
+/** Whether the image's HEALTHCHECK applies, as it does unless the file has a test or turns it off. */
+export function usesImageHealthcheck({ fields }: ComposeService): boolean {
+  const { disable, test } = fields.get("healthcheck") ?? {};
+  return disable !== true && !test?.length;
+}
+
+/** How long Docker would give it to become healthy, and a minute for the old task to stop and the new one to start. */
+export function healthDeadlineOf(
+  service: ComposeService,
+  probe: Probe | undefined,
+): string | undefined {
+  if (probe === undefined) return undefined;
+  const { periodSeconds = 0, failureThreshold = 0 } = probe;
+  const { start_period: startPeriod = "0" } = service.fields.get("healthcheck") ?? {};
+  const graceMs = millis(service.fields.get("stop_grace_period") ?? "0");
+  return `${Math.ceil((millis(startPeriod) + graceMs) / 1000 + periodSeconds * failureThreshold) + 60}s`;
 }

@@ -10,12 +10,13 @@ import {
 } from "../../../system/json.ts";
 import type { Warning } from "../diagnostic.ts";
 import { parseSupported } from "../unsupported.ts";
-import { readPlain } from "../scalars.ts";
+import { AS_TYPED, readPlain } from "../scalars.ts";
 import type { Source } from "../source.ts";
 import { FieldLocation } from "../field-location.ts";
 import { type FileFields, fileSchema } from "./file-schema.ts";
 import type { Interpolator, LookUp } from "./interpolate.ts";
 import { type ServiceFields, serviceSchema } from "./service-schema.ts";
+import { EXTENSION } from "./shapes.ts";
 
 /** What a file's variables and relative paths mean. */
 export interface Scope {
@@ -32,10 +33,6 @@ export interface Layer<T> {
   /** The fields tagged `!reset` or `!override`, for which earlier layers do not count. */
   cuts: Path[];
 }
-
-/** Types can be decided only after interpolation, since `replicas: ${N}` is a number. */
-const AS_TYPED: JsonSchema = { type: "string", nullable: true };
-AS_TYPED.items = AS_TYPED.additionalProperties = AS_TYPED;
 
 /** One Compose file. */
 export class ComposeDocument {
@@ -91,7 +88,9 @@ export class ComposeDocument {
       if (!isObject(value)) return value;
       return Object.fromEntries(
         Object.entries(value)
-          .filter(([key]) => here?.properties === undefined || !key.startsWith("x-"))
+          .filter(
+            ([key]) => here?.properties === undefined || !key.startsWith("x-") || key === EXTENSION,
+          )
           .map(([key, item]) => [key, visit(fieldSchema(here, key), item, [...path, key])] as const)
           .filter(([, item]) => item !== undefined),
       );

@@ -9,7 +9,7 @@ import {
   string,
 } from "../../schema/schema.ts";
 import { sameSchemaFor, ignored, unsafe } from "../unsupported.ts";
-import { oneOrMore, orNull } from "./shapes.ts";
+import { EXTENSION, oneOrMore, orNull } from "./shapes.ts";
 
 const namingFields = {
   name: string(""),
@@ -21,6 +21,7 @@ const volumeSchema = object("", {
   ...namingFields,
   driver: unsafe("its data would be in a new folder on one node instead", "local"),
   driver_opts: map("", string("")),
+  [EXTENSION]: object("", { shared: boolean("") }),
 });
 
 const networkSchema = object("", {

@@ -3,8 +3,9 @@ import type { Dependency, TaskSpec } from "../../objects/task/spec.ts";
 import { didYouMean } from "../../schema/field-error.ts";
 import { unlessEmpty } from "../manifest.ts";
 import type { FieldLocation } from "../field-location.ts";
-import { probeOf } from "./container.ts";
+import { probeOf, usesImageHealthcheck } from "./container.ts";
 import type { Project, ComposeService } from "./project.ts";
+import { EXTENSION } from "./shapes.ts";
 
 /** What a service becomes, and when it is started again. */
 export interface WorkloadLifecycle {
@@ -12,6 +13,8 @@ export interface WorkloadLifecycle {
   replicas: number | undefined;
   /** Another service waits for it to finish. */
   awaited: boolean;
+  /** Another service waits for it to be healthy. */
+  needsHealth: boolean;
   restart: Pick<TaskSpec, "restartPolicy" | "retries" | "backoff">;
 }
 
@@ -54,15 +57,51 @@ export function awaitedIn({ services }: Project): Set<string> {
   );
 }
 
-export function lifecycleOf(service: ComposeService, awaited: boolean): WorkloadLifecycle {
-  const { mode, replicas = service.fields.get("scale") } = service.fields.get("deploy") ?? {};
+/** The services that others wait to see healthy. */
+export function healthAwaitedIn({ services }: Project): Set<string> {
+  return new Set(
+    Array.from(services.values())
+      .flatMap(serviceDependenciesOf)
+      .flatMap(({ name, condition }) => (condition === "service_healthy" ? [name] : [])),
+  );
+}
+
+export function lifecycleOf(
+  service: ComposeService,
+  { awaited, needsHealth }: Pick<WorkloadLifecycle, "awaited" | "needsHealth">,
+  isRelease: boolean,
+): WorkloadLifecycle {
+  const { fields } = service;
+  const { mode, replicas = fields.get("scale") } = fields.get("deploy") ?? {};
   const restart = restartOf(service);
-  const { restartPolicy } = restart;
+  const common = { replicas, awaited, needsHealth, restart };
+  if (fields.get(EXTENSION)?.verify) {
+    if (mode === "global" || restart.restartPolicy === "Always" || (replicas ?? 1) !== 1) {
+      throw fields
+        .locationOf(EXTENSION, "verify")
+        .refusal("is for a service that runs once, and this one is kept running or has replicas");
+    }
+    return { ...common, kind: "Task", awaited: true };
+  }
+  if (mode === "global") return { ...common, kind: "DaemonSet" };
   const once =
-    restartPolicy === undefined ? replicas === undefined || awaited : restartPolicy !== "Always";
-  if (mode === "global") return { kind: "DaemonSet", replicas, awaited, restart };
-  const kind = once && (replicas ?? 1) === 1 ? "Task" : "Deployment";
-  return { kind, replicas, awaited, restart };
+    restart.restartPolicy === undefined
+      ? replicas === undefined || awaited
+      : restart.restartPolicy !== "Always";
+  if (!once || (replicas ?? 1) !== 1) return { ...common, kind: "Deployment" };
+  if (!isRelease || awaited || isOneShot(service, restart)) return { ...common, kind: "Task" };
+  // Only a Deployment can start a successor first. If it turns out to be a job, it completes and stays so.
+  return { ...common, kind: "Deployment", restart: { restartPolicy: "OnFailure", ...restart } };
+}
+
+function isOneShot(
+  { fields }: ComposeService,
+  { restartPolicy }: WorkloadLifecycle["restart"],
+): boolean {
+  const listens =
+    fields.items("ports").length + fields.items("expose").length > 0 ||
+    fields.get(EXTENSION)?.domain !== undefined;
+  return restartPolicy === "Never" && !listens;
 }
 
 const CONDITIONS = { none: "Never", "on-failure": "OnFailure", any: "Always" } as const;
@@ -122,10 +161,12 @@ export function dependenciesOf(
         location.warn("is not honoured: nothing can wait for a global service");
         return [];
       }
-      if (condition === "service_healthy" && probeOf(other) === undefined) {
-        location.warn(
-          `waits only for "${name}" to start: it has no healthcheck here, and an image's own is not run`,
-        );
+      if (
+        condition === "service_healthy" &&
+        probeOf(other) === undefined &&
+        !usesImageHealthcheck(other)
+      ) {
+        location.warn(`waits only for "${name}" to start: its healthcheck is turned off`);
       }
       return [
         {

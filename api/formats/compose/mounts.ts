@@ -1,8 +1,10 @@
 import { posix } from "node:path";
 import type { Container } from "../../objects/task/container.ts";
 import { sha256 } from "../../../system/digest.ts";
+import type { ConvertContext } from "../context.ts";
 import { slug } from "../names.ts";
 import type { FieldLocation } from "../field-location.ts";
+import { packing } from "./builds.ts";
 import { lastOfEach, type Scoped } from "./layers.ts";
 import type { Project, ComposeService } from "./project.ts";
 import type { LongMount } from "./service-schema.ts";
@@ -102,11 +104,32 @@ function mountOf(
   if (value.bind?.create_host_path === false) {
     location.at("bind", "create_host_path").warn("is not honoured: a missing folder is made");
   }
-  return {
-    ...common,
-    backing: { hostPath: { path: loader.pathOf(found.value, found.scope) } },
-    local: !found.value.startsWith("/") || found.value.startsWith(`${found.scope.folder}/`),
-  };
+  const path = loader.pathOf(found.value, found.scope);
+  const local = !found.value.startsWith("/") || found.value.startsWith(`${found.scope.folder}/`);
+  return bindOf({ ...common, backing: { hostPath: { path } }, local }, path, loader.context);
+}
+
+/** Under `deploy`, what a task only reads of the project's folder is shipped, so that any node can run it. */
+function bindOf(bind: Unnamed, path: string, context: ConvertContext): Unnamed {
+  const { local, readOnly, location } = bind;
+  const { isRelease, packer, temporaryFolders = [] } = context;
+  const content =
+    isRelease && local && readOnly ? packing(location, () => packer?.files(path)) : undefined;
+  if (content !== undefined) return { ...bind, backing: { files: { content } }, local: false };
+
+  const way =
+    "Mount it :ro and use `orchctl deploy`, which ships the files, or use a named volume for data.";
+  if (temporaryFolders.some((folder) => `${path}/`.startsWith(`${folder}/`))) {
+    throw location.refusal(
+      `would bind the service to ${path}, which is deleted with this Run. ${way}`,
+    );
+  }
+  if (isRelease && local && !readOnly) {
+    location.warn(
+      "is writable, so it is not shipped, and the service can run only on this machine. Add :ro to ship it, or use a named volume for data",
+    );
+  }
+  return bind;
 }
 
 /** `TARGET[:OPTIONS]` */

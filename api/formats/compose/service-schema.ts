@@ -1,18 +1,19 @@
-import { absolutePath, duration, fileMode, port, quantity } from "../../schema/scalars.ts";
+import { absolutePath, duration, fileMode, named, port, quantity } from "../../schema/scalars.ts";
 import {
-  enumOf,
-  count,
-  union,
-  boolean,
-  type Infer,
   array,
+  boolean,
+  count,
+  enumOf,
+  type Infer,
   map,
   object,
   string,
   strings,
+  transform,
+  union,
 } from "../../schema/schema.ts";
 import { sameSchemaFor, ignored, unsafe } from "../unsupported.ts";
-import { assignments, namesOrMap, oneOrMore, size, words } from "./shapes.ts";
+import { assignments, EXTENSION, namesOrMap, oneOrMore, size, words } from "./shapes.ts";
 
 const NO_SETTING = "a task has no such setting";
 const NOT_DOCKER_LABELS = ignored("containers get no Docker labels but orchctl's own");
@@ -97,13 +98,45 @@ const deploySchema = object("", {
     ...sameSchemaFor("delay monitor max_failure_ratio", ignored("a rollout is paced by readiness")),
   }),
   rollback_config: ignored("a rollback goes at the pace of an update"),
-  endpoint_mode: ignored("a service's name gives its tasks' own addresses", "dnsrr"),
+  endpoint_mode: enumOf("", ["vip", "dnsrr"]),
   labels: NOT_DOCKER_LABELS,
 });
 
+const buildOptionsSchema = object("", {
+  context: string(""),
+  dockerfile: string(""),
+  dockerfile_inline: string(""),
+  args: assignments,
+  target: string(""),
+  secrets: array("", grantSchema),
+  ...sameSchemaFor("cache_from cache_to", ignored("a build uses its node's own cache")),
+  ...sameSchemaFor(
+    "no_cache pull",
+    ignored("a build is made again only when what it reads has changed", false),
+  ),
+  ...sameSchemaFor(
+    "tags labels",
+    ignored("the image is kept in the cluster, under a name of its own"),
+  ),
+  platforms: ignored("it is built for the platforms of the nodes that run it"),
+  network: ignored("a build is on Docker's default network", "default"),
+  ...sameSchemaFor(
+    "additional_contexts entitlements extra_hosts isolation shm_size ssh ulimits",
+    ignored("a build has no such setting"),
+  ),
+  ...sameSchemaFor("privileged provenance sbom", ignored("a build has no such setting", false)),
+});
+
+export type BuildFields = Infer<typeof buildOptionsSchema>;
+
+const buildSchema = transform(union("", string(""), buildOptionsSchema), (build): BuildFields =>
+  typeof build === "string" ? { context: build } : build,
+);
+
 export const serviceSchema = object("", {
   image: string(""),
-  build: ignored("orchctl builds nothing, and runs the image as it finds it"),
+  build: buildSchema,
+  [EXTENSION]: object("", { domain: named(""), port: port(""), verify: boolean("") }),
   pull_policy: string(""),
   extends: union(
     "",

@@ -70,3 +70,6 @@ export const size = transform(
   ),
   (given) => quantityOfSize(given) ?? given,
 );
+
+/** The key under which a service or a volume says what only orchctl understands. */
+export const EXTENSION = "x-orchctl";

@@ -1,8 +1,10 @@
 import { isUtf8 } from "node:buffer";
-import { ConfigMaps } from "../../objects/config-map.ts";
+import { mapValues } from "../../../system/json.ts";
+import { ConfigMaps, toBase64 } from "../../objects/config-map.ts";
 import { Secrets } from "../../objects/secret.ts";
 import type { TaskVolume } from "../../objects/task/volumes.ts";
-import { Volumes } from "../../objects/volume.ts";
+import { type Volume, Volumes } from "../../objects/volume.ts";
+import { Annotation } from "../../objects/well-known.ts";
 import { didYouMean } from "../../schema/field-error.ts";
 import { builtAs, type Identity, type Manifest } from "../manifest.ts";
 import { slug } from "../names.ts";
@@ -11,6 +13,7 @@ import type { Scope } from "./document.ts";
 import type { FileFields, Naming } from "./file-schema.ts";
 import type { Scoped } from "./layers.ts";
 import { prefixed, type Project } from "./project.ts";
+import { EXTENSION } from "./shapes.ts";
 
 export type Backing = Omit<TaskVolume, "name">;
 
@@ -55,16 +58,42 @@ export class Stores {
       location.at("driver_opts").warnGravely(instead);
     }
     const name = this.#objectName(Volumes, use.value, declared, location);
-    if (!declared?.external) return this.newVolume(name, copyFromImage, location);
+    if (!declared?.external) {
+      return this.newVolume(
+        name,
+        { copyFromImage, shared: declared?.[EXTENSION]?.shared },
+        location,
+      );
+    }
+    if (declared[EXTENSION] !== undefined) {
+      throw location
+        .at(EXTENSION)
+        .refusal("cannot change an external volume; set spec.shared on that Volume");
+    }
     location
       .at("external")
       .warn(`it is the Volume ${name}, which has to exist, and not Docker's volume`);
     return { volume: { name } };
   }
 
-  newVolume(name: string, copyFromImage: boolean, location: FieldLocation): Backing {
-    this.#make(Volumes, name, { spec: { copyFromImage } }, location);
+  newVolume(name: string, spec: Volume["spec"], location: FieldLocation): Backing {
+    this.#make(Volumes, name, { spec }, location);
     return { volume: { name } };
+  }
+
+  /** Makes a Secret of a service's variables. */
+  newSecret(
+    name: string,
+    { values, unmasked }: { values: Record<string, string>; unmasked: string[] },
+    location: FieldLocation,
+  ): void {
+    const annotations =
+      unmasked.length > 0 ? { [Annotation.unmasked]: unmasked.join() } : undefined;
+    const metadata = { name, labels: this.#project.labels, annotations };
+    this.#made.set(
+      `${Secrets.kind}/${name}`,
+      builtAs(Secrets, { metadata, data: mapValues(values, toBase64) }, () => location.locate()),
+    );
   }
 
   /** A secret or a config, and the key that holds its value. Undefined if its value is missing. */

@@ -6,18 +6,22 @@ import { Annotation, Label } from "../../objects/well-known.ts";
 import { millis } from "../../schema/units.ts";
 import { mapValues, getOwn } from "../../../system/json.ts";
 import { builtAs, type Manifest, unlessEmpty } from "../manifest.ts";
-import { containerOf, probeOf } from "./container.ts";
+import { Builds } from "./builds.ts";
+import { containerOf, healthDeadlineOf, probeOf, usesImageHealthcheck } from "./container.ts";
 import { dependenciesOf, type WorkloadLifecycle } from "./lifecycle.ts";
 import { type Mount, mountsOf } from "./mounts.ts";
 import { networkOf } from "./network.ts";
 import { requirementsOf } from "./placement.ts";
 import type { Project, ComposeService } from "./project.ts";
+import { withValuesInSecret } from "./secret-values.ts";
 import type { ServiceFields } from "./service-schema.ts";
+import { EXTENSION } from "./shapes.ts";
 import type { Backing, Stores } from "./stores.ts";
 
 export interface ServicePlan {
   project: Project;
   stores: Stores;
+  builds: Builds;
   lives: ReadonlyMap<string, WorkloadLifecycle>;
 }
 
@@ -39,7 +43,7 @@ export function workloadOf(
   const mounts = mountsOf(service, project, stores);
   const anonymous = (mount: Mount): Backing | undefined => {
     if (lifecycle.kind === "Task") {
-      return stores.newVolume(`${name}-${mount.name}`, true, mount.location);
+      return stores.newVolume(`${name}-${mount.name}`, { copyFromImage: true }, mount.location);
     }
     return lifecycle.kind === "DaemonSet" ? { emptyDir: {} } : undefined;
   };
@@ -47,7 +51,10 @@ export function workloadOf(
     const backing = mount.backing ?? anonymous(mount);
     return backing === undefined ? [] : [{ name: mount.name, ...backing }];
   });
-  const spec = { ...specOf(service, lifecycle, mounts, plan), volumes: unlessEmpty(volumes) };
+  const { isRelease = false } = project.loader.context;
+  const plain = { ...specOf(service, lifecycle, mounts, plan), volumes: unlessEmpty(volumes) };
+  const spec = isRelease ? withValuesInSecret(plain, service, stores) : plain;
+  const imageHealthcheck = usesImageHealthcheck(service) && (isRelease || lifecycle.needsHealth);
   const labels = selectorOf(service, project);
   const annotations = unlessEmpty(
     mapValues(fields.get("annotations") ?? {}, (value) => value ?? ""),
@@ -56,19 +63,38 @@ export function workloadOf(
 
   if (lifecycle.kind === "Task") {
     const ends = lifecycle.awaited || lifecycle.restart.restartPolicy === "Never";
-    const notes = ends ? annotations : { ...annotations, [Annotation.mayServe]: "true" };
-    return builtAs(Tasks, { metadata: { name, labels, annotations: notes }, spec }, locate);
+    const notes = {
+      ...annotations,
+      ...(!ends && { [Annotation.mayServe]: "true" }),
+      ...(fields.get(EXTENSION)?.verify && { [Annotation.verify]: "true" }),
+    };
+    const ofTask = {
+      ...spec,
+      imageHealthcheck: (imageHealthcheck && lifecycle.needsHealth) || undefined,
+    };
+    return builtAs(
+      Tasks,
+      { metadata: { name, labels, annotations: unlessEmpty(notes) }, spec: ofTask },
+      locate,
+    );
   }
+  const health = isRelease
+    ? { imageHealthcheck, progressDeadline: healthDeadlineOf(service, spec.readinessProbe) }
+    : { imageHealthcheck: imageHealthcheck || undefined };
   const metadata = { name, labels };
   const template = { metadata: { labels, annotations }, spec };
   if (lifecycle.kind === "DaemonSet") {
     const maxUnavailable = fields.get("deploy")?.update_config?.parallelism || undefined;
-    return builtAs(DaemonSets, { metadata, spec: { template, maxUnavailable } }, locate);
+    return builtAs(DaemonSets, { metadata, spec: { ...health, template, maxUnavailable } }, locate);
   }
   const slotVolumes = mounts.flatMap((mount) =>
     mount.backing === undefined ? [{ name: mount.name, copyFromImage: true }] : [],
   );
-  const rollout = { replicas: lifecycle.replicas, strategy: strategyOf(service) };
+  const rollout = {
+    ...health,
+    replicas: lifecycle.replicas,
+    strategy: strategyOf(service, isRelease),
+  };
   return builtAs(
     Deployments,
     { metadata, spec: { ...rollout, slotVolumes: unlessEmpty(slotVolumes), template } },
@@ -80,12 +106,12 @@ function specOf(
   service: ComposeService,
   lifecycle: WorkloadLifecycle,
   mounts: Mount[],
-  { project, lives }: ServicePlan,
+  { project, lives, builds }: ServicePlan,
 ): TaskSpec {
   const grace = service.fields.get("stop_grace_period");
   const { machine } = project.loader.context;
   return {
-    ...containerOf(service, project),
+    ...containerOf(service, project, builds.referenceFor(service)),
     ...networkOf(service, project),
     ...lifecycle.restart,
     readinessProbe: probeOf(service),
@@ -104,14 +130,22 @@ function specOf(
   };
 }
 
-/** Compose stops a container before it starts the next, which a database's files rely on. */
-function strategyOf({ fields }: ComposeService): Deployment["spec"]["strategy"] {
+/**
+ * Compose stops a container before it starts the next. Under `deploy` a service starts first unless it
+ * may listen on the host, and the rollout controller itself stops first for host ports and storage.
+ */
+function strategyOf(
+  { fields }: ComposeService,
+  isRelease: boolean,
+): Deployment["spec"]["strategy"] {
   const update = fields.get("deploy")?.update_config;
-  if (update === undefined) return { type: "Recreate" };
+  const usualOrder =
+    isRelease && fields.get("network_mode") !== "host" ? "start-first" : "stop-first";
+  if (update === undefined) return usualOrder === "stop-first" ? { type: "Recreate" } : undefined;
   const pace = update.parallelism === 0 ? "100%" : (update.parallelism ?? 1);
   return {
     rollingUpdate:
-      update.order === "start-first"
+      (update.order ?? usualOrder) === "start-first"
         ? { maxSurge: pace, maxUnavailable: 0 }
         : { maxSurge: 0, maxUnavailable: pace },
   };
