@@ -9,6 +9,7 @@ import { scoped, type Runnable, withBackground, runAll } from "../../system/life
 import { machineId } from "../../system/machine-id.ts";
 import { Agent, type AgentOptions } from "./agent/agent.ts";
 import type { Context } from "../loop/context.ts";
+import { ARCHITECTURE } from "./agent/cluster/machine.ts";
 
 export interface NodeOptions extends Omit<AgentOptions, "labels" | "onLinked"> {
   labels: Record<string, string>;
@@ -39,7 +40,7 @@ export async function runNode(
   const labels = {
     [Label.hostname]: name,
     [Label.os]: process.platform,
-    [Label.arch]: process.arch === "x64" ? "amd64" : process.arch,
+    [Label.arch]: ARCHITECTURE,
     [Label.machine]: machineId(),
     ...options.labels,
   };
@@ -85,7 +86,7 @@ export async function runNode(
   try {
     await withBackground([localLoops], signal, async (stop) => {
       try {
-        await runAll(stop, agent.clusterLoops);
+        await runAll(stop, agent.syncLoops);
         if (caller !== undefined) await windDown(true);
       } catch (error) {
         if (!isApiError(error, "Unauthorized", "NotFound")) throw error;

@@ -5,6 +5,7 @@ import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { Informer } from "../../../api/client/informer.ts";
 import { type Node, Nodes, type ReservedPort } from "../../../api/objects/node.ts";
+import type { Task } from "../../../api/objects/task.ts";
 import { type RuntimeName, runtimeOf } from "../../../api/objects/task/accessors.ts";
 import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
 import { nameSelector } from "../../../api/wire/selectors.ts";
@@ -12,20 +13,23 @@ import { dial } from "../../../system/dial.ts";
 import { runAll, type Runnable, withTimeout } from "../../../system/lifetime.ts";
 import type { Address } from "../../../system/listen.ts";
 import { Reconciler } from "../../loop/reconciler.ts";
+import { BuilderRuntime } from "../runtime/builder/builder-runtime.ts";
+import type { RegistryLogin, Runtime } from "../runtime/runtime.ts";
 import { isLive } from "../state/assignment.ts";
 import { AssignmentStore } from "../state/assignment-store.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { volumeController } from "./cluster/volumes.ts";
+import { loginsOf } from "./launch/inputs.ts";
 import { type NodeReads, nodeReads, rpcHandler } from "./rpc/handler.ts";
 import { ApiRelay, type ApiRoute } from "./rpc/api-relay.ts";
 import { localSocket } from "./rpc/local-api.ts";
 import type { serveMetrics } from "./rpc/metrics-port.ts";
 import { TunnelClient, type TunnelOptions } from "./cluster/tunnel-client.ts";
-import { Machine } from "./cluster/machine.ts";
+import { ARCHITECTURE, Machine } from "./cluster/machine.ts";
 import { nodeReporter } from "./cluster/node-status.ts";
 import { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
 import { Engine } from "../runtime/docker/engine.ts";
-import { Images } from "../runtime/docker/images.ts";
+import { ImageCache } from "../runtime/docker/images.ts";
 import { dockerMaintenance } from "./docker-maintenance.ts";
 import { erase } from "./erase.ts";
 import { Folders, SOCKET_FILE } from "../runtime/folders.ts";
@@ -37,6 +41,7 @@ import { NodeNetwork } from "../network/node-network.ts";
 import { ProcessRuntime } from "../runtime/process/process-runtime.ts";
 import type { AgentState } from "../state/agent-state.ts";
 import { containerRefOf, type AgentContext } from "./context.ts";
+import { isMember } from "./service-members.ts";
 import { type TaskLoops, taskLoops } from "./task-loops.ts";
 
 export interface AgentOptions extends Pick<
@@ -65,7 +70,7 @@ const DIAL_MS = 2000;
 
 interface Docker {
   engine: Engine;
-  images: Images;
+  images: ImageCache;
   runtime: DockerRuntime;
 }
 
@@ -73,7 +78,7 @@ interface Docker {
 export class Agent {
   readonly assignments: AssignmentStore;
   /** These talk to the cluster. */
-  readonly clusterLoops: Runnable[];
+  readonly syncLoops: Runnable[];
   /** These act on the assignments, with or without a cluster. */
   readonly localLoops: Runnable[];
 
@@ -106,7 +111,7 @@ export class Agent {
     this.#reporter = this.#createReporter();
     this.#reads = nodeReads(this.#context, () => this.#tasks.sync.list(), this.#usage);
     this.#tunnel = this.#createTunnel();
-    this.clusterLoops = this.#createClusterLoops();
+    this.syncLoops = this.#createSyncLoops();
     this.localLoops = this.#createLocalLoops();
   }
 
@@ -118,7 +123,7 @@ export class Agent {
   #createDocker({ clock, log }: Context): Docker {
     const { state } = this.#options;
     const engine = new Engine(clock);
-    const images = new Images(engine, clock, state);
+    const images = new ImageCache(engine, clock, state);
     const runtime = new DockerRuntime({
       engine,
       images,
@@ -144,6 +149,16 @@ export class Agent {
     });
   }
 
+  #createBuilder(
+    { client, clock }: Context,
+    { engine, images }: Docker,
+    folders: Folders,
+  ): Runtime {
+    const logins = (task: Task, signal: AbortSignal): Promise<RegistryLogin[]> =>
+      loginsOf(this.#context, task, signal);
+    return new BuilderRuntime({ client, clock, engine, images, folders, logins });
+  }
+
   #createRelay(): ApiRelay {
     return new ApiRelay(this.#options.api, this.#options.state, async () => {
       const { gateway, reachable } = await this.#network.bridge();
@@ -161,9 +176,10 @@ export class Agent {
       ...context,
       assignments: this.assignments,
       folders,
-      node: { name, address },
+      node: { name, address, platform: `linux/${ARCHITECTURE}` },
       runtimes: {
         docker,
+        builder: this.#docker && this.#createBuilder(context, this.#docker, folders),
         process: runtimes.includes("process")
           ? this.#createProcessRuntime(context, folders)
           : undefined,
@@ -172,6 +188,7 @@ export class Agent {
       apiAddress: (runtime) => this.#relay.addressFor(runtime),
       erase: (folder) => erase(folder, docker),
       hasServed: (uid) => this.#endpoints.hasServed(uid),
+      isRouted: (uid) => this.#endpoints.isRouted(uid),
     };
   }
 
@@ -186,6 +203,7 @@ export class Agent {
       engine: this.#docker?.engine,
       endpoints: this.#endpoints,
       dial: this.#dial,
+      isMember: (service, ip) => isMember(this.#context, service, ip),
       ownPorts: () => ownPorts(this.#options, this.#ingress),
       onChange: this.#report,
       rename: () => this.#renameContainers(),
@@ -221,11 +239,20 @@ export class Agent {
         this.#report();
         if (this.#tunnel.connected) this.#options.onLinked();
       },
-      answer: rpcHandler(this.#context, { reads: this.#reads, readers, access }),
+      answer: rpcHandler(this.#context, {
+        reads: this.#reads,
+        readers,
+        access,
+        catchUp: (versions, signal) =>
+          Promise.all([
+            this.#network.catchUp(versions, signal),
+            this.#ingress.catchUp(versions, signal),
+          ]),
+      }),
     });
   }
 
-  #createClusterLoops(): Runnable[] {
+  #createSyncLoops(): Runnable[] {
     const { caller, api, state, metrics } = this.#options;
     const loops: Runnable[] = [
       (signal) => this.#tunnel.run(signal),

@@ -5,6 +5,7 @@ import {
   usesHostNetwork,
 } from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
+import { getOwn } from "../../../system/json.ts";
 import { RuntimeDown } from "../runtime/actions.ts";
 import type { Assignment } from "../state/assignment.ts";
 import type { AssignmentStore } from "../state/assignment-store.ts";
@@ -22,7 +23,7 @@ export interface ApiAddress {
 
 /** What the agent's parts share. */
 export interface AgentContext extends Context {
-  node: { name: string; address: string };
+  node: { name: string; address: string; platform: string };
   assignments: AssignmentStore;
   folders: Folders;
   runtimes: Partial<Record<RuntimeName, Runtime>>;
@@ -33,6 +34,8 @@ export interface AgentContext extends Context {
   erase(folder: string): Promise<void>;
   /** Whether Services have lately sent traffic to this task. */
   hasServed(taskUid: string): boolean;
+  /** Whether one still does. */
+  isRouted(taskUid: string): boolean;
 }
 
 export function runtimeFor(
@@ -47,11 +50,17 @@ export function runtimeFor(
 }
 
 export function containerRefOf(
-  { key, task, attempt }: Assignment,
+  { key, task, attempt, inputs }: Assignment,
   role?: string,
   number: number = attempt.number,
 ): ContainerRef {
-  return { key, task, attempt: number, role };
+  return {
+    key,
+    task,
+    attempt: number,
+    role,
+    image: getOwn(inputs?.images, task.spec.image ?? "")?.reference,
+  };
 }
 
 /** Whether its network has to exist before its own container does. */

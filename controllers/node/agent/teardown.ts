@@ -1,3 +1,4 @@
+import { clusterImageOf } from "../../../api/objects/task/images.ts";
 import type { Clock } from "../../../system/clock.ts";
 import { abortable } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
@@ -6,8 +7,8 @@ import type { Runtime } from "../runtime/runtime.ts";
 import { type Assignment, isLive } from "../state/assignment.ts";
 import { graceMsOf, type RuntimeName, runtimeOf } from "../../../api/objects/task/accessors.ts";
 import { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
-import { Engine } from "../runtime/docker/engine.ts";
-import { Images } from "../runtime/docker/images.ts";
+import { Engine, ignoring } from "../runtime/docker/engine.ts";
+import { ImageCache } from "../runtime/docker/images.ts";
 import { Folders } from "../runtime/folders.ts";
 import { removeBridge } from "../network/bridge.ts";
 import { clearKernel } from "../network/kernel.ts";
@@ -46,6 +47,7 @@ export async function teardown(
     // Sandboxes are free only once those who were in them have gone.
     await docker.containers.sweep(() => false);
     await removeBridge(engine, state.id);
+    await removeClusterImages(engine, state);
   } catch (error) {
     if (!(error instanceof RuntimeDown)) throw error;
     if (liveOn("docker").length > 0) {
@@ -64,6 +66,17 @@ export function dockerForCleanup(
   const attach = (): never => {
     throw new Error("nothing is started here");
   };
-  const images = new Images(engine, clock, state);
+  const images = new ImageCache(engine, clock, state);
   return new DockerRuntime({ engine, images, clock, log, agentId: state.id, attach });
+}
+
+/** Nothing but this agent can name them. The builder's cache stays, so building them again is quick. */
+export async function removeClusterImages(engine: Engine, state: AgentState): Promise<void> {
+  for (const tag of Object.keys(state.get("pulled") ?? {})) {
+    if (clusterImageOf(tag) === undefined) continue;
+    await ignoring(
+      [404, 409],
+      engine.call((docker) => docker.getImage(tag).remove()),
+    );
+  }
 }

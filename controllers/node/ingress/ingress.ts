@@ -4,15 +4,17 @@ import { createServer as createHttpServer, type Server } from "node:http";
 import { createServer as createHttpsServer } from "node:https";
 import { createSecureContext, type SecureContext } from "node:tls";
 import type { Informer } from "../../../api/client/informer.ts";
-import { Ingresses } from "../../../api/objects/ingress.ts";
+import { type Ingress, Ingresses } from "../../../api/objects/ingress.ts";
 import { type Condition, refOf, conditionStatus } from "../../../api/objects/meta.ts";
 import type { ReservedPort } from "../../../api/objects/node.ts";
 import { type Secret, Secrets, secretValue } from "../../../api/objects/secret.ts";
+import type { RouteVersions } from "../../../api/wire/node-calls.ts";
 import { nameSelector } from "../../../api/wire/selectors.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { sameJson } from "../../../system/json.ts";
 import { abortable } from "../../../system/lifetime.ts";
 import { type Address, listen } from "../../../system/listen.ts";
+import { coalesced } from "../../../system/wakeup.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { type Result, Reconciler } from "../../loop/reconciler.ts";
 import type { EndpointCache } from "../network/endpoint-cache.ts";
@@ -37,6 +39,7 @@ export class IngressServer {
   readonly #context: Context;
   readonly #options: IngressOptions;
   readonly #reconciler: Reconciler;
+  readonly #ingresses: Informer<Ingress>;
   readonly #proxy: Proxy;
   readonly #servers = new Map<"http" | "https", Server>();
   /** A node may read only these Secrets, so each has a watch of its own. */
@@ -47,14 +50,14 @@ export class IngressServer {
 
   constructor(context: Context, options: IngressOptions) {
     const ingresses = informerOf(context, Ingresses);
+    this.#ingresses = ingresses;
     this.#context = context;
     this.#options = options;
-    this.#proxy = new Proxy(() => this.#table, options.endpoints, options.dial);
-    const reconcile = (): Promise<Result> => {
-      this.#table = new RoutingTable(ingresses.list());
-      return this.#converge(ingresses.list().length > 0);
-    };
-    this.#reconciler = new Reconciler({ ...context, reconcile }).watch(ingresses, () => INGRESS);
+    this.#proxy = new Proxy(() => this.#table, options.endpoints, options.dial, context.clock);
+    this.#reconciler = new Reconciler({ ...context, reconcile: this.#reconcile }).watch(
+      ingresses,
+      () => INGRESS,
+    );
   }
 
   get ports(): ReservedPort[] {
@@ -75,6 +78,18 @@ export class IngressServer {
       for (const server of this.#servers.values()) server.close().closeAllConnections();
     }
   }
+
+  /** Resolves once this node serves Ingresses that are at least as new as these. */
+  async catchUp({ ingresses }: RouteVersions, signal: AbortSignal): Promise<void> {
+    await this.#ingresses.reached(ingresses, signal);
+    await this.#reconcile();
+  }
+
+  readonly #reconcile = coalesced(() => {
+    const ingresses = this.#ingresses.list();
+    this.#table = new RoutingTable(ingresses);
+    return this.#converge(ingresses.length > 0);
+  });
 
   async #converge(any: boolean): Promise<Result> {
     const certificates = this.#loadCertificates(this.#table.secrets);

@@ -9,6 +9,9 @@ import {
 import { type Duplex, pipeline } from "node:stream";
 import { TLSSocket } from "node:tls";
 import { portOf } from "../../../api/objects/ingress.ts";
+import type { Service } from "../../../api/objects/service.ts";
+import { Annotation } from "../../../api/objects/well-known.ts";
+import { type Clock, sleep } from "../../../system/clock.ts";
 import { unsafeCast } from "../../../system/json.ts";
 import { splice } from "../../../system/streams.ts";
 import type { EndpointCache, Target } from "../network/endpoint-cache.ts";
@@ -28,6 +31,11 @@ const HOP_BY_HOP = new Set([
 
 /** Whatever says who the client is comes from us alone. Some servers read `_` as `-`. */
 const FORGEABLE = /^(forwarded|x[-_]forwarded[-_].*|x[-_]real[-_]ip)$/;
+
+const HOLD_MS = 30_000;
+const HOLD_RETRY_MS = 100;
+/** Past this many, requests fail at once rather than use up the node's sockets. */
+const MAX_HELD = 10_000;
 
 class Unroutable extends Error {
   readonly status: number;
@@ -63,9 +71,12 @@ export class Proxy {
   readonly #table: () => RoutingTable;
   readonly #endpoints: EndpointCache;
   readonly #dial: DialTarget;
+  readonly #clock: Clock;
   #turn = 0;
+  #held = 0;
 
-  constructor(table: () => RoutingTable, endpoints: EndpointCache, dial: DialTarget) {
+  constructor(table: () => RoutingTable, endpoints: EndpointCache, dial: DialTarget, clock: Clock) {
+    this.#clock = clock;
     this.#table = table;
     this.#endpoints = endpoints;
     this.#dial = dial;
@@ -144,10 +155,7 @@ export class Proxy {
       headers: { host = "" },
       socket,
     } = incoming;
-    const upstream = await firstAnswering(this.#targets(host, url), this.#turn++, this.#dial);
-    if (upstream === undefined) {
-      throw new Unroutable(502, "no task of the service accepted the connection");
-    }
+    const upstream = await this.#connect(incoming);
     const client = socket.remoteAddress?.replace(/^::ffff:/, "") ?? "";
     const forwarded = [
       "X-Forwarded-For",
@@ -179,7 +187,26 @@ export class Proxy {
     }
   }
 
-  #targets(host: string, url: string): Target[] {
+  /** While a Service that asks for it has no task that answers, as between a stop and a start, the request waits. */
+  async #connect({ url = "", headers: { host = "" }, socket }: IncomingMessage): Promise<Duplex> {
+    const deadline = this.#clock.now() + HOLD_MS;
+    for (;;) {
+      const { service, targets } = this.#backendOf(host, url);
+      const upstream = await firstAnswering(targets, this.#turn++, this.#dial);
+      if (upstream !== undefined) return upstream;
+      const holds = service.metadata.annotations?.[Annotation.holdRequests] === "true";
+      if (!holds || socket.destroyed || this.#clock.now() >= deadline || this.#held >= MAX_HELD) {
+        throw targets.length === 0
+          ? new Unroutable(503, "the service has no ready task")
+          : new Unroutable(502, "no task of the service accepted the connection");
+      }
+      this.#held++;
+      await sleep(this.#clock, HOLD_RETRY_MS);
+      this.#held--;
+    }
+  }
+
+  #backendOf(host: string, url: string): { service: Service; targets: Target[] } {
     const path = url.split("?", 1)[0] ?? "";
     // A task would resolve these, and so could be reached at a path that no rule sends to it.
     if (!path.startsWith("/") || /(^|\/|%2f)(\.|%2e){2}($|\/|%2f)/i.test(path)) {
@@ -189,10 +216,14 @@ export class Proxy {
     if (destination === undefined) throw new Unroutable(404, "no Ingress has this host and path");
     const ref = { namespace: destination.namespace, name: destination.backend.service.name };
     const service = this.#endpoints.services.get(ref);
-    const port = service && portOf(destination.backend, service);
-    const targets = port === undefined ? [] : this.#endpoints.targetsOf(ref, port);
-    if (targets.length === 0) throw new Unroutable(503, "the service has no ready task");
-    return targets;
+    if (service === undefined) {
+      throw new Unroutable(503, "the Ingress names a service that does not exist");
+    }
+    const port = portOf(destination.backend, service);
+    if (port === undefined) {
+      throw new Unroutable(503, "the Ingress names a port that its service lacks");
+    }
+    return { service, targets: this.#endpoints.readyTargetsOf(service, port) };
   }
 }
 

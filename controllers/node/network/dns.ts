@@ -12,6 +12,7 @@ import {
   RECURSION_DESIRED,
   TRUNCATED_RESPONSE,
 } from "dns-packet";
+import type { Service } from "../../../api/objects/service.ts";
 import type { Clock } from "../../../system/clock.ts";
 import { dial } from "../../../system/dial.ts";
 import { messageOf } from "../../../system/errors.ts";
@@ -19,7 +20,7 @@ import { unsafeCast } from "../../../system/json.ts";
 import { onAbort, withTimeout } from "../../../system/lifetime.ts";
 import { type Address, listen } from "../../../system/listen.ts";
 import type { Logger } from "../../../system/log.ts";
-import { type EndpointCache, DOMAIN } from "./endpoint-cache.ts";
+import { DOMAIN, type EndpointCache, type IsMember } from "./endpoint-cache.ts";
 
 const TTL_SECONDS = 5;
 const UPSTREAM_MS = 2000;
@@ -27,7 +28,7 @@ const UDP_BYTES = 512;
 const MAX_IN_FLIGHT = 500;
 const Code = { ok: 0, serverFailure: 2, noSuchName: 3 } as const;
 
-type Found = { addresses: string[] } | { alias: string };
+type Found = { addresses: string[]; stable?: Service } | { alias: string };
 
 /** What a name stands for: undefined if it is not ours to say, and null if it is and there is no such name. */
 export function lookUp(
@@ -41,9 +42,11 @@ export function lookUp(
     if (alias !== undefined) return { alias };
     if (services.length > 0) {
       return {
-        addresses: services.flatMap(({ metadata, spec: { clusterIP = "None" } }) =>
-          clusterIP === "None" ? endpoints.addressesOf(metadata).map(({ ip }) => ip) : [clusterIP],
+        addresses: services.flatMap(
+          ({ metadata, spec: { clusterIP = "None", stableIP = clusterIP } }) =>
+            stableIP === "None" ? endpoints.addressesOf(metadata).map(({ ip }) => ip) : [stableIP],
         ),
+        stable: services.find(({ spec }) => spec.stableIP !== undefined),
       };
     }
   }
@@ -69,13 +72,19 @@ export function hostResolvers(): Address[] {
 /** Answers the cluster's names, and passes the rest to the host's resolvers. */
 export class DnsServer {
   readonly #endpoints: EndpointCache;
+  readonly #isMember: IsMember;
   readonly #clock: Clock;
   readonly #log: Logger;
   #inFlight = 0;
   #listening: { udp: Socket; tcp: Server } | undefined;
 
-  constructor(endpoints: EndpointCache, clock: Clock, log: Logger) {
+  constructor(
+    endpoints: EndpointCache,
+    isMember: IsMember,
+    { clock, log }: { clock: Clock; log: Logger },
+  ) {
     this.#endpoints = endpoints;
+    this.#isMember = isMember;
     this.#clock = clock;
     this.#log = log;
   }
@@ -89,7 +98,7 @@ export class DnsServer {
       this.#log.debug({ error: messageOf(error) }, "could not answer a DNS query");
     this.#listening = { udp, tcp };
     udp.on("message", (query, client) => {
-      this.#reply(query, "udp")
+      this.#reply(query, "udp", client.address)
         .then((reply) => reply && udp.send(reply, client.port, client.address, () => {}))
         // The client's port can be 0, and the socket can have closed meanwhile.
         .catch(unanswered);
@@ -113,14 +122,14 @@ export class DnsServer {
     onFrames(
       socket,
       (query) =>
-        void this.#reply(query, "tcp").then((reply) =>
+        void this.#reply(query, "tcp", socket.remoteAddress ?? "").then((reply) =>
           reply ? socket.write(framed(reply)) : socket.destroy(),
         ),
     );
   }
 
   /** Undefined for what is not a query, or when there are too many. */
-  async #reply(raw: Buffer, transport: "udp" | "tcp"): Promise<Buffer | undefined> {
+  async #reply(raw: Buffer, transport: "udp" | "tcp", client: string): Promise<Buffer | undefined> {
     if (this.#inFlight >= MAX_IN_FLIGHT) return undefined;
     this.#inFlight++;
     try {
@@ -147,7 +156,7 @@ export class DnsServer {
         );
       }
 
-      const answers = await this.#records(question, found);
+      const answers = await this.#records(question, await this.#asSeenBy(client, found));
       let reply = respond(AUTHORITATIVE_ANSWER, answers);
       while (transport === "udp" && reply.length > UDP_BYTES && answers.pop() !== undefined) {
         reply = respond(AUTHORITATIVE_ANSWER | TRUNCATED_RESPONSE, answers);
@@ -159,6 +168,12 @@ export class DnsServer {
     } finally {
       this.#inFlight--;
     }
+  }
+
+  /** As under Compose, a task's own name gives its own address, which a server can listen on. */
+  async #asSeenBy(client: string, found: Found): Promise<Found> {
+    const service = "stable" in found ? found.stable : undefined;
+    return service && (await this.#isMember(service, client)) ? { addresses: [client] } : found;
   }
 
   async #records(

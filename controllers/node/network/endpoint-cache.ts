@@ -1,3 +1,4 @@
+import { isIPv4 } from "node:net";
 import type { Informer } from "../../../api/client/informer.ts";
 import {
   type EndpointAddress,
@@ -5,16 +6,29 @@ import {
   Endpoints,
 } from "../../../api/objects/endpoints.ts";
 import type { Ref } from "../../../api/objects/meta.ts";
-import { selects, type Service, type ServicePort, Services } from "../../../api/objects/service.ts";
+import {
+  listsNoPorts,
+  nodePortsOf,
+  selects,
+  type Service,
+  type ServicePort,
+  Services,
+} from "../../../api/objects/service.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
+import type { Route, StableAddress } from "./rules.ts";
 
 export const DOMAIN = "cluster.local";
 
 export interface Target extends EndpointAddress {
   port: number;
 }
+
+export type ServiceRoute = Omit<Route, "targets"> & { targets: Target[] };
+
+/** Whether the container at an address of this node is one of a Service's own tasks. */
+export type IsMember = (service: Service, address: string) => Promise<boolean>;
 
 /** How long after leaving the routes a task may still be sent traffic by a node that lags. */
 const LATELY_MS = 10_000;
@@ -68,9 +82,13 @@ export class EndpointCache {
     });
   }
 
+  isRouted(taskUid: string): boolean {
+    return this.#serving(taskUid).size > 0;
+  }
+
   hasServed(taskUid: string): boolean {
     return (
-      this.#serving(taskUid).size > 0 ||
+      this.isRouted(taskUid) ||
       this.#context.clock.now() - (this.#left.get(taskUid) ?? -Infinity) < LATELY_MS
     );
   }
@@ -86,6 +104,40 @@ export class EndpointCache {
         return port === undefined ? [] : addresses.map((address) => ({ ...address, port }));
       },
     );
+  }
+
+  /** The ready tasks behind a port of a Service, even one that lists no ports. */
+  readyTargetsOf(service: Service, port: ServicePort): Target[] {
+    const targets = listsNoPorts(service)
+      ? this.addressesOf(service.metadata).map((address) => ({ ...address, port: port.port }))
+      : this.targetsOf(service.metadata, port);
+    return targets.filter(({ notReady }) => notReady !== true);
+  }
+
+  routes(): ServiceRoute[] {
+    return this.services
+      .list()
+      .filter(({ spec }) => isIPv4(spec.clusterIP ?? ""))
+      .flatMap((service) =>
+        (service.spec.ports ?? []).map((port) => ({
+          protocol: port.protocol === "UDP" ? "udp" : "tcp",
+          clusterIP: service.spec.clusterIP ?? "",
+          port: port.port,
+          nodePorts: nodePortsOf(service, port),
+          sticky: service.spec.sessionAffinity === "ClientIP",
+          targets: this.targetsOf(service.metadata, port),
+        })),
+      );
+  }
+
+  stableAddresses(): StableAddress[] {
+    return this.services
+      .list()
+      .flatMap(({ metadata, spec: { stableIP = "" } }) =>
+        isIPv4(stableIP)
+          ? [{ ip: stableIP, targets: this.addressesOf(metadata).map(({ ip }) => ip) }]
+          : [],
+      );
   }
 
   /** The names that Docker has to answer with this task's address, where the agent answers none. */

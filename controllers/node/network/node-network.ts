@@ -5,8 +5,9 @@ import type { Informer } from "../../../api/client/informer.ts";
 import { portName } from "../../../api/objects/claims.ts";
 import type { Condition } from "../../../api/objects/meta.ts";
 import { addressOf, type Node, Nodes, type ReservedPort } from "../../../api/objects/node.ts";
-import { DNS_OFFSET, nodePortsOf } from "../../../api/objects/service.ts";
+import { DNS_OFFSET } from "../../../api/objects/service.ts";
 import type { Task } from "../../../api/objects/task.ts";
+import type { RouteVersions } from "../../../api/wire/node-calls.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { addressIn, isCidr } from "../../../system/ipv4.ts";
 import { byText, sameJson } from "../../../system/json.ts";
@@ -25,19 +26,22 @@ import {
   type NodeSubnet,
   removeBridge,
 } from "./bridge.ts";
-import { type EndpointCache, searchDomainsOf, type Target } from "./endpoint-cache.ts";
+import {
+  type EndpointCache,
+  type IsMember,
+  searchDomainsOf,
+  type ServiceRoute,
+} from "./endpoint-cache.ts";
 import { Kernel } from "./kernel.ts";
 import { listeningPorts } from "./listeners.ts";
 import { type DialTarget, PortProxies } from "./port-proxies.ts";
-import type { Peer, Route } from "./rules.ts";
+import type { Peer } from "./rules.ts";
 
 /** Verifying starts several programs. Any change to a Service or its endpoints verifies the rules too. */
 const VERIFY_EVERY_MS = 30_000;
 /** While any Service has a port on the nodes, this machine's own listeners are looked at this often. */
 const LISTENERS_EVERY_MS = 3000;
 const NETWORK = "network";
-
-type ServiceRoute = Omit<Route, "targets"> & { targets: Target[] };
 
 export interface NetworkOptions extends Omit<BridgeConfig, "node"> {
   name: string;
@@ -48,6 +52,7 @@ export interface NetworkOptions extends Omit<BridgeConfig, "node"> {
   dial: DialTarget;
   /** Brings running containers' Docker aliases up to date. */
   rename(): Promise<void>;
+  isMember: IsMember;
   /** The ports that orchctl itself uses on this machine. */
   ownPorts(): ReservedPort[];
   onChange(): void;
@@ -80,7 +85,7 @@ export class NodeNetwork {
     this.#reconciler = new Reconciler({
       ...context,
       maxBackoffMs: 2000,
-      reconcile: () => this.#reconcile(),
+      reconcile: () => this.#converge(),
     })
       .watch(endpoints.services, always)
       .watch(endpoints.endpoints, always);
@@ -105,6 +110,14 @@ export class NodeNetwork {
       this.#dns?.close();
       await this.#proxies.converge(new Map());
     }
+  }
+
+  /** Resolves once this node routes by Services and Endpoints that are at least as new as these. */
+  async catchUp(versions: RouteVersions, signal: AbortSignal): Promise<void> {
+    const { services, endpoints } = this.#options.endpoints;
+    await services.reached(versions.services, signal);
+    await endpoints.reached(versions.endpoints, signal);
+    await this.#converge();
   }
 
   async attach(task: Task): Promise<Attachment> {
@@ -166,13 +179,15 @@ export class NodeNetwork {
     if (this.#dns?.host === host) return;
     this.#dns?.close();
     const { DnsServer, hostResolvers } = await import("./dns.ts");
-    const server = new DnsServer(this.#options.endpoints, this.#context.clock, this.#context.log);
+    const server = new DnsServer(this.#options.endpoints, this.#options.isMember, this.#context);
     const fallbacks = hostResolvers()
       .map((each) => each.host)
       .filter((each) => isIPv4(each) && !each.startsWith("127."))
       .slice(0, 2);
     this.#dns = { close: () => server.close(), host, port: await server.listen(host), fallbacks };
   }
+
+  readonly #converge = coalesced(() => this.#reconcile());
 
   async #reconcile(): Promise<Result> {
     const { clock } = this.#context;
@@ -193,7 +208,9 @@ export class NodeNetwork {
       throw error;
     }
     const verifyInMs = this.#verifiedAt + VERIFY_EVERY_MS - clock.now();
-    const hasNodePorts = this.#routes().some(({ nodePorts }) => nodePorts.length > 0);
+    const hasNodePorts = this.#options.endpoints
+      .routes()
+      .some(({ nodePorts }) => nodePorts.length > 0);
     return { againInMs: hasNodePorts ? Math.min(verifyInMs, LISTENERS_EVERY_MS) : verifyInMs };
   }
 
@@ -210,6 +227,7 @@ export class NodeNetwork {
         dnsPort: this.#dns?.port ?? 0,
         peers: this.#peers(),
         routes: await this.#routesAroundListeners(),
+        stableAddresses: this.#options.endpoints.stableAddresses(),
       },
       verify,
     );
@@ -258,7 +276,7 @@ export class NodeNetwork {
 
   /** A rule would take a port's traffic from whatever listens there, be it sshd or our own API. */
   async #routesAroundListeners(): Promise<ServiceRoute[]> {
-    const routes = this.#routes();
+    const routes = this.#options.endpoints.routes();
     const listening = routes.some(({ nodePorts }) => nodePorts.length > 0)
       ? await listeningPorts()
       : new Set<string>();
@@ -290,23 +308,6 @@ export class NodeNetwork {
       this.#options.onChange();
     }
     return usable;
-  }
-
-  #routes(): ServiceRoute[] {
-    const { endpoints } = this.#options;
-    return endpoints.services
-      .list()
-      .filter(({ spec }) => isIPv4(spec.clusterIP ?? ""))
-      .flatMap((service) =>
-        (service.spec.ports ?? []).map((port) => ({
-          protocol: port.protocol === "UDP" ? "udp" : "tcp",
-          clusterIP: service.spec.clusterIP ?? "",
-          port: port.port,
-          nodePorts: nodePortsOf(service, port),
-          sticky: service.spec.sessionAffinity === "ClientIP",
-          targets: endpoints.targetsOf(service.metadata, port),
-        })),
-      );
   }
 
   #report(status: Condition["status"], reason: string, message: string | undefined): void {

@@ -23,6 +23,12 @@ export interface Route {
   targets: { ip: string; port: number }[];
 }
 
+/** An address that leads to one of `targets` on every port. */
+export interface StableAddress {
+  ip: string;
+  targets: string[];
+}
+
 export interface Layout {
   nodeSubnet: NodeSubnet;
   table: string;
@@ -32,6 +38,7 @@ export interface Layout {
   dnsPort: number;
   peers: Peer[];
   routes: Route[];
+  stableAddresses: StableAddress[];
 }
 
 const CHAINS = {
@@ -66,6 +73,7 @@ function rulesOf({
   dnsPort,
   peers,
   routes,
+  stableAddresses,
 }: Layout): Record<keyof typeof CHAINS, string[]> {
   const { subnet, clusterCidr, serviceCidr } = nodeSubnet;
   const ours = `{ "${bridge}", "${tunnel}" }`;
@@ -85,7 +93,11 @@ function rulesOf({
     `ip daddr ${serviceCidr} reject`,
   ];
   return {
-    services: [...dns, ...routes.flatMap(serviceRules)],
+    services: [
+      ...dns,
+      ...routes.flatMap(serviceRules),
+      ...stableAddresses.flatMap(stableAddressRules),
+    ],
     prerouting: ["jump services"],
     output: ["jump services"],
     postrouting: [
@@ -121,5 +133,13 @@ function serviceRules({ protocol, clusterIP, port, nodePorts, sticky, targets }:
   return [
     `ip daddr ${clusterIP} ${protocol} dport ${port} ${spread}`,
     ...nodePorts.map((nodePort) => `${protocol} dport ${nodePort} fib daddr type local ${spread}`),
+  ];
+}
+
+function stableAddressRules({ ip, targets }: StableAddress): string[] {
+  if (targets.length === 0) return [];
+  const choices = targets.map((target, i) => `${i} : ${target}`).join(", ");
+  return [
+    `ip daddr ${ip} ct mark set ct mark | ${MARK} dnat to numgen inc mod ${targets.length} map { ${choices} }`,
   ];
 }

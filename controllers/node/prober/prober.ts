@@ -8,7 +8,7 @@ import { runAll, type Runnable } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
 import { type ProbeResult, runProbe, RuntimeDown, type TaskAccess } from "../runtime/actions.ts";
 import type { AssignmentStore } from "../state/assignment-store.ts";
-import type { Assignment, Health } from "../state/assignment.ts";
+import { type Assignment, type Health, readinessProbeOf } from "../state/assignment.ts";
 
 /** Until it first passes, readiness is tried this often at least, so a rollout does not wait out a long period. */
 const EAGER_MS = 1000;
@@ -58,7 +58,7 @@ export function prober(parts: {
           access,
           clock,
           timeoutMs: timeoutSeconds * 1000,
-          asClient: probe === assignment.task.spec.readinessProbe,
+          asClient: probe === readinessProbeOf(assignment),
           signal,
         });
         run = { passed: result.passed, length: result.passed === run.passed ? run.length + 1 : 1 };
@@ -118,14 +118,18 @@ export function prober(parts: {
     if (!health.started) {
       record({
         started: true,
-        ready: spec.readinessProbe === undefined,
+        ready: readinessProbeOf(assignment) === undefined,
         lastProbeFailure: undefined,
       });
     }
 
     let everReady = health.ready;
     const readiness: Runnable = async (stop) => {
-      for await (const { result, counts } of read(spec.readinessProbe, stop, () => !everReady)) {
+      for await (const { result, counts } of read(
+        readinessProbeOf(assignment),
+        stop,
+        () => !everReady,
+      )) {
         everReady ||= result.passed && counts;
         if (result.passed) record(counts ? { ready: true, lastProbeFailure: undefined } : {});
         else if (counts || !health.ready) {
@@ -181,7 +185,7 @@ export function prober(parts: {
     if (
       attempt.state !== "running" ||
       !watchable(assignment) ||
-      !(spec.startupProbe ?? spec.readinessProbe ?? spec.livenessProbe)
+      !(spec.startupProbe ?? readinessProbeOf(assignment) ?? spec.livenessProbe)
     ) {
       return;
     }

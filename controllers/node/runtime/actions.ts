@@ -3,7 +3,7 @@ import { type IncomingMessage, request } from "node:http";
 import type { Duplex } from "node:stream";
 import { connect as tlsConnect } from "node:tls";
 import { portNumber } from "../../../api/objects/task/accessors.ts";
-import { type Action, argvOf, PROBE_DEFAULTS } from "../../../api/objects/task/probe.ts";
+import { type Action, PROBE_DEFAULTS } from "../../../api/objects/task/probe.ts";
 import type { Clock } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { unsafeCast } from "../../../system/json.ts";
@@ -20,7 +20,7 @@ export interface TaskAccess {
   /** The output is the start of what it printed, with secrets masked. */
   run(
     assignment: Assignment,
-    argv: string[],
+    exec: NonNullable<Action["exec"]>,
     signal: AbortSignal,
   ): Promise<{ exitCode: number; output: string }>;
   /** Throws RuntimeDown unless the attempt's runtime answers. */
@@ -75,7 +75,7 @@ async function failureOf(
   signal: AbortSignal,
 ): Promise<string | undefined> {
   if (exec !== undefined) {
-    const { exitCode, output } = await access.run(assignment, argvOf(exec.command), signal);
+    const { exitCode, output } = await access.run(assignment, exec, signal);
     return exitCode === 0
       ? undefined
       : `exit code ${exitCode}${output.trim() === "" ? "" : `: ${output.trim()}`}`;

@@ -2,6 +2,7 @@ import { join } from "node:path";
 import type { ContainerRef } from "./runtime.ts";
 
 export const SOCKET_FILE = "agent.sock";
+export const OUTPUT_FILE = "output";
 
 /** Where things are in the agent's folder. */
 export class Folders {
@@ -27,12 +28,20 @@ export class Folders {
     return join(this.attempt(ref), "exchange");
   }
 
+  outputs(ref: ContainerRef): string {
+    return join(this.exchange(ref), OUTPUT_FILE);
+  }
+
   savedLog({ key, attempt, role }: ContainerRef): string {
     return join(this.tasks, key, `${attempt}${role === undefined ? "" : `.${role}`}.log`);
   }
 
   emptyDir(key: string, name: string): string {
     return join(this.tasks, key, "empty", name);
+  }
+
+  shipped(key: string, name: string): string {
+    return join(this.tasks, key, "shipped", name);
   }
 
   volume(uid: string): string {

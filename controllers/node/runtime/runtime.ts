@@ -2,11 +2,14 @@
 // both meet it.
 
 import type { Duplex, Readable, Writable } from "node:stream";
+import { Content } from "../../../api/client/content.ts";
+import type { Variant } from "../../../api/objects/image.ts";
 import type { Cause, Details, Reason } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import type { Container } from "../../../api/objects/task/container.ts";
+import { type Pin, registryOf } from "../../../api/objects/task/images.ts";
 import type { Bytes } from "../../../system/bytes.ts";
-import type { RetryClass, RunningState } from "../state/assignment.ts";
+import type { LocalImage, RetryClass, RunningState } from "../state/assignment.ts";
 
 /** Names one container of one attempt. To the process runtime, a container is a process group. */
 export interface ContainerRef {
@@ -16,6 +19,8 @@ export interface ContainerRef {
   attempt: number;
   /** The name of an init container or sidecar, or NETWORK_ROLE. Absent for the task itself. */
   role?: string;
+  /** What the task's image is called on this node, once that is known. */
+  image?: string;
 }
 
 /** A container that does nothing but hold a network for others to join. */
@@ -53,6 +58,15 @@ export interface RegistryLogin {
   serveraddress: string;
 }
 
+/** Where a container's image is to come from. */
+export interface ImageRequest {
+  container: Container;
+  logins: readonly RegistryLogin[];
+  pin?: Pin;
+  /** Set for one of the cluster's own. */
+  stored?: { variant: Variant; content: Pick<Content, "read"> };
+}
+
 export interface Execution {
   stdin: Writable;
   stdout: Readable;
@@ -62,6 +76,7 @@ export interface Execution {
 }
 
 export interface ExecRequest {
+  /** Empty to join the container's own command, which needs its `stdin` or `tty`. */
   argv: string[];
   stdin: boolean;
   tty: boolean;
@@ -76,13 +91,12 @@ export interface ExecRequest {
 export interface Runtime {
   /** Throws RuntimeDown unless it answers. */
   check(): Promise<void>;
-  /** Makes sure of a container's image. Throws a StartError. Returns whether it pulled. */
+  /** Makes sure of a container's image, if it has one. Throws a StartError. */
   pull(
-    container: Container,
-    logins: readonly RegistryLogin[],
-    progress: (message: string) => void,
+    request: ImageRequest,
+    progress: (cause: Cause) => void,
     signal: AbortSignal,
-  ): Promise<boolean>;
+  ): Promise<{ image: LocalImage; pulled: boolean } | undefined>;
   /** Starts a container, unless it has ever been started. Throws a StartError if it cannot run. */
   start(launch: Launch): Promise<RunningState>;
   /** Undefined if the container was never started, or has been removed. */
@@ -147,3 +161,10 @@ export const LOG_KEPT_BYTES = 16 * 2 ** 20;
 
 export const LOG_CUT_NOTICE =
   "[orchctl: this log passed 16 MiB and was rotated; its oldest lines are cut]\n";
+
+export function loginFor(
+  logins: readonly RegistryLogin[],
+  registry: string,
+): RegistryLogin | undefined {
+  return logins.find(({ serveraddress }) => registryOf(`${serveraddress}/`) === registry);
+}

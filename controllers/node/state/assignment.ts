@@ -1,10 +1,13 @@
 import type { Cause } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";
+import type { Pin } from "../../../api/objects/task/images.ts";
+import type { Probe } from "../../../api/objects/task/probe.ts";
 import type {
   EndedAttempt,
   PublishedPort,
   SavedArtifact,
 } from "../../../api/objects/task/status.ts";
+import { getOwn } from "../../../system/json.ts";
 
 /** What the cluster wants done with an assignment. It only ever moves down this list. */
 export const DESIRED_STATES = [
@@ -90,6 +93,13 @@ export type Attempt = { number: number } & (
   | { state: "ended"; termination: Termination }
 );
 
+/** An image that this node has. */
+export interface LocalImage extends Pin {
+  /** What to run it by: its name, or its id if the name has moved on. */
+  reference: string;
+  healthcheck?: { probe: Probe; allowedSeconds: number };
+}
+
 /** The values that a task takes from other objects, kept so that it can restart without a server. */
 export interface Inputs {
   /** By `SOURCE/NAME`, with values in base64. */
@@ -99,6 +109,8 @@ export interface Inputs {
   /** The UID of each Volume, and whether it is filled from the image. */
   volumes: Record<string, { uid: string; copyFromImage: boolean }>;
   apiToken?: string;
+  /** By their references in the spec. */
+  images?: Record<string, LocalImage>;
   /** Every secret value that any attempt has been given, in base64. */
   masks: string[];
 }
@@ -137,9 +149,20 @@ export function isLive({ attempt }: Assignment): boolean {
   return attempt.state === "starting" || attempt.state === "running";
 }
 
-export function isHealthy({ attempt, task: { spec } }: Assignment): boolean {
+/** Its image's HEALTHCHECK, if that decides its readiness. */
+export function healthcheckOf({ task: { spec }, inputs }: Assignment): LocalImage["healthcheck"] {
+  if (spec.imageHealthcheck !== true || spec.readinessProbe !== undefined) return undefined;
+  return getOwn(inputs?.images, spec.image ?? "")?.healthcheck;
+}
+
+export function readinessProbeOf(assignment: Assignment): Probe | undefined {
+  return assignment.task.spec.readinessProbe ?? healthcheckOf(assignment)?.probe;
+}
+
+export function isHealthy(assignment: Assignment): boolean {
+  const { attempt, task } = assignment;
   if (attempt.state !== "running" || attempt.kill !== undefined) return false;
   return (
-    attempt.health?.ready ?? (spec.readinessProbe === undefined && spec.startupProbe === undefined)
+    attempt.health?.ready ?? (readinessProbeOf(assignment) ?? task.spec.startupProbe) === undefined
   );
 }

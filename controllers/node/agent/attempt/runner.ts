@@ -74,7 +74,9 @@ export class Runner {
   /** If so, it says why, and has another pass once that may have changed. */
   #mustWait(assignment: Assignment): boolean {
     const waitingReason =
-      assignment.attempt.state === "waiting" ? this.#predecessors.holdOf(assignment) : undefined;
+      assignment.attempt.state === "waiting" && assignment.task.spec.preflight === undefined
+        ? this.#predecessors.holdOf(assignment)
+        : undefined;
     if (waitingReason === undefined) return false;
     this.#queued.add(assignment.key);
     this.#setWaitingReason(assignment, waitingReason);
@@ -119,6 +121,14 @@ export class Runner {
         try {
           const assignment = await prepare(agent, given, setWaitingReason, bounded);
           bounded.throwIfAborted();
+          if (assignment.task.spec.preflight !== undefined) {
+            const finishedAt = timestamp(agent.clock);
+            return await this.#end(
+              assignment,
+              { succeeded: true, reason: "Completed", message: "it can start", finishedAt },
+              signal,
+            );
+          }
           // Again, with nothing between the check and the claim: another may have started meanwhile.
           if (this.#mustWait(assignment)) return;
           assignments.update(key, () => ({ attempt: { number, state: "starting" } }));

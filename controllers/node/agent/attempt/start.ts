@@ -1,5 +1,10 @@
+import { awaitRouted } from "../../../../api/client/routed.ts";
 import type { Cause } from "../../../../api/objects/reasons.ts";
-import { containersOf } from "../../../../api/objects/task/accessors.ts";
+import {
+  conditionOfDependency,
+  containersOf,
+  dependenciesOf,
+} from "../../../../api/objects/task/accessors.ts";
 import { type Launch, NETWORK_ROLE, StartError } from "../../runtime/runtime.ts";
 import type { Assignment, RunningState } from "../../state/assignment.ts";
 import {
@@ -8,8 +13,10 @@ import {
   needsNetworkContainer,
   runtimeFor,
 } from "../context.ts";
-import { gatherInputs, loginsOf } from "../launch/inputs.ts";
+import { ensureImages } from "../launch/images.ts";
+import { gatherInputs } from "../launch/inputs.ts";
 import { launchOf, prepareSharedMounts, variablesOf } from "../launch/launch.ts";
+import { fetchShippedFiles } from "../launch/shipped-files.ts";
 import { withinTimeout } from "./timeout.ts";
 
 type SetWaitingReason = (waitingReason: Cause) => void;
@@ -22,30 +29,34 @@ export async function prepare(
   signal: AbortSignal,
 ): Promise<Assignment> {
   const { assignments, clock } = agent;
-  const assignment = { ...given, inputs: await gatherInputs(agent, given, signal) };
-  const containers = containersOf(assignment.task.spec);
-  for (const container of containers) await variablesOf(agent, assignment, container, undefined);
-
-  const logins = await loginsOf(agent, assignment.task, signal);
-  const began = clock.now();
-  let pulled = false;
-  for (const container of containers) {
-    if (
-      await runtimeFor(agent, assignment).pull(
-        container,
-        logins,
-        (message) => setWaitingReason({ reason: "Pulling", message }),
-        signal,
-      )
-    ) {
-      pulled = true;
-    }
+  const { spec, metadata } = given.task;
+  const gathered = { ...given, inputs: await gatherInputs(agent, given, signal) };
+  for (const container of containersOf(spec)) {
+    await variablesOf(agent, gathered, container, undefined);
   }
-  assignments.update(assignment.key, ({ pullMs }) => ({
-    inputs: assignment.inputs,
+
+  const began = clock.now();
+  const { images, pulled } = await ensureImages(agent, given, setWaitingReason, signal);
+  const inputs = { ...gathered.inputs, images };
+  assignments.update(given.key, ({ pullMs }) => ({
+    inputs,
     pullMs: pulled ? Math.round(clock.now() - began) : pullMs,
   }));
-  return assignment;
+  await fetchShippedFiles(agent, given, signal);
+
+  // What it depends on is ready, but the news may not have reached this node's routes.
+  const callsOthers = dependenciesOf(spec).some((each) =>
+    ["Ready", "Started"].includes(conditionOfDependency(each)),
+  );
+  if (
+    callsOthers &&
+    spec.preflight === undefined &&
+    given.inputs === undefined &&
+    agent.connected()
+  ) {
+    await awaitRouted(agent.client, metadata.namespace, signal);
+  }
+  return { ...given, inputs };
 }
 
 /** Starts an attempt's containers in order. After a crash it carries on, since no container starts twice. */

@@ -83,6 +83,18 @@ function enforceLimits(agent: AgentContext, assignment: Assignment): Runnable {
   };
 }
 
+/** Longer than it takes another server to take the loops over. */
+const UNROUTED_MS = 10_000;
+
+/** The loop that takes a task out of its Services may be down, or behind the one that stops it. */
+async function awaitUnrouted(agent: AgentContext, uid: string, signal: AbortSignal): Promise<void> {
+  const { clock } = agent;
+  const deadline = clock.now() + UNROUTED_MS;
+  while (agent.isRouted(uid) && clock.now() < deadline && !signal.aborted) {
+    await sleep(clock, 20, signal);
+  }
+}
+
 /** Stops the main container: lets traffic drain, runs the pre-stop hook, signals it, and at last kills it. */
 export async function stopMain(
   agent: AgentContext,
@@ -107,7 +119,9 @@ export async function stopMain(
       Promise.race([sleep(clock, ms, scope.signal), runtime.wait(ref, scope.signal)]),
     );
   if ((desiredState === "stop" || desiredState === "release") && agent.hasServed(metadata.uid)) {
-    await pause((spec.drainSeconds ?? TASK_DEFAULTS.drainSeconds) * 1000);
+    const drainMs = (spec.drainSeconds ?? TASK_DEFAULTS.drainSeconds) * 1000;
+    if (drainMs > 0) await awaitUnrouted(agent, metadata.uid, signal);
+    await pause(drainMs);
   }
 
   const deadline = clock.now() + graceMsOf(spec);

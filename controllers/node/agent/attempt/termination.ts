@@ -14,7 +14,7 @@ export const STOPPED: Cause = { reason: "Stopped", message: "it was stopped" };
 
 /** What an exit means. `cutShort` is why the agent ended it, if it did. */
 export function terminationOf(
-  { task }: Assignment,
+  { task, inputs }: Assignment,
   placed: RunningState,
   exit: Exit,
   cutShort: Cause | undefined,
@@ -37,7 +37,11 @@ export function terminationOf(
     };
   }
   if (exit.cause !== undefined) {
-    return { ...base, reason: exit.cause.reason, message: exit.cause.message };
+    return {
+      ...base,
+      reason: exit.cause.reason,
+      message: maskText(exit.cause.message, inputs?.masks),
+    };
   }
   const limit = task.spec.resources?.limits?.memory;
   if (exit.outOfMemory) {

@@ -74,3 +74,6 @@ export function primaryAddress(): string {
       .find(({ family, internal }) => family === "IPv4" && !internal)?.address ?? "127.0.0.1"
   );
 }
+
+/** As Docker and Kubernetes spell it. */
+export const ARCHITECTURE: string = process.arch === "x64" ? "amd64" : process.arch;

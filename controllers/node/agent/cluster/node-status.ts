@@ -2,6 +2,7 @@ import { hostname, release } from "node:os";
 import type { Informer } from "../../../../api/client/informer.ts";
 import { type Condition, withCondition } from "../../../../api/objects/meta.ts";
 import {
+  AGENT_LEVEL,
   allocatableOf,
   type Node,
   Nodes,
@@ -68,6 +69,7 @@ export function nodeReporter(
     ];
     const status: Node["status"] = {
       ...sizeOf(node, facts),
+      agentLevel: AGENT_LEVEL,
       runtimes: [
         ...(docker?.status === "True" ? ["docker" as const] : []),
         ...(runtimes.process ? ["process" as const] : []),

@@ -1,8 +1,9 @@
 import { conditionStatus, isDeleting, withCondition } from "../../../../api/objects/meta.ts";
 import type { Cause } from "../../../../api/objects/reasons.ts";
-import type { Task } from "../../../../api/objects/task.ts";
+import { keepsImages, type Task } from "../../../../api/objects/task.ts";
+import { clusterImageOf } from "../../../../api/objects/task/images.ts";
 import { type TaskStatus, unbound } from "../../../../api/objects/task/status.ts";
-import { type Assignment, isHealthy } from "../../state/assignment.ts";
+import { type Assignment, healthcheckOf, isHealthy } from "../../state/assignment.ts";
 
 /** The status that an assignment amounts to, given the Task as the server has it. */
 export function statusOf(assignment: Assignment, task: Task, now: string): TaskStatus {
@@ -29,6 +30,7 @@ export function statusOf(assignment: Assignment, task: Task, now: string): TaskS
     attempts,
     retriesUsed: assignment.retriesUsed || undefined,
     pullMs: assignment.pullMs,
+    ...imageFieldsOf(assignment),
     history: history.length > 0 ? history : undefined,
     conditions: withCondition(
       task.status.conditions,
@@ -95,5 +97,17 @@ function attemptFieldsOf({ attempt, outcome, history, task }: Assignment): Parti
     exitCode: last?.exitCode,
     startedAt: last?.startedAt,
     nextAttemptAt: attempt.state === "waiting" ? attempt.notBefore : undefined,
+  };
+}
+
+function imageFieldsOf(assignment: Assignment): Partial<TaskStatus> {
+  const { task, inputs } = assignment;
+  const pinnable = Object.entries(keepsImages(task) ? (inputs?.images ?? {}) : {}).filter(
+    ([reference]) => clusterImageOf(reference) === undefined,
+  );
+  const pins = pinnable.map(([reference, { id, digest }]) => [reference, { id, digest }] as const);
+  return {
+    images: pins.length > 0 ? Object.fromEntries(pins) : undefined,
+    healthcheckSeconds: healthcheckOf(assignment)?.allowedSeconds,
   };
 }

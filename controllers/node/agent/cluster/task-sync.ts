@@ -1,4 +1,4 @@
-// The agent's side of the cluster: joining, the tunnel, and the status of its node, tasks and
+// This folder is the agent's side of the cluster: joining, the tunnel, and the status of its node, tasks and
 // Volumes.
 
 import type { Informer } from "../../../../api/client/informer.ts";
@@ -36,7 +36,7 @@ const ROUTINE = new Set([
 ]);
 
 /** For this long after it arrives, only a task's end is reported, so that a quick one costs one write and not three. */
-const YOUNG_MS = 50;
+const FIRST_REPORT_DELAY_MS = 50;
 
 /** Brings the tasks bound to this node into its assignment store, and reports the assignments as their status. */
 export class TaskSync implements ReportState {
@@ -133,7 +133,7 @@ export class TaskSync implements ReportState {
         ? { number: attempts, state: "ended", termination }
         : { number: attempts + 1, state: "waiting" };
     this.#young.add(key);
-    clock.after(YOUNG_MS, () => {
+    clock.after(FIRST_REPORT_DELAY_MS, () => {
       this.#young.delete(key);
       this.#reconciler.enqueue(keyOf(task.metadata));
     });
@@ -163,9 +163,9 @@ export class TaskSync implements ReportState {
     const assignment = assignments.get(key);
     if (assignment === undefined) return;
     const task = this.#taskOf(assignment);
-    const disowned =
+    const isNoLongerOurs =
       task === undefined || (!isActive(task.status.phase) && assignment.outcome === undefined);
-    const desiredState = disowned ? "forget" : desiredStateFor(task);
+    const desiredState = isNoLongerOurs ? "forget" : desiredStateFor(task);
     if (DESIRED_STATES.indexOf(desiredState) > DESIRED_STATES.indexOf(assignment.desiredState)) {
       assignments.update(key, () => ({ desiredState }));
     }
@@ -178,8 +178,11 @@ export class TaskSync implements ReportState {
     if (task === undefined) return;
     const assignment = assignments.get(assignmentKey(task));
     if (assignment?.desiredState === "forget") return;
-    const unheld = isDeleting(task) ? { ...task.status, nodeName: undefined } : task.status;
-    const status = assignment === undefined ? unheld : statusOf(assignment, task, timestamp(clock));
+    const withoutAssignment = isDeleting(task)
+      ? { ...task.status, nodeName: undefined }
+      : task.status;
+    const status =
+      assignment === undefined ? withoutAssignment : statusOf(assignment, task, timestamp(clock));
     if (sameJson(status, task.status)) return;
     if (this.#young.has(assignmentKey(task)) && isActive(status.phase)) return;
 

@@ -1,8 +1,13 @@
-import { ConfigMaps, encodedDataOf, toBase64 } from "../../../../api/objects/config-map.ts";
+import {
+  type ConfigMap,
+  ConfigMaps,
+  encodedDataOf,
+  toBase64,
+} from "../../../../api/objects/config-map.ts";
 import { isDeleting, refInNamespace } from "../../../../api/objects/meta.ts";
 import { type ConfigProblem, describeConfigProblem } from "../../../../api/objects/reasons.ts";
-import { Secrets, secretValue } from "../../../../api/objects/secret.ts";
-import { type Task, Tasks } from "../../../../api/objects/task.ts";
+import { type Secret, Secrets, secretValue } from "../../../../api/objects/secret.ts";
+import { projectLoginOf, type Task, Tasks } from "../../../../api/objects/task.ts";
 import {
   containersOf,
   dataOf,
@@ -14,10 +19,11 @@ import {
 import { kindOfSource } from "../../../../api/objects/task/references.ts";
 import type { TaskSpec } from "../../../../api/objects/task/spec.ts";
 import { type Volume, Volumes } from "../../../../api/objects/volume.ts";
+import { Annotation } from "../../../../api/objects/well-known.ts";
 import { pathOf } from "../../../../api/wire/messages.ts";
 import type { Credential, TaskInputs } from "../../../../api/wire/node-calls.ts";
-import { isApiError } from "../../../../api/wire/status.ts";
-import { getOwn, getPath, isObject, textAt } from "../../../../system/json.ts";
+import { ignoreErrors, isApiError } from "../../../../api/wire/status.ts";
+import { getOwn, getPath, isObject, omit, textAt } from "../../../../system/json.ts";
 import { TimeoutError, withTimeout } from "../../../../system/lifetime.ts";
 import { type RegistryLogin, StartError } from "../../runtime/runtime.ts";
 import type { Assignment, Inputs } from "../../state/assignment.ts";
@@ -58,20 +64,22 @@ async function fetchInputs(
 ): Promise<Inputs> {
   const { spec, metadata } = task;
   const data: Inputs["data"] = {};
+  const maskable: Inputs["data"] = {};
   for (const { source, name, optional } of dataOf(spec)) {
     const ref = refInNamespace(task, storedNameOf(spec, source, name));
-    const found =
-      source === "secrets"
-        ? await client
-            .find(Secrets, ref, { signal })
-            .then((secret) => secret && (secret.data ?? {}))
-        : await client
-            .find(ConfigMaps, ref, { signal })
-            .then((configMap) => configMap && encodedDataOf(configMap));
-    if (found !== undefined) data[`${source}/${name}`] = found;
-    else if (!optional) {
-      throw configError({ kind: kindOfSource(source), name, problem: "NotFound" });
+    const found = await client.find<Secret | ConfigMap>(
+      source === "secrets" ? Secrets : ConfigMaps,
+      ref,
+      { signal },
+    );
+    if (found === undefined) {
+      if (!optional) throw configError({ kind: kindOfSource(source), name, problem: "NotFound" });
+      continue;
     }
+    const values = source === "secrets" ? (found.data ?? {}) : encodedDataOf(found);
+    const unmasked = found.metadata.annotations?.[Annotation.unmasked]?.split(",") ?? [];
+    data[`${source}/${name}`] = values;
+    maskable[`${source}/${name}`] = omit(values, ...unmasked);
   }
 
   const needsOthers =
@@ -106,7 +114,7 @@ async function fetchInputs(
     volumesOf(spec).map((name) => [name, usable(name, here, getOwn(earlier?.volumes, name)?.uid)]),
   );
 
-  const secrets = secretsGiven(spec, data);
+  const secrets = secretsGiven(spec, maskable);
   const masks = [
     ...new Set([
       ...(earlier?.masks ?? []),
@@ -184,6 +192,14 @@ export async function loginsOf(
     if (found === undefined) throw configError({ ...subject, problem: "Invalid", key });
     logins.push(...found);
   }
+  const shared = connected() ? projectLoginOf(task) : undefined;
+  if (shared === undefined) return logins;
+  // A server of an earlier release does not let a node read it.
+  const secret = await ignoreErrors(
+    ["Forbidden"],
+    client.find(Secrets, refInNamespace(task, shared), { signal }),
+  );
+  logins.push(...(loginsIn(secretValue(secret, ".dockerconfigjson")?.toString() ?? "") ?? []));
   return logins;
 }
 

@@ -6,9 +6,9 @@ import type { Container } from "../../../../api/objects/task/container.ts";
 import { runtimeOf } from "../../../../api/objects/task/accessors.ts";
 import { codeOf, isSystemError } from "../../../../system/errors.ts";
 import { mergeTree } from "../../../../system/trees.ts";
+import { OUTPUT_FILE } from "../../runtime/folders.ts";
 import type { Assignment, Inputs } from "../../state/assignment.ts";
 import { fetchArtifact } from "../output/artifacts.ts";
-import { OUTPUT_FILE } from "../output/outputs.ts";
 import { type Launch, type Mount, StartError } from "../../runtime/runtime.ts";
 import {
   type ApiAddress,
@@ -18,6 +18,7 @@ import {
   type AgentContext,
 } from "../context.ts";
 import { environmentOf, withExpandedArgs } from "./environment.ts";
+import { withLocalImage } from "./images.ts";
 import { makeOpenFolder, mountsOf, volumeFolder } from "./mounts.ts";
 
 const EXCHANGE_IN_CONTAINER = "/orchctl";
@@ -91,7 +92,7 @@ export async function prepareSharedMounts(
     if (api !== undefined) await createFile(join(source, CA_FILE), api.ca, 0o644);
     // Without root, the agent could not read one that a container made under a strict umask.
     if (runtimeOf(spec) === "docker" && process.getuid?.() !== 0) {
-      await createFile(join(source, OUTPUT_FILE), "", 0o666);
+      await createFile(agent.folders.outputs(ref), "", 0o666);
     }
     mounts.push({ source, target: EXCHANGE_IN_CONTAINER, readOnly: false });
   }
@@ -152,11 +153,12 @@ export async function launchOf(
   signal: AbortSignal,
 ): Promise<Launch> {
   const env = await variablesOf(agent, assignment, container, ip);
+  const local = withLocalImage(assignment, container);
   return {
     ref: containerRefOf(assignment, role),
-    container: withExpandedArgs(container, env),
+    container: withExpandedArgs(local, env),
     env,
-    mounts: [...shared, ...(await mountsOf(agent, assignment, container, signal))],
+    mounts: [...shared, ...(await mountsOf(agent, assignment, local, signal))],
     joinsNetwork: needsNetworkContainer(assignment.task.spec),
     hosts: (await apiOf(agent, assignment))?.hosts ?? [],
   };

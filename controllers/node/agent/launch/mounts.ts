@@ -3,7 +3,11 @@ import { chmod, mkdir, open, realpath, rename, stat, writeFile } from "node:fs/p
 import { dirname, join } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { kindOfSource } from "../../../../api/objects/task/references.ts";
-import { DEFAULT_FILE_MODE, type TaskVolume } from "../../../../api/objects/task/volumes.ts";
+import {
+  DEFAULT_FILE_MODE,
+  SHIPPED_ROOT,
+  type TaskVolume,
+} from "../../../../api/objects/task/volumes.ts";
 import { bytes } from "../../../../api/schema/units.ts";
 import { messageOf, unlessMissing } from "../../../../system/errors.ts";
 import { getOwn } from "../../../../system/json.ts";
@@ -48,7 +52,7 @@ export async function mountsOf(
     const fill = (folder: string): Promise<void> =>
       runtimeFor(agent, assignment).copyFromImage(container, target, folder, signal);
     const root = await rootOf(agent, assignment, volume, subPath === undefined ? fill : undefined);
-    const generated = volume.secret !== undefined || volume.configMap !== undefined;
+    const generated = (volume.secret ?? volume.configMap ?? volume.files) !== undefined;
     mounts.push({
       source: subPath === undefined ? root : await inside(root, subPath, generated),
       target,
@@ -75,6 +79,9 @@ async function rootOf(
   if (volume.hostPath !== undefined) return hostPathOf(volume.hostPath);
   if (volume.emptyDir !== undefined) {
     return makeOpenFolder(agent.folders.emptyDir(assignment.key, volume.name));
+  }
+  if (volume.files !== undefined) {
+    return join(agent.folders.shipped(assignment.key, volume.name), SHIPPED_ROOT);
   }
   if (volume.volume === undefined) return writeFiles(agent, assignment, volume);
 

@@ -1,5 +1,3 @@
-import { createHash } from "node:crypto";
-
 import { join } from "node:path";
 
 import { refInNamespace } from "../../../../api/objects/meta.ts";
@@ -9,20 +7,11 @@ import { pathOf } from "../../../../api/wire/messages.ts";
 import { isApiError } from "../../../../api/wire/status.ts";
 import type { Bytes } from "../../../../system/bytes.ts";
 
+import { summed } from "../../../../system/digest.ts";
 import { getOwn } from "../../../../system/json.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import { StartError } from "../../runtime/runtime.ts";
 import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
-
-/** Passes a stream on, and hands its checksum to `done` at its end. */
-async function* summed(source: Bytes, done: (sha256: string) => void): Bytes {
-  const hash = createHash("sha256");
-  for await (const chunk of source) {
-    hash.update(chunk);
-    yield chunk;
-  }
-  done(hash.digest("hex"));
-}
 
 /** Sends each of a finished attempt's artifacts to the server. */
 export async function saveArtifacts(

@@ -4,11 +4,10 @@ import { join } from "node:path";
 import { MAX_OUTPUT_BYTES } from "../../../../api/schema/limits.ts";
 import { DATA_KEY } from "../../../../api/schema/scalars.ts";
 import { codeOf } from "../../../../system/errors.ts";
+import { OUTPUT_FILE } from "../../runtime/folders.ts";
 import type { Termination } from "../../state/assignment.ts";
 import { StartError } from "../../runtime/runtime.ts";
 import { maskText } from "./masking.ts";
-
-export const OUTPUT_FILE = "output";
 
 function invalid(message: string): StartError {
   return new StartError("attempt", "InvalidOutput", `$ORCH_OUTPUT ${message}`);

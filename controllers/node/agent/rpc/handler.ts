@@ -2,7 +2,7 @@
 // forward and usage.
 
 import { type Task, Tasks } from "../../../../api/objects/task.ts";
-import type { NodeCall, NodeStats, Usage } from "../../../../api/wire/node-calls.ts";
+import type { NodeCall, NodeStats, RouteVersions, Usage } from "../../../../api/wire/node-calls.ts";
 import { ApiError } from "../../../../api/wire/status.ts";
 import { type Answer, sending } from "../../../../api/wire/tunnel.ts";
 import { bytesOf } from "../../../../system/bytes.ts";
@@ -68,11 +68,20 @@ export function nodeReads(agent: AgentContext, tasks: () => Task[], usage: () =>
 /** Answers the calls that come down the tunnel. */
 export function rpcHandler(
   agent: AgentContext,
-  parts: { reads: NodeReads; readers: Readers; access: TaskAccess },
+  parts: {
+    reads: NodeReads;
+    readers: Readers;
+    access: TaskAccess;
+    catchUp(versions: RouteVersions, signal: AbortSignal): Promise<unknown>;
+  },
 ): Answer<Exclude<NodeCall, { call: "heartbeats" }>> {
   return async (call, signal) => {
     if (call.call === "tasks" || call.call === "stats") {
       return sending(bytesOf(JSON.stringify(await parts.reads[call.call]())));
+    }
+    if (call.call === "routes") {
+      await parts.catchUp(call.versions, signal);
+      return sending(bytesOf(""));
     }
     if (call.call === "log") return sending(openLog(agent, parts.readers, call, signal));
 

@@ -1,6 +1,8 @@
 import { runtimeOf } from "../../../../api/objects/task/accessors.ts";
+import { argvOf } from "../../../../api/objects/task/probe.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import type { TaskAccess } from "../../runtime/actions.ts";
+import { withExpandedArgs } from "../launch/environment.ts";
 import { variablesOf } from "../launch/launch.ts";
 import { masked } from "../output/masking.ts";
 import type { ExecRequest, Execution } from "../../runtime/runtime.ts";
@@ -25,6 +27,15 @@ export async function execIn(
   );
 }
 
+async function expandedIn(
+  agent: AgentContext,
+  assignment: Assignment,
+  args: string[],
+): Promise<string[]> {
+  const env = await variablesOf(agent, assignment, assignment.task.spec, undefined);
+  return withExpandedArgs({ args, expandArgs: true }, env).args ?? [];
+}
+
 async function startOf(output: Bytes): Promise<string> {
   let text = "";
   for await (const chunk of output) {
@@ -44,7 +55,9 @@ export function taskAccessOf(agent: AgentContext): TaskAccess {
         signal,
       );
     },
-    async run(assignment, argv, signal) {
+    async run(assignment, { command, expand }, signal) {
+      const written = argvOf(command);
+      const argv = expand ? await expandedIn(agent, assignment, written) : written;
       const execution = await execIn(agent, assignment, { argv, stdin: false, tty: false }, signal);
       const read = (stream: Bytes): Promise<string> =>
         startOf(masked(stream, assignment.inputs?.masks));

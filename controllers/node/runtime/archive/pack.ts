@@ -9,7 +9,13 @@ import type { Bytes } from "../../../../system/bytes.ts";
 import { isSystemError, unlessMissing } from "../../../../system/errors.ts";
 import { childPath, namesInFolder } from "../../../../system/trees.ts";
 import { StartError } from "../runtime.ts";
-import { encodeHeader, END_OF_ARCHIVE, paddingAfter, shownName, type TarEntry } from "./tar.ts";
+import {
+  encodeHeader,
+  END_OF_ARCHIVE,
+  paddingAfter,
+  shownName,
+  type TarEntry,
+} from "../../../../system/tar.ts";
 
 const CHUNK_BYTES = 2 ** 16;
 

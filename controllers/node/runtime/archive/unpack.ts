@@ -13,7 +13,7 @@ import { join } from "node:path";
 import type { Bytes } from "../../../../system/bytes.ts";
 import { codeOf, isSystemError, messageOf, unlessMissing } from "../../../../system/errors.ts";
 import { childPath, removeTree } from "../../../../system/trees.ts";
-import { MalformedArchive, readTar, shownName, type TarEntry } from "./tar.ts";
+import { MalformedArchive, readTar, shownName, type TarEntry } from "../../../../system/tar.ts";
 
 export class UnsafeArchive extends Error {}
 

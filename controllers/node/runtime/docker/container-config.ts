@@ -174,6 +174,11 @@ export function processConfig(
     WorkingDir: workingDirOf(container, workspace),
     User: userOf(container, context.imageUser),
     StopSignal: container.stopSignal,
+    ...(ref.role === undefined && {
+      OpenStdin: ref.task.spec.stdin,
+      StdinOnce: ref.task.spec.stdin,
+      Tty: ref.task.spec.tty,
+    }),
     // The prober is the one authority on health, as the restart controller is on restarts.
     Healthcheck: { Test: ["NONE"] },
     HostConfig: {

@@ -18,13 +18,13 @@ import {
   processConfig,
 } from "./container-config.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
-import type { Images } from "./images.ts";
+import type { ImageCache } from "./images.ts";
 import { withInit } from "./init.ts";
 import { Sandboxes, sandboxRunOf } from "./sandboxes.ts";
 
 export interface DockerOptions {
   engine: Engine;
-  images: Images;
+  images: ImageCache;
   clock: Clock;
   log: Logger;
   agentId: string;

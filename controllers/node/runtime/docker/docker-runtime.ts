@@ -14,15 +14,15 @@ import { getPath, itemsAt, textAt, unsafeCast } from "../../../../system/json.ts
 import { scoped } from "../../../../system/lifetime.ts";
 import type { RunningState } from "../../state/assignment.ts";
 import { RuntimeDown } from "../actions.ts";
-import { archiveOfFile } from "../archive/tar.ts";
+import { archiveOfFile } from "../../../../system/tar.ts";
 import {
   type ContainerRef,
   type ExecRequest,
   type Execution,
   type Exit,
+  type ImageRequest,
   type Launch,
   NETWORK_ROLE,
-  type RegistryLogin,
   type Runtime,
   StartError,
 } from "../runtime.ts";
@@ -38,7 +38,13 @@ import {
   startErrorOf,
 } from "./inspection.ts";
 import { sandboxRunOf } from "./sandboxes.ts";
-import { confirmProxied, connectFromInside, containerLogs, execInContainer } from "./streams.ts";
+import {
+  attachToContainer,
+  confirmProxied,
+  connectFromInside,
+  containerLogs,
+  execInContainer,
+} from "./streams.ts";
 
 /** Docker sets up networks one at a time, so more at once only makes each slower. */
 const STARTS_AT_ONCE = 8;
@@ -66,12 +72,11 @@ export class DockerRuntime implements Runtime {
   }
 
   pull(
-    container: Container,
-    logins: readonly RegistryLogin[],
-    progress: (message: string) => void,
+    request: ImageRequest,
+    progress: (cause: Cause) => void,
     signal: AbortSignal,
-  ): Promise<boolean> {
-    return this.#options.images.ensure(container, logins, progress, signal);
+  ): ReturnType<Runtime["pull"]> {
+    return this.#options.images.ensure(request, progress, signal);
   }
 
   start(launch: Launch): Promise<RunningState> {
@@ -175,11 +180,22 @@ export class DockerRuntime implements Runtime {
   }
 
   logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): Bytes {
-    return containerLogs(this.#engine, containerName(ref), follow, signal);
+    const hasTerminal = ref.role === undefined && ref.task.spec.tty === true;
+    return containerLogs(this.#engine, { name: containerName(ref), hasTerminal }, follow, signal);
   }
 
   exec(ref: ContainerRef, request: ExecRequest, signal: AbortSignal): Promise<Execution> {
-    return execInContainer(this.#engine, this.#options.clock, containerName(ref), request, signal);
+    const name = containerName(ref);
+    if (request.argv.length > 0) {
+      return execInContainer(this.#engine, this.#options.clock, name, request, signal);
+    }
+    const exitCode = async (): Promise<number> => (await this.wait(ref, signal)).exitCode ?? 137;
+    return attachToContainer(
+      this.#engine,
+      { name, hasTerminal: ref.task.spec.tty === true },
+      exitCode,
+      signal,
+    );
   }
 
   /** Straight to its address if that can be reached, else through a published port, else from inside. */
@@ -273,10 +289,13 @@ export class DockerRuntime implements Runtime {
     }
   }
 
-  async resolve({ task: { spec } }: ContainerRef, path: string): Promise<string> {
+  async resolve(
+    { task: { spec }, image = spec.image }: ContainerRef,
+    path: string,
+  ): Promise<string> {
     return posix.resolve(
       workingDirOf(spec, spec.workspace?.path) ??
-        ((await this.#options.images.inspect(spec.image ?? ""))?.Config.WorkingDir || "/"),
+        ((await this.#options.images.inspect(image ?? ""))?.Config.WorkingDir || "/"),
       path,
     );
   }

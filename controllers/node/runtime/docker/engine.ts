@@ -1,17 +1,26 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
-import type { Duplex, Readable } from "node:stream";
+import { type Duplex, Readable } from "node:stream";
 import type Docker from "dockerode";
-import type { Bytes } from "../../../../system/bytes.ts";
+import { type Bytes, noticingFailure } from "../../../../system/bytes.ts";
 import type { Clock } from "../../../../system/clock.ts";
 import { codeOf, messageOf } from "../../../../system/errors.ts";
-import { getPath, itemsAt, numberAt, textAt, unsafeCast } from "../../../../system/json.ts";
-import { onAbort, withTimeout } from "../../../../system/lifetime.ts";
+import {
+  getPath,
+  itemsAt,
+  type JsonObject,
+  numberAt,
+  textAt,
+  unsafeCast,
+} from "../../../../system/json.ts";
+import { abortable, onAbort, withTimeout } from "../../../../system/lifetime.ts";
 import { RuntimeDown } from "../actions.ts";
 
 /** A busy engine takes long over a start. One that takes this long has hung. */
 const CALL_MS = 120_000;
 const PING_MS = 3000;
+/** An image may be many gigabytes. */
+const TRANSFER_MS = 3_600_000;
 
 /** The engine answered, and said no. */
 export class EngineRefusal extends Error {
@@ -114,27 +123,71 @@ export class Engine {
 
   /** A response body as it comes. dockerode's own calls would buffer it, or hang if it were cut off. */
   async *stream(method: "GET" | "POST", path: string, options: object, signal: AbortSignal): Bytes {
-    const opened = (docker: Docker): Promise<Readable> =>
-      new Promise((resolve, reject) => {
-        const request = {
-          method,
-          path: `${path}?`,
-          options,
-          isStream: true,
-          abortSignal: signal,
-          statusCodes: { 200: true },
-        };
-        docker.modem.dial(
-          unsafeCast<Parameters<Docker["modem"]["dial"]>[0]>(request),
-          (error, body) => (error ? reject(error) : resolve(unsafeCast<Readable>(body))),
-        );
-      });
     try {
-      yield* this.drain(await this.call(opened), signal);
+      const request = { method, path: `${path}?`, options, abortSignal: signal };
+      yield* this.drain(await this.#open(request, CALL_MS), signal);
     } catch (error) {
       signal.throwIfAborted();
       throw error;
     }
+  }
+
+  /** Posts an archive of any size. If its source fails, the request is dropped and that is the error. */
+  async *send(
+    path: string,
+    { registryconfig, ...options }: JsonObject,
+    archive: Bytes,
+    signal: AbortSignal,
+  ): Bytes {
+    const scope = abortable();
+    const release = onAbort(signal, () => scope.abort(signal.reason));
+    const file = Readable.from(
+      noticingFailure(archive, (error) => scope.abort(error)),
+      { objectMode: false },
+    );
+    try {
+      const request = {
+        method: "POST",
+        path: `${path}?`,
+        options,
+        registryconfig,
+        file,
+        abortSignal: scope.signal,
+      };
+      file.on("error", () => {});
+      yield* this.drain(await this.#open(request, TRANSFER_MS), scope.signal);
+    } catch (error) {
+      scope.signal.throwIfAborted();
+      throw error;
+    } finally {
+      release();
+      file.destroy();
+    }
+  }
+
+  /** An export of an image, which the engine may write out whole before it answers. */
+  async *save(image: string, signal: AbortSignal): Bytes {
+    const request = { method: "GET", path: `/images/${image}/get`, abortSignal: signal };
+    yield* this.drain(await this.#open(request, TRANSFER_MS), signal);
+  }
+
+  /** Turns a request's connection into a raw two-way stream. */
+  hijack(path: string, query: object, headers: Record<string, string | string[]>): Promise<Duplex> {
+    // Without an empty body, dockerode sends either no headers at all, or the query as the stream's first bytes.
+    const request = { method: "POST", path: `${path}?`, options: query, file: Buffer.alloc(0) };
+    return this.#open({ ...request, headers, hijack: true }, CALL_MS);
+  }
+
+  #open(request: object, ms: number): Promise<Duplex> {
+    const whole = { ...request, isStream: true, statusCodes: { 200: true } };
+    const opened = (docker: Docker): Promise<Duplex> =>
+      new Promise((resolve, reject) => {
+        docker.modem.dial(
+          unsafeCast<Parameters<Docker["modem"]["dial"]>[0]>(whole),
+          (error, body) => (error ? reject(error) : resolve(unsafeCast<Duplex>(body))),
+        );
+      });
+    return this.call(opened, ms);
   }
 
   async *drain(body: Readable | Duplex, signal: AbortSignal): Bytes {

@@ -1,6 +1,7 @@
 import { Readable } from "node:stream";
 import type Docker from "dockerode";
-import type { Container } from "../../../../api/objects/task/container.ts";
+import type { Cause } from "../../../../api/objects/reasons.ts";
+import { clusterImageOf, registryOf } from "../../../../api/objects/task/images.ts";
 import { formatBytes } from "../../../../api/schema/units.ts";
 import { lines } from "../../../../system/bytes.ts";
 import type { Clock } from "../../../../system/clock.ts";
@@ -8,9 +9,11 @@ import { messageOf } from "../../../../system/errors.ts";
 import { getOwn, numberAt, omit, parseJson, textAt, unsafeCast } from "../../../../system/json.ts";
 import { interruptible, scoped } from "../../../../system/lifetime.ts";
 import { KeyedMutex } from "../../../../system/keyed-mutex.ts";
-import { StartError, type RegistryLogin } from "../runtime.ts";
+import type { LocalImage } from "../../state/assignment.ts";
+import { type ImageRequest, loginFor, type RegistryLogin, StartError } from "../runtime.ts";
 import type { AgentState } from "../../state/agent-state.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
+import { localImageOf, pullRemedy } from "./inspection.ts";
 import { PAUSE_IMAGE, pauseArchive } from "./pause.ts";
 
 const STALL_MS = 120_000;
@@ -18,20 +21,18 @@ const PROGRESS_EVERY_MS = 1000;
 const LIST_EVERY_MS = 60_000;
 const LISTED_IMAGES = 50;
 
-/** `docker.io` for an image that names no registry. */
-function registryOf(reference: string): string {
-  const [first = "", ...rest] = reference.replace(/^https?:\/\//, "").split("/");
-  const named = rest.length > 0 && (/[.:]/.test(first) || first === "localhost");
-  return !named || /^(index|registry-1)\.docker\.io$/.test(first) ? "docker.io" : first;
+interface Found {
+  info: Docker.ImageInspectInfo;
+  pulled: boolean;
 }
 
-/** Pulls images, and removes those that it pulled once they have gone unused. */
-export class Images {
+/** Gets images into the engine, and removes those that it brought once they have gone unused. */
+export class ImageCache {
   readonly #engine: Engine;
   readonly #clock: Clock;
   readonly #state: Pick<AgentState, "get" | "set">;
   /** One pull per image at a time: whoever comes second usually finds it there. */
-  readonly #turns = new KeyedMutex();
+  readonly #locks = new KeyedMutex();
   #listed: { at: number; names: string[] } | undefined;
 
   constructor(engine: Engine, clock: Clock, state: Pick<AgentState, "get" | "set">) {
@@ -47,33 +48,98 @@ export class Images {
     );
   }
 
-  /** Returns whether it pulled. */
-  async ensure(
-    { image = "", imagePullPolicy }: Container,
-    logins: readonly RegistryLogin[],
-    progress: (message: string) => void,
+  ensure(
+    request: ImageRequest,
+    progress: (cause: Cause) => void,
     signal: AbortSignal,
-  ): Promise<boolean> {
-    const attempt = async (): Promise<boolean> => {
-      const present = (await this.inspect(image)) !== undefined;
-      if (!present && imagePullPolicy === "Never") {
-        throw new StartError(
-          "pull",
-          "ImagePullFailed",
-          `image ${image} is not on its node, and imagePullPolicy is Never`,
-        );
-      }
-      const pulls = !present || imagePullPolicy === "Always";
-      if (pulls) await this.#pull(image, logins, progress, signal);
-      this.#noteUse(image, !present);
-      return pulls;
+  ): Promise<{ image: LocalImage; pulled: boolean }> {
+    const {
+      container: { image = "" },
+      stored,
+    } = request;
+    const name = stored?.variant.tag ?? image;
+    const attempt = async (): Promise<{ image: LocalImage; pulled: boolean }> => {
+      const before = await this.inspect(name);
+      const { info, pulled } = stored
+        ? await this.#fetch(stored, before, progress, signal)
+        : await this.#find(request, before, progress, signal);
+      // A tag may move, and what it leaves behind is found again only by its id.
+      this.noteUse(stored ? name : info.Id, pulled && info.Id !== before?.Id);
+      const isNamed = info.Id === (pulled ? await this.inspect(name) : before)?.Id;
+      return { image: localImageOf(info, name, isNamed), pulled };
     };
-    return interruptible(this.#turns.run(image, attempt), signal);
+    return interruptible(this.#locks.run(name, attempt), signal);
+  }
+
+  async #find(
+    { container: { image = "", imagePullPolicy }, pin, logins }: ImageRequest,
+    named: Docker.ImageInspectInfo | undefined,
+    progress: (cause: Cause) => void,
+    signal: AbortSignal,
+  ): Promise<Found> {
+    const pinned = pin && (pin.id === named?.Id ? named : await this.inspect(pin.id));
+    if (pinned !== undefined) return { info: pinned, pulled: false };
+    // An image that never came from a registry has only its tag to go by on another node.
+    const wanted = imagePullPolicy === "Never" ? image : (pin?.digest ?? image);
+    const present = wanted === image ? named : await this.inspect(wanted);
+    if (present !== undefined && imagePullPolicy !== "Always") {
+      return { info: present, pulled: false };
+    }
+    if (imagePullPolicy === "Never") {
+      throw new StartError(
+        "pull",
+        "ImagePullFailed",
+        `image ${image} is not on its node, and imagePullPolicy is Never`,
+      );
+    }
+    await this.#pull(wanted, logins, progress, signal);
+    return { info: await this.#arrived(wanted), pulled: true };
+  }
+
+  async #fetch(
+    { variant, content }: NonNullable<ImageRequest["stored"]>,
+    present: Docker.ImageInspectInfo | undefined,
+    progress: (cause: Cause) => void,
+    signal: AbortSignal,
+  ): Promise<Found> {
+    if (present !== undefined) return { info: present, pulled: false };
+    if (variant.content === undefined) {
+      throw new StartError(
+        "wait",
+        "Pulling",
+        `waits for its image to come from ${variant.nodeName}, which built it`,
+      );
+    }
+    const { loadImage } = await import("./load.ts");
+    await loadImage(
+      this.#engine,
+      { tag: variant.tag, ...variant.content },
+      content,
+      this.#throttled(progress),
+      signal,
+    );
+    return { info: await this.#arrived(variant.tag), pulled: true };
+  }
+
+  async #arrived(image: string): Promise<Docker.ImageInspectInfo> {
+    const info = await this.inspect(image);
+    if (info === undefined) throw new Error(`image ${image} was removed as soon as it had come`);
+    return info;
+  }
+
+  /** Each report is a write to the cluster. */
+  #throttled(progress: (cause: Cause) => void): (message: string) => void {
+    let toldAt = this.#clock.now();
+    return (message) => {
+      if (this.#clock.now() - toldAt < PROGRESS_EVERY_MS) return;
+      toldAt = this.#clock.now();
+      progress({ reason: "Pulling", message, details: { isDownloading: true } });
+    };
   }
 
   /** The image of containers that only hold a network. It is made here, so it needs no registry. */
   ensurePause(): Promise<string> {
-    return this.#turns.run(PAUSE_IMAGE, async () => {
+    return this.#locks.run(PAUSE_IMAGE, async () => {
       if ((await this.inspect(PAUSE_IMAGE)) !== undefined) return PAUSE_IMAGE;
       const [repo, tag] = PAUSE_IMAGE.split(":");
       const archive = pauseArchive();
@@ -95,7 +161,10 @@ export class Images {
       );
       const names = images
         .flatMap(({ RepoTags }) => RepoTags ?? [])
-        .filter((name) => !name.startsWith("<") && name !== PAUSE_IMAGE);
+        .filter(
+          (name) =>
+            !name.startsWith("<") && name !== PAUSE_IMAGE && clusterImageOf(name) === undefined,
+        );
       this.#listed = { at: this.#clock.now(), names: names.slice(0, LISTED_IMAGES).toSorted() };
     }
     return this.#listed.names;
@@ -108,7 +177,7 @@ export class Images {
         this.#state.set("pulled", { ...this.#state.get("pulled"), [image]: this.#clock.date() });
       }
       if (needed.has(image) || this.#clock.date() - usedAt < unusedMs) continue;
-      await this.#turns.run(image, async () => {
+      await this.#locks.run(image, async () => {
         await ignoring(
           [404, 409],
           this.#engine.call((docker) => docker.getImage(image).remove()),
@@ -121,7 +190,8 @@ export class Images {
     }
   }
 
-  #noteUse(image: string, ours: boolean): void {
+  /** `image` is an id, or the tag of one of the cluster's own. If `ours`, it is removed once unused. */
+  noteUse(image: string, ours: boolean): void {
     const pulled = this.#state.get("pulled");
     if (ours || getOwn(pulled, image) !== undefined) {
       this.#state.set("pulled", { ...pulled, [image]: this.#clock.date() });
@@ -131,26 +201,23 @@ export class Images {
   async #pull(
     image: string,
     logins: readonly RegistryLogin[],
-    progress: (message: string) => void,
+    progress: (cause: Cause) => void,
     signal: AbortSignal,
   ): Promise<void> {
-    const authconfig = logins.find(
-      ({ serveraddress }) => registryOf(`${serveraddress}/`) === registryOf(image),
-    );
-    progress(`pulling ${image}`);
+    const authconfig = loginFor(logins, registryOf(image));
+    const report = this.#throttled(progress);
+    progress({ reason: "Pulling", message: `pulling ${image}` });
     try {
       const reply = await this.#engine.call((docker) => docker.pull(image, { authconfig }));
       await this.#follow(
         unsafeCast<Readable>(reply),
-        (amount) => progress(`pulling ${image}: ${amount}`),
+        (amount) => report(`pulling ${image}: ${amount}`),
         signal,
       );
       this.#listed = undefined;
     } catch (error) {
       if (!(error instanceof EngineRefusal)) throw error;
-      const remedy = /auth|denied/i.test(error.message)
-        ? "Check its name and the task's imagePullSecrets."
-        : "Check its name and tag, and that the node can reach the registry.";
+      const remedy = pullRemedy(error.message);
       throw new StartError(
         "pull",
         "ImagePullFailed",
@@ -165,7 +232,6 @@ export class Images {
       const stalled = (): void => scope.abort(new EngineRefusal(500, "the download has stalled"));
       const layers = new Map<string, { current: number; total: number }>();
       let cancel = this.#clock.after(STALL_MS, stalled);
-      let toldAt = this.#clock.now();
       try {
         for await (const line of lines(this.#engine.drain(reply, scope.signal))) {
           const event = parseJson(line);
@@ -179,8 +245,7 @@ export class Images {
               total: numberAt(event, "progressDetail", "total") ?? 0,
             });
           }
-          if (layers.size === 0 || this.#clock.now() - toldAt < PROGRESS_EVERY_MS) continue;
-          toldAt = this.#clock.now();
+          if (layers.size === 0) continue;
           const sum = (field: "current" | "total"): string =>
             formatBytes(Array.from(layers.values()).reduce((all, layer) => all + layer[field], 0));
           progress(`${sum("current")} of ${sum("total")}`);

@@ -1,7 +1,8 @@
 import type Docker from "dockerode";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import type { PublishedPort } from "../../../../api/objects/task/status.ts";
-import type { RunningState } from "../../state/assignment.ts";
+import { getPath, itemsAt, numberAt } from "../../../../system/json.ts";
+import type { LocalImage, RunningState } from "../../state/assignment.ts";
 import { StartError } from "../runtime.ts";
 import type { EngineRefusal } from "./engine.ts";
 
@@ -69,4 +70,49 @@ export function startErrorOf({ message }: EngineRefusal, { image }: Container): 
     "StartFailed",
     `Docker could not start it: ${message}`,
   );
+}
+
+export function pullRemedy(message: string): string {
+  if (/toomanyrequests|too many requests|rate limit/i.test(message)) {
+    return "The registry is limiting this node's pulls: wait, or log in to it for a higher limit.";
+  }
+  return /auth|denied/i.test(message)
+    ? "Check its name, and the task's imagePullSecrets or, for Compose, your `docker login`."
+    : "Check its name and tag, and that the node can reach the registry.";
+}
+
+export function localImageOf(
+  info: Docker.ImageInspectInfo,
+  name: string,
+  isNamed: boolean,
+): LocalImage {
+  const repository = name.replace(/(:[^/:@]+)?(@.*)?$/, "");
+  const digest = itemsAt(info, "RepoDigests")
+    .map(String)
+    .find((each) => `/${repository}`.endsWith(`/${each.split("@")[0]}`));
+  return {
+    id: info.Id,
+    digest,
+    reference: isNamed ? name : info.Id,
+    healthcheck: parseHealthcheck(getPath(info, ["Config", "Healthcheck"])),
+  };
+}
+
+/** Docker counts in nanoseconds, and zero stands for its default. */
+function parseHealthcheck(check: unknown): LocalImage["healthcheck"] {
+  const [form, ...words] = itemsAt(check, "Test").map(String);
+  if ((form !== "CMD" && form !== "CMD-SHELL") || words.length === 0) return undefined;
+  const seconds = (field: string): number => (numberAt(check, field) ?? 0) / 1e9;
+  const probe = {
+    exec: { command: form === "CMD" ? words : words.join(" ") },
+    periodSeconds: seconds("Interval") || 30,
+    timeoutSeconds: seconds("Timeout") || 30,
+    failureThreshold: numberAt(check, "Retries") || 3,
+  };
+  return {
+    probe,
+    allowedSeconds: Math.ceil(
+      seconds("StartPeriod") + probe.failureThreshold * probe.periodSeconds,
+    ),
+  };
 }

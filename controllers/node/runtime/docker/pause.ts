@@ -1,4 +1,4 @@
-import { archiveOfFile } from "../archive/tar.ts";
+import { archiveOfFile } from "../../../../system/tar.ts";
 
 export const PAUSE_IMAGE = "orchctl-pause:1";
 

@@ -12,18 +12,34 @@ import { demultiplex, type Engine, EngineRefusal } from "./engine.ts";
 const LINE_OVERHEAD = 70;
 const SMALL_LOG_BYTES = 2 ** 16;
 
-async function* rawLogs(engine: Engine, name: string, follow: boolean, signal: AbortSignal): Bytes {
+/** With a terminal, a container has one stream of output, and Docker sends it without frames. */
+interface Source {
+  name: string;
+  hasTerminal: boolean;
+}
+
+async function* framesOf(
+  output: Bytes,
+  hasTerminal: boolean,
+): AsyncIterable<{ channel: number; data: Buffer }> {
+  if (!hasTerminal) return yield* demultiplex(output);
+  for await (const data of output) yield { channel: 1, data };
+}
+
+async function* rawLogs(
+  engine: Engine,
+  { name, hasTerminal }: Source,
+  follow: boolean,
+  signal: AbortSignal,
+): Bytes {
   try {
-    for await (const { data } of demultiplex(
-      engine.stream(
-        "GET",
-        `/containers/${name}/logs`,
-        { stdout: true, stderr: true, follow },
-        signal,
-      ),
-    )) {
-      yield data;
-    }
+    const output = engine.stream(
+      "GET",
+      `/containers/${name}/logs`,
+      { stdout: true, stderr: true, follow },
+      signal,
+    );
+    for await (const { data } of framesOf(output, hasTerminal)) yield data;
   } catch (error) {
     // It never existed, or is being removed.
     if (!(error instanceof EngineRefusal && [404, 409].includes(error.status))) throw error;
@@ -33,13 +49,13 @@ async function* rawLogs(engine: Engine, name: string, follow: boolean, signal: A
 /** Docker does not say whether it has rotated a log, so that is judged from how full its files are. */
 export async function* containerLogs(
   engine: Engine,
-  name: string,
+  source: Source,
   follow: boolean,
   signal: AbortSignal,
 ): Bytes {
   const small: Buffer[] = [];
   let stored = 0;
-  for await (const chunk of rawLogs(engine, name, false, signal)) {
+  for await (const chunk of rawLogs(engine, source, false, signal)) {
     const text = chunk.toString();
     stored +=
       Buffer.byteLength(JSON.stringify(text)) +
@@ -49,7 +65,7 @@ export async function* containerLogs(
     if (stored >= 0.97 * LOG_KEPT_BYTES) break;
   }
   if (stored >= 0.97 * LOG_KEPT_BYTES) yield Buffer.from(LOG_CUT_NOTICE);
-  yield* stored < SMALL_LOG_BYTES && !follow ? small : rawLogs(engine, name, follow, signal);
+  yield* stored < SMALL_LOG_BYTES && !follow ? small : rawLogs(engine, source, follow, signal);
 }
 
 export async function execInContainer(
@@ -70,22 +86,7 @@ export async function execInContainer(
     }),
   );
   const socket = await engine.call(() => exec.start({ hijack: true, stdin: true, Tty: tty }));
-  // Input may still be on its way when the command ends. A failure before that reaches `finish`.
-  socket.on("error", () => socket.destroy());
-  const [stdout, stderr] = [new PassThrough(), new PassThrough()];
-
-  async function finish(): Promise<number> {
-    try {
-      if (tty) for await (const data of engine.drain(socket, signal)) await deliver(stdout, data);
-      else {
-        for await (const { channel, data } of demultiplex(engine.drain(socket, signal))) {
-          await deliver(channel === 2 ? stderr : stdout, data);
-        }
-      }
-    } finally {
-      stdout.end();
-      stderr.end();
-    }
+  async function exitCode(): Promise<number> {
     // The stream can end a moment before Docker has recorded the code.
     for (;;) {
       const { Running, ExitCode } = await engine.call(() => exec.inspect());
@@ -94,11 +95,61 @@ export async function execInContainer(
       signal.throwIfAborted();
     }
   }
+  return executionOver(
+    engine,
+    socket,
+    { tty, exitCode, resize: (size) => exec.resize(size) },
+    signal,
+  );
+}
+
+/** Joins a container's own command. What it has printed so far comes first. */
+export async function attachToContainer(
+  engine: Engine,
+  { name, hasTerminal }: Source,
+  exitCode: () => Promise<number>,
+  signal: AbortSignal,
+): Promise<Execution> {
+  const socket = await engine.hijack(
+    `/containers/${name}/attach`,
+    { stream: true, logs: true, stdin: true, stdout: true, stderr: true },
+    {},
+  );
+  const resize = (size: Size): Promise<unknown> =>
+    engine.call((docker) => docker.getContainer(name).resize(size));
+  return executionOver(engine, socket, { tty: hasTerminal, exitCode, resize }, signal);
+}
+
+interface Size {
+  w: number;
+  h: number;
+}
+
+function executionOver(
+  engine: Engine,
+  socket: Duplex,
+  how: { tty: boolean; exitCode(): Promise<number>; resize(size: Size): Promise<unknown> },
+  signal: AbortSignal,
+): Execution {
+  // Input may still be on its way when the command ends. A failure before that reaches `finish`.
+  socket.on("error", () => socket.destroy());
+  const [stdout, stderr] = [new PassThrough(), new PassThrough()];
+
+  async function finish(): Promise<number> {
+    try {
+      for await (const { channel, data } of framesOf(engine.drain(socket, signal), how.tty)) {
+        await deliver(channel === 2 ? stderr : stdout, data);
+      }
+    } finally {
+      stdout.end();
+      stderr.end();
+    }
+    return how.exitCode();
+  }
   const exitCode = finish();
   // A caller that has gone does not ask for the code.
   exitCode.catch(() => socket.destroy());
-  const resize = (w: number, h: number): void =>
-    void engine.call(() => exec.resize({ w, h })).catch(() => undefined);
+  const resize = (w: number, h: number): void => void how.resize({ w, h }).catch(() => undefined);
   return { stdin: socket, stdout, stderr, resize, exitCode };
 }
 

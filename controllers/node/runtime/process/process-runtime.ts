@@ -64,8 +64,8 @@ export class ProcessRuntime implements Runtime {
 
   async check(): Promise<void> {}
 
-  async pull(): Promise<boolean> {
-    return false;
+  async pull(): Promise<undefined> {
+    return undefined;
   }
 
   async start({
