@@ -3,6 +3,8 @@ export const LOOP_NAMES = [
   "pipeline",
   "deployment",
   "daemonset",
+  "image",
+  "release",
   "endpoints",
   "node",
   "gc",

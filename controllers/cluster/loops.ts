@@ -8,10 +8,12 @@ import { runEndpoints } from "./endpoints/endpoints.ts";
 import { runGarbageCollector } from "./gc/gc.ts";
 import type { Context, Loop } from "../loop/context.ts";
 import { whileLeading } from "../loop/leadership.ts";
+import { runImages } from "./image/images.ts";
 import type { LoopName } from "./loop-names.ts";
 import { runNodes } from "./node-lifecycle/nodes.ts";
 import { runPipelines } from "./pipeline/pipelines.ts";
 import { runRuns } from "./pipeline/runs.ts";
+import { runReleases } from "./release/releases.ts";
 import { runScheduler } from "./scheduler/scheduler.ts";
 
 export interface LoopSettings {
@@ -32,6 +34,8 @@ export function clusterLoops(
       runAll(signal, [(stop) => runPipelines(own, stop), (stop) => runRuns(own, stop)]),
     deployment: runDeployments,
     daemonset: runDaemonSets,
+    image: runImages,
+    release: runReleases,
     endpoints: runEndpoints,
     node: (own, signal) => runNodes(own, nodeGraceMs, signal),
     gc: runGarbageCollector,

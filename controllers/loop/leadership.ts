@@ -45,7 +45,7 @@ export async function whileLeading(
   }
 }
 
-/** An object that a loop cannot digest must not take the API down, through which it can be deleted. */
+/** An object that makes a loop throw must not take the API down, through which it can be deleted. */
 async function keepRunning(loop: Loop, context: Context, signal: AbortSignal): Promise<void> {
   for (let failures = 1; !signal.aborted; failures++) {
     try {

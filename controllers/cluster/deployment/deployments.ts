@@ -20,8 +20,9 @@ import type { UpdateStrategy } from "../rollout/plan.ts";
 function strategyOf({ spec }: Deployment, template: Template, slots: number): UpdateStrategy {
   const { maxSurge, maxUnavailable } = { ...DEPLOYMENT_DEFAULTS, ...spec.strategy?.rollingUpdate };
   // All slots share the template's storage, so no new task may start while any old one writes it.
-  const recreate =
-    writableStorageOf(template.spec).length > 0 || spec.strategy?.type === "Recreate";
+  const [written] = writableStorageOf(template.spec);
+  const asksToRecreate = spec.strategy?.type === "Recreate";
+  const recreate = written !== undefined || asksToRecreate;
   const stopsFirst = amountOf(maxSurge, Math.max(slots, 1), Math.ceil) === 0;
   const exclusive =
     recreate || stopsFirst || spec.slotVolumes !== undefined || spec.stableHostnames === true;
@@ -34,6 +35,10 @@ function strategyOf({ spec }: Deployment, template: Template, slots: number): Up
     recreate,
     exclusive,
     ordered: spec.ordered === true,
+    forcedBy:
+      written && !asksToRecreate
+        ? `old tasks stop before new ones start, since they write ${written.type} ${written.path}`
+        : undefined,
   };
 }
 

@@ -1,55 +1,13 @@
 // Keeps each Service's Endpoints in step with the tasks that it selects.
 
-import { type EndpointAddress, Endpoints, type Subset } from "../../../api/objects/endpoints.ts";
+import { Endpoints } from "../../../api/objects/endpoints.ts";
 import { controllerOf, isDeleting, keyOf, ownedBy } from "../../../api/objects/meta.ts";
-import { hasReason } from "../../../api/objects/reasons.ts";
-import { selects, type Service, Services } from "../../../api/objects/service.ts";
-import { isReady, isStopRequested, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
-import { portNumber } from "../../../api/objects/task/accessors.ts";
-import { byText, sameJson } from "../../../system/json.ts";
+import { selects, Services } from "../../../api/objects/service.ts";
+import { isRoutable, subsetsOf } from "../../../api/objects/subsets.ts";
+import { type Task, Tasks } from "../../../api/objects/task.ts";
+import { sameJson } from "../../../system/json.ts";
 import { informerOf, type Loop } from "../../loop/context.ts";
 import { Reconciler } from "../../loop/reconciler.ts";
-
-function isRunning(task: Task): boolean {
-  return (
-    task.status.address !== undefined &&
-    phaseOf(task) === "Running" &&
-    !isDeleting(task) &&
-    !isStopRequested(task) &&
-    !hasReason(task.status, "NodeLost")
-  );
-}
-
-/** Tasks are grouped by the numbers that the Service's target ports have for them. */
-function subsetsOf(service: Service, running: Iterable<Task>): Subset[] {
-  const subsets = new Map<string, Subset & { addresses: EndpointAddress[] }>();
-  const chosen = Array.from(running).filter(
-    (task) =>
-      selects(service, task) && (service.spec.publishNotReadyAddresses === true || isReady(task)),
-  );
-  for (const {
-    metadata: { name, namespace = "", uid },
-    spec,
-    status,
-  } of chosen.toSorted((a, b) => byText(a.metadata.name, b.metadata.name))) {
-    const ports = (service.spec.ports ?? []).flatMap(
-      ({ name: portName, protocol, port, targetPort = port }) => {
-        const number = portNumber(spec, targetPort);
-        return number === undefined ? [] : [{ name: portName, port: number, protocol }];
-      },
-    );
-    if (ports.length === 0 && service.spec.clusterIP !== "None") continue;
-    const subset = subsets.get(JSON.stringify(ports)) ?? { addresses: [], ports };
-    subsets.set(JSON.stringify(ports), subset);
-    subset.addresses.push({
-      ip: status.address ?? "",
-      hostname: spec.hostname,
-      nodeName: status.nodeName,
-      targetRef: { kind: Tasks.kind, namespace, name, uid },
-    });
-  }
-  return Array.from(subsets.values());
-}
 
 /** Keeps each Service's Endpoints, which is all that nodes may know of other nodes' tasks. */
 export const runEndpoints: Loop = (context, signal) => {
@@ -58,7 +16,7 @@ export const runEndpoints: Loop = (context, signal) => {
   const endpoints = informerOf(context, Endpoints);
   const tasks = informerOf(context, Tasks);
   const servicesIn = services.index(({ metadata }) => metadata.namespace);
-  const runningIn = tasks.index((task) => (isRunning(task) ? task.metadata.namespace : undefined));
+  const runningIn = tasks.index((task) => (isRoutable(task) ? task.metadata.namespace : undefined));
 
   async function reconcile(key: string): Promise<void> {
     const service = services.get(key);

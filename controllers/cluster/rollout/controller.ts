@@ -1,71 +1,46 @@
 // What Deployments and DaemonSets share: revisions, frozen config, and replacing tasks slot by
 // slot.
 
-import pLimit from "p-limit";
 import type { Informer } from "../../../api/client/informer.ts";
-import type { Kind } from "../../../api/objects/definition.ts";
 import { expansionOfReplicas, storedExpansionProblems } from "../../../api/objects/expansion.ts";
+import { type ApiObject, isDeleting, keyOf } from "../../../api/objects/meta.ts";
+import { hasReason } from "../../../api/objects/reasons.ts";
+import { isReady, type Task } from "../../../api/objects/task.ts";
 import {
-  type ApiObject,
-  controllerId,
-  isDeleting,
-  keyOf,
-  ownedBy,
-  ownerId,
-  refInNamespace,
-} from "../../../api/objects/meta.ts";
-import { describeConfigProblem } from "../../../api/objects/reasons.ts";
-import { isCurrent, type Task, Tasks } from "../../../api/objects/task.ts";
-import type { TaskSpec } from "../../../api/objects/task/spec.ts";
-import {
+  DEFAULT_MIN_UPTIME_SECONDS,
   DEFAULT_PROGRESS_DEADLINE,
   type Revision,
-  type Template,
 } from "../../../api/objects/template.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { millis } from "../../../api/schema/units.ts";
-import { ignoreErrors, isApiError } from "../../../api/wire/status.ts";
+import { isApiError } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
-import { sha256 } from "../../../system/digest.ts";
-import { canonicalJson, sameJson } from "../../../system/json.ts";
+import { sameJson } from "../../../system/json.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
 import { managerKey, Reconciler, type Result } from "../../loop/reconciler.ts";
 import { FrozenConfig } from "./frozen-config.ts";
-import { MIN_READY_MS, MinReadyTracker } from "./min-ready.ts";
-import { planRollout, type RolloutPlan, type UpdateStrategy } from "./plan.ts";
+import { crashingTask, describeCrashes, whyBlocked } from "./health.ts";
+import { MinReadyTracker } from "./min-ready.ts";
+import { planRollout } from "./plan.ts";
 import {
-  resolveTargetRevision,
+  amendTarget,
   type RevisionHistory,
   rollBack,
   type RolloutStatus,
   targetOf,
-  withOutcome,
 } from "./revisions.ts";
-import { type Blocked, blockingReason, isComplete, rolloutStatus } from "./status.ts";
-
-export interface Workload extends ApiObject {
-  spec: { template: Template; progressDeadline?: string };
-  status: RolloutStatus;
-}
-
-/** What tells a Deployment from a DaemonSet. */
-export interface WorkloadAdapter<W extends Workload> {
-  kind: Kind<W>;
-  /** The label that names the workload on its tasks. */
-  label: string;
-  /** Fields outside the template that its tasks are made from. */
-  extras(workload: W): unknown;
-  slots(workload: W, template: Template): string[];
-  /** A slot that is left as it is, and not counted, for now. */
-  dormant?(workload: W, template: Template, slot: string): boolean;
-  strategy(workload: W, template: Template, slots: number): UpdateStrategy;
-  /** Makes whatever else the slot needs, and returns its task's spec. */
-  prepare(workload: W, template: Template, slot: string): Promise<TaskSpec>;
-}
+import { type Blocked, blockingReason, isComplete, rolloutStatus, type Survey } from "./status.ts";
+import { resolveTarget } from "./target.ts";
+import { TaskWriter } from "./task-writer.ts";
+import { withSharedVolumes, type Workload, type WorkloadAdapter } from "./workload.ts";
 
 /** One apply often changes config and then the template, and that should be one rollout. */
 const CONFIG_SETTLES_MS = 300;
+/** A revision that has failed is cleared once it has been whole for this long. */
+const RECOVERED_MS = 60_000;
+const UPTIME_CHECK_MS = 250;
+const BLOCKED_CHECK_MS = 5000;
 
 /** Keeps one task in each slot of a workload, and rolls changes out and back. */
 export class RolloutController<W extends Workload> {
@@ -74,11 +49,11 @@ export class RolloutController<W extends Workload> {
   readonly #context: Context;
   readonly #adapter: WorkloadAdapter<W>;
   readonly #config: FrozenConfig;
-  readonly #tasks: Informer<Task>;
-  readonly #tasksOf: (owner: string) => ReadonlySet<Task>;
+  readonly #writer: TaskWriter<W>;
   /** By key: the best that the current rollout has done, and when. A new leader starts afresh. */
   readonly #progress = new Map<string, { rollout: string; ready: number; at: number }>();
-
+  /** By key: since when a revision that failed has been whole. */
+  readonly #wholeSince = new Map<string, number>();
   readonly #minReady = new MinReadyTracker();
 
   constructor(context: Context, adapter: WorkloadAdapter<W>) {
@@ -86,8 +61,7 @@ export class RolloutController<W extends Workload> {
     this.#adapter = adapter;
     this.#config = new FrozenConfig(context);
     this.workloads = informerOf(context, adapter.kind);
-    this.#tasks = informerOf(context, Tasks, { labelSelector: adapter.label });
-    this.#tasksOf = this.#tasks.index((task) => controllerId(task));
+    this.#writer = new TaskWriter(context, adapter);
     const usersOf = this.workloads.index((workload) =>
       FrozenConfig.keysIn(workload, workload.spec.template),
     );
@@ -103,7 +77,8 @@ export class RolloutController<W extends Workload> {
       reconcile: (key, signal) => this.#reconcile(key, signal),
     })
       .watch(this.workloads)
-      .watch(this.#tasks, managerKey(adapter.kind))
+      .watch(this.#writer.tasks, managerKey(adapter.kind))
+      .watch(this.#writer.preflights, managerKey(adapter.kind))
       .watch(this.#config.secrets, wakeUsers("secrets"))
       .watch(this.#config.configMaps, wakeUsers("config"));
   }
@@ -112,173 +87,175 @@ export class RolloutController<W extends Workload> {
     const workload = this.workloads.get(key);
     if (workload === undefined || isDeleting(workload)) {
       this.#minReady.forget(key);
+      this.#wholeSince.delete(key);
       return void this.#progress.delete(key);
     }
-    const { clock } = this.#context;
-    const { history: resolved, observedConfig, blocked } = await this.#resolveTarget(workload);
-    const target = targetOf(resolved);
-    if (target === undefined) return undefined;
+    const { client, clock } = this.#context;
+    const resolved = await resolveTarget(
+      workload,
+      this.#adapter.extras(workload),
+      this.#config,
+      clock,
+    );
+    const recorded = targetOf(resolved.history);
+    if (recorded === undefined) return undefined;
+    const target = await withSharedVolumes(client, workload, recorded);
+    const survey = this.#survey(workload, target);
+    const { history, blocked, leftMs } = this.#judge(workload, resolved.history, target, survey);
 
-    const owned = Array.from(this.#tasksOf(ownerId(workload)));
+    const report = (cause: Blocked | undefined): Promise<void> => {
+      const state = { ...survey, history, blocked: cause, overdue: leftMs <= 0 };
+      const status = {
+        ...rolloutStatus(workload.status, state, timestamp(clock)),
+        ...resolved.observed,
+        observedGeneration: workload.metadata.generation,
+      };
+      return this.#setStatus(workload, status, signal);
+    };
+    // A revision is on record before any task is made from it.
+    if (history.revision !== workload.status.revision) return report(resolved.blocked);
+    const [tooLarge] = storedExpansionProblems(
+      expansionOfReplicas(target.template, survey.plan.slots),
+    );
+    if (tooLarge !== undefined) return report({ message: `it ${tooLarge.message}` });
+    try {
+      await this.#writer.markProved(survey.proved, signal);
+      await this.#writer.apply(
+        workload,
+        { ...target, images: targetOf(history)?.images },
+        survey.plan,
+        signal,
+      );
+    } catch (error) {
+      if (isApiError(error, "Forbidden", "Invalid")) await report({ message: error.message });
+      throw error;
+    }
+    await report(resolved.blocked ?? blocked);
+    const specs = [...this.#writer.tasksOf(workload), ...survey.preflights].map(({ spec }) => spec);
+    await this.#config.prune(workload, [...history.revisions, ...specs]);
+
+    const againInMs = Math.min(
+      survey.isWatching ? UPTIME_CHECK_MS : Infinity,
+      blocked || this.#wholeSince.has(key) ? BLOCKED_CHECK_MS : Infinity,
+      leftMs > 0 ? leftMs : Infinity,
+    );
+    return againInMs < Infinity ? { againInMs } : undefined;
+  }
+
+  #survey(workload: W, target: Revision): Survey {
+    const { minUptimeSeconds } = workload.spec;
     const allSlots = this.#adapter.slots(workload, target.template);
     const dormant = new Set(
       allSlots.filter((slot) => this.#adapter.dormant?.(workload, target.template, slot)),
     );
     const slots = allSlots.filter((slot) => !dormant.has(slot));
-    const tasks = owned.filter(({ metadata }) => !dormant.has(metadata.labels?.[Label.slot] ?? ""));
-    const unproved = tasks.filter(
-      ({ metadata }) =>
-        target.outcome === undefined && metadata.labels?.[Label.revision] === target.hash,
+    const tasks = this.#writer
+      .tasksOf(workload)
+      .filter(({ metadata }) => !dormant.has(metadata.labels?.[Label.slot] ?? ""));
+    const ofTarget = tasks.filter(
+      (task) => !isDeleting(task) && task.metadata.labels?.[Label.revision] === target.hash,
     );
-    const notYetStable = this.#minReady.review(key, unproved, clock.now());
+
+    const isMarked = ({ metadata }: Task): boolean =>
+      metadata.annotations?.[Annotation.unproved] !== undefined;
+    const unproved = ofTarget.filter((task) =>
+      minUptimeSeconds === undefined ? target.outcome === undefined : isMarked(task),
+    );
+    const minUptimeMs = 1000 * (minUptimeSeconds ?? DEFAULT_MIN_UPTIME_SECONDS);
+    const notYetStable = this.#minReady.review(
+      keyOf(workload.metadata),
+      unproved,
+      minUptimeMs,
+      this.#context.clock.now(),
+    );
+    const canStart = (slot: string): boolean =>
+      this.#writer.preflightFor(workload, target, slot)?.status.phase === "Completed";
     const strategy = this.#adapter.strategy(workload, target.template, slots.length);
-    const plan = planRollout(slots, tasks, target.hash, strategy, notYetStable);
-    const complete = isComplete({ plan, slots: slots.length, tasks });
-    const leftMs = this.#timeLeft(workload, target, plan, complete);
-    const overdue = !complete && leftMs <= 0;
-    const failure = `revision ${target.number} was rolled back after ${workload.spec.progressDeadline ?? DEFAULT_PROGRESS_DEADLINE} without progress: ${blockingReason(plan)}`;
+    return {
+      plan: planRollout(slots, tasks, target.hash, strategy, { notYetStable, canStart }),
+      strategy,
+      tasks,
+      ofTarget,
+      preflights: this.#writer.preflightsOf(workload, target),
+      proved: ofTarget.filter((task) => isMarked(task) && isReady(task) && !notYetStable.has(task)),
+      isWatching: notYetStable.size > 0,
+    };
+  }
+
+  /** Records what the target's tasks show of it, and goes back if it has failed. */
+  #judge(
+    workload: W,
+    given: RevisionHistory,
+    target: Revision,
+    survey: Survey,
+  ): { history: RevisionHistory; blocked?: Blocked; leftMs: number } {
+    const { plan, ofTarget, preflights } = survey;
+    const newTasks = [...ofTarget, ...preflights];
+    const images = target.images ?? newTasks.find(({ status }) => status.images)?.status.images;
+    const history = amendTarget(given, { images });
+    const complete = isComplete(survey);
+    const leftMs = this.#timeLeft(workload, target, survey, complete);
+    const crashing = history.override
+      ? undefined
+      : crashingTask(target, ofTarget, this.#context.clock.date());
+    const isInRelease = workload.metadata.annotations?.[Annotation.release] !== undefined;
+
+    let failure = crashing && `because ${describeCrashes(crashing)}`;
+    if (leftMs <= 0 && target.outcome === undefined) {
+      failure ??= `after ${workload.spec.progressDeadline ?? DEFAULT_PROGRESS_DEADLINE} without progress: ${blockingReason(survey)}`;
+    }
     const rolledBack =
-      overdue && target.outcome === undefined ? rollBack(resolved, failure) : undefined;
-    // With no slots, a revision has proved nothing.
-    const history =
-      rolledBack ?? (complete && slots.length > 0 ? withOutcome(resolved, "Succeeded") : resolved);
+      failure &&
+      !isInRelease &&
+      rollBack(history, `revision ${target.number} was rolled back ${failure}`);
+    if (rolledBack) return { history: rolledBack, leftMs };
 
-    const report = (cause: Blocked | undefined): RolloutStatus => ({
-      ...rolloutStatus(
-        workload.status,
-        { history, plan, slots: slots.length, tasks, blocked: cause, overdue },
-        timestamp(clock),
-      ),
-      observedConfig,
-      observedGeneration: workload.metadata.generation,
-    });
-    // A revision is on record before any task is made from it.
-    if (history.revision !== workload.status.revision) {
-      return this.#setStatus(workload, report(blocked), signal);
-    }
-    const [tooLarge] = storedExpansionProblems(expansionOfReplicas(target.template, slots.length));
-    if (tooLarge !== undefined) {
-      return this.#setStatus(workload, report({ message: `it ${tooLarge.message}` }), signal);
-    }
-    try {
-      await this.#applyPlan(workload, target, plan, signal);
-    } catch (error) {
-      if (isApiError(error, "Forbidden", "Invalid")) {
-        await this.#setStatus(workload, report({ message: error.message }), signal);
-      }
-      throw error;
-    }
-    await this.#setStatus(workload, report(blocked), signal);
-    await this.#config.prune(workload, [...history.revisions, ...owned.map(({ spec }) => spec)]);
-    if (notYetStable.size > 0) return { againInMs: MIN_READY_MS / 4 };
-    return complete || overdue ? undefined : { againInMs: leftMs };
+    const outcome = crashing
+      ? "Failed"
+      : this.#outcomeOf(workload, target, complete && plan.slots > 0);
+    // With nothing to go back to, a task may well be crashing only until its database is up.
+    const hasFailed = isInRelease && outcome === "Failed" && !complete;
+    const culprit = ofTarget.find(({ status }) => status.history !== undefined);
+    const blocked =
+      hasFailed && culprit
+        ? { message: describeCrashes(culprit), details: { task: culprit.metadata.name } }
+        : whyBlocked(newTasks);
+    return { history: amendTarget(history, { outcome }), blocked, leftMs };
   }
 
-  /** Works out which revision should run, and makes the copies of its config. */
-  async #resolveTarget(workload: W): Promise<{
-    history: RevisionHistory;
-    observedConfig: Record<string, string>;
-    blocked?: Blocked;
-  }> {
-    const {
-      spec: { template },
-      metadata: { annotations },
-      status,
-    } = workload;
-    let survey = await this.#config.survey(workload, template, false);
-    if (!isCurrent(workload) || !sameJson(survey.versions, status.observedConfig)) {
-      survey = await this.#config.survey(workload, template, true);
-    }
-    const observedConfig = survey.versions;
-    if (survey.missing !== undefined && status.revisions !== undefined) {
-      const { revision, revisions, override, observedUndo } = status;
-      return {
-        history: { revision, revisions, override, observedUndo },
-        observedConfig,
-        blocked: {
-          message: describeConfigProblem(survey.missing),
-          details: { config: survey.missing },
-        },
-      };
-    }
-    const hash = sha256(
-      canonicalJson([
-        template,
-        this.#adapter.extras(workload),
-        survey.copies,
-        annotations?.[Annotation.restart],
-      ]),
-    ).slice(0, 8);
-    const frozenConfig = Object.keys(survey.copies).length > 0 ? survey.copies : undefined;
-    const history = resolveTargetRevision(
-      status,
-      { hash, template, frozenConfig, createdAt: timestamp(this.#context.clock) },
-      annotations?.[Annotation.undo],
-    );
-    if (history.revision === hash) await survey.freeze();
-    return { history, observedConfig };
+  /** A task that keeps crashing is ready in between, so being whole for a moment clears no failure. */
+  #outcomeOf({ metadata }: W, { outcome }: Revision, isWhole: boolean): Revision["outcome"] {
+    const [key, now] = [keyOf(metadata), this.#context.clock.now()];
+    const since = this.#wholeSince.get(key) ?? now;
+    this.#wholeSince.delete(key);
+    if (!isWhole) return outcome;
+    if (outcome !== "Failed" || now - since >= RECOVERED_MS) return "Succeeded";
+    this.#wholeSince.set(key, since);
+    return outcome;
   }
 
-  #timeLeft({ metadata, spec }: W, target: Revision, plan: RolloutPlan, complete: boolean): number {
+  /** Until the rollout is overdue. A download that is going counts as progress. */
+  #timeLeft(
+    { metadata, spec }: W,
+    target: Revision,
+    { plan, ofTarget, preflights }: Survey,
+    complete: boolean,
+  ): number {
+    const key = keyOf(metadata);
+    if (complete) {
+      this.#progress.delete(key);
+      return Infinity;
+    }
     const now = this.#context.clock.now();
     const rollout = `${metadata.uid} ${target.number} ${metadata.generation}`;
-    const known = this.#progress.get(keyOf(metadata));
-    const progress =
-      known?.rollout === rollout && plan.updatedReady <= known.ready
-        ? known
-        : { rollout, ready: plan.updatedReady, at: now };
-    if (complete) this.#progress.delete(keyOf(metadata));
-    else this.#progress.set(keyOf(metadata), progress);
+    const known = this.#progress.get(key);
+    const isPulling = [...ofTarget, ...preflights].some(
+      ({ status }) => hasReason(status, "Pulling") && status.details?.isDownloading,
+    );
+    const isStill = known?.rollout === rollout && plan.updatedReady <= known.ready && !isPulling;
+    const progress = isStill ? known : { rollout, ready: plan.updatedReady, at: now };
+    this.#progress.set(key, progress);
     return progress.at + millis(spec.progressDeadline ?? DEFAULT_PROGRESS_DEADLINE) - now;
-  }
-
-  /** Returns only once the cache shows these writes, so that the next plan does not repeat them. */
-  async #applyPlan(
-    workload: W,
-    target: Revision,
-    plan: RolloutPlan,
-    signal: AbortSignal,
-  ): Promise<void> {
-    const { client } = this.#context;
-    const limit = pLimit(32);
-    await limit.map(plan.remove, async ({ metadata }) => {
-      await ignoreErrors(["NotFound"], client.delete(Tasks, metadata));
-      await this.#tasks.caughtUp(
-        () =>
-          this.#tasks.get(metadata)?.metadata.uid !== metadata.uid ||
-          this.#tasks.get(metadata)?.metadata.deletionTimestamp !== undefined,
-        signal,
-      );
-    });
-    await limit.map(plan.create, async ({ slot, replacing }) => {
-      const { name } = workload.metadata;
-      const suffix =
-        replacing === undefined
-          ? target.hash
-          : sha256(target.hash + replacing.metadata.uid).slice(0, 8);
-      const ref = refInNamespace(workload, `${name}-${slot}-${suffix}`);
-      // A task of this name is terminating; its deletion requeues us.
-      if (this.#tasks.get(ref)?.metadata.ownerReferences?.[0]?.uid === workload.metadata.uid) {
-        return;
-      }
-      const labels = {
-        ...target.template.metadata?.labels,
-        [this.#adapter.label]: name,
-        [Label.slot]: slot,
-        [Label.revision]: target.hash,
-      };
-      const metadata = {
-        ...ref,
-        labels,
-        annotations: target.template.metadata?.annotations,
-        ownerReferences: [ownedBy(workload)],
-      };
-      const spec = {
-        ...(await this.#adapter.prepare(workload, target.template, slot)),
-        frozenConfig: target.frozenConfig,
-      };
-      await this.#tasks.caughtUp(await client.create(Tasks, { metadata, spec }), signal);
-    });
   }
 
   async #setStatus(workload: W, status: RolloutStatus, signal: AbortSignal): Promise<void> {

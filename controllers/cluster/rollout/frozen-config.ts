@@ -9,15 +9,18 @@ import {
   refInNamespace,
 } from "../../../api/objects/meta.ts";
 import type { ConfigProblem } from "../../../api/objects/reasons.ts";
-import { type Secret, Secrets } from "../../../api/objects/secret.ts";
+import { dataIn, type Secret, Secrets } from "../../../api/objects/secret.ts";
 import { dataOf } from "../../../api/objects/task/accessors.ts";
 import { kindOfSource } from "../../../api/objects/task/references.ts";
 import { configVersion, type Revision, type Template } from "../../../api/objects/template.ts";
+import { Annotation } from "../../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
 import { sha256 } from "../../../system/digest.ts";
+import { getOwn, sameJson } from "../../../system/json.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
+import type { Workload } from "./workload.ts";
 
-export interface Survey {
+export interface ConfigSurvey {
   /** By `SOURCE/NAME`: each object's version, and the name that a copy of that version has. */
   versions: Record<string, string>;
   copies: Record<string, string>;
@@ -51,16 +54,16 @@ export class FrozenConfig {
   }
 
   /** `fresh` reads from the server, since the caches can lag behind an apply that changed both. */
-  async survey(owner: ApiObject, template: Template, fresh: boolean): Promise<Survey> {
+  async survey(owner: Workload, fresh: boolean): Promise<ConfigSurvey> {
     const { client } = this.#context;
-    const survey: Survey = {
+    const survey: ConfigSurvey = {
       versions: {},
       copies: {},
       missing: undefined,
       freeze: () => Promise.all(makers.map((make) => make())),
     };
     const makers: (() => Promise<unknown>)[] = [];
-    for (const { source, name, optional } of dataOf(template.spec)) {
+    for (const { source, name, optional } of dataOf(owner.spec.template.spec)) {
       const ref = refInNamespace(owner, name);
       const [kind, cache] =
         source === "secrets" ? [Secrets, this.secrets] : [ConfigMaps, this.configMaps];
@@ -69,13 +72,21 @@ export class FrozenConfig {
         if (!optional) survey.missing ??= { kind: kindOfSource(source), name, problem: "NotFound" };
         continue;
       }
-      const copy = `${name.slice(0, 200)}-${sha256(owner.metadata.uid + configVersion(original)).slice(0, 10)}`;
+      const read = async (copyName: string): Promise<Secret | ConfigMap | undefined> => {
+        const copyRef = refInNamespace(owner, copyName);
+        return cache.get(copyRef) ?? client.find<Secret | ConfigMap>(kind, copyRef);
+      };
+      const copy = await copyNameFor(owner, `${source}/${name}`, original, read);
       survey.versions[`${source}/${name}`] = configVersion(original);
       survey.copies[`${source}/${name}`] = copy;
       const draft = {
         ...original,
         immutable: true,
-        metadata: { ...refInNamespace(owner, copy), ownerReferences: [ownedBy(owner)] },
+        metadata: {
+          ...refInNamespace(owner, copy),
+          annotations: maskingOf(original),
+          ownerReferences: [ownedBy(owner)],
+        },
       };
       if (cache.get(draft.metadata) === undefined) {
         makers.push(() =>
@@ -100,4 +111,31 @@ export class FrozenConfig {
       }
     }
   }
+}
+
+function maskingOf({ metadata }: ApiObject): Record<string, string> | undefined {
+  const unmasked = metadata.annotations?.[Annotation.unmasked];
+  return unmasked === undefined ? undefined : { [Annotation.unmasked]: unmasked };
+}
+
+/**
+ * A name says nothing of the data, which may be a weak password. Config that goes back to what a kept
+ * revision has is given that revision's copy, so that its tasks count as up to date.
+ */
+async function copyNameFor(
+  { metadata, status }: Workload,
+  key: string,
+  original: Secret | ConfigMap,
+  read: (copy: string) => Promise<Secret | ConfigMap | undefined>,
+): Promise<string> {
+  const own = `${original.metadata.name.slice(0, 200)}-${sha256(metadata.uid + configVersion(original)).slice(0, 10)}`;
+  const kept = (status.revisions ?? [])
+    .toReversed()
+    .flatMap(({ frozenConfig }) => getOwn(frozenConfig, key) ?? []);
+  if (kept.includes(own)) return own;
+  for (const name of new Set(kept)) {
+    const copy = await read(name);
+    if (copy !== undefined && sameJson(dataIn(copy), dataIn(original))) return name;
+  }
+  return own;
 }

@@ -1,5 +1,5 @@
 import * as fc from "fast-check";
-import { expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { Label } from "../../../api/objects/well-known.ts";
 import { holds } from "../../../test/support/property.ts";
 import { planRollout } from "./plan.ts";
@@ -11,7 +11,7 @@ const taskIn = (slot, revision, ready) => ({
     labels: { [Label.slot]: slot, [Label.revision]: revision },
   },
   spec: {},
-  status: { phase: "Running", ready, observedGeneration: 1 },
+  status: { phase: "Running", ready, startedAt: "now", observedGeneration: 1 },
 });
 
 test("a rollout ends, and stays within its surge and its unavailability whatever order tasks get ready in", () =>
@@ -26,7 +26,13 @@ test("a rollout ends, and stays within its surge and its unavailability whatever
         const slots = Array.from({ length: count }, (_, i) => String(i));
         let tasks = slots.map((slot) => taskIn(slot, "old", true));
         for (let step = 0; step < 3 * count; step++) {
-          const { create, remove } = planRollout(slots, tasks, "new", { maxSurge, maxUnavailable });
+          const { create, remove } = planRollout(
+            slots,
+            tasks,
+            "new",
+            { maxSurge, maxUnavailable },
+            { notYetStable: new Set(), canStart: () => true },
+          );
           tasks = [
             ...tasks.filter((task) => !remove.includes(task)),
             ...create.map(({ slot }) => taskIn(slot, "new", false)),
@@ -44,3 +50,27 @@ test("a rollout ends, and stays within its surge and its unavailability whatever
       },
     ),
   ));
+
+describe.each([
+  ["Recreate", { recreate: true, exclusive: true, maxSurge: 0, maxUnavailable: 1 }, ["0", "1"]],
+  ["no surge", { exclusive: true, maxSurge: 0, maxUnavailable: 1 }, ["0"]],
+])("with %s", (_, strategy, first) => {
+  const plan = (tasks, canStart) =>
+    planRollout(["0", "1"], tasks, "new", strategy, {
+      notYetStable: new Set(),
+      canStart: () => canStart,
+    });
+  const old = (ready) => ["0", "1"].map((slot) => taskIn(slot, "old", ready));
+
+  test("a working task stays until a preflight has passed", () => {
+    const { remove, create, preflight } = plan(old(true), false);
+    expect([remove, create, preflight.map(({ slot }) => slot)]).toEqual([[], [], first]);
+    expect(plan(old(true), true).remove.map(({ metadata }) => metadata.name)).toEqual(
+      first.map((slot) => `${slot}-old`),
+    );
+  });
+
+  test("a task that does not work is not waited for", () => {
+    expect(plan(old(false), false)).toMatchObject({ remove: [{}, {}], preflight: [] });
+  });
+});

@@ -1,6 +1,6 @@
 import { isDeleting } from "../../../api/objects/meta.ts";
 import { hasReason } from "../../../api/objects/reasons.ts";
-import { isReady, phaseOf, type Task } from "../../../api/objects/task.ts";
+import { hasStarted, isReady, phaseOf, type Task } from "../../../api/objects/task.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 
 /** How a workload's tasks may be replaced. */
@@ -13,12 +13,17 @@ export interface UpdateStrategy {
   exclusive: boolean;
   /** A slot is filled only once those before it are ready. */
   ordered: boolean;
+  /** Why it stops first although it was not asked to. */
+  forcedBy?: string;
 }
 
 export interface RolloutPlan {
   /** With the evicted task that each replaces, if any. */
   create: { slot: string; replacing: Task | undefined }[];
   remove: Task[];
+  /** Slots whose working task is to stop first, once a preflight has shown that its successor can start. */
+  preflight: { slot: string; replaces: Task[] }[];
+  slots: number;
   /** Slots with a ready task of any revision. */
   ready: number;
   /** Slots with a task of the target revision, and those among them where it is ready. */
@@ -48,6 +53,14 @@ interface Disruption {
 /** What happens in a slot that an outgoing task still serves. */
 type Move = "surge" | "stop" | "wait";
 
+/** What is known of the target revision, besides its tasks' status. */
+export interface Evidence {
+  /** Its tasks that are ready, but have to stay up for longer. */
+  notYetStable: ReadonlySet<Task>;
+  /** The slots whose preflight has passed. */
+  canStart(slot: string): boolean;
+}
+
 function isEvicted(task: Task): boolean {
   return (
     task.metadata.annotations?.[Annotation.evict] !== undefined ||
@@ -65,52 +78,84 @@ export function planRollout(
   tasks: readonly Task[],
   revision: string,
   strategy: UpdateStrategy,
-  notYetStable: ReadonlySet<Task> = new Set(),
+  { notYetStable, canStart }: Evidence,
 ): RolloutPlan {
   // A task that ran to completion, as its template allowed, has nothing left to do.
   const isAvailable = (task: Task | undefined): boolean =>
     task !== undefined &&
     !isDeleting(task) &&
     ((isReady(task) && !notYetStable.has(task)) || phaseOf(task) === "Completed");
-  const isHandingOver = ({ current, outgoing }: Slot): boolean =>
-    outgoing.some(isAvailable) && !isAvailable(current);
 
   const { slots, surplus } = groupBySlot(names, tasks, revision);
   const ready = slots.filter(({ all }) => all.some(isAvailable)).length;
-  const used: Disruption = {
-    surging: slots.filter((slot) => isHandingOver(slot) && slot.current !== undefined).length,
-    unavailable: slots.length - ready,
-  };
-  const mustGoFirst = (task: Task): boolean => strategy.recreate && revisionOf(task) !== revision;
-  let mayCreate = !tasks.some(mustGoFirst);
-  const create: RolloutPlan["create"] = [];
-  const remove = surplus.filter((task) => !isDeleting(task));
-
-  for (const slot of slots) {
-    const move = isHandingOver(slot) ? chooseMove(slot, strategy, used) : undefined;
-    if (move === "surge") used.surging++;
-    if (move === "stop") used.unavailable++;
-    const keepsServing = move === "surge" || move === "wait";
-    remove.push(
-      ...slot.outgoing.filter((task) => !keepsServing || !isAvailable(task) || mustGoFirst(task)),
-    );
-
-    const hasRoom = strategy.exclusive ? slot.all.length === 0 : move !== "wait";
-    if (mayCreate && hasRoom && slot.current === undefined) {
-      create.push({ slot: slot.name, replacing: slot.outgoing.find(isEvicted) });
-    }
-    if (strategy.ordered && !slot.all.some(isAvailable)) mayCreate = false;
-  }
+  const isOld = (task: Task): boolean => revisionOf(task) !== revision;
+  // An eviction goes ahead regardless, since its node has to be emptied.
+  const mustKeep = ({ name, current, outgoing }: Slot): boolean =>
+    outgoing.some((task) => isAvailable(task) && isOld(task) && !isEvicted(task)) &&
+    !(current === undefined ? canStart(name) : hasStarted(current));
+  const { create, remove, preflight } =
+    strategy.recreate && tasks.some(isOld)
+      ? stopAll(slots, mustKeep)
+      : replaceSlotBySlot(slots, strategy, { isAvailable, mustKeep });
 
   const updated = slots.flatMap(({ current }) => current ?? []);
   return {
     create,
-    remove,
+    remove: [...surplus.filter((task) => !isDeleting(task)), ...remove],
+    preflight,
+    slots: slots.length,
     ready,
     updated: updated.length,
     updatedReady: updated.filter(isAvailable).length,
     firstUnready: updated.find((task) => !isAvailable(task)),
   };
+}
+
+type Actions = Pick<RolloutPlan, "create" | "remove" | "preflight">;
+
+/** Every old task goes at once, and not before every slot's successor can start. */
+function stopAll(slots: readonly Slot[], mustKeep: (slot: Slot) => boolean): Actions {
+  const old = slots.flatMap(({ outgoing }) => outgoing);
+  const preflight = slots.filter(mustKeep).map(({ name }) => ({ slot: name, replaces: old }));
+  return { create: [], remove: preflight.length === 0 ? old : [], preflight };
+}
+
+function replaceSlotBySlot(
+  slots: readonly Slot[],
+  strategy: UpdateStrategy,
+  {
+    isAvailable,
+    mustKeep,
+  }: { isAvailable(task: Task | undefined): boolean; mustKeep(slot: Slot): boolean },
+): Actions {
+  const isHandingOver = ({ current, outgoing }: Slot): boolean =>
+    outgoing.some(isAvailable) && !isAvailable(current);
+  const used: Disruption = {
+    surging: slots.filter((slot) => isHandingOver(slot) && slot.current !== undefined).length,
+    unavailable: slots.filter(({ all }) => !all.some(isAvailable)).length,
+  };
+  const { create, remove, preflight }: Actions = { create: [], remove: [], preflight: [] };
+  let mayCreate = true;
+
+  for (const slot of slots) {
+    const { name, all, current, outgoing } = slot;
+    let move = isHandingOver(slot) ? chooseMove(slot, strategy, used) : undefined;
+    if (move === "surge") used.surging++;
+    if (move === "stop") used.unavailable++;
+    if (move === "stop" && mustKeep(slot)) {
+      move = "wait";
+      if (current === undefined) preflight.push({ slot: name, replaces: outgoing });
+    }
+    const keepsServing = move === "surge" || move === "wait";
+    remove.push(...outgoing.filter((task) => !keepsServing || !isAvailable(task)));
+
+    const hasRoom = strategy.exclusive ? all.length === 0 : move !== "wait";
+    if (mayCreate && hasRoom && current === undefined) {
+      create.push({ slot: name, replacing: outgoing.find(isEvicted) });
+    }
+    if (strategy.ordered && !all.some(isAvailable)) mayCreate = false;
+  }
+  return { create, remove, preflight };
 }
 
 /** `surplus` are the tasks of slots that no longer exist. */

@@ -40,7 +40,12 @@ export function resolveTargetRevision(
   const known = revisions.find((each) => each.hash === hash);
   const cause =
     known === undefined ? causeOf(targetOf(history), asked) : `back to revision ${known.number}`;
-  return promote(history, { ...(known ?? asked), cause, outcome: undefined });
+  return promote(history, {
+    ...(known ?? asked),
+    cause,
+    outcome: undefined,
+    isReturn: undone !== undefined || undefined,
+  });
 }
 
 function causeOf(previous: Revision | undefined, asked: Omit<Revision, "number">): string {
@@ -62,14 +67,11 @@ function promote(history: RevisionHistory, revision: Omit<Revision, "number">): 
   return { ...history, revision: revision.hash, revisions: [...kept, newest] };
 }
 
-export function withOutcome(
-  history: RevisionHistory,
-  outcome: Revision["outcome"],
-): RevisionHistory {
+export function amendTarget(history: RevisionHistory, change: Partial<Revision>): RevisionHistory {
   return {
     ...history,
     revisions: history.revisions.map((each) =>
-      each.hash === history.revision ? { ...each, outcome } : each,
+      each.hash === history.revision ? { ...each, ...change } : each,
     ),
   };
 }
@@ -86,7 +88,7 @@ export function rollBack(history: RevisionHistory, failure: string): RevisionHis
     failure,
   };
   return {
-    ...promote(withOutcome(history, "Failed"), {
+    ...promote(amendTarget(history, { outcome: "Failed" }), {
       ...good,
       cause: `rolled back to revision ${good.number}`,
     }),

@@ -1,7 +1,7 @@
-import { conditionStatus, withCondition } from "../../../api/objects/meta.ts";
+import { conditionStatus, isDeleting, withCondition } from "../../../api/objects/meta.ts";
 import type { Cause } from "../../../api/objects/reasons.ts";
 import { hasStarted, type Task } from "../../../api/objects/task.ts";
-import type { RolloutPlan } from "./plan.ts";
+import type { RolloutPlan, UpdateStrategy } from "./plan.ts";
 import { type RevisionHistory, type RolloutStatus, targetOf } from "./revisions.ts";
 
 const UNDONE =
@@ -9,35 +9,44 @@ const UNDONE =
 
 export type Blocked = Omit<Cause, "reason">;
 
-export interface RolloutState {
-  history: RevisionHistory;
+/** How a workload's tasks stand against its target revision. */
+export interface Survey {
   plan: RolloutPlan;
-  slots: number;
+  strategy: UpdateStrategy;
   tasks: readonly Task[];
-  /** What keeps the rollout from starting or going on, other than its tasks. */
+  ofTarget: readonly Task[];
+  preflights: readonly Task[];
+  /** New tasks that have just stayed up for long enough. */
+  proved: readonly Task[];
+  /** Whether others have yet to. */
+  isWatching: boolean;
+}
+
+export interface RolloutState extends Survey {
+  history: RevisionHistory;
+  /** What keeps the rollout from starting or going on. */
   blocked: Blocked | undefined;
   overdue: boolean;
 }
 
-export function isComplete({
-  plan,
-  slots,
-  tasks,
-}: Pick<RolloutState, "plan" | "slots" | "tasks">): boolean {
+export function isComplete({ plan, tasks }: Survey): boolean {
   return (
-    plan.updatedReady === slots &&
+    plan.updatedReady === plan.slots &&
     plan.remove.length === 0 &&
-    tasks.filter(({ metadata }) => metadata.deletionTimestamp === undefined).length === slots
+    tasks.filter((task) => !isDeleting(task)).length === plan.slots
   );
 }
 
-/** The first unready task's message. */
-export function blockingReason({ firstUnready }: RolloutPlan): string {
-  if (firstUnready === undefined) return "old tasks have not gone yet";
-  const { phase, reason, message, history } = firstUnready.status;
+/** The message of the first unready task, or of the first preflight that has not passed. */
+export function blockingReason({ plan: { firstUnready }, preflights }: Survey): string {
+  const task = firstUnready ?? preflights.find(({ status }) => status.phase !== "Completed");
+  if (task === undefined) return "old tasks have not gone yet";
+  const { phase, reason, message, history } = task.status;
   // One that keeps dying has nothing to say between its deaths.
   const why = message ?? reason ?? history?.at(-1)?.message ?? phase;
-  return `task ${firstUnready.metadata.name} is not ready: ${why}`;
+  return firstUnready
+    ? `task ${task.metadata.name} is not ready: ${why}`
+    : `its new task cannot start: ${why}`;
 }
 
 export function rolloutStatus(
@@ -45,10 +54,17 @@ export function rolloutStatus(
   state: RolloutState,
   now: string,
 ): RolloutStatus {
-  const { history, plan, slots, tasks } = state;
+  const { history, plan, tasks, strategy } = state;
+  const { slots } = plan;
   const { phase, message, details } = phaseOf(state);
+  const others = previous.conditions?.filter(
+    ({ type }) => type !== "StopsFirst" || strategy.forcedBy,
+  );
+  const earlier = strategy.forcedBy
+    ? withCondition(others, { type: "StopsFirst", status: "True", message: strategy.forcedBy }, now)
+    : others;
   const available = withCondition(
-    previous.conditions,
+    earlier,
     { type: "Available", status: conditionStatus(plan.ready === slots) },
     now,
   );
@@ -75,7 +91,7 @@ export function rolloutStatus(
 }
 
 function phaseOf(state: RolloutState): Pick<RolloutStatus, "phase" | "message" | "details"> {
-  const { history, plan, slots, blocked, overdue } = state;
+  const { history, plan, strategy, blocked, overdue } = state;
   if (history.override?.failure !== undefined) {
     return { phase: "RolledBack", message: history.override.failure };
   }
@@ -84,11 +100,10 @@ function phaseOf(state: RolloutState): Pick<RolloutStatus, "phase" | "message" |
   if (overdue) {
     return {
       phase: "Stalled",
-      message: `it has made no progress within its deadline: ${blockingReason(plan)}`,
+      message: `it has made no progress within its deadline: ${blockingReason(state)}`,
     };
   }
-  return {
-    phase: "Progressing",
-    message: `${plan.updatedReady} of ${slots} tasks of revision ${targetOf(history)?.number} are ready`,
-  };
+  const count = `${plan.updatedReady} of ${plan.slots} tasks of revision ${targetOf(history)?.number} are ready`;
+  const isForced = strategy.forcedBy !== undefined && history.revisions.length > 1;
+  return { phase: "Progressing", message: isForced ? `${count}; ${strategy.forcedBy}` : count };
 }

@@ -116,6 +116,17 @@ export class SchedulerCache {
     return before !== undefined && before.node !== holding.node;
   }
 
+  /** Runs `decide` as if these tasks held nothing. */
+  without<T>(keys: readonly string[], decide: () => T): T {
+    const held = Array.from(new Set(keys)).flatMap((key) => this.#holdings.get(key) ?? []);
+    for (const holding of held) this.#apply(holding, -1);
+    try {
+      return decide();
+    } finally {
+      for (const holding of held) this.#apply(holding, 1);
+    }
+  }
+
   changeVolume(after: Volume | undefined, before: Volume | undefined): void {
     if (before?.status.nodeName !== undefined) {
       this.#nodeInfo(before.status.nodeName).disk -= bytes(before.spec?.size);

@@ -1,8 +1,10 @@
+import { type Image, variantFor } from "../../../api/objects/image.ts";
 import { controllerOf, isDeleting } from "../../../api/objects/meta.ts";
-import { PORT_USERS } from "../../../api/objects/node.ts";
+import { hasOldAgent, platformOf, PORT_USERS } from "../../../api/objects/node.ts";
 import type { NodeFilter } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import { type Amounts, hostPortsOf, requestsOf } from "../../../api/objects/task/accessors.ts";
+import { implicationsOf } from "../../../api/objects/task/implications.ts";
 import {
   labelRefusal,
   missingRuntime,
@@ -24,9 +26,17 @@ export interface Requirements {
   family: string | undefined;
   image: string | undefined;
   ignoresCordon: boolean;
+  needsNewAgent: boolean;
+  /** The cluster's own images that it runs. */
+  images: readonly Image[];
+  preferredNode: string | undefined;
 }
 
-export function requirementsOf(task: Task, volumes: readonly Volume[]): Requirements {
+export function requirementsOf(
+  task: Task,
+  volumes: readonly Volume[],
+  images: readonly Image[] = [],
+): Requirements {
   const { spec } = task;
   const requests = requestsOf(spec);
   const disk = volumes.reduce(
@@ -43,7 +53,18 @@ export function requirementsOf(task: Task, volumes: readonly Volume[]): Requirem
     family: spreadKey(task),
     image,
     ignoresCordon: controllerOf(task)?.kind === "DaemonSet",
+    needsNewAgent: implicationsOf(spec, "newAgent").length > 0,
+    images,
+    preferredNode: task.metadata.annotations?.[Annotation.preferNode] ?? builderFor(task, images),
   };
+}
+
+/** Until an image has been stored only its builder has it. That is worth going by for a task that soon ends. */
+function builderFor(task: Task, images: readonly Image[]): string | undefined {
+  if (task.spec.restartPolicy === "Always" || controllerOf(task)?.kind === "Deployment")
+    return undefined;
+  const variants = images.flatMap(({ status }) => status.variants ?? []);
+  return variants.find(({ content }) => content === undefined)?.nodeName;
 }
 
 /** Returns why a node will not do, in words that follow "2 nodes". */
@@ -104,6 +125,21 @@ export const FILTERS: readonly Filter[] = [
       node.spec?.unschedulable && !ignoresCordon ? "cordoned" : undefined,
   },
   { name: "Runtime", refuse: ({ spec }, { node }) => missingRuntime(spec, node) },
+  {
+    name: "AgentLevel",
+    refuse: ({ needsNewAgent }, { node }) =>
+      needsNewAgent && hasOldAgent(node) ? "with an orchctl too old for it" : undefined,
+  },
+  {
+    name: "Platform",
+    refuse: ({ images }, { node }) => {
+      const lacking = images.find((image) => variantFor(image, platformOf(node)) === undefined);
+      return (
+        lacking &&
+        `of platform ${platformOf(node)}, for which image ${lacking.metadata.name} is not built`
+      );
+    },
+  },
   room("cpu", "CPU", formatCpu),
   room("memory", "memory", formatBytes),
   room("disk", "disk", formatBytes),

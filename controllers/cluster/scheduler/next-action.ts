@@ -1,7 +1,9 @@
-import { isDeleting, withCondition } from "../../../api/objects/meta.ts";
+import type { Image } from "../../../api/objects/image.ts";
+import { isDeleting, type Ref, refInNamespace, withCondition } from "../../../api/objects/meta.ts";
 import type { Cause } from "../../../api/objects/reasons.ts";
 import { approverOf, isCurrent, isStopRequested, type Task } from "../../../api/objects/task.ts";
 import {
+  clusterImagesOf,
   dependenciesOf,
   hostPortsOf,
   isGate,
@@ -34,6 +36,7 @@ export interface ClusterLookup extends Lookup {
   /** The tasks of a workload that are on a node and come from another object than `task` does. */
   predecessorsOf(task: Task): Iterable<Task>;
   hasHostAccess(namespace: string): boolean;
+  image(ref: Ref): Image | undefined;
 }
 
 export function nextAction(task: Task, lookup: ClusterLookup, now: () => string): NextAction {
@@ -76,7 +79,8 @@ export function nextAction(task: Task, lookup: ClusterLookup, now: () => string)
   if (isGate(task.spec)) {
     return finish("Completed", { reason: "Approved", message: `approved by ${approverOf(task)}` });
   }
-  const hold = hostAccessHold(task, lookup) ?? predecessorHold(task, lookup);
+  const hold =
+    hostAccessHold(task, lookup) ?? imageHold(task, lookup) ?? predecessorHold(task, lookup);
   return hold === undefined ? { next: "place" } : { next: "hold", hold };
 }
 
@@ -92,6 +96,25 @@ function hostAccessHold(
       message: `${describeProblem(need)}, and namespace ${namespace} no longer has host access`,
     }
   );
+}
+
+function imageHold(task: Task, lookup: ClusterLookup): Cause | undefined {
+  for (const name of clusterImagesOf(task.spec)) {
+    const image = lookup.image(refInNamespace(task, name));
+    if (image?.status.variants?.length) continue;
+    const details = { image: name };
+    if (image === undefined) {
+      return {
+        reason: "ImageUnavailable",
+        message: `image ${name} does not exist in this namespace`,
+        details,
+      };
+    }
+    return image.status.phase === "Failed"
+      ? { reason: "ImageUnavailable", message: `image ${name} could not be built`, details }
+      : { reason: "WaitingForImage", message: `waits for image ${name} to be built`, details };
+  }
+  return undefined;
 }
 
 /** A rollout keeps its own tasks apart, but knows nothing of those of an earlier object of its name. */
@@ -124,13 +147,22 @@ export function heldStatus(task: Task, hold: Cause, now: string): TaskStatus {
 
 export function boundStatus(task: Task, nodeName: string, now: string): TaskStatus {
   const hostPorts = hostPortsOf(task.spec);
+  const reserved = task.spec.preflight
+    ? { cpu: 0, memory: 0, disk: 0 }
+    : { ...requestsOf(task.spec), hostPorts: hostPorts.length > 0 ? hostPorts : undefined };
   return {
     ...fresh(task),
     phase: "Scheduled",
     nodeName,
     binding: (task.status.binding ?? 0) + 1,
-    reserved: { ...requestsOf(task.spec), hostPorts: hostPorts.length > 0 ? hostPorts : undefined },
+    reserved,
     scheduledAt: now,
     conditions: [{ type: "Scheduled", status: "True", lastTransitionTime: now }],
   };
+}
+
+/** An agent that knows nothing of preflights would run one, so finding room has to do. */
+export function uncheckedStatus(task: Task, nodeName: string, now: string): TaskStatus {
+  const message = `it fits on ${nodeName}, whose orchctl is too old to check more`;
+  return { ...fresh(task), phase: "Completed", reason: "Completed", message, finishedAt: now };
 }

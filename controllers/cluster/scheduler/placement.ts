@@ -7,7 +7,7 @@ import { type Filter, FILTERS, type Requirements } from "./filters.ts";
 
 /** Higher is better. Each term outweighs all those after it, down to load against image. */
 function score(
-  { spec, amounts, family, image }: Requirements,
+  { spec, amounts, family, image, preferredNode }: Requirements,
   { node, account, capacity, images }: Candidate,
 ): number {
   const share = (used: number, total: number): number => (total > 0 ? used / total : 0);
@@ -24,6 +24,7 @@ function score(
   return (
     (unwelcome ? UNWELCOME : 0) +
     SIBLING * siblings +
+    (node.metadata.name === preferredNode ? PREFERRED : 0) +
     (packing ? load : -load) +
     (hasImage ? IMAGE_BONUS : 0)
   );
@@ -31,6 +32,7 @@ function score(
 
 /** Having the image is worth about as much as running three fewer tasks. */
 const IMAGE_BONUS = 0.004;
+const PREFERRED = 1;
 const SIBLING = -2;
 const UNWELCOME = -1e6;
 /** Spreading settles for the best of this many nodes, if that has no sibling and is not unwelcome. */
@@ -52,7 +54,10 @@ export function place(requirements: Requirements, cache: SchedulerCache): Placem
 
   let best: { node: string; score: number } | undefined;
   let left = requirements.spec.placement === "BinPack" ? Infinity : ENOUGH_NODES;
-  for (const candidate of considered()) {
+  for (const candidate of withFirst(
+    candidates.get(requirements.spec.nodeName ?? requirements.preferredNode ?? ""),
+    considered(),
+  )) {
     // Scoring is the cheaper test, so only a node that would win is filtered.
     const value = score(requirements, candidate);
     if (
@@ -64,6 +69,11 @@ export function place(requirements: Requirements, cache: SchedulerCache): Placem
     if (--left <= 0 && best !== undefined && best.score > SIBLING) break;
   }
   return best ?? explain(requirements, Array.from(considered()));
+}
+
+function* withFirst<T>(first: T | undefined, rest: Iterable<T>): Iterable<T> {
+  if (first !== undefined) yield first;
+  yield* rest;
 }
 
 function withoutNodes(filter: NodeFilter, message: string): Cause {

@@ -1,7 +1,7 @@
 import { controllerOf, keyOf } from "../../../api/objects/meta.ts";
 import type { Cause } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";
-import { runtimeOf, volumesOf } from "../../../api/objects/task/accessors.ts";
+import { runtimeOf } from "../../../api/objects/task/accessors.ts";
 import { implicationsOf } from "../../../api/objects/task/implications.ts";
 import { TASK_DEFAULTS } from "../../../api/objects/task/spec.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
@@ -42,7 +42,8 @@ function equivalenceKey(task: Task): string {
   return JSON.stringify([
     runtimeOf(spec),
     implicationsOf(spec, "placement").map(({ path, value }) => [path, value]),
-    volumesOf(spec).length > 0 && metadata.namespace,
+    metadata.namespace,
+    implicationsOf(spec, "newAgent").length > 0,
     groupOf(task),
     controllerOf(task)?.kind === "DaemonSet",
   ]);
@@ -51,9 +52,9 @@ function equivalenceKey(task: Task): string {
 /** The tasks that wait only for a node. */
 export class SchedulingQueue {
   readonly classes = new Map<string, EquivalenceClass>();
-  readonly #places = new Map<
+  readonly #entries = new Map<
     string,
-    { equivalents: EquivalenceClass; queued: QueuedTask; spec: string }
+    { taskClass: EquivalenceClass; queued: QueuedTask; version: string }
   >();
 
   /** Returns its class. */
@@ -61,12 +62,12 @@ export class SchedulingQueue {
     const { metadata, spec } = task;
     const key = keyOf(metadata);
     const version = `${metadata.uid}/${metadata.generation}`;
-    const place = this.#places.get(key);
-    if (place?.spec === version) return place.equivalents;
+    const entry = this.#entries.get(key);
+    if (entry?.version === version) return entry.taskClass;
     this.leave(key);
 
     const classKey = equivalenceKey(task);
-    const equivalents = this.classes.get(classKey) ?? {
+    const taskClass = this.classes.get(classKey) ?? {
       classKey,
       group: groupOf(task),
       queuedTasks: [],
@@ -79,28 +80,28 @@ export class SchedulingQueue {
       created: metadata.creationTimestamp,
       order: Number(metadata.annotations?.[Annotation.order] ?? 0),
     };
-    equivalents.queuedTasks.splice(indexFor(equivalents.queuedTasks, queued), 0, queued);
-    this.classes.set(classKey, equivalents);
-    this.#places.set(key, { equivalents, queued, spec: version });
-    return equivalents;
+    taskClass.queuedTasks.splice(indexFor(taskClass.queuedTasks, queued), 0, queued);
+    this.classes.set(classKey, taskClass);
+    this.#entries.set(key, { taskClass, queued, version });
+    return taskClass;
   }
 
   leave(key: string): void {
-    const place = this.#places.get(key);
-    if (place === undefined) return;
-    const { equivalents, queued } = place;
-    this.#places.delete(key);
-    equivalents.queuedTasks.splice(indexFor(equivalents.queuedTasks, queued), 1);
-    if (equivalents.queuedTasks.length === 0) this.classes.delete(equivalents.classKey);
+    const entry = this.#entries.get(key);
+    if (entry === undefined) return;
+    const { taskClass, queued } = entry;
+    this.#entries.delete(key);
+    taskClass.queuedTasks.splice(indexFor(taskClass.queuedTasks, queued), 1);
+    if (taskClass.queuedTasks.length === 0) this.classes.delete(taskClass.classKey);
   }
 
   classOf(key: string): EquivalenceClass | undefined {
-    return this.#places.get(key)?.equivalents;
+    return this.#entries.get(key)?.taskClass;
   }
 
   /** Room has been made, or a node or volume has changed. */
   reopen(): void {
-    for (const equivalents of this.classes.values()) equivalents.worthTrying = true;
+    for (const taskClass of this.classes.values()) taskClass.worthTrying = true;
   }
 }
 

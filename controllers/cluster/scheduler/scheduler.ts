@@ -1,10 +1,16 @@
 // Holds each task until its dependencies are met, and then binds it to a node.
 
 import type { Informer } from "../../../api/client/informer.ts";
-import { Deployments, isRollingOut, isServing } from "../../../api/objects/deployment.ts";
-import { isDeleting, keyOf, refInNamespace } from "../../../api/objects/meta.ts";
+import {
+  type Deployment,
+  Deployments,
+  isRollingOut,
+  isServing,
+} from "../../../api/objects/deployment.ts";
+import { Images } from "../../../api/objects/image.ts";
+import { isDeleting, keyOf, type Ref, refInNamespace, refOf } from "../../../api/objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../../api/objects/namespace.ts";
-import { Nodes } from "../../../api/objects/node.ts";
+import { hasOldAgent, Nodes } from "../../../api/objects/node.ts";
 import type { Cause } from "../../../api/objects/reasons.ts";
 import {
   hasFinished,
@@ -15,10 +21,11 @@ import {
   type Task,
   Tasks,
 } from "../../../api/objects/task.ts";
-import { volumesOf } from "../../../api/objects/task/accessors.ts";
+import { clusterImagesOf, volumesOf } from "../../../api/objects/task/accessors.ts";
 import { edgesOf, isSkippedForNow } from "../../../api/objects/task/gate.ts";
 import type { TaskStatus } from "../../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
+import { ignoreErrors } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
 import { type Context, informerOf, type Loop } from "../../loop/context.ts";
@@ -26,7 +33,13 @@ import { Reconciler, type Result } from "../../loop/reconciler.ts";
 import { ActiveTasks } from "./active-tasks.ts";
 import { groupOf, SchedulerCache } from "./cache.ts";
 import { requirementsOf } from "./filters.ts";
-import { boundStatus, type ClusterLookup, heldStatus, nextAction } from "./next-action.ts";
+import {
+  boundStatus,
+  type ClusterLookup,
+  heldStatus,
+  nextAction,
+  uncheckedStatus,
+} from "./next-action.ts";
 import { place } from "./placement.ts";
 import { compareQueued, type EquivalenceClass, SchedulingQueue } from "./queue.ts";
 import { Writes } from "./writes.ts";
@@ -45,12 +58,15 @@ class Scheduler {
   readonly #reconciler: Reconciler;
   readonly #tasks: Informer<Task>;
   readonly #volumes: Informer<Volume>;
+  readonly #deployments: Informer<Deployment>;
   readonly #lookup: ClusterLookup;
   readonly #cache = new SchedulerCache();
   readonly #queue = new SchedulingQueue();
   readonly #writes: Writes;
   /** Tasks that have to be looked at again. */
   readonly #changed = new Set<string>();
+  /** Deployments that a new or changed task depends on, and of which the cache may have an older version. */
+  readonly #unconfirmed = new Set<string>();
   /** Tasks that wait for a predecessor to stop. */
   readonly #successors = new Set<string>();
   /** Tasks whose status may not say why they wait. A hold that is not given is their class's. */
@@ -64,12 +80,15 @@ class Scheduler {
     const nodes = informerOf(context, Nodes);
     const deployments = informerOf(context, Deployments);
     const namespaces = informerOf(context, Namespaces);
+    const images = informerOf(context, Images);
     const active = new ActiveTasks();
+    this.#deployments = deployments;
     this.#lookup = {
       predecessorsOf: (task) => active.predecessorsOf(task),
       hasHostAccess: (name) => hasHostAccess(namespaces.get(name)),
       task: (key) => this.#tasks.get(key),
       deployment: (key) => deployments.get(key),
+      image: (ref) => images.get(ref),
     };
 
     const waitersOn = this.#tasks.index((task) =>
@@ -86,6 +105,13 @@ class Scheduler {
       const key = keyOf(task.metadata);
       this.#writes.settle(key);
       this.#changed.add(key);
+      if (after !== undefined && !isCurrent(after)) {
+        for (const { dependency, keys } of edgesOf(after)) {
+          if (dependency.kind === "Deployment") {
+            for (const each of keys) this.#unconfirmed.add(each);
+          }
+        }
+      }
       if (this.#cache.setTask(task, after?.status)) this.#queue.reopen();
       if (outcomeOf(after) !== outcomeOf(before)) wake(key);
       if (active.change(after, before)) {
@@ -101,6 +127,17 @@ class Scheduler {
     deployments.onChange(
       (after) => after && (isServing(after) || isRollingOut(after)) && wake(keyOf(after.metadata)),
     );
+    const usersOf = this.#tasks.index((task) =>
+      task.status.phase === "Pending"
+        ? clusterImagesOf(task.spec).map((name) => keyOf(refInNamespace(task, name)))
+        : undefined,
+    );
+    images.onChange((after, before) => {
+      for (const { metadata } of usersOf(keyOf((after ?? before)?.metadata ?? { name: "" }))) {
+        this.#changed.add(keyOf(metadata));
+      }
+      this.#queue.reopen();
+    });
     nodes.onChange((after, before) => {
       this.#cache.setNode((after ?? before)?.metadata.name ?? "", after);
       this.#queue.reopen();
@@ -115,6 +152,7 @@ class Scheduler {
       .watch(nodes, always)
       .watch(deployments, always)
       .watch(namespaces, always)
+      .watch(images, always)
       .watch(this.#volumes, always);
   }
 
@@ -124,6 +162,7 @@ class Scheduler {
 
   async #pass(signal: AbortSignal): Promise<Result> {
     for (;;) {
+      while (this.#unconfirmed.size > 0) await this.#confirmDeployments(signal);
       for (const key of this.#changed) this.#review(key, signal);
       this.#changed.clear();
       const claim = this.#placeWaiting(signal);
@@ -138,6 +177,27 @@ class Scheduler {
         ),
         signal,
       );
+    }
+  }
+
+  /**
+   * One apply changes a Deployment and then what depends on it, but the two come by different watches.
+   * A dependency is met only by the revision that was asked for, so the cache has to catch up.
+   */
+  async #confirmDeployments(signal: AbortSignal): Promise<void> {
+    const keys = Array.from(this.#unconfirmed);
+    this.#unconfirmed.clear();
+    try {
+      for (const key of keys) {
+        const latest = await ignoreErrors(
+          ["StorageReadError"],
+          this.#context.client.find(Deployments, refOf(key), { signal }),
+        );
+        if (latest !== undefined) await this.#deployments.caughtUp(latest, signal);
+      }
+    } catch (error) {
+      for (const key of keys) this.#unconfirmed.add(key);
+      throw error;
     }
   }
 
@@ -162,25 +222,25 @@ class Scheduler {
   #placeWaiting(signal: AbortSignal): { volume: Volume; node: string } | undefined {
     const open = new Set(
       Array.from(this.#queue.classes.values()).filter(
-        (equivalents) => equivalents.worthTrying || equivalents.group?.limit === 1,
+        (taskClass) => taskClass.worthTrying || taskClass.group?.limit === 1,
       ),
     );
     const stalledGroups = new Set<string>();
     while (this.#writes.size < MAX_WRITES) {
-      const equivalents = firstOf(open);
-      const task = this.#tasks.get(equivalents?.queuedTasks.at(-1)?.key ?? "");
-      if (equivalents === undefined || task === undefined) return undefined;
-      const { group } = equivalents;
+      const taskClass = firstOf(open);
+      const task = this.#tasks.get(taskClass?.queuedTasks.at(-1)?.key ?? "");
+      if (taskClass === undefined || task === undefined) return undefined;
+      const { group } = taskClass;
       const behindItsGroup =
         group !== undefined &&
         (stalledGroups.has(group.id) ||
-          this.#writes.moving((other) => groupOf(other)?.id === group.id));
+          this.#writes.isWritingAny((other) => groupOf(other)?.id === group.id));
       const outcome =
-        !equivalents.worthTrying || behindItsGroup || this.#writes.has(keyOf(task.metadata))
+        !taskClass.worthTrying || behindItsGroup || this.#writes.has(keyOf(task.metadata))
           ? "later"
-          : this.#tryPlacing(task, equivalents, signal);
+          : this.#tryPlacing(task, taskClass, signal);
       if (typeof outcome === "object") return outcome;
-      if (outcome === "later" || equivalents.queuedTasks.length === 0) open.delete(equivalents);
+      if (outcome === "later" || taskClass.queuedTasks.length === 0) open.delete(taskClass);
       // In file order, nothing overtakes a task that has to wait.
       if (outcome === "later" && group?.limit === 1) stalledGroups.add(group.id);
     }
@@ -189,12 +249,12 @@ class Scheduler {
 
   #tryPlacing(
     task: Task,
-    equivalents: EquivalenceClass,
+    taskClass: EquivalenceClass,
     signal: AbortSignal,
   ): "bound" | "later" | { volume: Volume; node: string } {
-    const { group } = equivalents;
+    const { group } = taskClass;
     if (group !== undefined && this.#cache.activeInGroup.of(group.id) >= group.limit) {
-      return this.#block(equivalents, {
+      return this.#block(taskClass, {
         reason: "WaitingForTurn",
         message: `waits for its turn: its Run has a parallelism of ${group.limit}`,
       });
@@ -203,30 +263,40 @@ class Scheduler {
     for (const name of volumesOf(task.spec)) {
       const volume = this.#volumes.get(refInNamespace(task, name));
       if (volume === undefined || isDeleting(volume)) {
-        return this.#block(equivalents, {
+        return this.#block(taskClass, {
           reason: "VolumeMissing",
           message: `volume ${name} ${volume ? "is being deleted" : "does not exist"}`,
         });
       }
       volumes.push(volume);
     }
-    const placement = place(requirementsOf(task, volumes), this.#cache);
-    if ("reason" in placement) return this.#block(equivalents, placement);
+    const { preflight } = task.spec;
+    const inNamespace = (name: string): Ref => refInNamespace(task, name);
+    const images = clusterImagesOf(task.spec).flatMap(
+      (name) => this.#lookup.image(inNamespace(name)) ?? [],
+    );
+    const placement = this.#cache.without(
+      (preflight?.replaces ?? []).map(inNamespace).map(keyOf),
+      () => place(requirementsOf(task, volumes, images), this.#cache),
+    );
+    if ("reason" in placement) return this.#block(taskClass, placement);
     const volume = volumes.find(({ status }) => status.nodeName === undefined);
     if (volume !== undefined) return { volume, node: placement.node };
 
     this.#queue.leave(keyOf(task.metadata));
     this.#unexplained.delete(keyOf(task.metadata));
-    this.#write(task, boundStatus(task, placement.node, timestamp(this.#context.clock)), signal);
+    const node = this.#cache.candidates.get(placement.node)?.node;
+    const statusOn = preflight && node && hasOldAgent(node) ? uncheckedStatus : boundStatus;
+    this.#write(task, statusOn(task, placement.node, timestamp(this.#context.clock)), signal);
     return "bound";
   }
 
-  #block(equivalents: EquivalenceClass, hold: Cause): "later" {
-    if (hold.message !== equivalents.blocked?.message) {
-      for (const { key } of equivalents.queuedTasks) this.#noteUnexplained(key, undefined);
+  #block(taskClass: EquivalenceClass, hold: Cause): "later" {
+    if (hold.message !== taskClass.blocked?.message) {
+      for (const { key } of taskClass.queuedTasks) this.#noteUnexplained(key, undefined);
     }
-    equivalents.blocked = hold;
-    equivalents.worthTrying = false;
+    taskClass.blocked = hold;
+    taskClass.worthTrying = false;
     return "later";
   }
 
@@ -279,10 +349,10 @@ function outcomeOf(task: Task | undefined): string {
 
 function firstOf(classes: Iterable<EquivalenceClass>): EquivalenceClass | undefined {
   let first: EquivalenceClass | undefined;
-  for (const equivalents of classes) {
-    const [queued, best] = [equivalents.queuedTasks.at(-1), first?.queuedTasks.at(-1)];
+  for (const taskClass of classes) {
+    const [queued, best] = [taskClass.queuedTasks.at(-1), first?.queuedTasks.at(-1)];
     if (queued !== undefined && (best === undefined || compareQueued(queued, best) < 0)) {
-      first = equivalents;
+      first = taskClass;
     }
   }
   return first;

@@ -31,7 +31,7 @@ export class Writes {
   }
 
   /** Whether a task that matches is changing phase without being bound, which others may wait on. */
-  moving(matches: (task: Task) => boolean): boolean {
+  isWritingAny(matches: (task: Task) => boolean): boolean {
     for (const { task, status } of this.#open.values()) {
       if (status.phase !== task.status.phase && status.phase !== "Scheduled" && matches(task)) {
         return true;

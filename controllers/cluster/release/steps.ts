@@ -1,0 +1,306 @@
+// What each kind of step does. It is called again and again until it has ended, and writes only once.
+
+import type { ValidatedManifest } from "../../../api/apply/check.ts";
+import { deleteWithTasks, isTakenOver, type Stored } from "../../../api/apply/superseded.ts";
+import { awaitRouted } from "../../../api/client/routed.ts";
+import { tasksSelector } from "../../../api/client/tasks-of.ts";
+import { deadEndOfIngress } from "../../../api/diagnosis/causes/ingress.ts";
+import { Snapshot } from "../../../api/diagnosis/snapshot.ts";
+import { invalidAt } from "../../../api/formats/diagnostic.ts";
+import type { ManifestObject } from "../../../api/formats/manifest.ts";
+import { builtIn } from "../../../api/objects/built-ins.ts";
+import { type DaemonSet, DaemonSets } from "../../../api/objects/daemon-set.ts";
+import { isKind } from "../../../api/objects/definition.ts";
+import { type Deployment, Deployments } from "../../../api/objects/deployment.ts";
+import { Images } from "../../../api/objects/image.ts";
+import { Ingresses } from "../../../api/objects/ingress.ts";
+import {
+  type ApiObject,
+  controllerOf,
+  isDeleting,
+  ownedBy,
+  refInNamespace,
+  titleOf,
+} from "../../../api/objects/meta.ts";
+import { Pipelines } from "../../../api/objects/pipeline.ts";
+import { configCopyName, type Release, type ReleaseStep } from "../../../api/objects/release.ts";
+import { Secrets } from "../../../api/objects/secret.ts";
+import { Services } from "../../../api/objects/service.ts";
+import { hasFailedForGood, Tasks } from "../../../api/objects/task.ts";
+import { containersOf, hostPortsOf, pullSecretsOf } from "../../../api/objects/task/accessors.ts";
+import { clusterImageOf, type Pins } from "../../../api/objects/task/images.ts";
+import type { TaskSpec } from "../../../api/objects/task/spec.ts";
+import { Annotation, Label } from "../../../api/objects/well-known.ts";
+import { taskSpecOf, WORKLOAD_KINDS } from "../../../api/objects/workloads.ts";
+import { ignoreErrors } from "../../../api/wire/status.ts";
+import { sha256 } from "../../../system/digest.ts";
+import { canonicalJson, unsafeCast } from "../../../system/json.ts";
+import { judgeImage, type Judgement, judgeRollout, judgeTask } from "./judge.ts";
+import { configTitlesOf } from "./plan.ts";
+import { leftBehind, type Neighbours, previousOf, ReleaseWork } from "./work.ts";
+
+export interface StepContext {
+  work: ReleaseWork;
+  release: Release;
+  neighbours: Neighbours;
+  /** As the Release writes them. */
+  manifests: readonly ValidatedManifest[];
+  signal: AbortSignal;
+}
+
+export type StepResult = Judgement & { pins?: Pins };
+
+const DONE = { state: "Done" } as const;
+
+export const STEPS: Record<
+  ReleaseStep["role"],
+  (context: StepContext, step: ReleaseStep) => Promise<StepResult>
+> = {
+  Build: (context, step) => buildImage(context, step, "Build"),
+  Store: (context, step) => buildImage(context, step, "Store"),
+  Pull: pull,
+  Configure: configure,
+  OneShot: rollOut,
+  Service: rollOut,
+  Verify: rollOut,
+  Route: route,
+  Finish: finish,
+};
+
+function subjectOf({ manifests }: StepContext, { subject = "" }: ReleaseStep): ValidatedManifest {
+  const manifest = manifests.find(
+    ({ kind, object }) => titleOf(object) === subject && builtIn(kind.apiVersion, kind.kind),
+  );
+  if (manifest === undefined) {
+    throw invalidAt({ file: subject }, "it is not among the Release's objects");
+  }
+  return manifest;
+}
+
+function changedOf({ manifests, release }: StepContext): ValidatedManifest[] {
+  return manifests.filter(({ object }) => release.status.changed?.includes(titleOf(object)));
+}
+
+/** Builds and pulls come before any object is written, so they read the Release's own copy of a Secret. */
+function secretAsReleased({ release }: StepContext, name: string): string {
+  const index = release.spec.objects.findIndex(
+    (object) => isKind(Secrets, { ...object }) && object.metadata.name === name,
+  );
+  return index < 0 ? name : configCopyName(release, index);
+}
+
+async function buildImage(
+  context: StepContext,
+  step: ReleaseStep,
+  wanted: "Build" | "Store",
+): Promise<StepResult> {
+  const { work, release } = context;
+  const manifest = subjectOf(context, step);
+  const { object } = manifest;
+  const image = await work.client.find(Images, object.metadata);
+  const isRetry =
+    image?.status.phase === "Failed" &&
+    image.metadata.annotations?.[Annotation.restart] !== work.uid &&
+    wanted === "Build";
+  if (image === undefined || isRetry) {
+    const given = isKind(Images, object) ? object.spec : undefined;
+    const secrets = given?.secrets?.map((each) => ({
+      ...each,
+      secretName: secretAsReleased(context, each.secretName),
+    }));
+    const withCopies = { ...object, spec: { ...given, ...(secrets && { secrets }) } };
+    await work.write({ ...manifest, object: withCopies }, { [Annotation.restart]: work.uid });
+    return { state: "Running" };
+  }
+  const labelSelector = `${Label.image}=${image.metadata.name}`;
+  const { items } = await work.client.list(Tasks, {
+    namespace: release.metadata.namespace,
+    labelSelector,
+  });
+  return judgeImage(image, items, wanted, work.lasted);
+}
+
+async function pull(context: StepContext, step: ReleaseStep): Promise<StepResult> {
+  const { work, release } = context;
+  const { object } = subjectOf(context, step);
+  const ref = refInNamespace(
+    release,
+    `${release.metadata.name}.pull-${release.status.steps?.findIndex(({ name }) => name === step.name)}`,
+  );
+  const task = await work.client.find(Tasks, ref);
+  if (task !== undefined && controllerOf(task)?.uid !== work.uid) {
+    return { state: "Failed", message: `${titleOf(task)} is in the way of its pull` };
+  }
+  if (task?.status.phase === "Failed" && !hasFailedForGood(task)) {
+    await work.client.delete(Tasks, task.metadata);
+  } else if (task !== undefined) {
+    return { ...judgeTask(task, work.lasted), pins: task.status.images };
+  } else {
+    // A node that runs it now may be the only one that has its image.
+    const running = await work.client.list(Tasks, tasksSelector(unsafeCast<ApiObject>(object)));
+    const project = taskLabelsOf(object)?.[Label.project];
+    const metadata = {
+      ...ref,
+      labels: {
+        [Label.preflight]: release.metadata.name,
+        ...(project && { [Label.project]: project }),
+      },
+      annotations: { [Annotation.preferNode]: running.items[0]?.status.nodeName ?? "" },
+      ownerReferences: [ownedBy(release)],
+    };
+    await work.client.create(Tasks, {
+      metadata,
+      spec: pullSpecOf(taskSpecOf(object) ?? {}, (name) => secretAsReleased(context, name)),
+    });
+  }
+  return { state: "Running" };
+}
+
+function taskLabelsOf(object: ManifestObject): Record<string, string> | undefined {
+  return isKind(Deployments, object) || isKind(DaemonSets, object)
+    ? object.spec.template.metadata?.labels
+    : object.metadata.labels;
+}
+
+/** A preflight that has only a spec's images, and its choice of nodes. */
+function pullSpecOf(spec: TaskSpec, secretName: (name: string) => string): TaskSpec {
+  const { nodeName, nodeSelector, nodeRequirements, tolerations } = spec;
+  const [first, ...others] = containersOf(spec).flatMap(({ image, imagePullPolicy }) =>
+    image === undefined || clusterImageOf(image) !== undefined ? [] : [{ image, imagePullPolicy }],
+  );
+  return {
+    ...first,
+    sidecars: others.map((container, i) => ({ ...container, name: `image-${i}` })),
+    imagePullSecrets: pullSecretsOf(spec).map(secretName),
+    nodeName,
+    nodeSelector,
+    nodeRequirements,
+    tolerations,
+    onNodeLoss: "Replace",
+    preflight: {},
+  };
+}
+
+/** What is written by a step of its own. */
+export function hasOwnStep({ kind }: ValidatedManifest): boolean {
+  return [...WORKLOAD_KINDS, Images, Ingresses, Pipelines].includes(kind);
+}
+
+/** Config is changed in place, so the workloads that read it are paused until their turn. */
+export async function pauseReaders(
+  work: ReleaseWork,
+  manifests: readonly ValidatedManifest[],
+  changed: readonly string[],
+): Promise<void> {
+  for (const manifest of manifests) {
+    const readsChange = configTitlesOf(manifest.object).some((title) => changed.includes(title));
+    if (readsChange && manifest.kind !== Tasks) {
+      await work.annotate(manifest, { [Annotation.paused]: work.token });
+    }
+  }
+}
+
+async function configure(context: StepContext): Promise<StepResult> {
+  const { work, release, manifests } = context;
+  await pauseReaders(work, manifests, release.status.changed ?? []);
+  for (const manifest of changedOf(context)) if (!hasOwnStep(manifest)) await work.write(manifest);
+  return DONE;
+}
+
+async function rollOut(context: StepContext, step: ReleaseStep): Promise<StepResult> {
+  const { work, release, neighbours } = context;
+  const manifest = subjectOf(context, step);
+  const judged = await judgeWorkload(work, manifest, work.token);
+  if (judged !== undefined) return judged;
+  const dropped = await leftBehind(work, release, previousOf(release, neighbours), neighbours);
+  const annotations = {
+    [Annotation.release]: work.token,
+    [Annotation.paused]: null,
+    ...(step.restarts && { [Annotation.restart]: work.uid }),
+  };
+  await work.write(
+    manifest,
+    annotations,
+    dropped.filter((old) => isInTheWay(old, manifest)),
+  );
+  return { state: "Running" };
+}
+
+/** A service that has been renamed has to give up its storage and its ports first. */
+function isInTheWay(old: Stored, manifest: ValidatedManifest): boolean {
+  const ports = new Set(hostPortsOf(taskSpecOf(old.object) ?? {}));
+  return (
+    isTakenOver(old, [manifest]) ||
+    hostPortsOf(taskSpecOf(manifest.object) ?? {}).some((port) => ports.has(port))
+  );
+}
+
+/** Undefined unless it has been written under `token`. */
+export async function judgeWorkload(
+  work: ReleaseWork,
+  { kind, object }: ValidatedManifest,
+  token: string,
+): Promise<Judgement | undefined> {
+  const { client } = work;
+  const stored = await client.find(kind, object.metadata);
+  if (stored?.metadata.annotations?.[Annotation.release] !== token || isDeleting(stored)) {
+    return undefined;
+  }
+  if (isKind(Tasks, stored)) return judgeTask(stored, work.lasted);
+  const { name, namespace, uid } = stored.metadata;
+  const lists = await Promise.all([
+    client.list(Tasks, tasksSelector(stored)),
+    client.list(Tasks, { namespace, labelSelector: `${Label.preflight}=${name}` }),
+  ]);
+  const tasks = lists
+    .flatMap(({ items }) => items)
+    .filter((task) => controllerOf(task)?.uid === uid);
+  return judgeRollout(unsafeCast<Deployment | DaemonSet>(stored), tasks, token, work.lasted);
+}
+
+async function route(context: StepContext): Promise<StepResult> {
+  const { work, release, signal } = context;
+  const ingresses = changedOf(context).filter(({ kind }) => kind === Ingresses);
+  for (const manifest of ingresses) await work.write(manifest);
+  for (const { object } of context.manifests.filter(({ kind }) => kind === Ingresses)) {
+    const subject = await work.client.get(Ingresses, object.metadata);
+    const { items } = await work.client.list(Services, { namespace: release.metadata.namespace });
+    const deadEnd = deadEndOfIngress(subject, new Snapshot([[Services, items]], work.clock.date()));
+    if (deadEnd !== undefined) {
+      return { state: "Failed", subject, message: `${titleOf(subject)} ${deadEnd}` };
+    }
+  }
+  await awaitRouted(work.client, release.metadata.namespace, signal);
+  return DONE;
+}
+
+/** From here there is no way back. A Pipeline is written only now, since that may start a Run. */
+async function finish(context: StepContext): Promise<StepResult> {
+  const { work, release, neighbours } = context;
+  for (const manifest of changedOf(context)) {
+    const { kind, object } = manifest;
+    if (WORKLOAD_KINDS.includes(kind)) {
+      await work.annotate(manifest, { [Annotation.release]: null });
+    }
+    if (!isKind(Pipelines, object)) continue;
+    const startsNoRun = { [Annotation.clientStarts]: sha256(canonicalJson(object.spec)) };
+    await work.write(
+      manifest,
+      release.spec.rollbackOf === undefined ? { [Annotation.clientStarts]: null } : startsNoRun,
+    );
+  }
+  for (const old of (
+    await leftBehind(work, release, previousOf(release, neighbours), neighbours)
+  ).toReversed()) {
+    await deleteWithTasks(work.asMaker, old);
+  }
+  const labelSelector = `${Label.preflight}=${release.metadata.name}`;
+  for (const task of (
+    await work.client.list(Tasks, { namespace: release.metadata.namespace, labelSelector })
+  ).items) {
+    if (controllerOf(task)?.uid === work.uid) {
+      await ignoreErrors(["NotFound"], work.client.delete(Tasks, task.metadata));
+    }
+  }
+  return DONE;
+}
