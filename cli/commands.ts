@@ -14,10 +14,16 @@ function group(
 
 export const COMMANDS: Commands = {
   ...group("Run things", {
+    deploy: [
+      "Build a project and roll it out, and go back if it fails",
+      () => import("./commands/deploy.ts"),
+    ],
+    rollback: ["Return a project to an earlier Release", () => import("./commands/rollback.ts")],
+    build: ["Build an image on the cluster", () => import("./commands/build.ts")],
     apply: ["Create or update objects from files", () => import("./commands/apply.ts")],
     run: ["Run a file or one task, and stream its output", () => import("./commands/run.ts")],
     start: ["Start a Run of a pipeline", () => import("./commands/start.ts")],
-    stop: ["Stop a task or a Run, and keep its record", () => import("./commands/stop.ts")],
+    stop: ["Stop a task, Run or Release, and keep its record", () => import("./commands/stop.ts")],
     restart: [
       "Start a task, Deployment or DaemonSet afresh",
       () => import("./commands/restart.ts"),
@@ -32,9 +38,15 @@ export const COMMANDS: Commands = {
     get: ["List objects", () => import("./commands/get.ts")],
     describe: ["Show objects in full, with their events", () => import("./commands/describe.ts")],
     why: ["Find out why something is stuck or has failed", () => import("./commands/why.ts")],
-    graph: ["Draw a pipeline, or a Run and its timeline", () => import("./commands/graph.ts")],
+    graph: [
+      "Draw a pipeline, a Release, or a Run and its timeline",
+      () => import("./commands/graph.ts"),
+    ],
     dashboard: ["Serve a live web page on this machine", () => import("./commands/dashboard.ts")],
-    logs: ["Print the output of a task, Run or Deployment", () => import("./commands/logs.ts")],
+    logs: [
+      "Print the output of a task, Run, Release or Deployment",
+      () => import("./commands/logs.ts"),
+    ],
     events: ["List what has happened lately", () => import("./commands/events.ts")],
     top: ["Show what nodes or tasks are using", () => import("./commands/top.ts")],
     wait: ["Wait until objects reach a state", () => import("./commands/wait.ts")],

@@ -21,6 +21,12 @@ function commandFirst(args: readonly string[]): string[] {
   return at < end ? [...args.slice(at, end), ...args.slice(0, at), ...args.slice(end)] : [...args];
 }
 
+/** Were `--accept-loss` to take an optional value, it would swallow the argument after it. */
+function withNamedLosses(args: readonly string[]): string[] {
+  const end = args.includes("--") ? args.indexOf("--") : args.length;
+  return args.map((arg, i) => (i < end ? arg.replace(/^--accept-loss=/, "--accept-losses=") : arg));
+}
+
 /** Only the command that was asked for is loaded, which keeps the quick ones quick. */
 async function programFor(wanted: string | undefined): Promise<Command> {
   const program = new Command("orchctl")
@@ -55,7 +61,7 @@ for (const stream of [process.stdout, process.stderr]) {
   });
 }
 
-const args = commandFirst(process.argv.slice(2));
+const args = withNamedLosses(commandFirst(process.argv.slice(2)));
 try {
   await (
     await programFor(args[0] === "help" ? args[1] : args[0])

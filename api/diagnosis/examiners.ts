@@ -1,17 +1,21 @@
 import { DaemonSets } from "../objects/daemon-set.ts";
 import { entryFor, type Kind, type KindEntry } from "../objects/definition.ts";
 import { Deployments } from "../objects/deployment.ts";
+import { Images } from "../objects/image.ts";
 import { Ingresses } from "../objects/ingress.ts";
 import { type ApiObject, controllerOf, isDeleting } from "../objects/meta.ts";
 import { Nodes } from "../objects/node.ts";
 import { Pipelines } from "../objects/pipeline.ts";
+import { Releases } from "../objects/release.ts";
 import { hasEnded, Runs } from "../objects/run.ts";
 import { Services } from "../objects/service.ts";
 import { Tasks } from "../objects/task.ts";
 import { Volumes } from "../objects/volume.ts";
 import { examineDeletion } from "./causes/deletion.ts";
+import { examineImage } from "./causes/image.ts";
 import { examineIngress } from "./causes/ingress.ts";
 import { examineNode, examineVolume } from "./causes/node.ts";
+import { examineRelease, isNews, isOfFailedRelease } from "./causes/release.ts";
 import { examineRollout } from "./causes/rollout.ts";
 import { examinePipeline, examineRun } from "./causes/run.ts";
 import { examineService } from "./causes/service.ts";
@@ -22,7 +26,7 @@ import { Snapshot } from "./snapshot.ts";
 /** How one kind is diagnosed. */
 interface Examiner<T extends ApiObject = ApiObject> {
   examine(object: T, snapshot: Snapshot): Finding;
-  /** Whether its trouble, if it has any, is neither history nor told under another's name. It is by default. */
+  /** Whether a bare `why` looks at it. By default it does; not so if an owner reports on it, or it is out of date. */
   isTopLevel?(object: T, snapshot: Snapshot): boolean;
 }
 
@@ -43,12 +47,18 @@ const EXAMINERS: KindEntry<Examiner>[] = [
       return !hasEnded(run) || latest === undefined || latest === run.metadata.name;
     },
   }),
+  examinerOf(Releases, {
+    examine: examineRelease,
+    isTopLevel: isNews,
+  }),
+  examinerOf(Images, { examine: examineImage, isTopLevel: () => false }),
   examinerOf(Deployments, { examine: examineRollout }),
   examinerOf(DaemonSets, { examine: examineRollout }),
   examinerOf(Tasks, {
     examine: examineTask,
     isTopLevel: (task, snapshot) =>
       !SNAPSHOT_KINDS.some(({ kind }) => kind === controllerOf(task)?.kind) &&
+      !isOfFailedRelease(task, snapshot) &&
       !examineTask(task, snapshot).related?.some(({ to }) => to.kind === Tasks.kind),
   }),
   examinerOf(Services, { examine: examineService }),

@@ -17,16 +17,18 @@ const LOG_WAIT_MS = 3000;
 export async function readSnapshot(
   client: Client,
   namespace: string | undefined,
+  now: number = Date.now(),
 ): Promise<Snapshot> {
   const lists = await Promise.all(
     SNAPSHOT_KINDS.map(async (kind): Promise<[Kind, ApiObject[]][]> => {
       // What is in no namespace depends on nothing that is in one.
       if (kind.namespaced && namespace === undefined) return [];
-      const list = await ignoreErrors(["Forbidden"], client.list(kind, { namespace }));
+      // A server of an earlier release lacks some kinds.
+      const list = await ignoreErrors(["Forbidden", "NotFound"], client.list(kind, { namespace }));
       return list === undefined ? [] : [[kind, list.items]];
     }),
   );
-  return new Snapshot(lists.flat(), Date.now());
+  return new Snapshot(lists.flat(), now);
 }
 
 /** Explains `subject` as the snapshot has it, which may be later, with the last lines of the task at fault. */
@@ -37,7 +39,7 @@ export async function fetchAndDiagnose(
 ): Promise<Explanation> {
   const { namespace } = subject.metadata;
   const explanation = diagnose(snapshot.latest(subject) ?? subject, snapshot);
-  if (explanation.log === undefined) return explanation;
+  if (explanation.log === undefined || explanation.log.lines !== undefined) return explanation;
   const { task, attempt, container } = explanation.log;
   const patience = AbortSignal.timeout(LOG_WAIT_MS);
   try {

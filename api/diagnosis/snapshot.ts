@@ -32,6 +32,15 @@ export class Snapshot {
     return unsafeCast<T | undefined>(this.#objects.get(kind)?.get(name ?? ""));
   }
 
+  /** By its title, such as `deployment/web`. */
+  named(title: string): ApiObject | undefined {
+    const [kindName, name] = title.split("/");
+    const kind = Array.from(this.#objects.keys()).find(
+      (each) => each.kind.toLowerCase() === kindName,
+    );
+    return kind && this.find(kind, name);
+  }
+
   all<T extends ApiObject>(kind: Kind<T>): T[] {
     return unsafeCast<T[]>(Array.from(this.#objects.get(kind)?.values() ?? []));
   }
@@ -43,7 +52,7 @@ export class Snapshot {
     );
   }
 
-  tasksOf(manager: ApiObject): Task[] {
-    return Array.from(this.#managed.get(manager.metadata.uid));
+  tasksOf(owner: ApiObject): Task[] {
+    return Array.from(this.#managed.get(owner.metadata.uid));
   }
 }

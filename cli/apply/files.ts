@@ -1,8 +1,8 @@
 import { createReadStream, readFileSync, statSync } from "node:fs";
 import { readdir, stat } from "node:fs/promises";
 import { homedir } from "node:os";
-import { dirname, join } from "node:path";
-import type { Command } from "commander";
+import { basename, dirname, join } from "node:path";
+import { type Command, Option } from "commander";
 import { MAX_FILE_BYTES } from "../../api/schema/limits.ts";
 import { capped, collect } from "../../system/bytes.ts";
 import { codeOf, messageOf } from "../../system/errors.ts";
@@ -17,13 +17,15 @@ import { recognize } from "../../api/formats/recognize.ts";
 import type { Source } from "../../api/formats/source.ts";
 import type { ConvertContext } from "../../api/formats/context.ts";
 import { parseYaml } from "../../api/formats/yaml.ts";
-import { warn } from "../output/terminal.ts";
+import { note, warn } from "../output/terminal.ts";
+import { Uploads } from "./uploads.ts";
 
 export interface FileFlags {
   filename: string[];
   recursive?: boolean;
   strict?: boolean;
   acceptLoss?: boolean;
+  acceptLosses?: string[];
   project?: string;
   profile?: string[];
   envFile?: string[];
@@ -37,32 +39,75 @@ export function withFiles(command: Command, need: "required" | "optional" = "req
   )
     .option("-R, --recursive", "look in a folder's folders too")
     .option("--strict", "make every warning about a file an error")
-    .option("--accept-loss", "go on without fields whose loss weakens isolation or loses data")
+    .option(
+      "--accept-loss",
+      "go on without fields whose loss weakens isolation or loses data; with =NAME,... only those",
+    )
+    .addOption(
+      new Option("--accept-losses <names>")
+        .argParser((names, earlier: string[] | undefined) => [
+          ...(earlier ?? []),
+          ...names.split(","),
+        ])
+        .hideHelp(),
+    )
     .option("--project <name>", "for Compose: the project's name; by default its folder's")
     .option("--profile <name>", "for Compose: turn a profile on; may be repeated", repeated)
     .option("--env-file <path>", "for Compose: read in place of .env; may be repeated", repeated);
 }
 
+export function acceptsLoss({
+  acceptLoss,
+  acceptLosses,
+}: Pick<FileFlags, "acceptLoss" | "acceptLosses">): (name: string) => boolean {
+  return (name) => acceptLoss === true || acceptLosses?.includes(name) === true;
+}
+
+/** What the files are read for. */
+export type Purpose = Pick<ConvertContext, "packer" | "isRelease" | "temporaryFolders">;
+
 /** Reads every file that the flags name, and prints any warnings. Throws InvalidInput. */
-export async function loadManifests(flags: FileFlags): Promise<Manifest[]> {
-  const context = convertContextOf(flags);
-  const results = mapAll(await readBatches(flags), (batch) => recognize(batch, context));
+export async function loadManifests(flags: FileFlags, purpose: Purpose = {}): Promise<Manifest[]> {
+  const context = { ...convertContextOf(flags), packer: new Uploads(), ...purpose };
+  const results = mapAll(await readBatches(flags, purpose), (batch) => recognize(batch, context));
   const warnings = results.flatMap((result) => result.warnings);
   if (flags.strict && warnings.length > 0) throw new InvalidInput(warnings);
   const unaccepted = warnings
-    .filter(({ grave }) => grave && !flags.acceptLoss)
-    .map((loss) => ({ ...loss, message: `${loss.message}. Pass --accept-loss to go on anyway.` }));
+    .filter(
+      ({ grave, fields = [] }) => grave && !flags.acceptLoss && !fields.some(acceptsLoss(flags)),
+    )
+    .map((loss) => ({
+      ...loss,
+      message: `${loss.message}. Pass --accept-loss=${loss.fields?.at(-1)} to go on anyway.`,
+    }));
   if (unaccepted.length > 0) throw new InvalidInput(unaccepted);
   for (const warning of warnings) warn(formatDiagnostic(warning));
   return results.flatMap((result) => result.manifests);
 }
 
+/** A pipeline's step has these only while its Run is kept. */
+export function temporaryFoldersOfStep(): string[] {
+  const {
+    ORCH_WORKSPACE: workspace,
+    ORCH_OUTPUT: output,
+    ORCH_RUN_ID: run,
+    ORCH_TASK_IMAGE: image,
+  } = process.env;
+  if (run === undefined) return [];
+  // A process's scratch folder is beside its outputs. Nothing of a container's own is on its node at all.
+  const own = image ? process.cwd() : output && dirname(dirname(output));
+  return [workspace, own].flatMap((folder) => folder || []);
+}
+
 /** Files that are named belong together, as do those found in one folder: each batch can be a Compose project. */
-async function readBatches(flags: FileFlags): Promise<Source[][]> {
+async function readBatches(flags: FileFlags, { isRelease }: Purpose): Promise<Source[][]> {
   const batches = new Map<string, Source[]>();
   for (const path of flags.filename) {
     let empty = true;
-    for (const file of await filesAt(path, flags.recursive === true)) {
+    const found = await filesAt(path, flags.recursive === true);
+    for (const file of isRelease && found[0] !== path
+      ? await projectFilesAmong(path, found)
+      : found) {
       const key = file === path || file === STDIN ? "" : dirname(file);
       const sources = parseYaml(file, decodeText(file, await readBounded(file)));
       batches.set(key, (batches.get(key) ?? []).concat(sources));
@@ -112,6 +157,34 @@ async function filesAt(path: string, recursive: boolean): Promise<string[]> {
     .filter((name) => /\.(ya?ml|json)$/i.test(name) && !/(^|\/)\./.test(name))
     .toSorted((a, b) => Number(isOverride(a)) - Number(isOverride(b)) || byText(a, b))
     .map((name) => join(path, name));
+}
+
+const COMPOSE_NAMES = ["compose.yaml", "compose.yml", "docker-compose.yml", "docker-compose.yaml"];
+
+/**
+ * A project's folder also holds its application's own YAML and JSON. If it has a Compose file, that
+ * counts with its override, and of the rest only those that hold objects.
+ */
+async function projectFilesAmong(folder: string, files: readonly string[]): Promise<string[]> {
+  const among = (names: readonly string[]): string | undefined =>
+    names.map((name) => join(folder, name)).find((file) => files.includes(file));
+  const main = among(COMPOSE_NAMES);
+  if (main === undefined) return [...files];
+  const chosen = [
+    main,
+    among(COMPOSE_NAMES.map((name) => name.replace(".", ".override."))),
+  ].flatMap((file) => file ?? []);
+  const others = files.filter((file) => !chosen.includes(file));
+  const texts = await Promise.all(others.map(async (file) => (await readBounded(file)).toString()));
+  const holdsObjects = (text: string = ""): boolean =>
+    ["apiVersion", "kind"].every((key) =>
+      new RegExp(`^[-\\s{[]*"?${key}"?:|[{,] *"?${key}"?:`, "m").test(text),
+    );
+  const skipped = others.filter(
+    (file, i) => !holdsObjects(texts[i]) && /compose/.test(basename(file)),
+  );
+  if (skipped.length > 0) note(`Not read: ${skipped.join(", ")}. Name them with -f to use them.`);
+  return [...chosen, ...others.filter((_, i) => holdsObjects(texts[i]))];
 }
 
 function isOverride(name: string): boolean {

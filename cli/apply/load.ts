@@ -6,21 +6,28 @@ import type { ClusterFlags } from "../flags.ts";
 import type { Manifest } from "../../api/formats/manifest.ts";
 import { openSession, type Session } from "../session.ts";
 import { checkManifests, type ValidatedManifest } from "../../api/apply/check.ts";
-import { type FileFlags, loadManifests } from "./files.ts";
+import { type FileFlags, loadManifests, type Purpose } from "./files.ts";
+import { Uploads } from "./uploads.ts";
 
 export function checkFor(
   { client, namespace }: Session,
   manifests: readonly Manifest[],
   flags: ClusterFlags,
 ): Promise<ValidatedManifest[]> {
-  return checkManifests(manifests, { client, namespace, insist: flags.namespace !== undefined });
+  return checkManifests(manifests, {
+    client,
+    namespace,
+    enforceNamespace: flags.namespace !== undefined,
+  });
 }
 
 /** Reads and checks the files, and opens the cluster. What is wrong with a file is said even if there is no cluster. */
 export async function loadAndValidate(
   flags: ClusterFlags & FileFlags,
-): Promise<{ session: Session; manifests: ValidatedManifest[] }> {
-  const manifests = await loadManifests(flags);
+  purpose: Purpose = {},
+): Promise<{ session: Session; manifests: ValidatedManifest[]; uploads: Uploads }> {
+  const uploads = new Uploads();
+  const manifests = await loadManifests(flags, { ...purpose, packer: uploads });
   const session = await openSession(flags).catch(async (error: unknown) => {
     await checkManifests(
       manifests.filter(({ apiVersion, kind }) => builtIn(apiVersion, kind)),
@@ -28,5 +35,5 @@ export async function loadAndValidate(
     );
     throw error;
   });
-  return { session, manifests: await checkFor(session, manifests, flags) };
+  return { session, uploads, manifests: await checkFor(session, manifests, flags) };
 }

@@ -1,12 +1,16 @@
 import type { Client } from "../../api/client/client.ts";
+import { Snapshot } from "../../api/diagnosis/snapshot.ts";
 import { ConfigMaps } from "../../api/objects/config-map.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind, type Kind } from "../../api/objects/definition.ts";
 import { type Deployment, Deployments } from "../../api/objects/deployment.ts";
+import { type Ingress, Ingresses } from "../../api/objects/ingress.ts";
 import { type ApiObject, refInNamespace, keyOf, titleOf } from "../../api/objects/meta.ts";
 import { type Pipeline, Pipelines, runName, startsOnApply } from "../../api/objects/pipeline.ts";
+import { isOver, type Release, Releases } from "../../api/objects/release.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { Secrets } from "../../api/objects/secret.ts";
+import { Services } from "../../api/objects/service.ts";
 import { hasFinished, isCurrent, isReady, type Task, Tasks } from "../../api/objects/task.ts";
 import { dataOf } from "../../api/objects/task/accessors.ts";
 import { configVersion } from "../../api/objects/template.ts";
@@ -16,7 +20,7 @@ import { ignoreErrors } from "../../api/wire/status.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
 import { getOwn } from "../../system/json.ts";
 import { awaitObject } from "../watching.ts";
-import { isSkipOutdated } from "./outdated-skip.ts";
+import { isSkipOutdated, isStallOutdated } from "./outdated-skip.ts";
 
 /** How something that was waited for turned out. */
 export interface Outcome {
@@ -132,8 +136,38 @@ export async function outcomeOf(
       ? undefined
       : awaitRun(waiting, pipeline, runName(pipeline, pipeline.status.runs));
   }
+  if (isKind(Ingresses, written)) return checkIngress(waiting, written);
+  if (isKind(Releases, written)) {
+    return settle(waiting, Releases, written, (release) =>
+      isOver(release) ? outcomeOfRelease(release) : undefined,
+    );
+  }
   if (isKind(Deployments, written)) return awaitRollout(waiting, Deployments, written);
   return isKind(DaemonSets, written) ? awaitRollout(waiting, DaemonSets, written) : undefined;
+}
+
+export function outcomeOfRelease(release: Release): Outcome {
+  const { phase, message } = release.status;
+  if (phase === "Live" || phase === "Superseded") {
+    return { subject: release, ok: true, says: "is live" };
+  }
+  return {
+    subject: release,
+    ok: false,
+    says: withMessage(phase === "RolledBack" ? "was rolled back" : "failed", message),
+  };
+}
+
+/** It has nothing to wait for, but one that leads nowhere is a failure. */
+async function checkIngress({ client }: Waiting, ingress: Ingress): Promise<Outcome | undefined> {
+  const services = await ignoreErrors(
+    ["Forbidden"],
+    client.list(Services, { namespace: ingress.metadata.namespace }),
+  );
+  if (services === undefined) return undefined;
+  const { deadEndOfIngress } = await import("../../api/diagnosis/causes/ingress.ts");
+  const deadEnd = deadEndOfIngress(ingress, new Snapshot([[Services, services.items]], Date.now()));
+  return deadEnd === undefined ? undefined : { subject: ingress, ok: false, says: deadEnd };
 }
 
 async function awaitTask(waiting: Waiting, written: Task): Promise<Outcome> {
@@ -187,7 +221,7 @@ async function awaitRollout(
     }),
   );
   const stale = written.status.observedConfig;
-  return settle(waiting, kind, written, (workload) => {
+  const judge = (workload: Rolling): Outcome | undefined => {
     const { phase, message, observedConfig, readyReplicas, desiredReplicas, updatedReplicas } =
       workload.status;
     const behind = wanted.some(
@@ -210,7 +244,11 @@ async function awaitRollout(
         ? `is ready: ${readyReplicas} of ${desiredReplicas}${message ? `, but ${message}` : ""}`
         : withMessage(phase === "Stalled" ? "has stalled" : "failed", message);
     return { subject: workload, ok: phase === "Ready", says };
-  });
+  };
+  for (; ; await sleep(systemClock, 50, waiting.signal)) {
+    const outcome = await settle(waiting, kind, written, judge);
+    if (!(await isStallOutdated(waiting.client, outcome.subject))) return outcome;
+  }
 }
 
 /** The latest that is known of each thing being waited for, to say what a timeout was waiting on. */

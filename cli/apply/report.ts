@@ -1,6 +1,10 @@
 import pLimit from "p-limit";
 import type { Client } from "../../api/client/client.ts";
+import { awaitRouted } from "../../api/client/routed.ts";
+import { isKind } from "../../api/objects/definition.ts";
 import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
+import { hasFinished, Tasks } from "../../api/objects/task.ts";
+import { taskSpecOf } from "../../api/objects/workloads.ts";
 import { failure } from "../exit.ts";
 import { print } from "../output/terminal.ts";
 import { TimedOut, withDeadline } from "../watching.ts";
@@ -25,15 +29,22 @@ export async function awaitAll(
   const pending = new Pending();
   const outcomes: Outcome[] = [];
   try {
-    await withDeadline(how.timeoutMs, how.signal, (signal) =>
-      pLimit(WAITS_AT_ONCE).map(waits, async (wait) => {
+    await withDeadline(how.timeoutMs, how.signal, async (signal) => {
+      await pLimit(WAITS_AT_ONCE).map(waits, async (wait) => {
         const outcome = await wait({ client, signal, seen: pending.seen });
         if (outcome === undefined) return;
         pending.done(outcome);
         outcomes.push(outcome);
         how.settled?.(outcome);
-      }),
-    );
+      });
+      const serving = outcomes.filter(
+        ({ ok, subject }) =>
+          ok && taskSpecOf(subject) && !(isKind(Tasks, subject) && hasFinished(subject)),
+      );
+      for (const namespace of new Set(serving.map(({ subject }) => subject.metadata.namespace))) {
+        await awaitRouted(client, namespace, signal);
+      }
+    });
     return { outcomes };
   } catch (error) {
     if (!(error instanceof TimedOut)) throw error;

@@ -29,7 +29,7 @@ export async function sparedAmong(
   return spared;
 }
 
-export async function nameErasedVolumes(client: Client, namespace: ApiObject): Promise<void> {
+export async function warnOfErasedVolumes(client: Client, namespace: ApiObject): Promise<void> {
   const held = await ignoreErrors(["Forbidden"], lastingVolumesIn(client, namespace.metadata.name));
   if (held?.length) warn(`deleting ${titleOf(namespace)} erases the data of ${held.join(", ")}`);
 }

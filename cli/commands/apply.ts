@@ -1,17 +1,27 @@
 import { type Command, Option } from "commander";
-import { type Applied, applyAll } from "../../api/apply/apply.ts";
+import { applyAll } from "../../api/apply/apply.ts";
 import { checkManifests } from "../../api/apply/check.ts";
 import { inSet, leftOver } from "../../api/apply/prune.ts";
 import { isTakenOver, type Stored } from "../../api/apply/superseded.ts";
+import type { Applied } from "../../api/apply/write.ts";
 import { titleOf } from "../../api/objects/meta.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
-import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
+import {
+  acceptsLoss,
+  type FileFlags,
+  loadManifests,
+  temporaryFoldersOfStep,
+  withFiles,
+} from "../apply/files.ts";
+import { storeLogins } from "../apply/logins.ts";
 import { outcomeOf } from "../apply/outcome.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, type WaitFlags, withNamespace, withWait } from "../flags.ts";
+import { awaitImages } from "../follow/builds.ts";
 import { print, warn } from "../output/terminal.ts";
+import { withDeadline } from "../watching.ts";
 
 interface Flags extends ClusterFlags, FileFlags, WaitFlags {
   dryRun?: string;
@@ -50,7 +60,8 @@ async function apply(flags: Flags): Promise<void> {
   const {
     session: { client, namespace },
     manifests: given,
-  } = await loadAndValidate(flags);
+    uploads,
+  } = await loadAndValidate(flags, { temporaryFolders: temporaryFoldersOfStep() });
   const manifests = inSet(given, flags.set, namespace);
   const suffix = flags.dryRun === undefined ? "" : " (dry run)";
   const tell = ({ after, verb }: Applied): void => print(`${titleOf(after)} ${verb}${suffix}`);
@@ -67,11 +78,19 @@ async function apply(flags: Flags): Promise<void> {
     print(`${titleOf(found.object)} ${isPruned(found) ? "pruned" : "deleted"}${suffix}`);
   };
 
+  if (!dryRun) await storeLogins(client, manifests, uploads);
   const applied = await applyAll(client, manifests, {
+    builder: {
+      upload: (images) => uploads.send(client, images, interruption()),
+      awaitBuilt: (images) =>
+        withDeadline(flags.timeout, interruption(), (signal) =>
+          awaitImages(client, images, { stored: false, local: false }, signal),
+        ),
+    },
     applied: tell,
     removed: tellRemoved,
     removeFirst: pruned.filter((found) => isTakenOver(found, manifests)),
-    acceptLoss: flags.acceptLoss,
+    accepts: acceptsLoss(flags),
     dryRun,
   });
   for (const found of pruned.filter(({ object }) => !gone.has(object.metadata.uid))) {

@@ -6,6 +6,7 @@ import type { Client, DeleteOptions, Selection } from "../../api/client/client.t
 import { tasksSelector } from "../../api/client/tasks-of.ts";
 import { deletionHoldOf } from "../../api/diagnosis/deletion-hold.ts";
 import { type Kind, resourceOf } from "../../api/objects/definition.ts";
+import { Images } from "../../api/objects/image.ts";
 import { type ApiObject, controllerOf, type Ref, titleOf } from "../../api/objects/meta.ts";
 import { CONTENTS_FINALIZER, Namespaces } from "../../api/objects/namespace.ts";
 import { Tasks } from "../../api/objects/task.ts";
@@ -14,7 +15,7 @@ import { notFound, isApiError, ignoreErrors } from "../../api/wire/status.ts";
 import { systemClock } from "../../system/clock.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { type FileFlags, withFiles } from "../apply/files.ts";
-import { nameErasedVolumes, sparedAmong } from "../apply/spared.ts";
+import { warnOfErasedVolumes, sparedAmong } from "../apply/spared.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, spelling, withSelection } from "../flags.ts";
@@ -92,7 +93,8 @@ async function targetsOf(
       manifest: undefined,
     })),
     ...manifests
-      .filter((manifest) => !spared.has(manifest))
+      // An Image is collected once nothing names it.
+      .filter((manifest) => !spared.has(manifest) && manifest.kind !== Images)
       .toReversed()
       .map((manifest) => ({ kind: manifest.kind, ref: manifest.object.metadata, manifest })),
   ];
@@ -135,7 +137,7 @@ async function remove(args: string[], flags: Flags): Promise<void> {
   const { client, targets, missing } = await targetsOf(args, flags);
   const waits = flags.wait && !flags.dryRun;
   for (const { kind, object } of targets) {
-    if (kind.kind === Namespaces.kind) await nameErasedVolumes(client, object);
+    if (kind.kind === Namespaces.kind) await warnOfErasedVolumes(client, object);
     const deleteAs = (propagationPolicy: DeleteOptions["propagationPolicy"]): Promise<void> =>
       ignoreErrors(
         ["NotFound"],

@@ -7,7 +7,7 @@ import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { canonicalJson, mapValues, omit, getOwn } from "../../system/json.ts";
-import { type FileFlags, withFiles } from "../apply/files.ts";
+import { acceptsLoss, type FileFlags, withFiles } from "../apply/files.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
@@ -37,7 +37,7 @@ export function define(command: Command): void {
         applied: ({ before, after }) => patches.push(...patchOf(before, after)),
         removed: ({ object }) => patches.push(...patchOf(object, undefined)),
         removeFirst: pruned,
-        acceptLoss: flags.acceptLoss,
+        accepts: acceptsLoss(flags),
         dryRun: true,
       });
       for (const line of patches) {

@@ -1,12 +1,18 @@
 import { type Command, Option } from "commander";
 import { checkManifests } from "../../api/apply/check.ts";
 import type { Graph } from "../../api/diagnosis/graph/graph.ts";
-import { graphOfPipeline, graphOfRun, graphsOfFiles } from "../../api/diagnosis/graph/sources.ts";
+import {
+  graphOfPipeline,
+  graphOfRelease,
+  graphOfRun,
+  graphsOfFiles,
+} from "../../api/diagnosis/graph/sources.ts";
 import { STAGES, timeIn } from "../../api/diagnosis/graph/stages.ts";
 import { type Timeline, timelineOf } from "../../api/diagnosis/graph/timeline.ts";
 import { isKind } from "../../api/objects/definition.ts";
 import { titleOf } from "../../api/objects/meta.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
+import { Releases } from "../../api/objects/release.ts";
 import { Runs } from "../../api/objects/run.ts";
 import { phaseOf, Tasks } from "../../api/objects/task.ts";
 import { formatDuration } from "../../api/schema/units.ts";
@@ -40,7 +46,7 @@ const FORMATS = {
 
 export function define(command: Command): void {
   withFiles(withNamespace(command), "optional")
-    .argument("[target...]", "pipeline/NAME or run/NAME")
+    .argument("[target...]", "pipeline/NAME, run/NAME or release/NAME")
     .addOption(
       new Option("-o, --output <format>", "how to draw it")
         .choices(Object.keys(FORMATS))
@@ -72,7 +78,10 @@ async function fromCluster(args: readonly string[], flags: ClusterFlags): Promis
   const { object } = await findOne(session, args, Pipelines);
   const title = titleOf(object);
   if (isKind(Pipelines, object)) return { graphs: [graphOfPipeline(title, object.spec)] };
-  if (!isKind(Runs, object)) throw badUsage(`only a pipeline or a run can be drawn, not ${title}`);
+  if (isKind(Releases, object)) return { graphs: [graphOfRelease(object)] };
+  if (!isKind(Runs, object)) {
+    throw badUsage(`only a pipeline, a run or a release can be drawn, not ${title}`);
+  }
   const { items } = await session.client.list(Tasks, requireTasksSelector(object));
   return {
     graphs: [graphOfRun(object, items)],

@@ -1,9 +1,11 @@
 import { type Command, Option } from "commander";
 import type { Client, Selection } from "../../api/client/client.ts";
 import { followLog, type LogQuery, readLog } from "../../api/client/logs.ts";
+import { causeOfRelease } from "../../api/diagnosis/causes/release.ts";
 import { isKind } from "../../api/objects/definition.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
 import { inFileOrder } from "../../api/objects/order.ts";
+import { isOver, isTaskOfRelease, type Release, Releases } from "../../api/objects/release.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, type Task, Tasks } from "../../api/objects/task.ts";
 import { ApiError } from "../../api/wire/status.ts";
@@ -14,8 +16,9 @@ import { deliver } from "../../system/streams.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, wholeNumber, withNamespace } from "../flags.ts";
 import { LogMerger, printPrefixed } from "../follow/log-merger.ts";
+import { watchRelease } from "../follow/release.ts";
 import { findOne } from "../kinds.ts";
-import { note, warn } from "../output/terminal.ts";
+import { note, print, warn } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { requireTasksSelector } from "../tasks-of.ts";
 import { awaitObject, informerFor } from "../watching.ts";
@@ -33,7 +36,7 @@ export function define(command: Command): void {
   withNamespace(command)
     .argument(
       "[target...]",
-      "a task's name, or run/NAME, pipeline/NAME, deployment/NAME or daemonset/NAME",
+      "a task's name, or run/NAME, pipeline/NAME, release/NAME, deployment/NAME or daemonset/NAME",
     )
     .option("-f, --follow", "keep printing, through restarts, until it has finished")
     .option("--tail <lines>", "only the last lines", (value) =>
@@ -71,13 +74,16 @@ async function logs(args: string[], flags: Flags): Promise<void> {
       ? followOne(client, object, query, signal)
       : copy(await readLog(client, object.metadata, query, signal));
   }
+  if (object !== undefined && isKind(Releases, object)) {
+    return logsOfRelease(client, object, query, flags.follow === true, signal);
+  }
   const selection =
     object === undefined
       ? { namespace, labelSelector: flags.selector }
       : requireTasksSelector(object);
   return flags.follow
     ? followMany(client, object, selection, query, signal)
-    : printMany(client, selection, query, signal);
+    : printMany(client, (await client.list(Tasks, selection)).items, query, signal);
 }
 
 async function copy(output: Bytes): Promise<void> {
@@ -118,11 +124,11 @@ function byStart(tasks: readonly Task[]): Task[] {
 
 async function printMany(
   client: Client,
-  selection: Selection,
+  tasks: readonly Task[],
   query: LogQuery,
   signal: AbortSignal,
 ): Promise<void> {
-  const started = byStart((await client.list(Tasks, selection)).items).filter(
+  const started = byStart(tasks).filter(
     ({ status }) => (status.attempts ?? 0) > Number(query.previous ?? 0),
   );
   for (const [i, task] of started.entries()) {
@@ -132,6 +138,32 @@ async function printMany(
       if (!(error instanceof ApiError) || error.code === 401 || error.code === 403) throw error;
       warn(`${task.metadata.name}: ${error.message}`);
     }
+  }
+}
+
+async function logsOfRelease(
+  client: Client,
+  release: Release,
+  query: LogQuery,
+  follow: boolean,
+  signal: AbortSignal,
+): Promise<void> {
+  if (follow && !isOver(release)) {
+    await watchRelease(
+      client,
+      release,
+      { query, output: process.stdout, shows: () => true },
+      signal,
+    );
+    return;
+  }
+  const { items } = await client.list(Tasks, { namespace: release.metadata.namespace });
+  const tasks = items.filter((task) => isTaskOfRelease(release, task));
+  await printMany(client, tasks, query, signal);
+  // Going back has deleted the task that failed, but its last lines were kept.
+  const { task, lines = [] } = causeOfRelease(release)?.log ?? {};
+  if (!tasks.some(({ metadata }) => metadata.name === task)) {
+    for (const line of lines) print(`[${task}] ${line}`);
   }
 }
 

@@ -1,23 +1,32 @@
 import { type Command, InvalidArgumentError } from "commander";
+import { applyAll } from "../../api/apply/apply.ts";
 import { checkManifests } from "../../api/apply/check.ts";
 import { findAccess } from "../../api/client/kubeconfig.ts";
-import { built, type Manifest } from "../../api/formats/manifest.ts";
-import { titleOf } from "../../api/objects/meta.ts";
-import { Tasks } from "../../api/objects/task.ts";
+import { built, type Manifest, unlessEmpty } from "../../api/formats/manifest.ts";
+import { Deployments } from "../../api/objects/deployment.ts";
+import { controllerOf, titleOf } from "../../api/objects/meta.ts";
+import { hasFinished, Tasks } from "../../api/objects/task.ts";
 import type { Port } from "../../api/objects/task/container.ts";
-import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
+import type { TaskSpec } from "../../api/objects/task/spec.ts";
+import { DEFAULT_NAMESPACE, Label } from "../../api/objects/well-known.ts";
+import { oneOffLike } from "../../api/objects/workloads.ts";
 import { isApiError } from "../../api/wire/status.ts";
 import { messageOf } from "../../system/errors.ts";
-import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
+import { mapValues } from "../../system/json.ts";
+import { acceptsLoss, type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
 import { checkFor } from "../apply/load.ts";
+import { Uploads } from "../apply/uploads.ts";
 import { awaitStartingServer } from "../daemon/start-marker.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, pair, pairs, wholeNumber, withNamespace } from "../flags.ts";
 import { localNeedsOf, applyAndFollow } from "../follow/apply-and-follow.ts";
+import { attach, type TerminalFlags, wantsTerminal } from "../follow/interact.ts";
+import { findOne } from "../kinds.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 
-interface Flags extends ClusterFlags, Partial<FileFlags> {
+interface Flags extends ClusterFlags, Partial<FileFlags>, TerminalFlags {
+  like?: string;
   local?: boolean;
   var?: Record<string, string>;
   timeout?: number;
@@ -33,7 +42,9 @@ interface Flags extends ClusterFlags, Partial<FileFlags> {
 
 export function define(command: Command): void {
   withNamespace(withFiles(command, "optional"))
-    .usage("-f FILE [options]\n       orchctl run NAME --image IMAGE [options] [-- ARGS...]")
+    .usage(
+      "-f FILE [options]\n       orchctl run NAME --image IMAGE [options] [-- ARGS...]\n       orchctl run NAME --like KIND/NAME [-it] [-- ARGS...]",
+    )
     .argument("[name]", "the name of one task to start")
     .argument("[args...]", "its arguments or, without an image, its command")
     .option(
@@ -44,6 +55,12 @@ export function define(command: Command): void {
     .option("--timeout <duration>", "give up after this long", duration)
     .optionsGroup("For one task:")
     .option("--image <image>", "its image")
+    .option(
+      "--like <kind/name>",
+      "take the image, variables and volumes of this workload, and wait for the result",
+    )
+    .option("-i, --stdin", "pass standard input on")
+    .option("-t, --tty", "give it a terminal")
     .option("--command", "the arguments replace the image's entrypoint")
     .option("-e, --env <k=v>", "a variable; may be repeated", pair)
     .option("--labels <k=v,...>", "its labels", pairs)
@@ -60,21 +77,33 @@ function port(value: string, earlier: Port[] = []): Port[] {
   return [...earlier, { containerPort: Number(container), hostPort: Number(host) }];
 }
 
-function taskFrom(
-  name: string,
-  args: string[],
-  { image, command, env, labels, publish, restart, retries }: Flags,
-): Manifest {
-  if (image === undefined && args.length === 0) {
+function taskFrom(name: string, args: string[], flags: Flags, like?: TaskSpec): Manifest {
+  const { image = like?.image, command, env, labels, publish, restart, retries } = flags;
+  if (image === undefined && args.length === 0 && like === undefined) {
     throw badUsage(
       /\.(ya?ml|json)$/.test(name)
         ? `to run a file, use -f ${name}`
         : "a task needs --image, or a command after --",
     );
   }
-  const field = image === undefined || command ? "command" : "args";
-  const argv = args.length === 0 ? {} : { [field]: args };
-  const spec = { image, ...argv, env, ports: publish, restartPolicy: restart, retries };
+  const argv =
+    image === undefined || command || typeof like?.command === "string"
+      ? { command: args, args: undefined }
+      : { args };
+  const literal = like?.expandArgs
+    ? mapValues(argv, (words) => words?.map((word) => word.replaceAll("$", "$$$$")))
+    : argv;
+  const spec = {
+    ...like,
+    image,
+    ...(args.length > 0 && literal),
+    env: unlessEmpty({ ...like?.env, ...env }),
+    ports: publish,
+    restartPolicy: restart,
+    retries,
+    stdin: flags.stdin,
+    tty: flags.tty || undefined,
+  };
   return built(
     { apiVersion: Tasks.apiVersion, kind: Tasks.kind, metadata: { name, labels }, spec },
     () => ({ file: `task ${name}` }),
@@ -87,23 +116,38 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
     throw badUsage("give either -f FILE, or NAME with --image");
   }
   const stray = (
-    ["image", "command", "env", "labels", "publish", "restart", "retries"] as const
+    [
+      "image",
+      "command",
+      "env",
+      "labels",
+      "publish",
+      "restart",
+      "retries",
+      "like",
+      "stdin",
+      "tty",
+    ] as const
   ).find((flag) => flags[flag] !== undefined);
   if (filename !== undefined && stray !== undefined) {
     throw badUsage(`--${stray} is for one task, and does not go with -f`);
   }
+  if (name !== undefined && (flags.like !== undefined || flags.stdin || flags.tty)) {
+    return runOneOff(name, args, flags);
+  }
+  const uploads = new Uploads();
   const manifests =
     filename === undefined
       ? [taskFrom(name ?? "", args, flags)]
-      : await loadManifests({ ...flags, filename });
-  const options = { variables: flags.var, timeoutMs: flags.timeout };
+      : await loadManifests({ ...flags, filename }, { packer: uploads });
+  const options = { variables: flags.var, timeoutMs: flags.timeout, uploads };
 
   if (!flags.local) await awaitStartingServer(flags.kubeconfig, 0);
   if (flags.local || findAccess(flags.kubeconfig) === undefined) {
     const namespace = flags.namespace ?? DEFAULT_NAMESPACE;
     const validatedManifests = await checkManifests(manifests, {
       namespace,
-      insist: flags.namespace !== undefined,
+      enforceNamespace: flags.namespace !== undefined,
     });
     if (!flags.local) note("No cluster is configured, so this runs locally.");
     const signal = interruption();
@@ -124,7 +168,7 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
     return applyAndFollow(
       session.client,
       validatedManifests,
-      { ...options, acceptLoss: flags.acceptLoss, local: false },
+      { ...options, accepts: acceptsLoss(flags), local: false },
       interruption(),
     );
   }
@@ -132,4 +176,54 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
   for (const { kind, object } of validatedManifests) {
     print(`${titleOf(await session.client.create(kind, object))} created`);
   }
+}
+
+/** A task that is like a workload, or that this terminal is joined to. */
+async function runOneOff(name: string, args: string[], flags: Flags): Promise<void> {
+  if (flags.local) throw badUsage("--like, -i and -t need a cluster, and do not go with --local");
+  const session = await openSession(flags);
+  const model =
+    flags.like === undefined
+      ? undefined
+      : (await findOne(session, [flags.like], Deployments)).object;
+  const like = model && oneOffLike(model);
+  if (model !== undefined && like === undefined) {
+    throw badUsage(`--like takes a task, a deployment or a daemonset, not ${titleOf(model)}`);
+  }
+  const taken = await session.client.find(Tasks, { namespace: session.namespace, name });
+  if (
+    taken !== undefined &&
+    (!hasFinished(taken) ||
+      taken.metadata.labels?.[Label.service] !== undefined ||
+      controllerOf(taken))
+  ) {
+    throw failure(
+      `${titleOf(taken)} already exists, and is running or belongs to something else; choose another name`,
+    );
+  }
+
+  const tty = wantsTerminal(flags);
+  const project = model?.metadata.labels?.[Label.project];
+  const labels = { ...(project && { [Label.project]: project }), ...flags.labels };
+  const manifests = await checkFor(
+    session,
+    [taskFrom(name, args, { ...flags, tty, labels }, like)],
+    flags,
+  );
+  if (taken !== undefined) await session.client.delete(Tasks, taken.metadata, { force: true });
+  if (!flags.stdin && !tty) {
+    return applyAndFollow(
+      session.client,
+      manifests,
+      { timeoutMs: flags.timeout, uploads: new Uploads(), local: false },
+      interruption(),
+    );
+  }
+  const [created] = await applyAll(session.client, manifests, {});
+  await attach(
+    session,
+    created?.after.metadata ?? { name },
+    { stdin: flags.stdin, tty },
+    flags.timeout,
+  );
 }

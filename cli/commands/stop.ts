@@ -1,6 +1,7 @@
 import { type Command, Option } from "commander";
 import { isKind } from "../../api/objects/definition.ts";
 import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
+import { isOver, Releases } from "../../api/objects/release.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, stopPatch, Tasks } from "../../api/objects/task.ts";
 import { getPath } from "../../system/json.ts";
@@ -11,13 +12,14 @@ import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { awaitObject, ifTimedOut, withDeadline } from "../watching.ts";
 
-function isOver(object: ApiObject): boolean {
+function hasStopped(object: ApiObject): boolean {
+  if (isKind(Releases, object)) return isOver(object);
   return isKind(Tasks, object) ? hasFinished(object) : isKind(Runs, object) && hasEnded(object);
 }
 
 export function define(command: Command): void {
   withSelection(command)
-    .argument("<target...>", "task/NAME or run/NAME")
+    .argument("<target...>", "task/NAME, run/NAME, or release/NAME, which is then undone")
     .option("--no-wait", "return once it has been asked to stop")
     .addOption(
       new Option("--timeout <duration>", "give up waiting after this long")
@@ -28,13 +30,15 @@ export function define(command: Command): void {
       const session = await openSession(flags);
       const { client } = session;
       const targets = await findTargets(session, args, flags, Tasks);
-      const other = targets.find(({ kind }) => kind !== Tasks && kind !== Runs);
+      const other = targets.find(
+        ({ kind }) => kind !== Tasks && kind !== Runs && kind !== Releases,
+      );
       if (other !== undefined) {
         throw badUsage(
-          `only a task or a run can be stopped, not ${titleOf(other.object)}; scale a deployment to 0, or suspend a pipeline`,
+          `only a task, a run or a release can be stopped, not ${titleOf(other.object)}; scale a deployment to 0, or suspend a pipeline`,
         );
       }
-      const going = targets.filter(({ object }) => !isOver(object));
+      const going = targets.filter(({ object }) => !hasStopped(object));
       for (const { object } of targets.filter((each) => !going.includes(each))) {
         print(
           `${titleOf(object)} has already ended: it is ${String(getPath(object, ["status", "phase"]))}`,
@@ -48,7 +52,7 @@ export function define(command: Command): void {
         for (const { kind, object } of going) {
           const stopped = (now: ApiObject | undefined): true | undefined =>
             now === undefined ||
-            isOver(now) ||
+            hasStopped(now) ||
             now.metadata.generation !== object.metadata.generation ||
             undefined;
           if (flags.wait) {

@@ -5,7 +5,7 @@ import { Client } from "../../api/client/client.ts";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
 import { ApiServer, YEAR_MS } from "../../api/server/server.ts";
 import { SqliteStore } from "../../api/store/sqlite-store.ts";
-import { dockerForCleanup } from "../../controllers/node/agent/teardown.ts";
+import { dockerForCleanup, removeClusterImages } from "../../controllers/node/agent/teardown.ts";
 import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
 import { erase } from "../../controllers/node/agent/erase.ts";
 import { Folders } from "../../controllers/node/runtime/folders.ts";
@@ -107,11 +107,12 @@ export async function withLocalCluster<T>(
       );
     });
   } finally {
+    const unlessDown = (error: unknown): unknown =>
+      error instanceof RuntimeDown ? undefined : Promise.reject(error);
     if (needs.docker && needs.serviceNames) {
-      await removeBridge(new Engine(clock), state.id).catch((error: unknown) =>
-        error instanceof RuntimeDown ? undefined : Promise.reject(error),
-      );
+      await removeBridge(new Engine(clock), state.id).catch(unlessDown);
     }
+    await removeClusterImages(new Engine(clock), state).catch(unlessDown);
     const docker = needs.docker
       ? dockerForCleanup(new Engine(clock), state, { clock, log })
       : undefined;

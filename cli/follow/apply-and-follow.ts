@@ -20,11 +20,15 @@ import { Annotation, Label } from "../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import { randomHex, sha256 } from "../../system/digest.ts";
 import { canonicalJson } from "../../system/json.ts";
+import { storeLogins } from "../apply/logins.ts";
 import { awaitRun, outcomeOf } from "../apply/outcome.ts";
 import type { Wait } from "../apply/report.ts";
+import { Uploads } from "../apply/uploads.ts";
 import type { LocalNeeds } from "../daemon/local.ts";
 import { badUsage } from "../exit.ts";
 import { note } from "../output/terminal.ts";
+import { withDeadline } from "../watching.ts";
+import { awaitImages } from "./builds.ts";
 import { followUntilDone } from "./follow.ts";
 
 function specsOf({ object }: ValidatedManifest): TaskSpec[] {
@@ -62,7 +66,8 @@ export async function applyAndFollow(
   options: {
     variables?: Record<string, string>;
     timeoutMs?: number;
-    acceptLoss?: boolean;
+    accepts?(loss: string): boolean;
+    uploads: Uploads;
     local: boolean;
   },
   signal: AbortSignal,
@@ -80,10 +85,18 @@ export async function applyAndFollow(
       client.create(Namespaces, { metadata: { name, labels: { [Label.hostAccess]: "true" } } }),
     );
   }
+  await storeLogins(client, manifests, options.uploads);
   const applied = await applyAll(client, manifests.map(withoutTrigger), {
     applied: ({ after, verb }) => options.local || note(`${titleOf(after)} ${verb}`),
     removed: ({ object }) => note(`${titleOf(object)} deleted`),
-    acceptLoss: options.acceptLoss,
+    accepts: options.accepts,
+    builder: {
+      upload: (images) => options.uploads.send(client, images, signal),
+      awaitBuilt: (images) =>
+        withDeadline(options.timeoutMs, signal, (bounded) =>
+          awaitImages(client, images, { stored: false, local: options.local }, bounded),
+        ),
+    },
   });
 
   const waits: Wait[] = [];
@@ -125,9 +138,11 @@ export async function applyAndFollow(
           labelSelector: onlyRun && `${Label.run}=${onlyRun.split("/")[1]}`,
         },
         attemptsBefore: (task) =>
-          attemptsBefore.get(task.metadata.uid) ??
-          attemptsBefore.get(controllerOf(task)?.uid ?? "") ??
-          inRun(task),
+          task.spec.preflight
+            ? undefined
+            : (attemptsBefore.get(task.metadata.uid) ??
+              attemptsBefore.get(controllerOf(task)?.uid ?? "") ??
+              inRun(task)),
         waits,
         endless: working.some(
           (manifest) =>
@@ -159,6 +174,7 @@ function findBlockedLocally(tasks: readonly Task[]): Task | undefined {
         "ConfigMissing",
         "VolumeMissing",
         "HostPathUnusable",
+        "ImageUnavailable",
         "AwaitingApproval",
         "Unschedulable",
       );

@@ -12,15 +12,21 @@ const COLOURS = ["cyan", "magenta", "blue", "yellow", "green"] as const;
 const LONGEST_LINE = 2 ** 16;
 
 /** Prints a task's output as `[name] line`. */
-export async function printPrefixed(task: Task, index: number, output: Bytes): Promise<void> {
+export async function printPrefixed(
+  task: Task,
+  index: number,
+  output: Bytes,
+  stream: NodeJS.WriteStream = process.stdout,
+): Promise<void> {
   const prefix = paint(
-    process.stdout,
+    stream,
     COLOURS[index % COLOURS.length] ?? "cyan",
     `[${oneLine(displayNameOf(task))}]`,
   );
   for await (const line of lines(output, LONGEST_LINE)) {
-    printRaw(`${prefix} ${line}`);
-    if (process.stdout.writableNeedDrain) await once(process.stdout, "drain");
+    if (stream === process.stdout) printRaw(`${prefix} ${line}`);
+    else stream.write(`${prefix} ${line}\n`);
+    if (stream.writableNeedDrain) await once(stream, "drain");
   }
 }
 
@@ -37,12 +43,19 @@ export class LogMerger {
   readonly #client: Client;
   readonly #query: LogQuery;
   readonly #signal: AbortSignal;
+  readonly #output: NodeJS.WriteStream;
   readonly #streams = new Map<string, TaskStream>();
   readonly #backlog = pLimit(16);
   /** The output of tasks that have finished, which what starts after them must not overtake. */
   #settled: Promise<unknown> = Promise.resolve();
 
-  constructor(client: Client, query: LogQuery, signal: AbortSignal) {
+  constructor(
+    client: Client,
+    query: LogQuery,
+    signal: AbortSignal,
+    output: NodeJS.WriteStream = process.stdout,
+  ) {
+    this.#output = output;
     this.#client = client;
     this.#query = query;
     this.#signal = signal;
@@ -82,6 +95,7 @@ export class LogMerger {
         task,
         index,
         followLog(this.#client, task.metadata, { ...this.#query, attempt }, this.#signal),
+        this.#output,
       );
     } catch (error) {
       if (!this.#signal.aborted && !isApiError(error, "NotFound")) {

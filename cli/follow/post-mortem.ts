@@ -22,7 +22,12 @@ export async function printPostMortem(
     const explanations = await withTimeout(LIMIT, () =>
       explainAll(client, subjects.slice(0, MAX_EXPLAINED)),
     );
+    const told = new Set<string>();
     for (const explanation of explanations.filter(({ state }) => state !== "Healthy")) {
+      // All that wait for one failed task have the same root cause.
+      const cause = JSON.stringify(explanation.chain.at(-1));
+      if (told.has(cause)) continue;
+      told.add(cause);
       const next = explanation.next.filter(({ command }) => !local || command === undefined);
       process.stderr.write(`\n${text.full({ ...explanation, next })}\n`);
     }

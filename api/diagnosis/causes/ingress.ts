@@ -6,15 +6,22 @@ import { didYouMean } from "../../schema/field-error.ts";
 import { counted, type Finding, healthy, unhealthy } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
 
-export function examineIngress(ingress: Ingress, snapshot: Snapshot): Finding {
-  const { defaultBackend, rules = [] } = ingress.spec;
-  const backends = [
+function backendsOf({ spec: { defaultBackend, rules = [] } }: Ingress): Backend[] {
+  return [
     ...rules.flatMap(({ http }) => http?.paths ?? []).map(({ backend }) => backend),
     ...(defaultBackend === undefined ? [] : [defaultBackend]),
   ];
-  const [deadEnd] = snapshot.shows(Services)
-    ? backends.flatMap((backend) => deadEndOf(backend, snapshot) ?? [])
-    : [];
+}
+
+/** Why one of its routes can lead nowhere, going by the snapshot's Services. */
+export function deadEndOfIngress(ingress: Ingress, snapshot: Snapshot): string | undefined {
+  if (!snapshot.shows(Services)) return undefined;
+  return backendsOf(ingress).flatMap((backend) => deadEndOf(backend, snapshot) ?? [])[0];
+}
+
+export function examineIngress(ingress: Ingress, snapshot: Snapshot): Finding {
+  const backends = backendsOf(ingress);
+  const deadEnd = deadEndOfIngress(ingress, snapshot);
   if (deadEnd !== undefined) {
     return unhealthy("BackendMissing", deadEnd, { text: "Correct the backend, or the Service." });
   }

@@ -1,7 +1,8 @@
+import { Images } from "../../objects/image.ts";
 import { allocatableOf, isNodeLost, isNodeReady, Nodes } from "../../objects/node.ts";
 import { describeRefusal, type NodeFilter } from "../../objects/reasons.ts";
 import type { Task } from "../../objects/task.ts";
-import { requestsOf, runtimeOf, volumesOf } from "../../objects/task/accessors.ts";
+import { clusterImagesOf, requestsOf, runtimeOf, volumesOf } from "../../objects/task/accessors.ts";
 import { isMeantFor } from "../../objects/task/node-filters.ts";
 import { type Volume, Volumes } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
@@ -27,6 +28,11 @@ const REMEDIES: Record<NodeFilter, (task: Task, node: string) => Advice | undefi
     runtimeOf(spec) === "docker"
       ? { text: "Start Docker on a node, or remove `image` to run it as a process." }
       : undefined,
+  AgentLevel: () => ({ text: "Upgrade orchctl on that node." }),
+  Platform: () => ({
+    text: "See why its image was not built for that platform",
+    command: "orchctl get images",
+  }),
   Port: () => ({ text: "Choose another port, or stop the task that has it." }),
   NodeName: () => ({ text: "Correct its nodeName", command: "orchctl get nodes" }),
   NoNodes: () => ({
@@ -60,6 +66,21 @@ export function examinePlacement(task: Task, snapshot: Snapshot): Finding {
     return {
       ...progressing("Unschedulable", `waits for room: ${refusals.join("; ")}`),
       next: remediesOf(task),
+    };
+  }
+  const images = refusedBy(task, "Platform")
+    ? clusterImagesOf(task.spec).flatMap((name) => snapshot.find(Images, name) ?? [])
+    : [];
+  if (images.length > 0) {
+    const state = images.some(({ status }) => status.message !== undefined)
+      ? "Unhealthy"
+      : "Progressing";
+    const related = images.map((to) => ({ to }));
+    return {
+      state,
+      reason: "Unschedulable",
+      message: `fits on no node until its image is built for one: ${refusals.join("; ")}`,
+      related,
     };
   }
   const pinned = volumesOf(task.spec)

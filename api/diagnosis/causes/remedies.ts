@@ -18,7 +18,9 @@ const checkProbe = advise(
 
 /** What mends each cause. One whose message already says so, or says it all, is not here. */
 const REMEDIES: Partial<Record<Reason, Remedy>> = {
-  ImagePullFailed: advise("Correct the image, or give the task imagePullSecrets for its registry."),
+  ImagePullFailed: advise(
+    "Correct the image, or give the task a login for its registry: imagePullSecrets or, for Compose, `docker login`.",
+  ),
   ConfigMissing: (task, details) => configRemedies(task, details?.config),
   UnresolvedReference: advise("Correct the reference, or provide what it names."),
   OOMKilled: advise("Raise resources.limits.memory, or make it use less."),
@@ -27,6 +29,7 @@ const REMEDIES: Partial<Record<Reason, Remedy>> = {
   NotReady: checkProbe,
   StartupProbeFailed: checkProbe,
   LivenessProbeFailed: checkProbe,
+  BuildFailed: advise("Mend the Dockerfile or what it builds, and run the same command again."),
   VolumeMissing: advise("Apply a Volume of that name, or correct the task's volumes."),
   HostAccessWithdrawn: ({ metadata }) => [
     {

@@ -2,7 +2,7 @@ import type { DaemonSet } from "../../objects/daemon-set.ts";
 import type { Deployment } from "../../objects/deployment.ts";
 import { titleOf } from "../../objects/meta.ts";
 import { isCurrent } from "../../objects/task.ts";
-import { Label } from "../../objects/well-known.ts";
+import { Annotation, Label } from "../../objects/well-known.ts";
 import {
   command,
   type Finding,
@@ -33,6 +33,12 @@ export function examineRollout(workload: Deployment | DaemonSet, snapshot: Snaps
 
   switch (phase) {
     case "Ready":
+      if (workload.metadata.annotations?.[Annotation.paused] !== undefined) {
+        return healthy(
+          "Paused",
+          `has ${ready}, and takes up no change until a Release or an apply resumes it`,
+        );
+      }
       // A task that keeps dying is ready between its deaths.
       return {
         ...healthy(phase, `has ${ready}${message && `, but ${message}`}`),

@@ -1,7 +1,7 @@
 import { claimsOf, portName } from "../../objects/claims.ts";
 import { Nodes, PORT_USERS } from "../../objects/node.ts";
 import { selects, type Service } from "../../objects/service.ts";
-import { hasFinished, isReady, type Task, Tasks } from "../../objects/task.ts";
+import { hasFinished, isReady, phaseOf, type Task, Tasks } from "../../objects/task.ts";
 import { portNumber } from "../../objects/task/accessors.ts";
 import { getOwn } from "../../../system/json.ts";
 import { counted, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
@@ -38,6 +38,9 @@ export function examineService(service: Service, snapshot: Snapshot): Finding {
       ),
       details: selector.map(([key]) => valuesOf(key, tasks)),
     };
+  }
+  if (selected.every((task) => phaseOf(task) === "Completed")) {
+    return healthy("Completed", "selects only tasks that have completed");
   }
   const related = selected.map((to) => ({ to }));
   return selected.every(hasFinished)

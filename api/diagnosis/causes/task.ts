@@ -10,6 +10,7 @@ import { command, type Finding, healthy, progressing, unhealthy } from "../findi
 import type { Snapshot } from "../snapshot.ts";
 import { examineSkipped, examineWaiting } from "./dependencies.ts";
 import { examineCrashes, examineFailed } from "./failure.ts";
+import { examineImageWait } from "./image.ts";
 import { nodeRemedies } from "./node.ts";
 import { examinePlacement } from "./placement.ts";
 import { remediesFor, startAgain } from "./remedies.ts";
@@ -63,6 +64,9 @@ function examinePending(task: Task, snapshot: Snapshot): Finding {
         message: "waits for an approval",
         next: [command("Approve it", task, `approve task/${task.metadata.name}`)],
       };
+    case "WaitingForImage":
+    case "ImageUnavailable":
+      return examineImageWait(task, snapshot);
     case "VolumeMissing":
     case "HostAccessWithdrawn":
       return unhealthy(reason, `cannot start: ${message}`, ...remediesFor(task, task.status));

@@ -1,5 +1,6 @@
 // The models behind `graph`: a pipeline's steps and their dependencies, and a Run's timeline.
 
+import { inOrder } from "../../../system/ordering.ts";
 import type { Phase } from "../../objects/task/status.ts";
 import { Multimap } from "../../../system/multimap.ts";
 
@@ -49,18 +50,8 @@ export function dependantsIn(vertices: readonly Vertex[]): Multimap<string, stri
 
 /** In the order given, except that each is moved behind what it depends on. */
 export function ordered(vertices: readonly Vertex[]): Vertex[] {
-  const unseen = new Map(vertices.map((vertex) => [vertex.id, vertex]));
-  const placed = new Set<Vertex>();
-  const stack = vertices.toReversed();
-  for (let vertex = stack.at(-1); vertex !== undefined; vertex = stack.at(-1)) {
-    if (unseen.delete(vertex.id)) {
-      stack.push(...vertex.after.flatMap(({ from }) => unseen.get(from) ?? []).toReversed());
-    } else {
-      placed.add(vertex);
-      stack.pop();
-    }
-  }
-  return Array.from(placed);
+  const byId = new Map(vertices.map((vertex) => [vertex.id, vertex]));
+  return inOrder(vertices, ({ after }) => after.flatMap(({ from }) => byId.get(from) ?? []));
 }
 
 const MAX_SIDE_BY_SIDE = 8;

@@ -6,11 +6,14 @@ import { Deployments } from "../../objects/deployment.ts";
 import { titleOf } from "../../objects/meta.ts";
 import { Pipelines } from "../../objects/pipeline.ts";
 import { copiesOf, type PipelineSpec, type Step } from "../../objects/pipeline/spec.ts";
+import { isOver, type Release, type ReleaseStep } from "../../objects/release.ts";
 import type { Run } from "../../objects/run.ts";
 import { phaseOf, type Task, Tasks } from "../../objects/task.ts";
 import { dependenciesOf } from "../../objects/task/accessors.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
+import type { Phase } from "../../objects/task/status.ts";
 import { Label } from "../../objects/well-known.ts";
+import { formatDuration } from "../../schema/units.ts";
 import { type Arrow, type Graph, ordered, phaseOfAll, type Vertex } from "./graph.ts";
 
 /** A dependency without a kind is on a step in a pipeline, and on a Task anywhere else. */
@@ -76,4 +79,30 @@ export function graphsOfFiles(title: string, manifests: readonly ValidatedManife
     } else if (isKind(Tasks, object)) add(object.spec);
   }
   return workloads.length === 0 ? graphs : [...graphs, graphOf(title, workloads)];
+}
+
+const STEP_PHASES: Record<ReleaseStep["state"], Phase> = {
+  Waiting: "Pending",
+  Running: "Running",
+  Done: "Completed",
+  Failed: "Failed",
+  Unchanged: "Skipped",
+};
+
+export function graphOfRelease(release: Release): Graph {
+  const vertices = (release.status.steps ?? []).map(
+    ({ name, state, after = [], startedAt, finishedAt }) => {
+      const took =
+        startedAt && finishedAt && formatDuration(Date.parse(finishedAt) - Date.parse(startedAt));
+      const isCutShort = isOver(release) && (state === "Waiting" || state === "Running");
+      return {
+        id: name,
+        label: name,
+        note: state === "Unchanged" ? "unchanged" : took,
+        phase: isCutShort ? "Stopped" : STEP_PHASES[state],
+        after: after.map((from) => ({ from })),
+      };
+    },
+  );
+  return graphOf(titleOf(release), vertices);
 }

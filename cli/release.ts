@@ -1,0 +1,130 @@
+// What `deploy` and `rollback` have in common.
+
+import { applyAll } from "../api/apply/apply.ts";
+import type { ValidatedManifest } from "../api/apply/check.ts";
+import { appliedObjectsOf, isAlreadyLive, makeRelease } from "../api/apply/make-release.ts";
+import { NEVER_PRUNED } from "../api/apply/prune.ts";
+import { allPinsOf, asWritten } from "../api/apply/release.ts";
+import type { Applied } from "../api/apply/write.ts";
+import { Client } from "../api/client/client.ts";
+import type { ManifestObject } from "../api/formats/manifest.ts";
+import { builtIn } from "../api/objects/built-ins.ts";
+import { resourceOf } from "../api/objects/definition.ts";
+import { Images } from "../api/objects/image.ts";
+import { titleOf } from "../api/objects/meta.ts";
+import { isOver, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
+import type { Command } from "commander";
+import { interruption } from "./exit.ts";
+import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
+import { followRelease, printUrls } from "./follow/release.ts";
+import { note, print } from "./output/terminal.ts";
+
+export interface ReleaseFlags extends ClusterFlags {
+  detach?: boolean;
+  timeout?: string;
+  rollback: boolean;
+  dryRun?: boolean;
+}
+
+export function withReleaseFlags(command: Command): Command {
+  return withNamespace(command)
+    .option("-d, --detach", "only make the Release, and do not follow it")
+    .option(
+      "--timeout <duration>",
+      `fail, and go back, after this long; by default ${RELEASE_DEFAULTS.timeout}`,
+      (value) => {
+        positiveDuration(value);
+        return value;
+      },
+    )
+    .option("--no-rollback", "if it fails, leave everything as it stands")
+    .option("--dry-run", "only check, and say what would change");
+}
+
+export interface Project {
+  name: string;
+  namespace: string;
+  /** Oldest first. */
+  releases: readonly Release[];
+}
+
+/** Makes a Release of `manifests`, unless they are live already, and follows it. */
+export async function release(
+  client: Client,
+  { name: project, namespace, releases }: Project,
+  manifests: readonly ValidatedManifest[],
+  options: ReleaseFlags & {
+    rollbackOf?: number;
+    accepts(loss: string): boolean;
+    prepare?(): Promise<void>;
+  },
+): Promise<void> {
+  const live = releases.findLast(({ status }) => status.phase === "Live");
+  if (
+    live !== undefined &&
+    releases.every(isOver) &&
+    (await isAlreadyLive(client, live, manifests))
+  ) {
+    print(`${titleOf(live)} is already live`);
+    return printUrls(client, live);
+  }
+
+  const dryRuns = await check(client, live, manifests, options);
+  if (options.dryRun) return;
+  await options.prepare?.();
+  const applied =
+    releases.length === 0 ? await appliedObjectsOf(client, namespace, project, dryRuns) : [];
+  if (applied.length > 0) {
+    const adopted = await makeRelease(client, {
+      project,
+      namespace,
+      objects: applied,
+      adopted: true,
+    });
+    note(`${titleOf(adopted)} records what \`apply\` had made, to go back to.`);
+  }
+  const made = await makeRelease(client, {
+    project,
+    namespace,
+    objects: manifests.map(({ object }) => object),
+    rollbackOf: options.rollbackOf,
+    noRollback: !options.rollback || undefined,
+    timeout: options.timeout,
+  });
+  if (options.detach) return print(`${titleOf(made)} created`);
+  note(`${titleOf(made)} created`);
+  await followRelease(client, made, interruption());
+}
+
+/** The loop checks all this again. Here a refusal comes with its line, and before anything is uploaded. */
+async function check(
+  client: Client,
+  live: Release | undefined,
+  manifests: readonly ValidatedManifest[],
+  { accepts, dryRun }: { accepts(loss: string): boolean; dryRun?: boolean },
+): Promise<Applied[]> {
+  const pins = allPinsOf(live);
+  const say = (object: ManifestObject, verb: string): void => {
+    if (dryRun) print(`${titleOf(object)} ${verb} (dry run)`);
+  };
+  const dryRuns = await applyAll(
+    client,
+    manifests.map((manifest) => asWritten(manifest, pins)),
+    {
+      dryRun: true,
+      // A Release stops a service that has been renamed before it starts the new one.
+      accepts: (loss) => loss === "second-writer" || accepts(loss),
+      applied: ({ after, verb }) =>
+        say(after, after.kind === Images.kind && verb === "created" ? "built" : verb),
+    },
+  );
+  const titles = new Set(manifests.map(({ object }) => titleOf(object)));
+  for (const object of live?.spec.objects ?? []) {
+    const definition = builtIn(object.apiVersion, object.kind);
+    const isKept =
+      definition !== undefined &&
+      (definition === Images || NEVER_PRUNED.has(resourceOf(definition)));
+    if (!titles.has(titleOf(object)) && !isKept) say(object, "deleted");
+  }
+  return dryRuns;
+}
