@@ -27,6 +27,7 @@ const ALLOWED: Record<string, string[]> = {
   "controllers/cluster/*": LOOP,
   "controllers/cluster/deployment": ROLLOUT,
   "controllers/cluster/daemonset": ROLLOUT,
+  "controllers/cluster/release": [...DIAGNOSIS, ...ROLLOUT],
   "controllers/node/*.ts": [...LOOP, "controllers/node"],
   "controllers/node/state": LOOP,
   "controllers/node/runtime": RUNTIME,

@@ -1,6 +1,7 @@
 import { isReady, type Task } from "../../api/objects/task.ts";
 import { gateOf } from "../../api/objects/task/gate.ts";
 import { onNodeLossOf } from "../../api/objects/task/writers.ts";
+import { goBack } from "../../controllers/cluster/release/go-back.ts";
 import { SchedulerCache } from "../../controllers/cluster/scheduler/cache.ts";
 import { Predecessors } from "../../controllers/node/agent/attempt/predecessors.ts";
 import { runProbe } from "../../controllers/node/runtime/actions.ts";
@@ -53,5 +54,13 @@ export const BUGS: Record<string, Bug> = {
       real(task, { ...lookup, task: (key) => completedIfReady(lookup.task(key)) }),
     ),
     shows: /started before/,
+  },
+  // A Release that has failed says that it went back, and writes nothing.
+  "idle-rollback": {
+    patch: wrapExport(goBack, async (_real, _work, { status }) => ({
+      ...status,
+      phase: "RolledBack" as const,
+    })),
+    shows: /not wholly/,
   },
 };

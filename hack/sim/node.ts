@@ -71,13 +71,14 @@ export class SimulatedNode {
       clock: faults.clock,
       log,
       connected,
-      node: { name, address: "192.0.2.1" },
+      node: { name, address: "192.0.2.1", platform: "linux/amd64" },
       assignments: new AssignmentStore(this.#persistence(life)),
       folders: new Folders("/simulated"),
       runtimes: { docker: this.engine.runtimeFor(life) },
       apiAddress: () => Promise.reject(new Error("this is not simulated")),
       erase: async () => {},
       hasServed: () => false,
+      isRouted: () => false,
     };
     this.assignments = agent.assignments;
     const { sync, localLoops } = taskLoops(agent);

@@ -57,7 +57,7 @@ export class SimulatedEngine {
     };
     return {
       check: () => call(false, () => {}),
-      pull: () => call(false, () => false),
+      pull: () => call(false, () => undefined),
       start: (launch) => call(true, () => this.#start(launch)),
       find: (ref) => call(false, () => this.containers.get(nameOf(ref))?.placed),
       wait: (ref, signal) => call(false, () => this.#wait(ref, signal)),

@@ -13,7 +13,7 @@ import type { Invariants } from "./invariants.ts";
 import type { FaultInjector } from "./fault-injector.ts";
 
 /** Services stay small, so that whatever is asked for can fit in the end. */
-const SERVICE = {
+export const SERVICE = {
   image: "simulated",
   restartPolicy: "Always",
   resources: { requests: { cpu: "100m" } },

@@ -5,10 +5,12 @@ import { ApiServer } from "../../api/server/server.ts";
 import type { Transport } from "../../api/wire/messages.ts";
 import { HEARTBEATS_PATH, JOIN_PATH } from "../../api/wire/node-calls.ts";
 import { ApiError } from "../../api/wire/status.ts";
+import { LOOP_NAMES } from "../../controllers/cluster/loop-names.ts";
 import { clusterLoops } from "../../controllers/cluster/loops.ts";
 import { messageOf } from "../../system/errors.ts";
 import { interruptible, scoped, withBackground } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
+import { deploy, deployer, unsettledReleases } from "./deployer.ts";
 import { Invariants } from "./invariants.ts";
 import { MemoryStore } from "./memory-store.ts";
 import { SimulatedNode } from "./node.ts";
@@ -19,9 +21,11 @@ import { type Endpoint, FaultInjector } from "./fault-injector.ts";
 
 const NODES = ["n1", "n2", "n3"];
 const FAULTS_MS = 20_000;
-const SETTLE_MS = 180_000;
+const SETTLE_MS = 300_000;
 const QUIET_MS = 6000;
 const GRACE_MS = 4000;
+/** In one seed of so many, the user does nothing but deploy. */
+const DEPLOYS_EVERY = 5;
 
 export interface Report {
   violations: string[];
@@ -38,10 +42,12 @@ export class World {
   readonly #servers = new Map<ApiServer, AbortSignal>();
   readonly #processes: SimulatedProcess[] = [];
   readonly #log: Logger;
+  readonly #deploys: boolean;
   #nodes: SimulatedNode[] = [];
 
   /** `trace` is told of every write and fault. */
   constructor(seed: number, trace?: (line: string) => void) {
+    this.#deploys = seed % DEPLOYS_EVERY === 0;
     this.#faults = new FaultInjector(seed, () =>
       this.#invariants.violations.push("a loop spins without rest"),
     );
@@ -70,12 +76,17 @@ export class World {
     const broken = (): boolean => invariants.violations.length > 0;
     await this.#boot();
 
-    faults.enabled = true;
-    const change = user(
-      new Client(faults.transport({ up: () => true, crash: () => {} }, () => this.#route())),
-      faults,
-      invariants,
+    const client = new Client(
+      faults.transport({ up: () => true, crash: () => {} }, () => this.#route()),
     );
+    if (this.#deploys) {
+      deploy(client).catch((error: unknown) => this.#fail(error));
+      await faults.clock.advance(5000, broken);
+    }
+
+    faults.enabled = true;
+    const change = (this.#deploys ? deployer : user)(client, faults, invariants);
+    const unsettled = (): string[] => [...invariants.unsettled(), ...unsettledReleases(invariants)];
     for (
       const end = faults.clock.now() + FAULTS_MS;
       faults.clock.now() < end && !broken();
@@ -92,13 +103,10 @@ export class World {
     for (let waited = 0; waited < SETTLE_MS && quietMs < QUIET_MS && !broken(); waited += 1000) {
       const { writes } = invariants;
       await faults.clock.advance(1000, broken);
-      quietMs =
-        invariants.writes === writes && invariants.unsettled().length === 0 ? quietMs + 1000 : 0;
+      quietMs = invariants.writes === writes && unsettled().length === 0 ? quietMs + 1000 : 0;
     }
     if (quietMs < QUIET_MS && !broken()) {
-      invariants.violations.push(
-        `the cluster never went quiet: ${invariants.unsettled().join("; ")}`,
-      );
+      invariants.violations.push(`the cluster never went quiet: ${unsettled().join("; ")}`);
     }
     return {
       violations: invariants.violations,
@@ -169,7 +177,7 @@ export class World {
         log: this.#log,
       };
       return clusterLoops(context, {
-        names: ["scheduler", "pipeline", "deployment", "node", "gc"],
+        names: LOOP_NAMES,
         identity,
         leaseSeconds: 4,
         nodeGraceMs: GRACE_MS,

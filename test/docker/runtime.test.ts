@@ -1,7 +1,7 @@
 import { beforeAll } from "vitest";
 import { DockerRuntime } from "../../controllers/node/runtime/docker/docker-runtime.ts";
 import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
-import { Images } from "../../controllers/node/runtime/docker/images.ts";
+import { ImageCache } from "../../controllers/node/runtime/docker/images.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { consoleLog as log } from "../../system/log.ts";
 import { Docker, useLab } from "../support/lab.ts";
@@ -17,7 +17,7 @@ runtimeContract(
     const attach = async () => ({ aliases: [], dns: [], dnsSearch: [], reachable: false });
     return new DockerRuntime({
       engine,
-      images: new Images(engine, clock, new Map()),
+      images: new ImageCache(engine, clock, new Map()),
       clock,
       log,
       agentId: "contract",

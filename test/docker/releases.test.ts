@@ -1,0 +1,260 @@
+import { mkdirSync } from "node:fs";
+import { beforeAll, describe, expect, test } from "vitest";
+import { send, underLoad } from "../support/http.ts";
+import {
+  Cluster,
+  configMap,
+  deployment,
+  Docker,
+  task,
+  until,
+  useLab,
+  WEB,
+} from "../support/lab.ts";
+import { Project } from "../support/project.ts";
+
+const lab = useLab();
+let host, cluster, laptop, ingressPort;
+
+const server = {
+  image: "busybox",
+  restart: "always",
+  command: ["sh", "-c", `echo $$PAGE >/www/index.html; ${WEB}`],
+  environment: { PAGE: "one" },
+  healthcheck: { test: "wget -qO- 127.0.0.1:8080", interval: "200ms", retries: 50 },
+};
+const at = (domain) => ({ "x-orchctl": { domain, port: 8080 } });
+const visit = (domain) => send(`http://127.0.0.1:${ingressPort}/`, { headers: { host: domain } });
+const compose = (name, services, more = {}) =>
+  new Project(cluster, name, laptop).write({ "compose.yaml": { services, ...more } });
+const phasesOf = async (project) => (await project.releases()).map(({ status }) => status.phase);
+const namesOf = async (kinds, project) =>
+  (
+    await cluster.ctl("get", kinds, "-l", `orchctl.dev/project=${project.name}`, "-o", "name")
+  ).split("\n");
+
+beforeAll(async () => {
+  host = await lab.host("h1");
+  await Docker.on(host);
+  cluster = await Cluster.start(host);
+  laptop = await lab.host("laptop");
+  ingressPort = await host.forward(80);
+});
+
+test("deploying what is live changes nothing, and a dry run only says what would", async () => {
+  const project = compose("same", { web: server });
+  await project.ctl("deploy");
+  expect(await project.ctl("deploy")).toContain("release/same-1 is already live");
+  project.edit("compose.yaml", '"one"', '"two"');
+  expect(await project.ctl("deploy", "--dry-run")).toContain(
+    "deployment/same-web configured (dry run)",
+  );
+  expect(await phasesOf(project)).toEqual(["Live"]);
+});
+
+test("a service that has to stop first fails no request: the Ingress holds them", async () => {
+  const web = { ...server, volumes: ["data:/data"], ...at("held.test") };
+  const project = compose("held", { web }, { volumes: { data: {} } });
+  await project.ctl("deploy");
+  project.edit("compose.yaml", '"one"', '"two"');
+  const answers = await underLoad(
+    () => visit("held.test"),
+    () => project.ctl("deploy"),
+  );
+  expect(Object.keys(answers).filter((answer) => answer !== "200 two")).toEqual(["200 one"]);
+  expect((await visit("held.test")).text).toBe("two\n");
+});
+
+test("a service with no health check is watched, so one that crashes after a while is undone", async () => {
+  const project = compose("late", { web: { ...server, ...at("late.test") } });
+  await project.ctl("deploy");
+  const crashing = {
+    ...server,
+    healthcheck: undefined,
+    command: "sh -c 'sleep 2; echo KeyError; exit 1'",
+  };
+  project.write({ "compose.yaml": { services: { web: { ...crashing, ...at("late.test") } } } });
+  let result;
+  const answers = await underLoad(
+    () => visit("late.test"),
+    async () => (result = await project.try("deploy")),
+  );
+  expect(result).toMatchObject({ code: 1, stderr: expect.stringContaining("│ KeyError") });
+  expect(Object.keys(answers)).toEqual(["200 one"]);
+  expect(await phasesOf(project)).toEqual(["Live", "RolledBack"]);
+  expect((await project.try("why", "release/late-2")).stdout).toContain("│ KeyError");
+  expect(await project.ctl("graph", "release/late-2")).toMatch(
+    /roll out deployment\/late-web +Failed/,
+  );
+});
+
+test("a failed pull touches nothing", async () => {
+  const project = compose("typo", { web: server, other: server });
+  await project.ctl("deploy");
+  const before = await project.identityOf("other");
+  const other = { ...server, environment: { PAGE: "two" } };
+  project.write({
+    "compose.yaml": { services: { web: { ...server, image: "127.0.0.1:5000/absent" }, other } },
+  });
+  expect(await project.try("deploy")).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining("cannot be pulled"),
+  });
+  expect(await phasesOf(project)).toEqual(["Live", "Failed"]);
+  expect(await project.identityOf("other")).toBe(before);
+});
+
+test("what a Release lacks is removed, but never a Volume, and a rollback brings it back", async () => {
+  const keeper = { ...server, volumes: ["data:/data"], ...at("keeper.test") };
+  const project = compose("less", { web: server, keeper }, { volumes: { data: {} } });
+  const kinds = "deployments,services,ingresses,volumes";
+  await project.ctl("deploy");
+  const all = await namesOf(kinds, project);
+  await project.write({ "compose.yaml": { services: { web: server } } }).ctl("deploy");
+  await expect
+    .poll(() => namesOf(kinds, project))
+    .toEqual(["deployment/less-web", "service/less-web", "volume/less-data"]);
+  await project.ctl("rollback", "less", "--to", "1");
+  expect(await namesOf(kinds, project)).toEqual(all);
+  expect(await phasesOf(project)).toEqual(["Superseded", "Superseded", "Live"]);
+});
+
+test("a project that `apply` made is adopted, and is what a failure goes back to", async () => {
+  const project = compose("adopted", { web: { ...server, ...at("adopted.test") } });
+  await project.ctl("apply", "-f", "compose.yaml", "--wait");
+  const smoke = { image: "busybox", command: "false", "x-orchctl": { verify: true } };
+  const web = { ...server, environment: { PAGE: "two" }, ...at("adopted.test") };
+  project.write({ "compose.yaml": { services: { web, smoke } } });
+  expect((await project.try("deploy")).code).toBe(1);
+  expect((await visit("adopted.test")).text).toBe("one\n");
+  project.edit("compose.yaml", '"false"', '"true"');
+  await project.ctl("deploy");
+  expect((await visit("adopted.test")).text).toBe("two\n");
+  expect(await phasesOf(project)).toEqual(["Superseded", "RolledBack", "Live"]);
+});
+
+test("with --no-rollback a failure is left standing, until `rollback`", async () => {
+  const smoke = {
+    image: "busybox",
+    command: "sh -c 'wget -qO- web:8080 | grep one'",
+    "x-orchctl": { verify: true },
+  };
+  const project = compose("left", { web: { ...server, ...at("left.test") }, smoke });
+  await project.ctl("deploy");
+  project.edit("compose.yaml", '"one"', '"two"');
+  expect((await project.try("deploy", "--no-rollback")).code).toBe(1);
+  expect((await visit("left.test")).text).toBe("two\n");
+  await project.ctl("rollback", "left");
+  expect((await visit("left.test")).text).toBe("one\n");
+});
+
+test("Releases of a project go one at a time, and can be stopped or time out", async () => {
+  const job = (command) => ({
+    services: { job: { image: "busybox", restart: "no", command, stop_grace_period: "0s" } },
+  });
+  const project = new Project(cluster, "queue", laptop);
+  await project.write({ "compose.yaml": job("true") }).ctl("deploy");
+  await project.write({ "compose.yaml": job("sleep 100") }).ctl("deploy", "--detach");
+  await project.write({ "compose.yaml": job("echo third") }).ctl("deploy", "--detach");
+  await expect
+    .poll(async () => (await project.latest()).status.message)
+    .toBe("waits for queue-2 to end");
+  await cluster.task("queue-job", "Running");
+  await project.ctl("stop", "release/queue-2");
+  expect(await project.ctl("logs", "-f", "release/queue-3")).toContain("third");
+  const late = await project
+    .write({ "compose.yaml": job("sleep 101") })
+    .try("deploy", "--timeout", "2s");
+  expect(late.stdout).toContain("ran past its timeout of 2s");
+  expect(await phasesOf(project)).toEqual(["Superseded", "Failed", "Live", "Failed"]);
+});
+
+test("read-only binds are shipped, and a change to one restarts only what mounts it", async () => {
+  const web = {
+    ...server,
+    command: ["sh", "-c", WEB],
+    volumes: ["./site:/www:ro", "./motd:/etc/motd:ro"],
+    ...at("shipped.test"),
+  };
+  const project = compose("shipped", { web, other: server }).write({
+    "site/index.html": "first",
+    motd: "hello",
+  });
+  await project.ctl("deploy");
+  const other = await project.identityOf("other");
+  await project.write({ "site/index.html": "second" }).ctl("deploy");
+  expect((await visit("shipped.test")).text).toBe("second");
+  expect(await cluster.ctl("exec", "deployment/shipped-web", "--", "cat", "/etc/motd")).toBe(
+    "hello",
+  );
+  expect(await project.identityOf("other")).toBe(other);
+  await project.ctl("rollback", "shipped");
+  expect((await visit("shipped.test")).text).toBe("first");
+});
+
+test("our own manifests are deployed with their config, and verified by an annotated Task", async () => {
+  const probe = { readinessProbe: { tcpSocket: { port: 8080 }, periodSeconds: 0.2 } };
+  const env = { PAGE: "${{ config.plain.page }}" };
+  const files = (page) => ({
+    "config.json": configMap("plain", { page }),
+    "web.json": deployment("plain", { image: "busybox", command: WEB, env, ...probe }),
+    "check.json": task(
+      "check",
+      { image: "busybox", command: "[ $PAGE = good ]", env },
+      { annotations: { "orchctl.dev/verify": "true" } },
+    ),
+  });
+  const project = new Project(cluster, "plain", laptop);
+  await project.write(files("good")).ctl("deploy");
+  expect((await project.write(files("bad")).try("deploy")).code).toBe(1);
+  expect((await cluster.json("get", "configmap/plain")).data).toEqual({ page: "good" });
+  expect(await cluster.ctl("exec", "deployment/plain", "--", "sh", "-c", "echo $PAGE")).toBe(
+    "good",
+  );
+});
+
+test("a folder with nothing to deploy is an error that says so", async () => {
+  const project = new Project(cluster, "empty", laptop);
+  mkdirSync(project.folder);
+  expect(await project.try("deploy")).toMatchObject({
+    code: 2,
+    stderr: expect.stringMatching(/no /),
+  });
+});
+
+describe("run --like", () => {
+  let project;
+
+  beforeAll(async () => {
+    const web = { ...server, env_file: "app.env", volumes: ["data:/data"], ports: ["8091:8080"] };
+    project = compose("like", { web }, { volumes: { data: {} } }).write({
+      "app.env": "REGION=north",
+    });
+    await project.ctl("deploy");
+    await cluster.ctl("exec", "deployment/like-web", "--", "sh", "-c", "echo kept >/data/file");
+  });
+
+  const like = (flags, script, options = {}) =>
+    project.spawn(
+      ["run", "console", "--like", "deployment/like-web", ...flags, "--", "sh", "-c", script],
+      options,
+    ).done;
+
+  test("has the workload's variables, volumes and names, beside the running task", async () => {
+    const { code, stdout } = await like([], "echo $REGION $(cat /data/file) $(wget -qO- web:8080)");
+    expect([code, stdout]).toEqual([0, expect.stringContaining("north kept one")]);
+  });
+
+  test("with -i passes input on, and ends with the command's code", async () => {
+    const result = await like(["-i"], "read word; echo got $word; exit 3", { input: "this\n" });
+    expect(result).toMatchObject({ code: 3, stdout: "got this\n" });
+  });
+
+  test("with -t has a terminal", async () => {
+    expect(await like(["-t"], "sleep 1; tty")).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining("/dev/pts"),
+    });
+    await until("it has ended", () => cluster.task("console", "Completed"));
+  });
+});

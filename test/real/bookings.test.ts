@@ -1,0 +1,171 @@
+import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { LOOP_NAMES } from "../../controllers/cluster/loop-names.ts";
+import { importDebian } from "../../hack/lab/debian.ts";
+import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
+import { send, underLoad } from "../support/http.ts";
+import { until, useLab } from "../support/lab.ts";
+import { Project } from "../support/project.ts";
+
+// A project with real Postgres, nginx and Python, deployed from a host without Docker to three
+// nodes without a registry. Clients make bookings through its domain during every release.
+
+const lab = useLab();
+const acknowledged = [];
+let cluster, project, site, loops, database, firstDeploy;
+let version = 1;
+
+const ask = (method, path) =>
+  send(site + path, {
+    method,
+    headers: { host: "bookings.example.com" },
+    signal: AbortSignal.timeout(40_000),
+  });
+const page = async (path = "/") => (await ask("GET", path)).text;
+const startLoops = () => (loops = cluster.spawn(["controller", ...LOOP_NAMES]));
+const newVersion = () => project.edit("app/app.py", /VERSION = "\d+"/, `VERSION = "${++version}"`);
+
+/** An edit that lasts for this test. */
+function breaking(from, to) {
+  onTestFinished(project.edit("app/app.py", from, to));
+}
+
+/** Does `work` while bookings are made, and checks that none fails or is lost, and that the database is left alone. */
+async function withoutHarm(work) {
+  let result;
+  const book = async () => {
+    const { status, text } = await ask("POST", "/");
+    if (status === 200) acknowledged.push(text);
+    return { status, text: status === 200 ? "booked" : text };
+  };
+  const answers = await underLoad(book, async () => {
+    result = await work();
+    await until("the old tasks have gone", async () =>
+      (await cluster.tasks()).every(({ metadata }) => !metadata.deletionTimestamp),
+    );
+  });
+  expect(Object.keys(answers)).toEqual(["200 booked"]);
+  const rows = new Set((await page("/rows")).split(" "));
+  expect(acknowledged.filter((number) => !rows.has(number))).toEqual([]);
+  expect(await page(`/tickets/${acknowledged[0]}`)).toBe("ticket");
+  expect(await project.identityOf("db")).toBe(database);
+  return result;
+}
+
+beforeAll(async () => {
+  const machines = await startMachines(lab, 3);
+  await importDebian(machines.map(({ docker }) => docker));
+  ({ cluster } = await formCluster(machines, ["--controllers", "none"]));
+  startLoops();
+  project = new Project(cluster, "bookings", await lab.host("laptop"));
+  firstDeploy = await project.copyFrom(`${import.meta.dirname}/bookings`).ctl("deploy");
+  site = `http://127.0.0.1:${await machines[0].host.forward(80)}`;
+  database = await project.identityOf("db");
+}, 900_000);
+
+test("one command builds once for three services, and ends with the site's URL", () => {
+  expect(firstDeploy.match(/^build image\/.* \.\.\.$/gm)).toHaveLength(1);
+  expect(firstDeploy).toMatch(/release\/bookings-1 is live\n {2}http:\/\/bookings.example.com\n$/);
+});
+
+test("values from the env file are in no spec, and only secret ones are masked in logs", async () => {
+  const readable = await cluster.ctl("get", "releases,deployments,tasks,configmaps", "-o", "json");
+  expect(readable).not.toContain("made-up-signing-key");
+  expect(await cluster.ctl("logs", "deployment/bookings-web")).toContain(
+    "serving as postgres with ***",
+  );
+});
+
+describe("no request fails and no row is lost", () => {
+  test("in a change of code, which nginx needs no restart for", async () => {
+    const nginx = await project.identityOf("nginx");
+    newVersion();
+    await withoutHarm(() => project.ctl("deploy"));
+    expect(await page()).toMatch(new RegExp(` ${version}$`));
+    expect(await project.identityOf("nginx")).toBe(nginx);
+  });
+
+  test("in a change of config, which builds nothing", async () => {
+    project.edit("settings.env", /GREETING=.*/, "GREETING=welcome");
+    project.edit("nginx/nginx.conf", "first", "second");
+    expect(await withoutHarm(() => project.ctl("deploy"))).not.toContain("[build");
+    expect([await page(), await page("/up")]).toEqual([
+      expect.stringMatching(/^welcome/),
+      "second",
+    ]);
+  });
+
+  test("in a failed migration, which touches no service", async () => {
+    const web = await project.identityOf("web");
+    breaking("create table if not exists", "alter nonsense");
+    const { code, stderr } = await withoutHarm(() => project.try("deploy"));
+    expect([code, (await project.latest()).status.phase]).toEqual([1, "Failed"]);
+    expect(stderr).toContain('│ psycopg2.errors.SyntaxError: syntax error at or near "nonsense"');
+    expect(await project.identityOf("web")).toBe(web);
+  });
+
+  test("in a crash at start, which leaves the old task running", async () => {
+    const web = await project.identityOf("web");
+    breaking('["SIGNING_KEY"]', '["MISSPELT"]');
+    const { code, stderr } = await withoutHarm(() => project.try("deploy"));
+    expect([code, (await project.latest()).status.phase]).toEqual([1, "RolledBack"]);
+    expect(stderr).toContain("│ KeyError: 'MISSPELT'");
+    expect(await project.identityOf("web")).toBe(web);
+  });
+
+  test("in a failed verification", async () => {
+    const before = await page();
+    breaking('self.answer(os.environ["GREETING"], VERSION)', 'self.answer("oops")');
+    const { code, stderr } = await withoutHarm(() => project.try("deploy"));
+    expect([code, (await project.latest()).status.phase]).toEqual([1, "RolledBack"]);
+    expect(stderr).toContain("│ AssertionError: the site says oops");
+    expect(await page()).toBe(before);
+  });
+
+  test("in a rollback, which brings the old code and config back and runs no migration", async () => {
+    await project.ctl("deploy");
+    const before = await page();
+    newVersion();
+    project.edit("settings.env", /GREETING=.*/, `GREETING=greeting-${version}`);
+    await project.ctl("deploy");
+    const migration = await project.identityOf("migrate");
+    expect(await withoutHarm(() => project.ctl("rollback", "bookings"))).not.toContain("[build");
+    expect(await page()).toBe(before);
+    expect(await project.identityOf("migrate")).toBe(migration);
+  });
+});
+
+describe("when the loops are killed", { timeout: 240_000 }, () => {
+  /** A phase is a step's role, or RollingBack. The user's terminal has gone too. */
+  async function deployKillingIn(...phases) {
+    await project.ctl("deploy", "--detach");
+    for (const phase of phases) {
+      await until(`the Release is in ${phase}`, async () => {
+        const { status } = await project.latest();
+        const running = status.steps.filter(({ state }) => state === "Running");
+        return status.phase === phase || running.some(({ role }) => role === phase);
+      });
+      await loops.stop("SIGKILL");
+      startLoops();
+    }
+    return until("the Release has ended", async () => {
+      const { status } = await project.latest();
+      return status.finishedAt && status.phase;
+    });
+  }
+
+  test("in its build, migration and rollout, a Release goes live, and migrates once", async () => {
+    const [before] = await project.tasksOf("migrate");
+    newVersion();
+    expect(await withoutHarm(() => deployKillingIn("Build", "OneShot", "Service"))).toBe("Live");
+    expect(await page()).toMatch(new RegExp(` ${version}$`));
+    const [after] = await project.tasksOf("migrate");
+    expect(after.status.attempts).toBe(before.status.attempts + 1);
+  });
+
+  test("in its verification and on its way back, a Release is undone", async () => {
+    const before = await page();
+    breaking('self.answer(os.environ["GREETING"], VERSION)', 'self.answer("oops again")');
+    expect(await withoutHarm(() => deployKillingIn("Verify", "RollingBack"))).toBe("RolledBack");
+    expect(await page()).toBe(before);
+  });
+});
