@@ -1,7 +1,7 @@
 import { createReadStream, readFileSync, statSync } from "node:fs";
 import { readdir, stat } from "node:fs/promises";
 import { homedir } from "node:os";
-import { basename, dirname, join } from "node:path";
+import { basename, dirname, join, resolve } from "node:path";
 import { type Command, Option } from "commander";
 import { MAX_FILE_BYTES } from "../../api/schema/limits.ts";
 import { capped, collect } from "../../system/bytes.ts";
@@ -105,6 +105,12 @@ async function readBatches(flags: FileFlags, { isRelease }: Purpose): Promise<So
   for (const path of flags.filename) {
     let empty = true;
     const found = await filesAt(path, flags.recursive === true);
+    if (found.length === 0) {
+      throw invalidAt(
+        { file: resolve(path) },
+        "it has no YAML or JSON file: there is nothing in it to apply",
+      );
+    }
     for (const file of isRelease && found[0] !== path
       ? await projectFilesAmong(path, found)
       : found) {

@@ -15,6 +15,7 @@ import {
 } from "../apply/files.ts";
 import { storeLogins } from "../apply/logins.ts";
 import { outcomeOf } from "../apply/outcome.ts";
+import { pullFirst } from "../apply/pull-first.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, interruption } from "../exit.ts";
@@ -78,7 +79,10 @@ async function apply(flags: Flags): Promise<void> {
     print(`${titleOf(found.object)} ${isPruned(found) ? "pruned" : "deleted"}${suffix}`);
   };
 
-  if (!dryRun) await storeLogins(client, manifests, uploads);
+  if (!dryRun) {
+    await storeLogins(client, manifests, uploads);
+    await pullFirst(client, manifests, (work) => withDeadline(flags.timeout, interruption(), work));
+  }
   const applied = await applyAll(client, manifests, {
     builder: {
       upload: (images) => uploads.send(client, images, interruption()),

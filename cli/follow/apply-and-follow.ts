@@ -22,6 +22,7 @@ import { randomHex, sha256 } from "../../system/digest.ts";
 import { canonicalJson } from "../../system/json.ts";
 import { storeLogins } from "../apply/logins.ts";
 import { awaitRun, outcomeOf } from "../apply/outcome.ts";
+import { pullFirst } from "../apply/pull-first.ts";
 import type { Wait } from "../apply/report.ts";
 import { Uploads } from "../apply/uploads.ts";
 import type { LocalNeeds } from "../daemon/local.ts";
@@ -86,6 +87,7 @@ export async function applyAndFollow(
     );
   }
   await storeLogins(client, manifests, options.uploads);
+  await pullFirst(client, manifests, (work) => withDeadline(options.timeoutMs, signal, work));
   const applied = await applyAll(client, manifests.map(withoutTrigger), {
     applied: ({ after, verb }) => options.local || note(`${titleOf(after)} ${verb}`),
     removed: ({ object }) => note(`${titleOf(object)} deleted`),

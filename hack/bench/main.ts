@@ -8,6 +8,7 @@ import { containers } from "./containers.ts";
 import { artifact, idle, soak } from "./footprint.ts";
 import type { Bench } from "./measure.ts";
 import { command, pipelines, processes } from "./processes.ts";
+import { deploy, image } from "./releases.ts";
 import { scale } from "./scale.ts";
 import { nodeLoss, replicas } from "./swarm.ts";
 import { watchers } from "./watchers.ts";
@@ -19,12 +20,14 @@ const BENCHES: Record<string, Bench> = {
   processes,
   pipelines,
   command,
+  deploy,
   replicas,
   "node-loss": nodeLoss,
   scale,
   watchers,
   idle,
   artifact,
+  image,
   soak,
 };
 

@@ -111,7 +111,7 @@ export class FaultInjector {
       json: (request) => send(request, (server) => server.json(request)),
       events: async (request) =>
         this.stream(from, lost, await send(request, (server) => server.events(request))),
-      bytes: unused,
+      bytes: () => Promise.reject(lost()),
       upgrade: unused,
     };
   }

@@ -21,7 +21,7 @@ const server = {
   restart: "always",
   command: ["sh", "-c", `echo $$PAGE >/www/index.html; ${WEB}`],
   environment: { PAGE: "one" },
-  healthcheck: { test: "wget -qO- 127.0.0.1:8080", interval: "200ms", retries: 50 },
+  healthcheck: { test: "wget -qO- 127.0.0.1:8080", interval: "30s", retries: 50 },
 };
 const at = (domain) => ({ "x-orchctl": { domain, port: 8080 } });
 const visit = (domain) => send(`http://127.0.0.1:${ingressPort}/`, { headers: { host: domain } });
@@ -39,6 +39,15 @@ beforeAll(async () => {
   cluster = await Cluster.start(host);
   laptop = await lab.host("laptop");
   ingressPort = await host.forward(80);
+});
+
+test("manifests/site goes live, and an edit that fails its check is undone", async () => {
+  const project = new Project(cluster, "site", laptop);
+  project.copyFrom(`${import.meta.dirname}/../../manifests/site`);
+  expect(await project.ctl("deploy")).toContain("http://site.localhost");
+  project.edit("index.html", "Hello", "Goodbye");
+  expect((await project.try("deploy")).code).toBe(1);
+  expect((await visit("site.localhost")).text).toContain("Hello");
 });
 
 test("deploying what is live changes nothing, and a dry run only says what would", async () => {
@@ -218,7 +227,7 @@ test("a folder with nothing to deploy is an error that says so", async () => {
   mkdirSync(project.folder);
   expect(await project.try("deploy")).toMatchObject({
     code: 2,
-    stderr: expect.stringMatching(/no /),
+    stderr: expect.stringContaining("empty: it has no YAML or JSON file"),
   });
 });
 

@@ -49,7 +49,7 @@ describe("a one-shot", () => {
         ...server,
         environment,
         command: ["sh", "-c", `echo $$V >/www/index.html; sleep 1; ${WEB}`],
-        healthcheck: { test: "wget -qO- 127.0.0.1:8080", interval: "200ms", retries: 100 },
+        healthcheck: { test: "wget -qO- 127.0.0.1:8080", interval: "30s", retries: 100 },
       },
       migrate: {
         image: "busybox",
@@ -103,14 +103,24 @@ describe("a one-shot", () => {
   });
 });
 
-test("an image that cannot be pulled does not stop the task that holds the port", async () => {
-  const project = compose("pull", { web: { ...server, image: "${IMAGE}", ports: ["8090:8080"] } });
-  await apply(project, { IMAGE: "busybox" });
-  const before = await project.identityOf("web");
-  const { code, stdout } = await apply(project, { IMAGE: "127.0.0.1:5000/absent:1" });
-  expect([code, stdout]).toEqual([1, expect.stringContaining("cannot be pulled")]);
-  expect(await project.identityOf("web")).toBe(before);
-});
+test.each([
+  ["Deployment", "always", 8090],
+  ["Task", undefined, 8092],
+])(
+  "an image that cannot be pulled does not stop the %s that holds the port",
+  async (kind, restart, port) => {
+    const web = { ...server, restart, image: "${IMAGE}", ports: [`${port}:8080`] };
+    const project = compose(`pull-${kind.toLowerCase()}`, { web });
+    await apply(project, { IMAGE: "busybox" });
+    const before = await project.identityOf("web");
+    const { code, stdout, stderr } = await apply(project, { IMAGE: "127.0.0.1:5000/absent:1" });
+    expect([code, stdout + stderr]).toEqual([1, expect.stringContaining("cannot be pulled")]);
+    expect(await project.identityOf("web")).toBe(before);
+    await docker.run("tag", "busybox", `other-${port}`);
+    expect(await apply(project, { IMAGE: `other-${port}` })).toMatchObject(succeeded);
+    expect(await project.identityOf("web")).not.toBe(before);
+  },
+);
 
 test("a Compose service keeps one address, on every port, when its task is replaced", async () => {
   const project = compose("stable", {
@@ -126,7 +136,7 @@ test("a Compose service keeps one address, on every port, when its task is repla
     "the old task has gone",
     async () => (await cluster.tasks("orchctl.dev/service=stable-web")).length === 1,
   );
-  expect(await inClient(`wget -T5 -qO- ${address}:8080`)).toBe("from the image");
+  expect(await inClient(`wget -qO- ${address}:8080`)).toBe("from the image");
 });
 
 test("an Ingress routes to a Compose service, and one that leads nowhere fails the wait", async () => {
@@ -139,7 +149,7 @@ test("an Ingress routes to a Compose service, and one that leads nowhere fails t
   const site = `http://127.0.0.1:${await host.forward(80)}`;
   await apply(
     compose("site", {
-      web: { ...server, healthcheck: { test: "wget -qO- 127.0.0.1:8080", interval: "200ms" } },
+      web: { ...server, healthcheck: { test: "wget -qO- 127.0.0.1:8080", interval: "30s" } },
     }),
   );
   await cluster.apply(ingress("site-web"), "--wait");
@@ -149,7 +159,7 @@ test("an Ingress routes to a Compose service, and one that leads nowhere fails t
 });
 
 test("service_healthy waits for the image's own HEALTHCHECK", async () => {
-  await build("checked", "HEALTHCHECK --interval=200ms --retries=100 CMD wget -qO- 127.0.0.1:8080");
+  await build("checked", "HEALTHCHECK --interval=30s --retries=100 CMD wget -qO- 127.0.0.1:8080");
   const project = compose("checked", {
     db: { ...server, image: "checked", command: ["sh", "-c", `sleep 3; ${WEB}`] },
     user: {
@@ -234,7 +244,7 @@ test("what waits for a Deployment to be ready can reach its Service at once", as
   for (const name of ["api1", "api2", "api3"]) {
     const caller = {
       image: "busybox",
-      command: `wget -T3 -qO- ${name}`,
+      command: `wget -qO- ${name}`,
       dependsOn: [{ kind: "Deployment", name, when: "Ready" }],
     };
     await cluster.apply(

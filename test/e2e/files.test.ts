@@ -35,6 +35,16 @@ test("a loss of isolation is an error until it is accepted", async () => {
   });
 });
 
+test("a loss that is accepted by name lets no other through", async () => {
+  const input = compose("network_mode: none\n    env_file: absent.env");
+  expect(await convert(["--accept-loss=network_mode", "-f", "-"], { input })).toMatchObject({
+    code: 2,
+    stderr: expect.stringMatching(/^error: <stdin>:5: .*--accept-loss=env_file [^\n]*\n$/),
+  });
+  const both = await convert(["--accept-loss=network_mode,env_file", "-f", "-"], { input });
+  expect(both.code).toBe(0);
+});
+
 test("a project's files, variables and profiles are found from a non-ASCII folder", async () => {
   const base = host.file(
     "Café 店/compose.yaml",

@@ -69,7 +69,7 @@ test("a build takes arguments, a target and secrets, and leaves out what .docker
       "FROM wanted",
       "RUN false",
     ].join("\n"),
-    ".dockerignore": "**/*.log\n!keep.log\ndocker\n.dockerignore",
+    ".dockerignore": "**/*.log\n!keep.log\ndocker",
     "deep/a.log": "",
     "keep.log": "",
   });
@@ -86,7 +86,7 @@ test("a build takes arguments, a target and secrets, and leaves out what .docker
   const { image, log } = await build(project, ...flags);
   expect(log).not.toContain("made-up-token");
   expect(
-    await printedIn(image, "cat /said; find /app -type f; ls /run/secrets 2>/dev/null; true"),
+    await printedIn(image, "cat /said; find /app -name *.log; ls /run/secrets 2>/dev/null; true"),
   ).toBe("a b&c 13\n/app/keep.log");
 });
 

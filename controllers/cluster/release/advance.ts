@@ -1,6 +1,7 @@
 import { asWrittenBy } from "../../../api/apply/release.ts";
 import { ApplyRefused } from "../../../api/apply/write.ts";
 import { subjectsOfSteps } from "../../../api/diagnosis/causes/release.ts";
+import type { Explanation } from "../../../api/diagnosis/explanation.ts";
 import { fetchAndDiagnose, readSnapshot } from "../../../api/diagnosis/fetch.ts";
 import { isDeleting } from "../../../api/objects/meta.ts";
 import { type Release, RELEASE_DEFAULTS, type ReleaseStep } from "../../../api/objects/release.ts";
@@ -142,6 +143,9 @@ function interruptionOf(release: Release, now: number): Failure | undefined {
   };
 }
 
+/** Going back matters more than knowing why, so a diagnosis that keeps failing is done without. */
+const DIAGNOSIS_MS = 3000;
+
 /** The cause is recorded first, since going back deletes the tasks that show it. */
 async function failedStatus(
   work: ReleaseWork,
@@ -149,12 +153,10 @@ async function failedStatus(
   neighbours: Neighbours,
   failure: Failure,
 ): Promise<Status> {
-  const { client, clock } = work;
-  const snapshot = await readSnapshot(client, release.metadata.namespace, clock.date());
-  const subject =
-    failure.subject ??
-    (failure.reason === "Timeout" ? subjectsOfSteps(release, snapshot)[0] : undefined);
-  const cause = subject && (await fetchAndDiagnose(client, subject, snapshot));
+  const cause = await causeOf(work, release, failure).catch((error: unknown) => {
+    if (work.lasted("diagnosis", "") < DIAGNOSIS_MS) throw error;
+    return undefined;
+  });
   const status = {
     ...release.status,
     reason: failure.reason ?? cause?.cause ?? "Refused",
@@ -168,5 +170,17 @@ async function failedStatus(
     hasWritten && release.spec.noRollback !== true && previousOf(release, neighbours) !== undefined;
   return goesBack
     ? { ...status, phase: "RollingBack" }
-    : { ...status, phase: "Failed", finishedAt: timestamp(clock) };
+    : { ...status, phase: "Failed", finishedAt: timestamp(work.clock) };
+}
+
+async function causeOf(
+  { client, clock }: ReleaseWork,
+  release: Release,
+  failure: Failure,
+): Promise<Explanation | undefined> {
+  const snapshot = await readSnapshot(client, release.metadata.namespace, clock.date());
+  const subject =
+    failure.subject ??
+    (failure.reason === "Timeout" ? subjectsOfSteps(release, snapshot)[0] : undefined);
+  return subject && fetchAndDiagnose(client, subject, snapshot);
 }

@@ -1,6 +1,7 @@
 // What each kind of step does. It is called again and again until it has ended, and writes only once.
 
 import type { ValidatedManifest } from "../../../api/apply/check.ts";
+import { pullSpecOf } from "../../../api/apply/pull.ts";
 import { deleteWithTasks, isTakenOver, type Stored } from "../../../api/apply/superseded.ts";
 import { awaitRouted } from "../../../api/client/routed.ts";
 import { tasksSelector } from "../../../api/client/tasks-of.ts";
@@ -27,9 +28,8 @@ import { configCopyName, type Release, type ReleaseStep } from "../../../api/obj
 import { Secrets } from "../../../api/objects/secret.ts";
 import { Services } from "../../../api/objects/service.ts";
 import { hasFailedForGood, Tasks } from "../../../api/objects/task.ts";
-import { containersOf, hostPortsOf, pullSecretsOf } from "../../../api/objects/task/accessors.ts";
-import { clusterImageOf, type Pins } from "../../../api/objects/task/images.ts";
-import type { TaskSpec } from "../../../api/objects/task/spec.ts";
+import { hostPortsOf } from "../../../api/objects/task/accessors.ts";
+import type { Pins } from "../../../api/objects/task/images.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { taskSpecOf, WORKLOAD_KINDS } from "../../../api/objects/workloads.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
@@ -160,25 +160,6 @@ function taskLabelsOf(object: ManifestObject): Record<string, string> | undefine
   return isKind(Deployments, object) || isKind(DaemonSets, object)
     ? object.spec.template.metadata?.labels
     : object.metadata.labels;
-}
-
-/** A preflight that has only a spec's images, and its choice of nodes. */
-function pullSpecOf(spec: TaskSpec, secretName: (name: string) => string): TaskSpec {
-  const { nodeName, nodeSelector, nodeRequirements, tolerations } = spec;
-  const [first, ...others] = containersOf(spec).flatMap(({ image, imagePullPolicy }) =>
-    image === undefined || clusterImageOf(image) !== undefined ? [] : [{ image, imagePullPolicy }],
-  );
-  return {
-    ...first,
-    sidecars: others.map((container, i) => ({ ...container, name: `image-${i}` })),
-    imagePullSecrets: pullSecretsOf(spec).map(secretName),
-    nodeName,
-    nodeSelector,
-    nodeRequirements,
-    tolerations,
-    onNodeLoss: "Replace",
-    preflight: {},
-  };
 }
 
 /** What is written by a step of its own. */

@@ -8,7 +8,7 @@ services:
     user: postgres
     restart: always
     stop_signal: SIGINT
-    environment: { PGDATA: /data/db }
+    environment: { PGDATA: /var/lib/postgresql/db }
     command:
       - sh
       - -c
@@ -16,7 +16,7 @@ services:
         [ -e $$PGDATA/PG_VERSION ] || { initdb -N -A trust && echo 'host all all all trust' >>$$PGDATA/pg_hba.conf; }
         exec postgres -h '*' -k /tmp
     healthcheck: { test: [CMD, pg_isready, -h, /tmp], interval: 1s, retries: 60 }
-    volumes: [pgdata:/data]
+    volumes: [pgdata:/var/lib/postgresql]
   migrate:
     <<: *app
     command: migrate
