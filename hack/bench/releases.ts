@@ -111,8 +111,9 @@ export const image: Bench = {
     };
     const move = async (name: string, mebibytes: number): Promise<void> => {
       const folder = dirname(cluster.host.file(`${name}/Dockerfile`, "FROM busybox\nCOPY data /"));
-      for (let i = 0; i < mebibytes; i++)
+      for (let i = 0; i < mebibytes; i++) {
         appendFileSync(join(folder, "data"), randomBytes(2 ** 20));
+      }
       await cluster.ctl("cordon", "h2");
       const reference = await cluster.ctl("build", folder, "--name", name);
       await cluster.ctl("uncordon", "h2");

@@ -79,6 +79,7 @@ export class SimulatedNode {
       erase: async () => {},
       hasServed: () => false,
       isRouted: () => false,
+      hasOtherEndpoints: () => false,
     };
     this.assignments = agent.assignments;
     const { sync, localLoops } = taskLoops(agent);

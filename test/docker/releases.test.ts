@@ -24,7 +24,8 @@ const server = {
   healthcheck: { test: "wget -qO- 127.0.0.1:8080", interval: "30s", retries: 50 },
 };
 const at = (domain) => ({ "x-orchctl": { domain, port: 8080 } });
-const visit = (domain) => send(`http://127.0.0.1:${ingressPort}/`, { headers: { host: domain } });
+const visit = (domain, path = "/") =>
+  send(`http://127.0.0.1:${ingressPort}${path}`, { headers: { host: domain } });
 const compose = (name, services, more = {}) =>
   new Project(cluster, name, laptop).write({ "compose.yaml": { services, ...more } });
 const phasesOf = async (project) => (await project.releases()).map(({ status }) => status.phase);
@@ -72,6 +73,21 @@ test("a service that has to stop first fails no request: the Ingress holds them"
   );
   expect(Object.keys(answers).filter((answer) => answer !== "200 two")).toEqual(["200 one"]);
   expect((await visit("held.test")).text).toBe("two\n");
+});
+
+test("a service that stops first finishes the request that it is serving", async () => {
+  const volumes = ["data:/data", "./cgi-bin:/www/cgi-bin:ro"];
+  const web = { ...server, volumes, ...at("slow.test") };
+  const project = compose("slow", { web }, { volumes: { data: {} } }).write({
+    "cgi-bin/slow": "#!/bin/sh\nsleep 1; echo; echo done",
+  });
+  await project.ctl("deploy");
+  project.edit("compose.yaml", '"one"', '"two"');
+  const answers = await underLoad(
+    () => visit("slow.test", "/cgi-bin/slow"),
+    () => project.ctl("deploy"),
+  );
+  expect(Object.keys(answers)).toEqual(["200 done"]);
 });
 
 test("a service with no health check is watched, so one that crashes after a while is undone", async () => {

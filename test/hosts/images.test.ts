@@ -23,7 +23,7 @@ async function build(project, ...flags) {
 }
 
 /** What a command prints in an image, on a node. */
-async function printedIn(image, command, nodeName = undefined, on = cluster) {
+async function printedIn(image, command, nodeName?, on = cluster) {
   const name = `user-${++tasksMade}`;
   await on.apply(task(name, { image, command, nodeName }), "--wait");
   return on.ctl("logs", name);
@@ -43,8 +43,9 @@ test("an image is built once, runs on every node, and an edit moves only what ch
   });
   const first = await build(project);
   expect(first.log).toMatch(/Uploaded 20.*MiB of 20/);
-  for (const node of ["h1", "h2"])
+  for (const node of ["h1", "h2"]) {
     expect(await printedIn(first.image, "cat /small", node)).toBe("one");
+  }
   expect(await build(project)).toEqual({ code: 0, image: first.image, log: "" });
 
   const second = await build(project.write({ small: "two" }));
@@ -53,8 +54,9 @@ test("an image is built once, runs on every node, and an edit moves only what ch
   const sent = () =>
     machines[1].host.run("sh", "-c", "awk '/eth0/ { print $2 + $10 }' /proc/net/dev").then(Number);
   const before = await sent();
-  for (const node of ["h1", "h2"])
+  for (const node of ["h1", "h2"]) {
     expect(await printedIn(second.image, "cat /small", node)).toBe("two");
+  }
   expect((await sent()) - before).toBeLessThan(2 ** 20);
 });
 

@@ -1,6 +1,7 @@
 import { chmodSync, cpSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Releases } from "../../api/objects/release.ts";
+import type { RunOptions } from "../../hack/lab/host.ts";
 
 /** A folder of files on some host, from which a user deploys to a cluster. */
 export class Project {
@@ -47,7 +48,7 @@ export class Project {
     return () => void this.write({ [name]: text });
   }
 
-  spawn(args, { env = {}, input = undefined } = {}) {
+  spawn(args, { env, input }: RunOptions = {}) {
     return this.host.orchctl(args, {
       cwd: this.folder,
       input,

@@ -183,7 +183,7 @@ export const taskFields = {
     ),
   }),
   drainSeconds: number(
-    `How long a task behind a Service keeps running after it has left the routes. Defaults to ${TASK_DEFAULTS.drainSeconds}.`,
+    `How long a task behind a Service keeps running after it has left the routes. Defaults to ${TASK_DEFAULTS.drainSeconds}, or less if it is the last and has no client.`,
     { minimum: 0 },
   ),
   terminationGracePeriodSeconds: number(

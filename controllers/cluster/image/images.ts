@@ -10,6 +10,7 @@ import {
 } from "../../../api/objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../../api/objects/namespace.ts";
 import { Nodes } from "../../../api/objects/node.ts";
+import { type Release, Releases } from "../../../api/objects/release.ts";
 import { type Task, Tasks } from "../../../api/objects/task.ts";
 import { clusterImagesOf } from "../../../api/objects/task/accessors.ts";
 import { Label } from "../../../api/objects/well-known.ts";
@@ -34,6 +35,18 @@ export const runImages: Loop = (context, signal) => {
       ? clusterImagesOf(task.spec).map((name) => keyOf(refInNamespace(task, name)))
       : [];
   const unplacedUsersOf = pending.index(imagesWantedBy);
+
+  const releases = informerOf(context, Releases, { fieldSelector: "status.phase=Progressing" });
+  const storedLaterBy = (release: Release): string[] =>
+    (release.status.steps ?? []).flatMap(({ role, state, subject = "" }) =>
+      role === "Store" && state === "Waiting"
+        ? [keyOf(refInNamespace(release, subject.slice(subject.indexOf("/") + 1)))]
+        : [],
+    );
+  const releasesStoringLater = releases.index(storedLaterBy);
+  const beingStored = images.index(({ status }) =>
+    status.phase === "Storing" ? "all" : undefined,
+  );
 
   /** Its engine has the earlier build's steps in its cache. */
   const lastBuilderOf = (image: Image): string | undefined =>
@@ -67,7 +80,9 @@ export const runImages: Loop = (context, signal) => {
       await ignoreErrors(["NotFound"], client.delete(Tasks, metadata, { force: true }));
       await jobs.caughtUp(() => jobs.get(metadata)?.metadata.uid !== metadata.uid, stop);
     }
-    for (const job of create) {
+    // An export slows the engine down. With no other node to fetch the image, the rollout goes first.
+    const storesLater = releasesStoringLater(key).size > 0 && nodes.list().length === 1;
+    for (const job of create.filter(({ step }) => step === "build" || !storesLater)) {
       const namespace = await client.get(Namespaces, { name: image.metadata.namespace ?? "" });
       const draft = taskFor(image, job, {
         hostAccess: hasHostAccess(namespace),
@@ -81,7 +96,8 @@ export const runImages: Loop = (context, signal) => {
     .watch(images)
     .watch(jobs, managerKey(Images))
     .watch(pending, imagesWantedBy)
-    .watch(nodes, () => undefined);
+    .watch(releases, storedLaterBy)
+    .watch(nodes, () => Array.from(beingStored("all"), ({ metadata }) => keyOf(metadata)));
   return runAll(signal, [
     (stop) => reconciler.run(stop),
     (stop) => collectImages(context, images, stop),

@@ -69,10 +69,7 @@ export function planRelease(
   };
 
   const builds = images.map((applied) => imageStep("Build", applied));
-  const stores = images.map((applied, i) => ({
-    ...imageStep("Store", applied),
-    after: namesOf(builds.slice(i, i + 1)),
-  }));
+  const stores = images.map((applied) => ({ ...imageStep("Store", applied), after: [ROUTE] }));
   const pulls = workloads
     .filter(({ applied, step }) => !isRollback && needsPull(applied.manifest.object, step))
     .map(({ step }): ReleaseStep => ({

@@ -59,14 +59,11 @@ describe("a Release writes only what its maker could", () => {
   ])("as %s", async (role, allowed) => {
     const server = await started();
     const maker = await server.withRole(role, { namespace, everywhere: role === "cluster-admin" });
-    const live = [];
     for (const [name, object] of Object.entries(OBJECTS)) {
       const named = { ...object, metadata: { ...object.metadata, name: name.toLowerCase() } };
-      const { phase, reason } = await released(maker, [named], name.toLowerCase());
-      if (phase === "Live") live.push(name);
-      else expect(reason).toBe("Refused");
+      const { phase, reason = phase } = await released(maker, [named], name.toLowerCase());
+      expect([name, reason]).toEqual([name, allowed.includes(name) ? "Live" : "Refused"]);
     }
-    expect(live).toEqual(allowed);
   });
 
   test("as view, a node or a Run, there is no making one", async () => {
@@ -76,8 +73,9 @@ describe("a Release writes only what its maker could", () => {
       await server.asNode("n1"),
       await server.asRun("ci", namespace),
     ];
-    for (const caller of callers)
+    for (const caller of callers) {
       expect(await outcomeOf(released(caller, []))).toMatch(/^Forbidden/);
+    }
   });
 
   test("as a role that has only Releases, it writes nothing, whoever it says its maker is", async () => {

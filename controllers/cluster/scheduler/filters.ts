@@ -61,8 +61,9 @@ export function requirementsOf(
 
 /** Until an image has been stored only its builder has it. That is worth going by for a task that soon ends. */
 function builderFor(task: Task, images: readonly Image[]): string | undefined {
-  if (task.spec.restartPolicy === "Always" || controllerOf(task)?.kind === "Deployment")
+  if (task.spec.restartPolicy === "Always" || controllerOf(task)?.kind === "Deployment") {
     return undefined;
+  }
   const variants = images.flatMap(({ status }) => status.variants ?? []);
   return variants.find(({ content }) => content === undefined)?.nodeName;
 }

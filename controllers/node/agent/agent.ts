@@ -189,6 +189,7 @@ export class Agent {
       erase: (folder) => erase(folder, docker),
       hasServed: (uid) => this.#endpoints.hasServed(uid),
       isRouted: (uid) => this.#endpoints.isRouted(uid),
+      hasOtherEndpoints: (task) => this.#endpoints.hasOtherEndpoints(task),
     };
   }
 

@@ -4,6 +4,7 @@ import {
   runtimeOf,
   usesHostNetwork,
 } from "../../../api/objects/task/accessors.ts";
+import type { Task } from "../../../api/objects/task.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { getOwn } from "../../../system/json.ts";
 import { RuntimeDown } from "../runtime/actions.ts";
@@ -36,6 +37,8 @@ export interface AgentContext extends Context {
   hasServed(taskUid: string): boolean;
   /** Whether one still does. */
   isRouted(taskUid: string): boolean;
+  /** Whether a Service that selects this task, which has left it, still leads anywhere. */
+  hasOtherEndpoints(task: Task): boolean;
 }
 
 export function runtimeFor(

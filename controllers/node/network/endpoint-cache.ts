@@ -93,6 +93,12 @@ export class EndpointCache {
     );
   }
 
+  hasOtherEndpoints(task: Task): boolean {
+    return this.services
+      .list()
+      .some((service) => selects(service, task) && this.addressesOf(service.metadata).length > 0);
+  }
+
   addressesOf(service: Ref): EndpointAddress[] {
     return (this.endpoints.get(service)?.subsets ?? []).flatMap(({ addresses = [] }) => addresses);
   }

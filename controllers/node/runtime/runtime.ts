@@ -116,6 +116,8 @@ export interface Runtime {
     port: number,
     signal: AbortSignal,
   ): Promise<Duplex>;
+  /** True only if it is certain that no client is connected to it. */
+  hasNoClients?(ref: ContainerRef): Promise<boolean>;
   /** CPU time so far in milliseconds, and resident bytes. */
   usage(ref: ContainerRef): Promise<{ cpuMs: number; memory: number }>;
   /** The first of its limits that it has passed, of those that the runtime cannot enforce itself. */

@@ -1,6 +1,5 @@
 import { type Cause, hasReason } from "../../../../api/objects/reasons.ts";
 import { graceMsOf } from "../../../../api/objects/task/accessors.ts";
-import { TASK_DEFAULTS } from "../../../../api/objects/task/spec.ts";
 import { bytes } from "../../../../api/schema/units.ts";
 import { exponential, sleep } from "../../../../system/clock.ts";
 import { type Runnable, scoped, withBackground } from "../../../../system/lifetime.ts";
@@ -9,6 +8,7 @@ import { runProbe, type TaskAccess } from "../../runtime/actions.ts";
 import { type Exit, NETWORK_ROLE } from "../../runtime/runtime.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import { type AgentContext, containerRefOf, containerRefsOf, runtimeFor } from "../context.ts";
+import { drain } from "./drain.ts";
 
 const MEASURE_EVERY_MS = 1000;
 /** Waits for a running attempt to exit, and meanwhile keeps its sidecars up and its limits kept. */
@@ -83,18 +83,6 @@ function enforceLimits(agent: AgentContext, assignment: Assignment): Runnable {
   };
 }
 
-/** Longer than it takes another server to take the loops over. */
-const UNROUTED_MS = 10_000;
-
-/** The loop that takes a task out of its Services may be down, or behind the one that stops it. */
-async function awaitUnrouted(agent: AgentContext, uid: string, signal: AbortSignal): Promise<void> {
-  const { clock } = agent;
-  const deadline = clock.now() + UNROUTED_MS;
-  while (agent.isRouted(uid) && clock.now() < deadline && !signal.aborted) {
-    await sleep(clock, 20, signal);
-  }
-}
-
 /** Stops the main container: lets traffic drain, runs the pre-stop hook, signals it, and at last kills it. */
 export async function stopMain(
   agent: AgentContext,
@@ -114,20 +102,18 @@ export async function stopMain(
     attempt.state === "running" && hasReason(attempt.kill, "OOMKilled", "DiskLimitExceeded");
   if (overLimit) return runtime.stop(ref, 0, signal);
 
-  const pause = (ms: number): Promise<unknown> =>
-    scoped(signal, (scope) =>
-      Promise.race([sleep(clock, ms, scope.signal), runtime.wait(ref, scope.signal)]),
-    );
+  const unlessItExits = (wait: (stop: AbortSignal) => Promise<void>): Promise<unknown> =>
+    scoped(signal, (scope) => Promise.race([wait(scope.signal), runtime.wait(ref, scope.signal)]));
   if ((desiredState === "stop" || desiredState === "release") && agent.hasServed(metadata.uid)) {
-    const drainMs = (spec.drainSeconds ?? TASK_DEFAULTS.drainSeconds) * 1000;
-    if (drainMs > 0) await awaitUnrouted(agent, metadata.uid, signal);
-    await pause(drainMs);
+    await unlessItExits((stop) => drain(agent, assignment, stop));
   }
 
   const deadline = clock.now() + graceMsOf(spec);
   const hook = graceMsOf(spec) > 0 ? spec.lifecycle?.preStop : undefined;
-  if (hook?.sleep !== undefined) await pause(Math.min(hook.sleep.seconds * 1000, graceMsOf(spec)));
-  else if (hook !== undefined) {
+  if (hook?.sleep !== undefined) {
+    const ms = Math.min(hook.sleep.seconds * 1000, graceMsOf(spec));
+    await unlessItExits((stop) => sleep(clock, ms, stop));
+  } else if (hook !== undefined) {
     const result = await runProbe(hook, assignment, {
       access,
       clock,

@@ -10,7 +10,7 @@ import { bytes } from "../../../../api/schema/units.ts";
 import { type Bytes, collect, lines } from "../../../../system/bytes.ts";
 import { sleep, timestamp } from "../../../../system/clock.ts";
 import { dial, Refused } from "../../../../system/dial.ts";
-import { getPath, itemsAt, textAt, unsafeCast } from "../../../../system/json.ts";
+import { getPath, textAt, unsafeCast } from "../../../../system/json.ts";
 import { scoped } from "../../../../system/lifetime.ts";
 import type { RunningState } from "../../state/assignment.ts";
 import { RuntimeDown } from "../actions.ts";
@@ -22,10 +22,11 @@ import {
   type Exit,
   type ImageRequest,
   type Launch,
-  NETWORK_ROLE,
   type Runtime,
   StartError,
 } from "../runtime.ts";
+import { updateAliases } from "./aliases.ts";
+import { hasNoClients } from "./clients.ts";
 import { containerName, workingDirOf } from "./container-config.ts";
 import { Containers, type DockerOptions } from "./containers.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
@@ -233,6 +234,11 @@ export class DockerRuntime implements Runtime {
     return proxied;
   }
 
+  async hasNoClients(ref: ContainerRef): Promise<boolean> {
+    const info = await this.containers.inspect(containerName(ref));
+    return info !== undefined && hasNoClients(info);
+  }
+
   async usage(ref: ContainerRef): Promise<{ cpuMs: number; memory: number }> {
     const stats = await this.#engine.call((docker) =>
       docker.getContainer(containerName(ref)).stats({ stream: false, "one-shot": true }),
@@ -331,37 +337,9 @@ export class DockerRuntime implements Runtime {
     this.containers.sandboxes.leave(sandboxRunOf(ref.task), containerName(ref));
   }
 
-  /** Gives a running container other names on its network, which means reconnecting it. Returns its new place. */
+  /** Gives a running container its present names on its network. Returns its new place, if that moved it. */
   async rename(ref: ContainerRef): Promise<RunningState | undefined> {
-    const { network, aliases } = await this.#options.attach(ref.task);
-    const own = await this.containers.inspect(containerName(ref));
-    const info =
-      own &&
-      (joinedContainer(own) === undefined
-        ? own
-        : await this.containers.inspect(containerName({ ...ref, role: NETWORK_ROLE })));
-    const current = itemsAt(info, "NetworkSettings", "Networks", network ?? "", "Aliases").map(
-      String,
-    );
-    // Docker adds aliases of its own.
-    const ours = (all: readonly string[]): string =>
-      all
-        .filter((alias) => alias.endsWith(".cluster.local"))
-        .toSorted()
-        .join();
-    if (network === undefined || info?.State.Running !== true || ours(current) === ours(aliases)) {
-      return undefined;
-    }
-    await ignoring(
-      [404, 500],
-      this.#engine.call((docker) => docker.getNetwork(network).disconnect({ Container: info.Id })),
-    );
-    await this.#engine.call((docker) =>
-      docker
-        .getNetwork(network)
-        .connect({ Container: info.Id, EndpointConfig: { Aliases: aliases } }),
-    );
-    return this.find(ref);
+    return (await updateAliases(this.#options, this.containers, ref)) ? this.find(ref) : undefined;
   }
 
   /** Under an init, a program that is not there shows only once the container has started. */

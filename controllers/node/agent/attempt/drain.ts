@@ -1,0 +1,35 @@
+import { TASK_DEFAULTS } from "../../../../api/objects/task/spec.ts";
+import { sleep } from "../../../../system/clock.ts";
+import type { Assignment } from "../../state/assignment.ts";
+import { type AgentContext, containerRefOf, runtimeFor } from "../context.ts";
+
+/** Longer than it takes another server to take the loops over. */
+const UNROUTED_MS = 10_000;
+const LOOK_AT_ROUTES_MS = 20;
+const LOOK_AT_CLIENTS_MS = 100;
+
+/** Lets a task that is about to stop leave its Services, and finish with the requests that it has. */
+export async function drain(
+  agent: AgentContext,
+  assignment: Assignment,
+  signal: AbortSignal,
+): Promise<void> {
+  const { clock } = agent;
+  const { task } = assignment;
+  const { drainSeconds } = task.spec;
+  if (drainSeconds === 0) return;
+
+  // The loop that takes it out of its Services may be down, or behind the one that stops it.
+  const unroutedBy = clock.now() + UNROUTED_MS;
+  while (agent.isRouted(task.metadata.uid) && clock.now() < unroutedBy && !signal.aborted) {
+    await sleep(clock, LOOK_AT_ROUTES_MS, signal);
+  }
+
+  const ms = (drainSeconds ?? TASK_DEFAULTS.drainSeconds) * 1000;
+  if (drainSeconds !== undefined || agent.hasOtherEndpoints(task)) return sleep(clock, ms, signal);
+  // With no other task to answer, all the time that it runs on without clients is an outage.
+  for (const end = clock.now() + ms; clock.now() < end && !signal.aborted;) {
+    await sleep(clock, LOOK_AT_CLIENTS_MS, signal);
+    if (await runtimeFor(agent, assignment).hasNoClients?.(containerRefOf(assignment))) return;
+  }
+}
