@@ -79,7 +79,7 @@ test("a service that stops first finishes the request that it is serving", async
   const volumes = ["data:/data", "./cgi-bin:/www/cgi-bin:ro"];
   const web = { ...server, volumes, ...at("slow.test") };
   const project = compose("slow", { web }, { volumes: { data: {} } }).write({
-    "cgi-bin/slow": "#!/bin/sh\nsleep 1; echo; echo done",
+    "cgi-bin/slow": "#!/bin/sh\nsleep 1; printf 'Content-Type: text/plain\\r\\n\\r\\ndone'",
   });
   await project.ctl("deploy");
   project.edit("compose.yaml", '"one"', '"two"');

@@ -237,7 +237,9 @@ test("tasks that only read a Volume roll with no gap, and a writer's stop is exp
   expect(Object.keys(answers)).toEqual(["200 from the image"]);
 
   await cluster.apply(site(false, "3"), "--wait");
-  expect((await cluster.json("get", "deployment/readers")).status.message).toMatch(/assets/);
+  expect((await cluster.json("get", "deployment/readers")).status.conditions).toContainEqual(
+    expect.objectContaining({ type: "StopsFirst", message: expect.stringContaining("assets") }),
+  );
 });
 
 test("what waits for a Deployment to be ready can reach its Service at once", async () => {

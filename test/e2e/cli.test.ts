@@ -359,7 +359,7 @@ describe("help", () => {
     const complete = (...words) => cluster.ctl("completion", "bash", "--words", "--", ...words);
     expect(
       await Promise.all([
-        complete("rol"),
+        complete("rollo"),
         complete("logs", "--ta"),
         complete("get", "task/off"),
         complete("rollout", "u"),

@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { BUILT_INS } from "../../api/objects/built-ins.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
 import { ORCHCTL } from "../../hack/lab/host.ts";
 import { buildRelease, RELEASES } from "../../hack/lab/releases.ts";
 import {
@@ -57,9 +58,12 @@ async function contentsOf({ client }) {
     ({ kind }) => !["Lease", "Event", "Node", "ClusterRole"].includes(kind),
   );
   const greetings = { apiVersion: "example.com/v1", plural: "greetings", namespaced: true };
-  const lists = await Promise.all([...kinds, greetings].map((kind) => client.list(kind)));
-  return lists.flatMap(({ items }) =>
-    items.map((object) => ({
+  // An earlier release lacks some kinds.
+  const lists = await Promise.all(
+    [...kinds, greetings].map((kind) => ignoreErrors<any>(["NotFound"], client.list(kind))),
+  );
+  return lists.flatMap((list) =>
+    (list?.items ?? []).map((object) => ({
       ...object,
       metadata: { ...object.metadata, resourceVersion: undefined },
     })),

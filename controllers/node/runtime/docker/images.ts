@@ -63,8 +63,9 @@ export class ImageCache {
       const { info, pulled } = stored
         ? await this.#fetch(stored, before, progress, signal)
         : await this.#find(request, before, progress, signal);
+      this.noteUse(name, pulled && before === undefined);
       // A tag may move, and what it leaves behind is found again only by its id.
-      this.noteUse(stored ? name : info.Id, pulled && info.Id !== before?.Id);
+      if (!stored) this.noteUse(info.Id, pulled && info.Id !== before?.Id);
       const isNamed = info.Id === (pulled ? await this.inspect(name) : before)?.Id;
       return { image: localImageOf(info, name, isNamed), pulled };
     };
@@ -178,6 +179,10 @@ export class ImageCache {
       }
       if (needed.has(image) || this.#clock.date() - usedAt < unusedMs) continue;
       await this.#locks.run(image, async () => {
+        const info = await this.inspect(image);
+        // Removing an id would take its last tag with it, which may be the user's.
+        const isTagged = info?.Id === image && Boolean(info.RepoTags?.length);
+        if (isTagged || (info !== undefined && needed.has(info.Id))) return;
         await ignoring(
           [404, 409],
           this.#engine.call((docker) => docker.getImage(image).remove()),
@@ -190,7 +195,7 @@ export class ImageCache {
     }
   }
 
-  /** `image` is an id, or the tag of one of the cluster's own. If `ours`, it is removed once unused. */
+  /** `image` is an id or a tag. If `ours`, it is removed once unused. */
   noteUse(image: string, ours: boolean): void {
     const pulled = this.#state.get("pulled");
     if (ours || getOwn(pulled, image) !== undefined) {
