@@ -5,19 +5,22 @@ import type { ValidatedManifest } from "../api/apply/check.ts";
 import { appliedObjectsOf, isAlreadyLive, makeRelease } from "../api/apply/make-release.ts";
 import { NEVER_PRUNED } from "../api/apply/prune.ts";
 import { allPinsOf, asWritten } from "../api/apply/release.ts";
+import { assertRoutesFree } from "../api/apply/taken-routes.ts";
 import type { Applied } from "../api/apply/write.ts";
 import { Client } from "../api/client/client.ts";
 import type { ManifestObject } from "../api/formats/manifest.ts";
 import { builtIn } from "../api/objects/built-ins.ts";
 import { resourceOf } from "../api/objects/definition.ts";
+import { Deployments } from "../api/objects/deployment.ts";
 import { Images } from "../api/objects/image.ts";
 import { titleOf } from "../api/objects/meta.ts";
 import { isOver, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
 import type { Command } from "commander";
+import { configTitlesOf } from "../controllers/cluster/release/plan.ts";
 import { interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
 import { followRelease, printUrls } from "./follow/release.ts";
-import { note, print } from "./output/terminal.ts";
+import { note, print, warn } from "./output/terminal.ts";
 
 export interface ReleaseFlags extends ClusterFlags {
   detach?: boolean;
@@ -66,9 +69,11 @@ export async function release(
     (await isAlreadyLive(client, live, manifests))
   ) {
     print(`${titleOf(live)} is already live`);
+    await warnOfWhatIsDown(client, live);
     return printUrls(client, live);
   }
 
+  await assertRoutesFree(client, project, manifests, live);
   const dryRuns = await check(client, live, manifests, options);
   if (options.dryRun) return;
   await options.prepare?.();
@@ -96,6 +101,15 @@ export async function release(
   await followRelease(client, made, interruption());
 }
 
+async function warnOfWhatIsDown(client: Client, live: Release): Promise<void> {
+  const titles = new Set(live.spec.objects.map(titleOf));
+  const { items } = await client.list(Deployments, { namespace: live.metadata.namespace });
+  for (const deployment of items.filter((each) => titles.has(titleOf(each)))) {
+    if (deployment.spec.replicas === 0) warn(`${titleOf(deployment)} is scaled to 0`);
+    else if (!deployment.status.readyReplicas) warn(`${titleOf(deployment)} has no ready task`);
+  }
+}
+
 /** The loop checks all this again. Here a refusal comes with its line, and before anything is uploaded. */
 async function check(
   client: Client,
@@ -114,10 +128,17 @@ async function check(
       dryRun: true,
       // A Release stops a service that has been renamed before it starts the new one.
       accepts: (loss) => loss === "second-writer" || accepts(loss),
-      applied: ({ after, verb }) =>
-        say(after, after.kind === Images.kind && verb === "created" ? "built" : verb),
     },
   );
+  const changed = new Set(
+    dryRuns.filter(({ verb }) => verb !== "unchanged").map(({ after }) => titleOf(after)),
+  );
+  for (const { after, verb } of dryRuns) {
+    if (verb === "created" && after.kind === Images.kind) say(after, "built");
+    else if (verb === "unchanged" && configTitlesOf(after).some((title) => changed.has(title))) {
+      say(after, "restarted for its config");
+    } else say(after, verb);
+  }
   const titles = new Set(manifests.map(({ object }) => titleOf(object)));
   for (const object of live?.spec.objects ?? []) {
     const definition = builtIn(object.apiVersion, object.kind);

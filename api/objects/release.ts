@@ -64,6 +64,7 @@ const stepSchema = object(
       "Service",
       "Route",
       "Verify",
+      "Watch",
       "Store",
       "Finish",
     ]),

@@ -9,12 +9,14 @@ import { type Kind, resourceOf } from "../../api/objects/definition.ts";
 import { Images } from "../../api/objects/image.ts";
 import { type ApiObject, controllerOf, type Ref, titleOf } from "../../api/objects/meta.ts";
 import { CONTENTS_FINALIZER, Namespaces } from "../../api/objects/namespace.ts";
+import { Releases } from "../../api/objects/release.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import { Label } from "../../api/objects/well-known.ts";
 import { notFound, isApiError, ignoreErrors } from "../../api/wire/status.ts";
 import { systemClock } from "../../system/clock.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { type FileFlags, withFiles } from "../apply/files.ts";
+import { deployedWith } from "../apply/deployed.ts";
 import { warnOfErasedVolumes, sparedAmong } from "../apply/spared.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, interruption } from "../exit.ts";
@@ -110,14 +112,24 @@ async function targetsOf(
       };
     }),
   );
+  const deployed = await deployedWith(client, manifests);
+  const targets = [
+    ...deployed.filter(({ kind }) => kind === Releases),
+    ...superseded,
+    ...found.flatMap(({ kind, object }) => (object === undefined ? [] : [{ kind, object }])),
+    ...deployed,
+  ];
+  // The live Release need not have all that the files do.
+  const mayLack = flags.ignoreNotFound === true || deployed.length > 0;
   return {
     client,
-    targets: [
-      ...superseded,
-      ...found.flatMap(({ kind, object }) => (object === undefined ? [] : [{ kind, object }])),
-    ],
+    targets: Array.from(
+      new Map(
+        targets.map((each) => [`${each.object.metadata.namespace} ${titleOf(each.object)}`, each]),
+      ).values(),
+    ),
     missing: found.flatMap(({ kind, ref, isMissing }) =>
-      isMissing && !flags.ignoreNotFound ? [notFound(resourceOf(kind), ref.name)] : [],
+      isMissing && !mayLack ? [notFound(resourceOf(kind), ref.name)] : [],
     ),
   };
 }

@@ -49,6 +49,9 @@ test("manifests/site goes live, and an edit that fails its check is undone", asy
   project.edit("index.html", "Hello", "Goodbye");
   expect((await project.try("deploy")).code).toBe(1);
   expect((await visit("site.localhost")).text).toContain("Hello");
+  await project.ctl("delete", "-f", ".");
+  project.edit("index.html", "Goodbye", "Hello");
+  await project.ctl("apply", "-f", ".", "--wait");
 });
 
 test("deploying what is live changes nothing, and a dry run only says what would", async () => {
@@ -111,6 +114,44 @@ test("a service with no health check is watched, so one that crashes after a whi
   expect(await project.ctl("graph", "release/late-2")).toMatch(
     /roll out deployment\/late-web +Failed/,
   );
+});
+
+test.each([
+  ["at once", "true", { healthcheck: undefined }],
+  ["after passing its health check", "httpd -p 8080 -h /www", at("daemon.test")],
+])("a service that exits with 0 %s does not go live", async (_, script, more) => {
+  const name = `ends-${script.length}`;
+  const web = { ...server, restart: undefined, ...more };
+  const project = compose(name, { web });
+  await project.ctl("deploy");
+  project.write({
+    "compose.yaml": { services: { web: { ...web, command: ["sh", "-c", script] } } },
+  });
+  expect((await project.try("deploy")).code).toBe(1);
+  expect(await phasesOf(project)).toEqual(["Live", "RolledBack"]);
+  expect((await project.tasksOf("web")).map(({ status }) => status.ready)).toEqual([true]);
+});
+
+test("a domain that another project serves is refused, until `delete -f` has removed all of that", async () => {
+  const web = {
+    ...server,
+    command: ["sh", "-c", `echo \${DB_PASSWORD}; ${WEB}`],
+    ...at("taken.test"),
+  };
+  const [first, second] = ["first", "second"].map((name) =>
+    compose(name, { web }).write({ ".env": "DB_PASSWORD=made-up-word" }),
+  );
+  await first.ctl("deploy");
+  expect(await cluster.ctl("logs", "deployment/first-web")).toBe("***");
+  expect(await second.try("deploy", "--dry-run")).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining("taken.test/ is already served by ingress/first-web"),
+  });
+  await first.ctl("delete", "-f", ".");
+  await expect
+    .poll(() => cluster.ctl("get", "releases,secrets,deployments", "-o", "name"))
+    .not.toContain("/first");
+  await second.ctl("deploy", "--dry-run");
 });
 
 test("a failed pull touches nothing", async () => {

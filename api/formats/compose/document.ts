@@ -1,3 +1,4 @@
+import { didYouMean } from "../../schema/field-error.ts";
 import type { Path } from "../../schema/field-error.ts";
 import { fieldSchema, type JsonSchema, type Schema, typesOf } from "../../schema/schema.ts";
 import {
@@ -86,6 +87,10 @@ export class ComposeDocument {
       }
       if (isList(value)) return value.map((item, i) => visit(here?.items, item, [...path, i]));
       if (!isObject(value)) return value;
+      for (const key of here?.properties?.[EXTENSION] === undefined ? [] : Object.keys(value)) {
+        const hint = key !== EXTENSION && key.startsWith("x-o") ? didYouMean(key, [EXTENSION]) : "";
+        if (hint !== "") location.at(key).warn(`is passed over${hint}`);
+      }
       return Object.fromEntries(
         Object.entries(value)
           .filter(

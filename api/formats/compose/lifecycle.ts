@@ -90,18 +90,43 @@ export function lifecycleOf(
       : restart.restartPolicy !== "Always";
   if (!once || (replicas ?? 1) !== 1) return { ...common, kind: "Deployment" };
   if (!isRelease || awaited || isOneShot(service, restart)) return { ...common, kind: "Task" };
-  // Only a Deployment can start a successor first. If it turns out to be a job, it completes and stays so.
-  return { ...common, kind: "Deployment", restart: { restartPolicy: "OnFailure", ...restart } };
+  // Only a Deployment can start a successor first. One that may yet turn out to be a job completes, and stays so.
+  const serves = listens(service) || needsHealth || probeOf(service) !== undefined;
+  return {
+    ...common,
+    kind: "Deployment",
+    restart: { restartPolicy: serves ? "Always" : "OnFailure", ...restart },
+  };
+}
+
+function listens({ fields }: ComposeService): boolean {
+  return (
+    fields.items("ports").length + fields.items("expose").length > 0 ||
+    fields.get(EXTENSION)?.domain !== undefined
+  );
 }
 
 function isOneShot(
-  { fields }: ComposeService,
+  service: ComposeService,
   { restartPolicy }: WorkloadLifecycle["restart"],
 ): boolean {
-  const listens =
-    fields.items("ports").length + fields.items("expose").length > 0 ||
-    fields.get(EXTENSION)?.domain !== undefined;
-  return restartPolicy === "Never" && !listens;
+  return restartPolicy === "Never" && !listens(service);
+}
+
+/** Under `apply`, which has no Release to do so, a verification waits for all the other services. */
+export function awaitedByVerification(
+  service: ComposeService,
+  { services, loader }: Project,
+  lives: ReadonlyMap<string, WorkloadLifecycle>,
+): Dependency[] {
+  const verifies = ({ fields }: ComposeService): boolean => fields.get(EXTENSION)?.verify === true;
+  if (loader.context.isRelease || !verifies(service)) return [];
+  return Array.from(services).flatMap(([name, other]): Dependency[] => {
+    const { kind = "DaemonSet", awaited } = lives.get(name) ?? {};
+    return verifies(other) || kind === "DaemonSet"
+      ? []
+      : [{ kind, name: other.objectName, when: awaited ? "Success" : "Ready" }];
+  });
 }
 
 const CONDITIONS = { none: "Never", "on-failure": "OnFailure", any: "Always" } as const;

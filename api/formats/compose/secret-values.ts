@@ -16,6 +16,12 @@ const SECRET_NAME =
 const URL_WITH_PASSWORD = /:\/\/[^/\s:@]*:[^/\s]+@/;
 const RANDOM_LOOKING = /(?=[\w+=-]*\d)(?=[\w+=-]*[a-z])[\w+=-]{20}/i;
 
+/** `context` is the text that names where the value came from. */
+function looksSecret(value: string, context: string): boolean {
+  const sample = value.slice(0, 1000);
+  return SECRET_NAME.test(context) || URL_WITH_PASSWORD.test(sample) || RANDOM_LOOKING.test(sample);
+}
+
 export function withValuesInSecret(
   spec: TaskSpec,
   service: ComposeService,
@@ -25,18 +31,10 @@ export function withValuesInSecret(
   const values = new Map<string, string>();
   const unmasked: string[] = [];
   const env = new Map(Object.entries(spec.env ?? {}));
-  /** `context` is the text that names where the value came from. */
   const hide = (name: string, value: string, context: string): void => {
     const key = DATA_KEY.allows(name) ? name : sha256(name).slice(0, 16);
-    const sample = value.slice(0, 1000);
     values.set(key, value);
-    if (
-      !SECRET_NAME.test(context) &&
-      !URL_WITH_PASSWORD.test(sample) &&
-      !RANDOM_LOOKING.test(sample)
-    ) {
-      unmasked.push(key);
-    }
+    if (!looksSecret(value, context)) unmasked.push(key);
     env.set(name, formatReference({ source: "secrets", name: secretName, key, optional: false }));
   };
   const writtenIn = (field: keyof ServiceFields): string[] =>
@@ -64,17 +62,21 @@ export function withValuesInSecret(
     const written = fields.flatMap(writtenIn);
     const variables = fields
       .flatMap((field) => service.fields.every(field))
-      .flatMap(({ location }) =>
-        Array.from(stringsIn(location.written)).flatMap(
-          (text) => text.replaceAll("$$", "").match(/\$\{?\w+/g) ?? [],
-        ),
+      .flatMap(({ location, scope }) =>
+        Array.from(stringsIn(location.written))
+          .flatMap((text) => Array.from(text.replaceAll("$$", "").matchAll(/\$\{?(\w+)/g)))
+          .map(([, name = ""]) => ({ name, value: scope.lookUp(name) })),
       );
     const plain = new Set([...written, ...written.flatMap((text) => splitWords(text) ?? [])]);
     if (variables.length === 0 || words === undefined) return undefined;
+    // A program prints a password without the rest of the word that it came in.
+    for (const { name, value } of variables) {
+      if (value && looksSecret(value, name)) hide(`ORCH_ARG_${values.size}`, value, name);
+    }
     return words.map((word) => {
       if (plain.has(word)) return word.replaceAll("$", "$$$$");
       const name = `ORCH_ARG_${values.size}`;
-      hide(name, word, variables.join(" "));
+      hide(name, word, variables.map((each) => each.name).join(" "));
       return `$(${name})`;
     });
   };

@@ -8,7 +8,7 @@ import { mapValues, getOwn } from "../../../system/json.ts";
 import { builtAs, type Manifest, unlessEmpty } from "../manifest.ts";
 import { Builds } from "./builds.ts";
 import { containerOf, healthDeadlineOf, probeOf, usesImageHealthcheck } from "./container.ts";
-import { dependenciesOf, type WorkloadLifecycle } from "./lifecycle.ts";
+import { awaitedByVerification, dependenciesOf, type WorkloadLifecycle } from "./lifecycle.ts";
 import { type Mount, mountsOf } from "./mounts.ts";
 import { networkOf } from "./network.ts";
 import { requirementsOf } from "./placement.ts";
@@ -116,7 +116,10 @@ function specOf(
     ...lifecycle.restart,
     readinessProbe: probeOf(service),
     terminationGracePeriodSeconds: grace === undefined ? undefined : millis(grace) / 1000,
-    dependsOn: unlessEmpty(dependenciesOf(service, project, lives)),
+    dependsOn: unlessEmpty([
+      ...dependenciesOf(service, project, lives),
+      ...awaitedByVerification(service, project, lives),
+    ]),
     nodeSelector: mounts.some(({ local }) => local) ? { [Label.machine]: machine } : undefined,
     nodeRequirements: unlessEmpty(requirementsOf(service)),
     volumeMounts: unlessEmpty(

@@ -1,6 +1,7 @@
 import { applyAll } from "../../../api/apply/apply.ts";
 import type { ValidatedManifest } from "../../../api/apply/check.ts";
 import { allPinsOf, asWritten, pinsOf, readObjects } from "../../../api/apply/release.ts";
+import { assertRoutesFree } from "../../../api/apply/taken-routes.ts";
 import { type Annotate, ApplyRefused } from "../../../api/apply/write.ts";
 import { unlessEmpty } from "../../../api/formats/manifest.ts";
 import { isDeleting, titleOf } from "../../../api/objects/meta.ts";
@@ -64,6 +65,7 @@ export async function begin(
           }
         : failed("Refused", `the project already has a live Release, ${live.metadata.name}`);
     }
+    await assertRoutesFree(work.client, release.spec.project, manifests, live);
     const plan = planRelease(release, dryRuns, await work.writtenBy(live));
     return { phase: "Progressing", ...plan, images, previous: live?.spec.number, startedAt: now };
   } catch (error) {

@@ -18,6 +18,7 @@ import { inOrder } from "../../../system/ordering.ts";
 
 export const CONFIGURE = "configure";
 const ROUTE = "route";
+const WATCH = "watch";
 
 type Plan = Pick<Release["status"], "steps" | "changed" | "added">;
 
@@ -92,12 +93,13 @@ export function planRelease(
       after: rolling.length > 0 ? namesOf(rolling) : [CONFIGURE],
     },
     ...verifying,
+    { name: WATCH, role: "Watch", state: "Waiting", after: [ROUTE] },
     ...stores,
     {
       name: "finish",
       role: "Finish",
       state: "Waiting",
-      after: [ROUTE, ...namesOf([...verifying, ...stores])],
+      after: [WATCH, ...namesOf([...verifying, ...stores])],
     },
   ];
   const rolled = workloads

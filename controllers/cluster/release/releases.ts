@@ -95,9 +95,11 @@ export const runReleases: Loop = (context, signal) => {
   }
 
   async function prune(all: readonly Release[]): Promise<void> {
-    for (const { metadata, status } of all.slice(0, -KEPT_RELEASES)) {
-      if (status.phase !== "Live") {
-        await ignoreErrors(["NotFound"], client.delete(Releases, metadata));
+    // However many have failed since, there has to be one to roll back to.
+    const lastGood = all.findLast(({ status }) => status.phase === "Superseded");
+    for (const release of all.slice(0, -KEPT_RELEASES)) {
+      if (release.status.phase !== "Live" && release !== lastGood) {
+        await ignoreErrors(["NotFound"], client.delete(Releases, release.metadata));
       }
     }
   }

@@ -51,6 +51,7 @@ export interface StepContext {
 export type StepResult = Judgement & { pins?: Pins };
 
 const DONE = { state: "Done" } as const;
+const WATCH_MS = 2500;
 
 export const STEPS: Record<
   ReleaseStep["role"],
@@ -64,6 +65,7 @@ export const STEPS: Record<
   Service: rollOut,
   Verify: rollOut,
   Route: route,
+  Watch: watch,
   Finish: finish,
 };
 
@@ -253,6 +255,22 @@ async function route(context: StepContext): Promise<StepResult> {
   }
   await awaitRouted(work.client, release.metadata.namespace, signal);
   return DONE;
+}
+
+/** A service may pass its health check and end a moment later, as one that turns itself into a daemon does. */
+async function watch(context: StepContext): Promise<StepResult> {
+  const { work, release } = context;
+  const rolledOut = (release.status.steps ?? []).filter(
+    ({ role, state }) => role === "Service" && state === "Done",
+  );
+  const judgements = await Promise.all(
+    rolledOut.map((step) => judgeWorkload(work, subjectOf(context, step), work.token)),
+  );
+  const failed = judgements.find((judged) => judged?.state === "Failed");
+  if (failed !== undefined) return failed;
+  const isUp = judgements.every((judged) => judged?.state !== "Running");
+  const steadyMs = work.lasted("watch", String(isUp));
+  return rolledOut.length === 0 || (isUp && steadyMs >= WATCH_MS) ? DONE : { state: "Running" };
 }
 
 /** From here there is no way back. A Pipeline is written only now, since that may start a Run. */

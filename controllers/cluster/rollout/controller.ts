@@ -5,7 +5,7 @@ import type { Informer } from "../../../api/client/informer.ts";
 import { expansionOfReplicas, storedExpansionProblems } from "../../../api/objects/expansion.ts";
 import { type ApiObject, isDeleting, keyOf } from "../../../api/objects/meta.ts";
 import { hasReason } from "../../../api/objects/reasons.ts";
-import { isReady, type Task } from "../../../api/objects/task.ts";
+import { isReady, phaseOf, type Task } from "../../../api/objects/task.ts";
 import {
   DEFAULT_MIN_UPTIME_SECONDS,
   DEFAULT_PROGRESS_DEADLINE,
@@ -168,16 +168,24 @@ export class RolloutController<W extends Workload> {
       minUptimeMs,
       this.#context.clock.now(),
     );
+    const servesStill = tasks.some((task) => isReady(task) && !ofTarget.includes(task));
+    const endedEarly = ofTarget.filter(
+      (task) => servesStill && isMarked(task) && phaseOf(task) === "Completed",
+    );
     const canStart = (slot: string): boolean =>
       this.#writer.preflightFor(workload, target, slot)?.status.phase === "Completed";
     const strategy = this.#adapter.strategy(workload, target.template, slots.length);
     return {
-      plan: planRollout(slots, tasks, target.hash, strategy, { notYetStable, canStart }),
+      plan: planRollout(slots, tasks, target.hash, strategy, {
+        notYetStable: new Set([...notYetStable, ...endedEarly]),
+        canStart,
+      }),
       strategy,
       tasks,
       ofTarget,
       preflights: this.#writer.preflightsOf(workload, target),
       proved: ofTarget.filter((task) => isMarked(task) && isReady(task) && !notYetStable.has(task)),
+      endedEarly,
       isWatching: notYetStable.size > 0,
     };
   }
@@ -219,7 +227,7 @@ export class RolloutController<W extends Workload> {
     const blocked =
       hasFailed && culprit
         ? { message: describeCrashes(culprit), details: { task: culprit.metadata.name } }
-        : whyBlocked(newTasks);
+        : whyBlocked(newTasks, survey.endedEarly);
     return { history: amendTarget(history, { outcome }), blocked, leftMs };
   }
 

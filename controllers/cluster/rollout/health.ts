@@ -62,7 +62,16 @@ export function describeCrashes({ metadata, status }: Task): string {
 }
 
 /** Why new tasks cannot start, if that is certain. The old ones stay meanwhile. */
-export function whyBlocked(tasksAndPreflights: readonly Task[]): Blocked | undefined {
+export function whyBlocked(
+  tasksAndPreflights: readonly Task[],
+  [endedEarly]: readonly Task[],
+): Blocked | undefined {
+  if (endedEarly !== undefined) {
+    return {
+      message: "its new task exited with code 0 instead of staying up, as the old one does",
+      details: { task: endedEarly.metadata.name },
+    };
+  }
   const stuck = tasksAndPreflights.find(
     (task) => phaseOf(task) === "Skipped" || hasFailedForGood(task),
   );

@@ -55,7 +55,7 @@ type Move = "surge" | "stop" | "wait";
 
 /** What is known of the target revision, besides its tasks' status. */
 export interface Evidence {
-  /** Its tasks that are ready, but have to stay up for longer. */
+  /** Its tasks that have yet to stay up for long enough. */
   notYetStable: ReadonlySet<Task>;
   /** The slots whose preflight has passed. */
   canStart(slot: string): boolean;
@@ -84,7 +84,8 @@ export function planRollout(
   const isAvailable = (task: Task | undefined): boolean =>
     task !== undefined &&
     !isDeleting(task) &&
-    ((isReady(task) && !notYetStable.has(task)) || phaseOf(task) === "Completed");
+    !notYetStable.has(task) &&
+    (isReady(task) || phaseOf(task) === "Completed");
 
   const { slots, surplus } = groupBySlot(names, tasks, revision);
   const ready = slots.filter(({ all }) => all.some(isAvailable)).length;

@@ -20,6 +20,8 @@ export interface Survey {
   proved: readonly Task[];
   /** Whether others have yet to. */
   isWatching: boolean;
+  /** New tasks that completed instead, where an old one keeps running. */
+  endedEarly: readonly Task[];
 }
 
 export interface RolloutState extends Survey {
@@ -60,9 +62,14 @@ export function rolloutStatus(
   const others = previous.conditions?.filter(
     ({ type }) => type !== "StopsFirst" || strategy.forcedBy,
   );
-  const earlier = strategy.forcedBy
-    ? withCondition(others, { type: "StopsFirst", status: "True", message: strategy.forcedBy }, now)
-    : others;
+  const earlier =
+    strategy.forcedBy && phase === "Progressing"
+      ? withCondition(
+          others,
+          { type: "StopsFirst", status: "True", message: strategy.forcedBy },
+          now,
+        )
+      : others;
   const available = withCondition(
     earlier,
     { type: "Available", status: conditionStatus(plan.ready === slots) },

@@ -24,7 +24,7 @@ function probing(spec, answers, attempt = {}) {
   const access = {
     confirm,
     connect: () => Promise.reject(new Error("connection refused")),
-    async run(_assignment, [name], signal) {
+    async run(_assignment, { command: [name] }, signal) {
       tries.push({ name, at: clock.now() });
       await confirm();
       return (
