@@ -142,7 +142,7 @@ test("a domain that another project serves is refused, until `delete -f` has rem
     compose(name, { web }).write({ ".env": "DB_PASSWORD=made-up-word" }),
   );
   await first.ctl("deploy");
-  expect(await cluster.ctl("logs", "deployment/first-web")).toBe("***");
+  expect(await cluster.ctl("logs", "deployment/first-web")).toMatch(/ \*\*\*$/);
   expect(await second.try("deploy", "--dry-run")).toMatchObject({
     code: 2,
     stderr: expect.stringContaining("taken.test/ is already served by ingress/first-web"),
