@@ -29,6 +29,7 @@ export const COMMANDS: Commands = {
       () => import("./commands/restart.ts"),
     ],
     retry: ["Run again what did not succeed in a Run", () => import("./commands/retry.ts")],
+    artifact: ["List or download what a Run's steps saved", () => import("./commands/artifact.ts")],
     approve: ["Open a manual gate", () => import("./commands/approve.ts")],
     scale: ["Set the number of replicas", () => import("./commands/scale.ts")],
     rollout: ["Follow, undo or rebalance a rollout", () => import("./commands/rollout.ts")],

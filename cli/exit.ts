@@ -20,8 +20,8 @@ export function failure(message?: string): Exit {
   return new Exit(ExitCode.failed, message);
 }
 
-/** Aborts at the first Ctrl-C or its like, with an Exit as the reason. A second one ends the process at once. */
-export function interruption(): AbortSignal {
+/** Aborts at the first Ctrl-C or its like, with an Exit as the reason. A second one aborts `hurry`, if there is one, and the next ends the process at once. */
+export function interruption(hurry?: AbortController): AbortSignal {
   const controller = abortable();
   // npm and the terminal can each deliver the same Ctrl-C.
   let firstAt = Infinity;
@@ -29,7 +29,9 @@ export function interruption(): AbortSignal {
   for (const name of ["SIGINT", "SIGTERM", "SIGHUP"] as const) {
     process.on(name, () => {
       if (name === "SIGINT" && performance.now() - firstAt > 300) {
-        process.exit(ExitCode.interrupted);
+        if (hurry === undefined || hurry.signal.aborted) process.exit(ExitCode.interrupted);
+        firstAt = Infinity;
+        hurry.abort();
       }
       firstAt = Math.min(firstAt, performance.now());
       controller.abort(new Exit(ExitCode.interrupted));

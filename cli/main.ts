@@ -39,6 +39,8 @@ async function programFor(wanted: string | undefined): Promise<Command> {
     const command = program.command(name).description(summary).helpGroup(group);
     if (name === wanted) (await getOwn(COMMANDS, name)?.load())?.define(command, COMMANDS);
   }
+  // Only an agent runs this one.
+  if (wanted === "job") (await import("./job/job.ts")).define(program.command("job"));
   return program.commandsGroup("Other:").helpCommand("help [command]", "Describe a command");
 }
 

@@ -58,10 +58,11 @@ export async function release(
   manifests: readonly ValidatedManifest[],
   options: ReleaseFlags & {
     rollbackOf?: number;
+    origin?: Release["spec"]["origin"];
     accepts(loss: string): boolean;
     prepare?(): Promise<void>;
   },
-): Promise<void> {
+): Promise<Release | undefined> {
   const live = releases.findLast(({ status }) => status.phase === "Live");
   if (
     live !== undefined &&
@@ -70,12 +71,13 @@ export async function release(
   ) {
     print(`${titleOf(live)} is already live`);
     await warnOfWhatIsDown(client, live);
-    return printUrls(client, live);
+    await printUrls(client, live);
+    return live;
   }
 
   await assertRoutesFree(client, project, manifests, live);
   const dryRuns = await check(client, live, manifests, options);
-  if (options.dryRun) return;
+  if (options.dryRun) return undefined;
   await options.prepare?.();
   const applied =
     releases.length === 0 ? await appliedObjectsOf(client, namespace, project, dryRuns) : [];
@@ -95,10 +97,11 @@ export async function release(
     rollbackOf: options.rollbackOf,
     noRollback: !options.rollback || undefined,
     timeout: options.timeout,
+    origin: options.origin,
   });
-  if (options.detach) return print(`${titleOf(made)} created`);
-  note(`${titleOf(made)} created`);
-  await followRelease(client, made, interruption());
+  (options.detach ? print : note)(`${titleOf(made)} created`);
+  if (!options.detach) await followRelease(client, made, interruption());
+  return made;
 }
 
 async function warnOfWhatIsDown(client: Client, live: Release): Promise<void> {

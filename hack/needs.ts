@@ -34,6 +34,8 @@ export const Needs = {
   iptables: program("iptables", "iptables"),
   systemd: program("systemd-analyze", "systemd"),
   git: program("git", "git"),
+  ssh: program("ssh", "openssh-client"),
+  sshd: program("sshd", "openssh-server"),
   mmdebstrap: program("mmdebstrap", "mmdebstrap"),
   setpriv: program("setpriv", "util-linux"),
   python: program("python3", "python3"),

@@ -210,12 +210,19 @@ function decodeExtension(flag: string, content: Buffer): Partial<TarEntry> {
   return flag === "x" ? decodePax(content) : {};
 }
 
-/** The same archive, with every entry modified at `mtime`. */
-export async function* withTime(source: Bytes, mtime: number): Bytes {
+/** The archive with each entry's header replaced by those that `change` gives. Its content goes with the last. */
+export async function* mapTar(source: Bytes, change: (entry: TarEntry) => TarEntry[]): Bytes {
   for await (const { entry, content } of readTar(source)) {
-    yield encodeHeader({ ...entry, mtime });
+    const headers = change(entry);
+    if (headers.length === 0) continue;
+    yield* headers.map(encodeHeader);
     yield* content;
     yield paddingAfter(entry.type === "file" ? entry.size : 0);
   }
   yield END_OF_ARCHIVE;
+}
+
+/** The same archive, with every entry modified at `mtime`. */
+export function withTime(source: Bytes, mtime: number): Bytes {
+  return mapTar(source, (entry) => [{ ...entry, mtime }]);
 }

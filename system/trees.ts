@@ -96,3 +96,8 @@ export async function mergeTree(
     ? symlink(await readlink(source, { encoding: "buffer" }), target)
     : copyFile(source, target);
 }
+
+/** Whether `path` is `folder` or lies in it, going by their names alone. */
+export function isWithin(folder: string, path: string): boolean {
+  return `${path}/`.startsWith(folder.endsWith("/") ? folder : `${folder}/`);
+}

@@ -38,7 +38,7 @@ import type { Applied } from "./write.ts";
 
 export interface ReleaseRequest extends Pick<
   Release["spec"],
-  "project" | "rollbackOf" | "noRollback" | "timeout" | "adopted"
+  "project" | "rollbackOf" | "noRollback" | "timeout" | "adopted" | "origin"
 > {
   namespace: string;
   objects: readonly ReleasedObject[];

@@ -1,5 +1,5 @@
 import type { ApiObject } from "../objects/meta.ts";
-import { Pipelines } from "../objects/pipeline.ts";
+import { Pipelines, type RunRequest } from "../objects/pipeline.ts";
 import { pathOf } from "../wire/messages.ts";
 import { Client } from "./client.ts";
 
@@ -7,13 +7,13 @@ import { Client } from "./client.ts";
 export async function startRun(
   client: Client,
   pipeline: ApiObject,
-  variables: Record<string, string> | undefined,
+  request: Omit<RunRequest, "number" | "trigger">,
 ): Promise<string> {
   return (
     await client.request<{ run: string }>({
       method: "POST",
       path: pathOf(Pipelines, pipeline.metadata, "start"),
-      body: { variables },
+      body: request,
     })
   ).run;
 }

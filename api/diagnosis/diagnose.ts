@@ -3,6 +3,7 @@
 
 import type { ApiObject } from "../objects/meta.ts";
 import { Multimap } from "../../system/multimap.ts";
+import { originOf } from "./causes/release.ts";
 import { examine } from "./examiners.ts";
 import { type Explanation, type Link, STATES } from "./explanation.ts";
 import { counted, type Finding } from "./finding.ts";
@@ -70,7 +71,9 @@ export function diagnose(subject: ApiObject, snapshot: Snapshot): Explanation {
   const start = { object: subject, finding: examine(subject, snapshot) };
   const roots = rootsAmong(explore(start, snapshot));
   const [root = start] = roots[0]?.finding.state === "Healthy" ? [] : roots;
-  const { state, reason, message, details = [], log, next = [] } = root.finding;
+  const { state, reason, message, log, next = [] } = root.finding;
+  const origin = originOf(root.object, snapshot) ?? originOf(subject, snapshot);
+  const details = [...(root.finding.details ?? []), ...(origin === undefined ? [] : [origin])];
   // The copies of a matrix or a Deployment tend to share one cause.
   const others = roots.filter(
     ({ finding }) => finding.reason !== reason || finding.message !== message,

@@ -58,7 +58,8 @@ export function expansionOfPipeline(
   pipeline: PipelineSpec,
   ofRun: Record<string, string> = {},
 ): Expansion {
-  const { defaults = {}, env, tasks } = pipeline;
+  const { defaults = {}, env } = pipeline;
+  const tasks = [...pipeline.tasks, ...(pipeline.finally ?? [])];
   const shared = plus(sized(defaults), sized(env));
   const variables = sized({ ...pipeline.variables, ...ofRun });
   const copies = new Map(tasks.map((step) => [step.name, copiesOf(step)]));
@@ -71,7 +72,7 @@ export function expansionOfPipeline(
       0,
     );
     const longest = mapValues(matrix, (values) =>
-      values.reduce((a, b) => (b.length > a.length ? b : a), ""),
+      [values].flat().reduce((a, b) => (b.length > a.length ? b : a), ""),
     );
     const containers = containerCount({
       initContainers: step.initContainers ?? defaults.initContainers,

@@ -64,6 +64,7 @@ export const Nodes = define(
         capacity: map("Its cpu, memory, ephemeral-storage and number of tasks.", quantity("")),
         allocatable: map("How much of that tasks may reserve.", quantity("")),
         runtimes: array("The runtimes that work on it now.", enumOf("", ["docker", "process"])),
+        programs: array("Which of the optional programs it has, such as git.", string("")),
         agentLevel: count(
           "Rises when agents learn what older ones would get wrong. Absent means 1.",
         ),
@@ -118,7 +119,7 @@ export type Node = TypeOf<typeof Nodes>;
 export type ReservedPort = Infer<typeof reservedPortSchema>;
 export type Taint = Infer<typeof taintSchema>;
 
-/** Level 2 has preflights, the cluster's own images, shipped files, shared Volumes and terminals. */
+/** Level 2 has preflights, the cluster's own images, shipped files, shared Volumes, terminals, jobs, caches and reuse. */
 export const AGENT_LEVEL = 2;
 
 export function hasOldAgent(node: Node): boolean {

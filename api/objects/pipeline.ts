@@ -16,19 +16,13 @@ import { controllerOf } from "./meta.ts";
 import { stepProblems } from "./pipeline/rules.ts";
 import { scheduleProblems } from "./pipeline/schedule.ts";
 import { type PipelineSpec, pipelineSpecSchema } from "./pipeline/spec.ts";
-import { stepsHostAccess } from "./pipeline/steps.ts";
-import { hasEnded, type Run } from "./run.ts";
-import { variablesSchema } from "./task/env.ts";
+import { stepsHostAccess, writtenStepsOf } from "./pipeline/steps.ts";
+import { hasEnded, requestFields, type Run } from "./run.ts";
 
-const requestSchema = object(
-  "",
-  {
-    number: count("The Run's number."),
-    trigger: string("What asked for it."),
-    variables: variablesSchema("Its own variables."),
-  },
-  ["number", "trigger"],
-);
+const requestSchema = object("", { number: count("The Run's number."), ...requestFields }, [
+  "number",
+  "trigger",
+]);
 
 export const Pipelines = define(
   {
@@ -47,6 +41,11 @@ export const Pipelines = define(
         lastPhase: string("The phase of that Run."),
         scheduledUpTo: time("Due times up to this one have been dealt with."),
         nextRunAt: time("When the schedule is next due."),
+        polledCommit: string("The commit that polling last dealt with."),
+        deliveries: array(
+          "The ids of the latest webhook deliveries that started a Run.",
+          string(""),
+        ),
         message: string("Why a Run could not be made."),
       }),
     },
@@ -135,6 +134,28 @@ export function withRequest(
   };
 }
 
+/** The newest Run, made or asked for, of a branch or tag. One that names neither is of the pipeline's own. */
+export function latestOnRef(
+  { spec, status }: Pipeline,
+  runs: readonly Run[],
+  ref: string | undefined,
+): { trigger?: string; commit: string | undefined; run?: Run } | undefined {
+  const short = (name: string | undefined): string | undefined =>
+    name?.replace(/^refs\/(heads|tags)\//, "");
+  const all = [
+    ...runs.map((run) => ({
+      ...run.spec,
+      commit: run.status.commit ?? run.spec.source?.commit,
+      run,
+    })),
+    ...(status.requests ?? []).map((request) => ({ ...request, commit: request.source?.commit })),
+  ];
+  return all
+    .filter(({ source }) => short(source ? source.ref : (spec.source?.ref ?? ref)) === short(ref))
+    .toSorted((a, b) => a.number - b.number)
+    .at(-1);
+}
+
 /** A Run that is queued holds only its snapshot. One that has started holds its tasks. */
 function mostUnfinishedRuns(spec: PipelineSpec): number {
   const { bytes, values } =
@@ -154,7 +175,7 @@ export function overriddenVariables(
   variables: Record<string, string>,
 ): string[] {
   const overriders = new Multimap<string, string>();
-  for (const step of spec.tasks) {
+  for (const { step } of writtenStepsOf(spec)) {
     for (const name of Object.keys({ ...step.env, ...step.matrix })) {
       overriders.add(name, step.name);
     }

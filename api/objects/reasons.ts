@@ -15,13 +15,16 @@ import {
 type SchedulingReason =
   | "AwaitingApproval"
   | "Approved"
+  | "ConditionFalse"
   | "DependencyNotMet"
   | "HostAccessWithdrawn"
   | "ImageUnavailable"
+  | "InvalidStep"
   | "Unschedulable"
   | "VolumeMissing"
   | "WaitingForDependency"
   | "WaitingForImage"
+  | "WaitingForLock"
   | "WaitingForPredecessor"
   | "WaitingForTurn";
 
@@ -33,6 +36,7 @@ type StartReason =
   | "ImagePullFailed"
   | "InitFailed"
   | "Initializing"
+  | "InputMissing"
   | "InvalidVariable"
   | "NodeError"
   | "PortInUse"
@@ -60,11 +64,19 @@ type TerminationReason =
   | "NodeDeleted"
   | "NodeLost"
   | "OOMKilled"
+  | "Reused"
   | "Stopped"
   | "Timeout";
 
 type RunReason =
-  "DeadlineExceeded" | "Queued" | "TaskDeleted" | "TaskFailed" | "TaskRefused" | "TaskStopped";
+  | "DeadlineExceeded"
+  | "Queued"
+  | "ServiceFailed"
+  | "Superseded"
+  | "TaskDeleted"
+  | "TaskFailed"
+  | "TaskRefused"
+  | "TaskStopped";
 
 /** Every `status.reason` that orchctl writes. A stored one may be any string, so schemas stay open. */
 export type Reason =
@@ -97,7 +109,8 @@ export const detailsSchema = object("The facts behind the message, for programs.
   dependency: string("The dependency that was to fail, and did not."),
   isDownloading: boolean("Set while a pull is getting data."),
   image: string("The Image that it waits for."),
-  task: string("The task that holds a rollout up."),
+  task: string("The task that holds a rollout up, or that is ahead at a lock."),
+  since: string("When it first asked for its lock."),
   config: configProblemSchema,
   refusals: array("Why nodes do not fit, commonest first.", refusalSchema),
   remaining: strings("The first few objects that a deletion waits for, each as KIND/NAME."),

@@ -110,6 +110,11 @@ export const Releases = define(
           ),
           noRollback: boolean("If it fails, everything is left as it stands."),
           timeout: duration(`How long it may take. Defaults to ${RELEASE_DEFAULTS.timeout}.`, 1),
+          origin: object(
+            "The Run whose step made it.",
+            { run: string("Its name."), commit: string("The commit of its source.") },
+            ["run"],
+          ),
           maker: object(
             "With whose rights it writes. The server sets this.",
             { name: string("The user."), groups: strings("Its groups.") },
@@ -164,6 +169,7 @@ export const Releases = define(
           formatDuration((finishedAt ? Date.parse(finishedAt) : now) - Date.parse(startedAt)),
       },
       { name: "By", cell: ({ spec }) => spec.maker?.name },
+      { name: "Commit", wide: true, cell: ({ spec }) => spec.origin?.commit?.slice(0, 12) },
       { name: "Reason", cell: ({ status }) => status.reason },
       { name: "Message", wide: true, cell: ({ status }) => status.message },
     ],

@@ -158,6 +158,15 @@ export function approverOf({ metadata }: Task): string | undefined {
   return generation === String(metadata.generation) ? user : undefined;
 }
 
+/** It never ends by itself. */
+export function isService(task: Task): boolean {
+  return task.spec.restartPolicy === "Always";
+}
+
+export function isFinalStep({ metadata }: Task): boolean {
+  return metadata.annotations?.[Annotation.finally] !== undefined;
+}
+
 /** The Task that ran `step` in the same Run as `task`. */
 export function siblingName(task: Task, step: string): string {
   return `${controllerOf(task)?.name}.${step}`;

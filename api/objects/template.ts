@@ -28,6 +28,10 @@ const {
   approval: _approval,
   preflight: _preflight,
   imageJob: _imageJob,
+  job: _job,
+  source: _source,
+  undecided: _undecided,
+  verdict: _verdict,
   ...templateFields
 } = taskFields;
 

@@ -1,5 +1,5 @@
 import { time } from "../schema/scalars.ts";
-import { enumOf, object, string } from "../schema/schema.ts";
+import { boolean, enumOf, object, string } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 
 export const Tokens = define(
@@ -23,6 +23,7 @@ export const Tokens = define(
             },
             ["name", "uid"],
           ),
+          edits: boolean("For a Run: it has the role `edit` in the Run's namespace."),
           sha256: string("The digest of its secret part."),
           expiresAt: time("When it stops working."),
         },

@@ -10,6 +10,8 @@ export const Label = {
   applySet: "orchctl.dev/apply-set",
   project: "orchctl.dev/project",
   service: "orchctl.dev/service",
+  /** On the Task that polls a Pipeline's source: that Pipeline's name. */
+  poll: "orchctl.dev/poll",
   /** On a preflight task: the name of the workload or Release that it checks for. */
   preflight: "orchctl.dev/preflight",
   /** On an Image, the name in its reference. On a task that builds or stores one, the Image. */
@@ -51,6 +53,14 @@ export const Annotation = {
   mayServe: "orchctl.dev/may-serve",
   /** On a workspace's Volume: the runtimes that its node must have, separated by commas. */
   runtimes: "orchctl.dev/runtimes",
+  /** On a Run's Task: it is one of the `finally` steps. */
+  finally: "orchctl.dev/finally",
+  /** On a Run: the generation whose `finally` steps are stopped too. */
+  skipFinally: "orchctl.dev/skip-finally",
+  /** On the first Task of a computed matrix: how many copies it came to. */
+  copies: "orchctl.dev/copies",
+  /** On a Task with `inputs`: it runs even if there is a result to reuse. */
+  noReuse: "orchctl.dev/no-reuse",
   /** On a Task: the node that the scheduler tries first. */
   preferNode: "orchctl.dev/prefer-node",
   /** On a workload's Task: it has yet to stay up for `minUptimeSeconds`, so Services prefer others. */

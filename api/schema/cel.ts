@@ -1,13 +1,9 @@
-import { createContext, Script } from "node:vm";
-import { Environment, type ParseResult } from "@marcbachmann/cel-js";
-import { codeOf, messageOf } from "../../system/errors.ts";
+import type { ParseResult } from "@marcbachmann/cel-js";
 import { isList, isObject, getOwn } from "../../system/json.ts";
 import { itemIdentity } from "./validate.ts";
-import { linearPattern } from "./keywords.ts";
+import { celEnvironment, compile, firstLine, OverBudget, withinBudget } from "./cel-programs.ts";
 import { parsePath, type Path, type FieldError } from "./field-error.ts";
 import { fieldSchema, type JsonSchema, type Rule, typesOf } from "./schema.ts";
-
-const BUDGET_MS = 500;
 
 const CEL_KEYWORDS = new Set(
   "true false null in as break const continue else for function if import let loop package namespace return var void while".split(
@@ -15,36 +11,15 @@ const CEL_KEYWORDS = new Set(
   ),
 );
 
-const environment = new Environment({
-  homogeneousAggregateLiterals: false,
-  enableOptionalTypes: true,
-})
-  .registerVariable("self", "dyn")
-  .registerVariable("oldSelf", "dyn")
-  .registerFunction("string.matchesLinearly(string): bool", (text: string, pattern: string) =>
-    linearPattern(pattern).test(text),
-  );
+const environment = celEnvironment({ self: "dyn", oldSelf: "dyn" });
 
 const programs = new WeakMap<Rule, ParseResult | undefined>();
-
-/** Throws if the expression is not valid, or calls a function that we do not have. */
-function compile(expression: string): ParseResult {
-  // The library's own `matches` backtracks. String literals are matched first, to be left alone.
-  const source = expression.replaceAll(
-    /'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\.matches\(/gs,
-    (token) => (token === ".matches(" ? ".matchesLinearly(" : token),
-  );
-  const program = environment.parse(source);
-  const { error } = program.check();
-  if (error !== undefined) throw error;
-  return program;
-}
 
 /** Why a rule cannot be evaluated, if it cannot. Such a rule is skipped. */
 export function ruleDefect(rule: Rule): string | undefined {
   try {
     if (rule.optionalOldSelf) return "optionalOldSelf is not supported";
-    programs.set(rule, compile(rule.rule));
+    programs.set(rule, compile(environment, rule.rule));
     return undefined;
   } catch (error) {
     return firstLine(error);
@@ -56,21 +31,14 @@ function programOf(rule: Rule): ParseResult | undefined {
   return programs.get(rule);
 }
 
-const watchdog = { script: new Script("work()"), context: createContext({}) };
-
 /** Evaluates every `x-kubernetes-validations` rule of a schema, within a time budget. */
 export function ruleProblems(schema: JsonSchema, value: unknown, old: unknown): FieldError[] {
   const problems: FieldError[] = [];
-  // A script's timeout is the one way to interrupt synchronous code.
-  watchdog.context.work = (): void => visit(schema, value, old, [], problems);
   try {
-    watchdog.script.runInContext(watchdog.context, { timeout: BUDGET_MS });
+    withinBudget(() => visit(schema, value, old, [], problems));
   } catch (error) {
-    if (codeOf(error) !== "ERR_SCRIPT_EXECUTION_TIMEOUT") throw error;
-    problems.push({
-      path: [],
-      message: `its validation rules ran past the limit of ${BUDGET_MS}ms`,
-    });
+    if (!(error instanceof OverBudget)) throw error;
+    problems.push({ path: [], message: `its validation rules ${error.message}` });
   }
   return problems;
 }
@@ -125,7 +93,7 @@ function violation(
     const variables = { self: toCel(schema, value), oldSelf: toCel(schema, old) ?? null };
     if (program === undefined || program(variables) === true) return undefined;
     if (rule.messageExpression !== undefined) {
-      return String(compile(rule.messageExpression)(variables));
+      return String(compile(environment, rule.messageExpression)(variables));
     }
     return rule.message ?? `failed the rule ${rule.rule}`;
   } catch (error) {
@@ -165,8 +133,4 @@ function escaped(property: string): string {
     .replaceAll(".", "__dot__")
     .replaceAll("-", "__dash__")
     .replaceAll("/", "__slash__");
-}
-
-function firstLine(error: unknown): string {
-  return messageOf(error).split("\n")[0] ?? "";
 }

@@ -5,6 +5,7 @@ import type { Blobs } from "./storage/blobs.ts";
 import type { ClusterKey } from "./storage/cluster-key.ts";
 import type { ClusterRecord } from "./storage/cluster-record.ts";
 import type { Codec } from "./storage/codec.ts";
+import type { Results } from "./storage/results.ts";
 import { StoreMark } from "./storage/store-mark.ts";
 import type { WatchCache } from "./storage/watch-cache.ts";
 import type { Watchers } from "./storage/watchers.ts";
@@ -16,6 +17,7 @@ export interface Core {
   cache: WatchCache;
   watchers: Watchers;
   blobs: Blobs;
+  results: Results;
   key: ClusterKey;
   record: ClusterRecord;
   /** Absent in a throwaway cluster. */

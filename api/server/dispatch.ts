@@ -23,7 +23,7 @@ import { issueJoinToken, join, reviewAccess } from "./routes/credentials.ts";
 import { discover, VERSION_INFO } from "./routes/discovery.ts";
 import { routed } from "./routes/routed.ts";
 import { routesOf } from "./routes/table.ts";
-import { webhook } from "./routes/triggers.ts";
+import { webhook } from "./routes/webhook.ts";
 import { lostWritesError } from "./storage/lost-writes.ts";
 import { type Action, describeAction, segmentsOf, type Target, targetOf } from "./target.ts";
 

@@ -37,6 +37,7 @@ import { Codec } from "./storage/codec.ts";
 import { guardAgainstLostWrites } from "./storage/lost-writes.ts";
 import { StoreMark } from "./storage/store-mark.ts";
 import { runMaintenance } from "./storage/maintenance.ts";
+import { Results } from "./storage/results.ts";
 import { WatchCache } from "./storage/watch-cache.ts";
 import { Watchers } from "./storage/watchers.ts";
 
@@ -46,6 +47,8 @@ export interface ApiServerOptions {
   clock: Clock;
   log: Logger;
   blobDir?: string;
+  /** For a throwaway cluster: where its steps' results outlast it. */
+  resultsDir?: string;
   ranges?: Partial<Ranges>;
   /** A cluster that will never listen, and so needs no certificate authority or audit log. */
   private?: boolean;
@@ -91,6 +94,11 @@ export class ApiServer {
       cache,
       watchers: new Watchers(cache),
       blobs,
+      results: new Results(
+        blobs,
+        clock,
+        options.resultsDir ? new Blobs(options.resultsDir) : undefined,
+      ),
       key,
       record,
       mark,

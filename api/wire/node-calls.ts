@@ -94,3 +94,11 @@ export interface TaskInputs {
   /** By `STEP/NAME`. */
   artifacts: Record<string, SavedArtifact>;
 }
+
+/** What a step with `inputs` leaves for a later one with the same key. */
+export interface StepResult {
+  /** The Run in which it really ran. */
+  run: string;
+  outputs?: Record<string, string>;
+  artifacts?: SavedArtifact[];
+}

@@ -64,11 +64,20 @@ export function acceptsLoss({
 }
 
 /** What the files are read for. */
-export type Purpose = Pick<ConvertContext, "packer" | "isRelease" | "temporaryFolders">;
+export interface Purpose extends Partial<
+  Pick<ConvertContext, "packer" | "isRelease" | "temporaryFolders" | "home" | "environment">
+> {
+  /** Throws for a path that may not be read. */
+  checkPath?(path: string): void;
+}
 
 /** Reads every file that the flags name, and prints any warnings. Throws InvalidInput. */
 export async function loadManifests(flags: FileFlags, purpose: Purpose = {}): Promise<Manifest[]> {
-  const context = { ...convertContextOf(flags), packer: new Uploads(), ...purpose };
+  const readFile = (path: string): Buffer | undefined => {
+    purpose.checkPath?.(path);
+    return readReferenced(path);
+  };
+  const context = { ...convertContextOf(flags), readFile, packer: new Uploads(), ...purpose };
   const results = mapAll(await readBatches(flags, purpose), (batch) => recognize(batch, context));
   const warnings = results.flatMap((result) => result.warnings);
   if (flags.strict && warnings.length > 0) throw new InvalidInput(warnings);
@@ -100,11 +109,16 @@ export function temporaryFoldersOfStep(): string[] {
 }
 
 /** Files that are named belong together, as do those found in one folder: each batch can be a Compose project. */
-async function readBatches(flags: FileFlags, { isRelease }: Purpose): Promise<Source[][]> {
+async function readBatches(
+  flags: FileFlags,
+  { isRelease, checkPath }: Purpose,
+): Promise<Source[][]> {
   const batches = new Map<string, Source[]>();
   for (const path of flags.filename) {
     let empty = true;
+    checkPath?.(path);
     const found = await filesAt(path, flags.recursive === true);
+    for (const file of found) checkPath?.(file);
     if (found.length === 0) {
       throw invalidAt(
         { file: resolve(path) },
@@ -129,13 +143,16 @@ async function readBatches(flags: FileFlags, { isRelease }: Purpose): Promise<So
   return Array.from(batches.values());
 }
 
-function convertContextOf({ project, profile, envFile }: FileFlags): ConvertContext {
+function convertContextOf({
+  project,
+  profile,
+  envFile,
+}: FileFlags): Omit<ConvertContext, "readFile"> {
   return {
     cwd: process.cwd(),
     home: homedir(),
     machine: machineId(),
     environment: process.env,
-    readFile: readReferenced,
     project,
     profiles: profile,
     envFiles: envFile,

@@ -10,7 +10,7 @@ import { isKind } from "../../api/objects/definition.ts";
 import { baseImagesOf, parseDockerfile } from "../../api/objects/dockerfile.ts";
 import { Images } from "../../api/objects/image.ts";
 import { keyOf, type Ref, refOf } from "../../api/objects/meta.ts";
-import { Secrets, secretValue } from "../../api/objects/secret.ts";
+import { type Secret, Secrets, secretValue } from "../../api/objects/secret.ts";
 import { imagesOf } from "../../api/objects/task/accessors.ts";
 import { clusterImageOf, registryOf } from "../../api/objects/task/images.ts";
 import { Label, projectLoginName } from "../../api/objects/well-known.ts";
@@ -32,6 +32,7 @@ import { note, warn } from "../output/terminal.ts";
 import { Uploads } from "./uploads.ts";
 
 const DOCKER_HUB = "https://index.docker.io/v1/";
+const CONFIG_KEY = ".dockerconfigjson";
 const HELPER_MS = 30_000;
 
 /** Stores the caller's logins for the registries that each Compose project names. */
@@ -60,7 +61,7 @@ export async function storeLogins(
       Array.from(hosts, async (host) => [host, await loginOf(config, host)] as const),
     );
     const auths = Object.fromEntries(logins.filter(([, login]) => login !== undefined));
-    if (Object.keys(auths).length > 0) await store(client, refOf(key), auths);
+    if (Object.keys(auths).length > 0) await storeAuths(client, refOf(key), auths);
   }
 }
 
@@ -111,13 +112,17 @@ function askHelper(helper: string, server: string): JsonObject | undefined {
   return username === "<token>" ? { identitytoken: secret } : { username, password: secret };
 }
 
+export function authsIn(secret: Secret | undefined): JsonObject | undefined {
+  const auths = getPath(parseJson(secretValue(secret, CONFIG_KEY)?.toString() ?? ""), ["auths"]);
+  return isObject(auths) ? auths : undefined;
+}
+
 /** Logins that others gave the project, for other registries, stay. */
-async function store(
+export async function storeAuths(
   client: Client,
   { namespace, name: project }: Ref,
   auths: JsonObject,
 ): Promise<void> {
-  const key = ".dockerconfigjson";
   const metadata = {
     namespace,
     name: projectLoginName(project),
@@ -125,10 +130,10 @@ async function store(
   };
   const write = async (): Promise<boolean> => {
     const stored = await client.find(Secrets, metadata);
-    const earlier = getPath(parseJson(secretValue(stored, key)?.toString() ?? "{}"), ["auths"]);
-    const all = { ...(isObject(earlier) && earlier), ...auths };
+    const earlier = authsIn(stored);
+    const all = { ...earlier, ...auths };
     if (sameJson(all, earlier)) return false;
-    const data = { [key]: toBase64(JSON.stringify({ auths: all })) };
+    const data = { [CONFIG_KEY]: toBase64(JSON.stringify({ auths: all })) };
     await (stored
       ? client.update(Secrets, { ...stored, data })
       : client.create(Secrets, { metadata, type: "kubernetes.io/dockerconfigjson", data }));

@@ -4,7 +4,7 @@ import { relative, resolve, join } from "node:path";
 import { Client } from "../../api/client/client.ts";
 import { Content } from "../../api/client/content.ts";
 import type { BuildSource, Packer } from "../../api/formats/context.ts";
-import { DockerIgnore } from "../../api/formats/dockerignore.ts";
+import { PathPatterns } from "../../system/path-patterns.ts";
 import type { ManifestObject } from "../../api/formats/manifest.ts";
 import { DEFAULT_DOCKERFILE } from "../../api/objects/task/images.ts";
 import { SHIPPED_ROOT } from "../../api/objects/task/volumes.ts";
@@ -97,7 +97,7 @@ export class Uploads implements Packer {
     const members = Array.from(
       membersOf(realpathSync(folder, "buffer"), "", (member) => {
         const shown = Buffer.from(member, "latin1").toString();
-        const isWanted = member === "" || !ignore.excludes(shown);
+        const isWanted = member === "" || !ignore.matches(shown);
         return {
           isWanted: isWanted && member !== "",
           mayHoldWanted: isWanted || ignore.mayExceptWithin(shown),
@@ -127,9 +127,9 @@ export class Uploads implements Packer {
   }
 }
 
-function readIgnoreFile(path: string | undefined): DockerIgnore {
+function readIgnoreFile(path: string | undefined): PathPatterns {
   try {
-    return new DockerIgnore(path === undefined ? "" : readFileSync(path, "utf8"));
+    return PathPatterns.ofIgnoreFile(path === undefined ? "" : readFileSync(path, "utf8"));
   } catch (error) {
     throw error instanceof SyntaxError ? new InputError(`${path}: ${error.message}`) : error;
   }

@@ -1,18 +1,16 @@
 import { existsSync } from "node:fs";
 import { resolve, join } from "node:path";
-import { applyAll } from "../../api/apply/apply.ts";
-import { builtAs, unlessEmpty } from "../../api/formats/manifest.ts";
-import { imageNameFor, Images, MAX_REPOSITORY_LENGTH } from "../../api/objects/image.ts";
-import { clusterReference, DEFAULT_DOCKERFILE } from "../../api/objects/task/images.ts";
+import { unlessEmpty } from "../../api/formats/manifest.ts";
+import { MAX_REPOSITORY_LENGTH } from "../../api/objects/image.ts";
+import { DEFAULT_DOCKERFILE } from "../../api/objects/task/images.ts";
 import type { Command } from "commander";
-import { Annotation, Label } from "../../api/objects/well-known.ts";
+import { Annotation } from "../../api/objects/well-known.ts";
 import { dnsLabel } from "../../api/schema/scalars.ts";
-import { checkFor } from "../apply/load.ts";
+import { buildAndStore, imageManifest } from "../apply/image.ts";
 import { storeLogins } from "../apply/logins.ts";
 import { Uploads } from "../apply/uploads.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type ClusterFlags, pair, withNamespace } from "../flags.ts";
-import { awaitImages } from "../follow/builds.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { withDeadline } from "../watching.ts";
@@ -68,28 +66,13 @@ async function build(dir: string, flags: Flags): Promise<void> {
     target: flags.target,
     secrets: unlessEmpty(secrets),
   };
-  const name = imageNameFor(flags.name, spec);
-  // With a project's label, its build gets the caller's logins as a Compose file's does.
-  const metadata = {
-    name,
-    labels: { [Label.project]: flags.name },
-    annotations: { [Annotation.keep]: new Date().toISOString() },
-  };
   const session = await openSession(flags);
-  const { client } = session;
-  const manifests = await checkFor(
-    session,
-    [builtAs(Images, { metadata, spec }, () => ({ file: dir }))],
-    flags,
+  const annotations = { [Annotation.keep]: new Date().toISOString() };
+  const manifests = await imageManifest(session, flags.name, spec, { file: dir, annotations });
+  await storeLogins(session.client, manifests, uploads);
+  print(
+    await withDeadline(flags.timeout, interruption(), (signal) =>
+      buildAndStore(session.client, manifests, uploads, signal),
+    ),
   );
-  await storeLogins(client, manifests, uploads);
-  await withDeadline(flags.timeout, interruption(), (signal) =>
-    applyAll(client, manifests, {
-      builder: {
-        upload: (images) => uploads.send(client, images, signal),
-        awaitBuilt: (images) => awaitImages(client, images, { stored: true, local: false }, signal),
-      },
-    }),
-  );
-  print(clusterReference(name));
 }

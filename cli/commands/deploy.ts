@@ -1,23 +1,9 @@
-import { statSync } from "node:fs";
-import { basename, dirname, resolve } from "node:path";
-import { applyAll } from "../../api/apply/apply.ts";
-import type { ValidatedManifest } from "../../api/apply/check.ts";
-import { releasesOf } from "../../api/apply/make-release.ts";
-import { Client } from "../../api/client/client.ts";
-import { diagnosticsFor, InvalidInput } from "../../api/formats/diagnostic.ts";
-import { slug } from "../../api/formats/names.ts";
-import { Namespaces } from "../../api/objects/namespace.ts";
-import { Nodes } from "../../api/objects/node.ts";
 import type { Command } from "commander";
-import { Label } from "../../api/objects/well-known.ts";
-import { taskSpecOf } from "../../api/objects/workloads.ts";
-import { ignoreErrors } from "../../api/wire/status.ts";
-import { machineId } from "../../system/machine-id.ts";
-import { acceptsLoss, type FileFlags, temporaryFoldersOfStep, withFiles } from "../apply/files.ts";
+import { type FileFlags, temporaryFoldersOfStep, withFiles } from "../apply/files.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { storeLogins } from "../apply/logins.ts";
-import { badUsage, interruption } from "../exit.ts";
-import { release, type ReleaseFlags, withReleaseFlags } from "../release.ts";
+import { deployManifests } from "../deploy.ts";
+import { type ReleaseFlags, withReleaseFlags } from "../release.ts";
 
 type Flags = ReleaseFlags & Partial<FileFlags>;
 
@@ -36,77 +22,9 @@ async function deploy(flags: Flags): Promise<void> {
     { ...flags, filename },
     { isRelease: true, temporaryFolders: temporaryFoldersOfStep() },
   );
-  const { client } = session;
-  const name = projectNameOf(manifests, flags.project, filename);
-  const namespace =
-    onlyOne(
-      manifests.flatMap(({ object }) => object.metadata.namespace ?? []),
-      "namespace",
-    ) ?? session.namespace;
-  const [releases] = await Promise.all([
-    releasesOf(client, namespace, name),
-    checkBinds(client, manifests),
-  ]);
-
-  await release(client, { name, namespace, releases }, manifests, {
+  await deployManifests(session, manifests, uploads, {
     ...flags,
-    accepts: acceptsLoss(flags),
-    async prepare() {
-      // The Release itself has to be in it.
-      const home = manifests.filter(
-        ({ kind, object }) => kind === Namespaces && object.metadata.name === namespace,
-      );
-      if (home.length > 0 && (await client.find(Namespaces, { name: namespace })) === undefined) {
-        await applyAll(client, home, {});
-      }
-      await storeLogins(client, manifests, uploads);
-      await uploads.send(
-        client,
-        manifests.map(({ object }) => object),
-        interruption(),
-      );
-    },
+    filename,
+    storeLogins: () => storeLogins(session.client, manifests, uploads),
   });
-}
-
-function onlyOne(values: readonly string[], what: string): string | undefined {
-  const [first, second] = new Set(values);
-  if (second !== undefined) {
-    throw badUsage(
-      `a Release is of one ${what}, but the files have ${first} and ${second}; deploy each by itself`,
-    );
-  }
-  return first;
-}
-
-/** Compose's name for it, or else that of the folder that the files are in. */
-function projectNameOf(
-  manifests: readonly ValidatedManifest[],
-  given: string | undefined,
-  [first = "."]: readonly string[],
-): string {
-  const labelled = onlyOne(
-    manifests.flatMap(({ object }) => object.metadata.labels?.[Label.project] ?? []),
-    "project",
-  );
-  if (labelled !== undefined) return labelled;
-  const path = resolve(first === "-" ? "." : first);
-  return slug(given ?? basename(statSync(path).isDirectory() ? path : dirname(path)), 32);
-}
-
-/** A bind that is not shipped needs this machine to be a node. */
-async function checkBinds(client: Client, manifests: readonly ValidatedManifest[]): Promise<void> {
-  const machine = machineId();
-  const bound = manifests.find(
-    ({ object }) => taskSpecOf(object)?.nodeSelector?.[Label.machine] === machine,
-  );
-  if (bound === undefined) return;
-  const nodes = await ignoreErrors(
-    ["Forbidden"],
-    client.list(Nodes, { labelSelector: `${Label.machine}=${machine}` }),
-  );
-  if (nodes?.items.length !== 0) return;
-  const message =
-    "it has a writable bind of this machine's files, and this machine is no node of the cluster. Add :ro to ship the files, or use a named volume for data.";
-  throw new InvalidInput(diagnosticsFor(bound, [{ path: [], message }]));
 }

@@ -13,20 +13,28 @@ import { oneOffLike } from "../../api/objects/workloads.ts";
 import { isApiError } from "../../api/wire/status.ts";
 import { messageOf } from "../../system/errors.ts";
 import { mapValues } from "../../system/json.ts";
+import { abortable } from "../../system/lifetime.ts";
 import { acceptsLoss, type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
 import { checkFor } from "../apply/load.ts";
 import { Uploads } from "../apply/uploads.ts";
 import { awaitStartingServer } from "../daemon/start-marker.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, pair, pairs, wholeNumber, withNamespace } from "../flags.ts";
-import { localNeedsOf, applyAndFollow } from "../follow/apply-and-follow.ts";
+import {
+  applyAndFollow,
+  type RunOptions,
+  hasFinally,
+  localNeedsOf,
+} from "../follow/apply-and-follow.ts";
 import { attach, type TerminalFlags, wantsTerminal } from "../follow/interact.ts";
+import { windDown } from "../follow/wind-down.ts";
 import { findOne } from "../kinds.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 
 interface Flags extends ClusterFlags, Partial<FileFlags>, TerminalFlags {
   like?: string;
+  reuse: boolean;
   local?: boolean;
   var?: Record<string, string>;
   timeout?: number;
@@ -59,6 +67,7 @@ export function define(command: Command): void {
       "--like <kind/name>",
       "take the image, variables and volumes of this workload, and wait for the result",
     )
+    .option("--no-reuse", "run the steps that have inputs, even if those have not changed")
     .option("-i, --stdin", "pass standard input on")
     .option("-t, --tty", "give it a terminal")
     .option("--command", "the arguments replace the image's entrypoint")
@@ -140,21 +149,16 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
     filename === undefined
       ? [taskFrom(name ?? "", args, flags)]
       : await loadManifests({ ...flags, filename }, { packer: uploads });
-  const options = { variables: flags.var, timeoutMs: flags.timeout, uploads };
+  const options = {
+    variables: flags.var,
+    noReuse: !flags.reuse || undefined,
+    timeoutMs: flags.timeout,
+    uploads,
+  };
 
   if (!flags.local) await awaitStartingServer(flags.kubeconfig, 0);
   if (flags.local || findAccess(flags.kubeconfig) === undefined) {
-    const namespace = flags.namespace ?? DEFAULT_NAMESPACE;
-    const validatedManifests = await checkManifests(manifests, {
-      namespace,
-      enforceNamespace: flags.namespace !== undefined,
-    });
-    if (!flags.local) note("No cluster is configured, so this runs locally.");
-    const signal = interruption();
-    const { withLocalCluster } = await import("../daemon/local.ts");
-    return withLocalCluster(localNeedsOf(validatedManifests), signal, (client, stop) =>
-      applyAndFollow(client, validatedManifests, { ...options, local: true }, stop),
-    );
+    return runLocally(manifests, options, flags);
   }
 
   const session = await openSession(flags);
@@ -176,6 +180,33 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
   for (const { kind, object } of validatedManifests) {
     print(`${titleOf(await session.client.create(kind, object))} created`);
   }
+}
+
+async function runLocally(
+  manifests: Manifest[],
+  options: Omit<RunOptions, "local">,
+  flags: Flags,
+): Promise<void> {
+  const validatedManifests = await checkManifests(manifests, {
+    namespace: flags.namespace ?? DEFAULT_NAMESPACE,
+    enforceNamespace: flags.namespace !== undefined,
+  });
+  if (!flags.local) note("No cluster is configured, so this runs locally.");
+  const hurry = hasFinally(validatedManifests) ? abortable() : undefined;
+  const signal = interruption(hurry);
+  const { withLocalCluster } = await import("../daemon/local.ts");
+  return withLocalCluster(localNeedsOf(validatedManifests), (client, lasting) =>
+    applyAndFollow(
+      client,
+      validatedManifests,
+      {
+        ...options,
+        local: true,
+        windDown: { lasting, run: () => windDown(client, hurry?.signal, lasting) },
+      },
+      AbortSignal.any([lasting, signal]),
+    ),
+  );
 }
 
 /** A task that is like a workload, or that this terminal is joined to. */

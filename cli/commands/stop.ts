@@ -2,8 +2,8 @@ import { type Command, Option } from "commander";
 import { isKind } from "../../api/objects/definition.ts";
 import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { isOver, Releases } from "../../api/objects/release.ts";
-import { hasEnded, Runs } from "../../api/objects/run.ts";
-import { hasFinished, stopPatch, Tasks } from "../../api/objects/task.ts";
+import { hasEnded, Runs, skipFinallyPatch } from "../../api/objects/run.ts";
+import { hasFinished, isStopRequested, stopPatch, Tasks } from "../../api/objects/task.ts";
 import { getPath } from "../../system/json.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, withSelection } from "../flags.ts";
@@ -45,7 +45,14 @@ export function define(command: Command): void {
         );
       }
       for (const { kind, object } of going) {
-        await client.patch(kind, object.metadata, stopPatch(object));
+        // Only a second stop, or one that comes while they run, is meant for a Run's finally steps.
+        const isForFinally =
+          isKind(Runs, object) && (object.status.result !== undefined || isStopRequested(object));
+        await client.patch(
+          kind,
+          object.metadata,
+          isForFinally ? skipFinallyPatch(object) : stopPatch(object),
+        );
       }
 
       await withDeadline(flags.timeout, interruption(), async (signal) => {

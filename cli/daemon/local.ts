@@ -1,5 +1,5 @@
 import { mkdtemp } from "node:fs/promises";
-import { tmpdir } from "node:os";
+import { homedir, tmpdir } from "node:os";
 import { join } from "node:path";
 import { Client } from "../../api/client/client.ts";
 import { isNodeReady, Nodes } from "../../api/objects/node.ts";
@@ -7,6 +7,7 @@ import { ApiServer, YEAR_MS } from "../../api/server/server.ts";
 import { SqliteStore } from "../../api/store/sqlite-store.ts";
 import { dockerForCleanup, removeClusterImages } from "../../controllers/node/agent/teardown.ts";
 import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
+import { Caches } from "../../controllers/node/agent/caches.ts";
 import { erase } from "../../controllers/node/agent/erase.ts";
 import { Folders } from "../../controllers/node/runtime/folders.ts";
 import { removeBridge } from "../../controllers/node/network/bridge.ts";
@@ -18,10 +19,11 @@ import { defaultNodeName } from "../../controllers/node/node.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
 import { getPath } from "../../system/json.ts";
-import { type Runnable, withBackground } from "../../system/lifetime.ts";
+import { sha256 } from "../../system/digest.ts";
+import { abortable, type Runnable, withBackground } from "../../system/lifetime.ts";
 import type { Logger } from "../../system/log.ts";
 import { removeTree } from "../../system/trees.ts";
-import { note, warn } from "../output/terminal.ts";
+import { warn } from "../output/terminal.ts";
 import { clientOver } from "../session.ts";
 import { awaitObject } from "../watching.ts";
 import { runOwnNode } from "./node.ts";
@@ -31,6 +33,7 @@ export interface LocalNeeds {
   docker: boolean;
   serviceNames: boolean;
   api: boolean;
+  caches: boolean;
 }
 
 const say = (fields: object, message: string): void =>
@@ -42,17 +45,26 @@ const say = (fields: object, message: string): void =>
   );
 const log: Logger = { debug: () => {}, info: () => {}, warn: say, error: say, child: () => log };
 
-/** Runs `work` against a cluster that lives in this process, and leaves nothing of it behind. */
+/** Runs `work` against a cluster that lives in this process, and leaves nothing of it behind but its steps' caches and results. */
 export async function withLocalCluster<T>(
   needs: LocalNeeds,
-  signal: AbortSignal,
   work: (client: Client, signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
   const dataDir = await mkdtemp(join(tmpdir(), "orchctl-"));
+  const { signal } = abortable();
+  const lasting = join(process.env["XDG_CACHE_HOME"] || join(homedir(), ".cache"), "orchctl");
+  const caches = join(lasting, "caches");
   const store = new SqliteStore(join(dataDir, "store.db"));
   const state = new AgentState(dataDir);
   try {
-    const server = await ApiServer.open({ store, dataDir, clock, log, private: !needs.api });
+    const server = await ApiServer.open({
+      store,
+      dataDir,
+      clock,
+      log,
+      private: !needs.api,
+      resultsDir: join(lasting, "results", sha256(process.cwd()).slice(0, 16)),
+    });
     return await withBackground([server.run], signal, async (started) => {
       await server.seed();
       const https = needs.api
@@ -82,7 +94,7 @@ export async function withLocalCluster<T>(
             network: needs.docker && needs.serviceNames ? "names" : "none",
             ingress: { http: anywhere(80), https: anywhere(443) },
             api: { server: () => `https://127.0.0.1:${https?.port}`, ca: server.ca },
-            caller: { cwd: process.cwd(), env: process.env },
+            caller: { cwd: process.cwd(), env: process.env, caches },
           },
           stop,
         );
@@ -103,7 +115,7 @@ export async function withLocalCluster<T>(
             stop,
           );
           return work(client, stop);
-        }).finally(() => signal.aborted && note("Stopping its tasks...")),
+        }),
       );
     });
   } finally {
@@ -119,6 +131,11 @@ export async function withLocalCluster<T>(
     const { tasks, volumes } = new Folders(state.folder);
     // What stays is reported below.
     for (const folder of [tasks, volumes]) await erase(folder, docker).catch(() => undefined);
+    if (needs.caches) {
+      await new Caches(caches, clock)
+        .trim((folder) => erase(folder, docker), signal)
+        .catch((error: unknown) => warn(`could not trim ${caches}: ${messageOf(error)}`));
+    }
     state.close();
     store.close();
     await removeTree(dataDir).catch((error: unknown) =>

@@ -8,7 +8,7 @@ import { Deployments } from "../../api/objects/deployment.ts";
 import { controllerOf, keyOf, titleOf } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
-import { specOfStep } from "../../api/objects/pipeline/steps.ts";
+import { pipelinesUsedBy, specOfStep, writtenStepsOf } from "../../api/objects/pipeline/steps.ts";
 import { hasReason } from "../../api/objects/reasons.ts";
 import { Services } from "../../api/objects/service.ts";
 import { hasFinished, isCurrent, restartPatch, type Task, Tasks } from "../../api/objects/task.ts";
@@ -19,7 +19,7 @@ import type { TaskSpec } from "../../api/objects/task/spec.ts";
 import { Annotation, Label } from "../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import { randomHex, sha256 } from "../../system/digest.ts";
-import { canonicalJson } from "../../system/json.ts";
+import { canonicalJson, omit } from "../../system/json.ts";
 import { storeLogins } from "../apply/logins.ts";
 import { awaitRun, outcomeOf } from "../apply/outcome.ts";
 import { pullFirst } from "../apply/pull-first.ts";
@@ -30,11 +30,11 @@ import { badUsage } from "../exit.ts";
 import { note } from "../output/terminal.ts";
 import { withDeadline } from "../watching.ts";
 import { awaitImages } from "./builds.ts";
-import { followUntilDone } from "./follow.ts";
+import { type FollowOptions, followUntilDone } from "./follow.ts";
 
 function specsOf({ object }: ValidatedManifest): TaskSpec[] {
   if (isKind(Pipelines, object)) {
-    return object.spec.tasks.map((step) => specOfStep(object.spec, step));
+    return writtenStepsOf(object.spec).map(({ step }) => specOfStep(object.spec, step));
   }
   if (isKind(Deployments, object) || isKind(DaemonSets, object)) return [object.spec.template.spec];
   return isKind(Tasks, object) ? [object.spec] : [];
@@ -42,11 +42,37 @@ function specsOf({ object }: ValidatedManifest): TaskSpec[] {
 
 export function localNeedsOf(manifests: readonly ValidatedManifest[]): LocalNeeds {
   const specs = manifests.flatMap(specsOf);
+  const hasServiceStep = manifests.some(
+    (manifest) =>
+      manifest.kind === Pipelines &&
+      specsOf(manifest).some(({ restartPolicy }) => restartPolicy === "Always"),
+  );
   return {
-    docker: specs.some((spec) => runtimeOf(spec) === "docker"),
-    serviceNames: manifests.some(({ kind }) => kind === Services),
+    docker: specs.some(
+      (spec) => runtimeOf(spec) === "docker" || (spec.job?.build ?? spec.job?.deploy) !== undefined,
+    ),
+    serviceNames:
+      hasServiceStep ||
+      manifests.some(({ kind }) => kind === Services) ||
+      specs.some(({ job }) => job?.deploy),
     api: specs.some(({ injectApiToken }) => injectApiToken),
+    caches: specs.some(({ cache }) => cache),
   };
+}
+
+export function hasFinally(manifests: readonly ValidatedManifest[]): boolean {
+  return manifests.some(({ object }) => isKind(Pipelines, object) && object.spec.finally?.length);
+}
+
+/** The caller's folder stands in for the repository, so there is nothing to poll or to log in to. */
+function withoutRemote(manifest: ValidatedManifest): ValidatedManifest {
+  const { object } = manifest;
+  if (!isKind(Pipelines, object) || object.spec.source === undefined) return manifest;
+  const local = {
+    ...object,
+    spec: { ...object.spec, source: omit(object.spec.source, "poll", "secret") },
+  };
+  return { ...manifest, object: local };
 }
 
 /** `run` starts a Pipeline's Run itself, changed or not and with its variables, so the apply must not start another. */
@@ -60,17 +86,21 @@ function withoutTrigger(manifest: ValidatedManifest): ValidatedManifest {
   return { ...manifest, object: { ...object, metadata: { ...object.metadata, annotations } } };
 }
 
+export interface RunOptions {
+  variables?: Record<string, string>;
+  noReuse?: boolean;
+  windDown?: FollowOptions["windDown"];
+  timeoutMs?: number;
+  accepts?(loss: string): boolean;
+  uploads: Uploads;
+  local: boolean;
+}
+
 /** Applies the objects, sets their work going, and attends it to its end. */
 export async function applyAndFollow(
   client: Client,
   manifests: readonly ValidatedManifest[],
-  options: {
-    variables?: Record<string, string>;
-    timeoutMs?: number;
-    accepts?(loss: string): boolean;
-    uploads: Uploads;
-    local: boolean;
-  },
+  options: RunOptions,
   signal: AbortSignal,
 ): Promise<void> {
   const working = manifests.filter((manifest) => specsOf(manifest).length > 0);
@@ -88,19 +118,31 @@ export async function applyAndFollow(
   }
   await storeLogins(client, manifests, options.uploads);
   await pullFirst(client, manifests, (work) => withDeadline(options.timeoutMs, signal, work));
-  const applied = await applyAll(client, manifests.map(withoutTrigger), {
-    applied: ({ after, verb }) => options.local || note(`${titleOf(after)} ${verb}`),
-    removed: ({ object }) => note(`${titleOf(object)} deleted`),
-    accepts: options.accepts,
-    builder: {
-      upload: (images) => options.uploads.send(client, images, signal),
-      awaitBuilt: (images) =>
-        withDeadline(options.timeoutMs, signal, (bounded) =>
-          awaitImages(client, images, { stored: false, local: options.local }, bounded),
-        ),
+  const applied = await applyAll(
+    client,
+    (options.local ? manifests.map(withoutRemote) : manifests).map(withoutTrigger),
+    {
+      applied: ({ after, verb }) => options.local || note(`${titleOf(after)} ${verb}`),
+      removed: ({ object }) => note(`${titleOf(object)} deleted`),
+      accepts: options.accepts,
+      builder: {
+        upload: (images) => options.uploads.send(client, images, signal),
+        awaitBuilt: (images) =>
+          withDeadline(options.timeoutMs, signal, (bounded) =>
+            awaitImages(client, images, { stored: false, local: options.local }, bounded),
+          ),
+      },
     },
-  });
+  );
 
+  const used = new Set(
+    manifests.flatMap(({ object }) =>
+      isKind(Pipelines, object) ? pipelinesUsedBy(object.spec) : [],
+    ),
+  );
+  /** A pipeline that another one uses is left for that to start. */
+  const isUsed = ({ kind, object }: ValidatedManifest): boolean =>
+    kind === Pipelines && used.has(object.metadata.name);
   const waits: Wait[] = [];
   const runs = new Set<string>();
   /** By the UID of a task or of its manager. */
@@ -117,10 +159,12 @@ export async function applyAndFollow(
     waits.push((waiting) => outcomeOf({ ...waiting, toTheEnd: true }, again));
   }
   for (const { after } of applied.filter(
-    ({ manifest }) => manifest.kind !== Tasks && specsOf(manifest).length > 0,
+    ({ manifest }) => manifest.kind !== Tasks && specsOf(manifest).length > 0 && !isUsed(manifest),
   )) {
     const run =
-      after.kind === Pipelines.kind ? await startRun(client, after, options.variables) : undefined;
+      after.kind === Pipelines.kind
+        ? await startRun(client, after, { variables: options.variables, noReuse: options.noReuse })
+        : undefined;
     if (run === undefined) attemptsBefore.set(after.metadata.uid, 0);
     else runs.add(`${after.metadata.namespace}/${run}`);
     waits.push((waiting) =>
@@ -154,6 +198,7 @@ export async function applyAndFollow(
         ),
         timeoutMs: options.timeoutMs,
         local: options.local,
+        windDown: options.windDown,
         findBlocked: options.local ? findBlockedLocally : undefined,
       },
       signal,
@@ -192,7 +237,7 @@ function findBlockedLocally(tasks: readonly Task[]): Task | undefined {
   const moving = waiting.some(
     (task) =>
       !lacksSomething(task) &&
-      !hasReason(task.status, "WaitingForDependency", "WaitingForTurn") &&
+      !hasReason(task.status, "WaitingForDependency", "WaitingForTurn", "WaitingForLock") &&
       !(task.spec.restartPolicy === "Always" && task.status.ready),
   );
   return moving ? undefined : waiting.find(lacksSomething);

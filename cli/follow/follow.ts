@@ -23,6 +23,8 @@ export interface FollowOptions {
   /** Whether its cluster goes when the command ends. */
   local: boolean;
   timeoutMs: number | undefined;
+  /** Stops the work if the command is to end before it has. Its output is shown meanwhile, for as long as `lasting` allows. */
+  windDown?: { lasting: AbortSignal; run(): Promise<void> };
   /** Given all its tasks after each change: the one that can never start, if that is all that is left. */
   findBlocked?(tasks: readonly Task[]): Task | undefined;
 }
@@ -38,37 +40,40 @@ export async function followUntilDone(
     inFileOrder(informer.list().filter((task) => options.attemptsBefore(task) !== undefined));
   const progress = new Progress(mine);
 
-  const results = await withBackground([(stop) => informer.run(stop)], signal, async (stop) => {
-    const merger = new LogMerger(client, {}, stop);
-    informer.onChange((task) => {
-      const before = task && options.attemptsBefore(task);
-      if (task === undefined || before === undefined) return;
-      merger.observe(task, before);
-      progress.changed(task);
-    });
+  await withBackground(
+    [(stop) => informer.run(stop)],
+    options.windDown?.lasting ?? signal,
+    async (lasting) => {
+      const merger = new LogMerger(client, {}, lasting);
+      informer.onChange((task) => {
+        const before = task && options.attemptsBefore(task);
+        if (task === undefined || before === undefined) return;
+        merger.observe(task, before);
+        progress.changed(task);
+      });
+      try {
+        const results = await attend(merger, AbortSignal.any([lasting, signal]));
+        printSummary(mine());
+        for (const outcome of results.outcomes) print(describeOutcome(outcome));
+        await conclude(client, results, options);
+      } catch (error) {
+        if (options.windDown !== undefined) {
+          await options.windDown.run();
+          await flush(merger, lasting);
+        }
+        throw error;
+      }
+    },
+  );
+
+  async function attend(merger: LogMerger, stop: AbortSignal): Promise<WaitResults> {
     progress.start();
     try {
       const result = await Promise.race([
         awaitAll(client, options.waits, { timeoutMs: options.timeoutMs, signal: stop }),
         givingUp(stop),
       ]);
-      // The watch of tasks may be a moment behind that of their Run.
-      const { metadata } = await client
-        .list(Tasks, options.selection, { signal: stop })
-        .then(
-          ({ items }) =>
-            items.toSorted(
-              (a, b) => Number(b.metadata.resourceVersion) - Number(a.metadata.resourceVersion),
-            )[0] ?? { metadata: undefined },
-        );
-      await informer.until(
-        () =>
-          metadata === undefined ||
-          Number(informer.get(metadata)?.metadata.resourceVersion ?? Infinity) >=
-            Number(metadata.resourceVersion),
-        stop,
-      );
-      await interruptible(merger.flushed(), stop);
+      await flush(merger, stop);
       if (
         options.endless &&
         result.timedOut === undefined &&
@@ -82,7 +87,20 @@ export async function followUntilDone(
     } finally {
       progress.stop();
     }
-  });
+  }
+
+  /** The watch of tasks may be a moment behind that of their Run. */
+  async function flush(merger: LogMerger, stop: AbortSignal): Promise<void> {
+    const versionOf = (task: Task | undefined): number =>
+      Number(task?.metadata.resourceVersion ?? Infinity);
+    const { items } = await client.list(Tasks, options.selection, { signal: stop });
+    const [newest] = items.toSorted((a, b) => versionOf(b) - versionOf(a));
+    await informer.until(
+      () => newest === undefined || versionOf(informer.get(newest.metadata)) >= versionOf(newest),
+      stop,
+    );
+    await interruptible(merger.flushed(), stop);
+  }
 
   async function givingUp(stop: AbortSignal): Promise<WaitResults> {
     let stuck: Task | undefined;
@@ -108,8 +126,4 @@ export async function followUntilDone(
           : [{ subject: stuck, ok: false, says: `cannot start: ${stuck.status.message}` }],
     };
   }
-
-  printSummary(mine());
-  for (const outcome of results.outcomes) print(describeOutcome(outcome));
-  await conclude(client, results, options);
 }

@@ -45,7 +45,9 @@ function shortMessageOf(task: Task): string {
   const short = (name: string): string =>
     name.startsWith(prefix) ? name.slice(prefix.length) : name;
   if (details?.dependency !== undefined) return `${short(details.dependency)} did not fail`;
-  if (!hasReason(task.status, "WaitingForDependency")) return message;
+  if (!hasReason(task.status, "WaitingForDependency") || task.spec.dependsOn === undefined) {
+    return message;
+  }
   const dependencies = dependenciesOf(task.spec).map((each) => ({
     ...each,
     name: short(each.name),

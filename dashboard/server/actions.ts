@@ -37,7 +37,7 @@ const ACTIONS: Record<Action["verb"], ActionSpec> = {
   start: {
     kinds: [Pipelines],
     needs: { verb: "create", subresource: "start" },
-    perform: async (client, _, pipeline) => ({ run: await startRun(client, pipeline, undefined) }),
+    perform: async (client, _, pipeline) => ({ run: await startRun(client, pipeline, {}) }),
   },
   stop: {
     kinds: [Runs, Tasks],

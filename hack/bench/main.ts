@@ -9,6 +9,7 @@ import { artifact, idle, soak } from "./footprint.ts";
 import type { Bench } from "./measure.ts";
 import { command, pipelines, processes } from "./processes.ts";
 import { deploy, image } from "./releases.ts";
+import { reuse } from "./reuse.ts";
 import { scale } from "./scale.ts";
 import { nodeLoss, replicas } from "./swarm.ts";
 import { watchers } from "./watchers.ts";
@@ -19,6 +20,7 @@ const BENCHES: Record<string, Bench> = {
   containers,
   processes,
   pipelines,
+  reuse,
   command,
   deploy,
   replicas,

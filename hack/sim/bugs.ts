@@ -3,6 +3,7 @@ import { gateOf } from "../../api/objects/task/gate.ts";
 import { onNodeLossOf } from "../../api/objects/task/writers.ts";
 import { goBack } from "../../controllers/cluster/release/go-back.ts";
 import { SchedulerCache } from "../../controllers/cluster/scheduler/cache.ts";
+import { Locks } from "../../controllers/cluster/scheduler/locks.ts";
 import { Predecessors } from "../../controllers/node/agent/attempt/predecessors.ts";
 import { runProbe } from "../../controllers/node/runtime/actions.ts";
 import { AssignmentStore } from "../../controllers/node/state/assignment-store.ts";
@@ -54,6 +55,10 @@ export const BUGS: Record<string, Bug> = {
       real(task, { ...lookup, task: (key) => completedIfReady(lookup.task(key)) }),
     ),
     shows: /started before/,
+  },
+  "open-lock": {
+    patch: wrapMethod(Locks.prototype, "ask", () => undefined),
+    shows: /hold one lock/,
   },
   // A Release that has failed says that it went back, and writes nothing.
   "idle-rollback": {

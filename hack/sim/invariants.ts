@@ -5,12 +5,13 @@ import { type ApiObject, isDeleting } from "../../api/objects/meta.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, isCurrent, Tasks } from "../../api/objects/task.ts";
-import { dependenciesOf } from "../../api/objects/task/accessors.ts";
+import { dependenciesOf, namesIn } from "../../api/objects/task/accessors.ts";
 import { isActive, isFinished } from "../../api/objects/task/status.ts";
 import type { Change } from "../../api/store/store.ts";
 import { AssignmentStore } from "../../controllers/node/state/assignment-store.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { NODE_MILLICORES, type SimulatedNode } from "./node.ts";
+import { RunInvariants } from "./run-invariants.ts";
 import type { Container } from "./runtime.ts";
 
 /** Three failed probes, a second apart, and some room. */
@@ -26,6 +27,7 @@ export class Invariants {
   readonly #objects = new Map<string, ApiObject>();
   /** `NAME PHASE` for each phase that a task has ever been in. */
   readonly #reached = new Set<string>();
+  readonly #ofRuns = new RunInvariants(this);
   readonly #attempts = new Set<string>();
   readonly #startsOf = new Map<string, number>();
   /** For each life of an agent, since when it could have known that a container does not answer. */
@@ -52,6 +54,7 @@ export class Invariants {
     if (value === undefined) return void this.#objects.delete(key);
     const object = unsafeCast<ApiObject>(JSON.parse(value));
     this.#objects.set(key, object);
+    this.violations.push(...this.#ofRuns.committed(object));
     if (!isKind(Tasks, object)) return;
 
     const { phase, nodeName } = object.status;
@@ -83,7 +86,8 @@ export class Invariants {
     );
     this.#attempts.add(`${key}/${attempt}`);
 
-    for (const { name: other, when = "Success" } of dependenciesOf(spec)) {
+    for (const dependency of dependenciesOf(spec)) {
+      const { when = "Success" } = dependency;
       const needed = {
         Success: "Completed",
         Failure: "Failed",
@@ -91,10 +95,11 @@ export class Invariants {
         Ready: "Running",
         Started: "Running",
       }[when];
-      this.#require(
+      // Copies have failed if any has.
+      const isMet = namesIn(dependency)[when === "Failure" ? "some" : "every"]((other) =>
         this.#reached.has(`${other} ${needed}`),
-        `${name} started before ${other} was ${needed}`,
       );
+      this.#require(isMet, `${name} started before ${dependency.name} was ${needed}`);
     }
     const once = spec.restartPolicy === undefined && spec.retries === undefined;
     const starts = (this.#startsOf.get(`${uid}/${generation}`) ?? 0) + 1;

@@ -4,6 +4,7 @@ import type { Transport } from "../../api/wire/messages.ts";
 import { nameSelector } from "../../api/wire/selectors.ts";
 import { nodeReporter } from "../../controllers/node/agent/cluster/node-status.ts";
 import { taskLoops } from "../../controllers/node/agent/task-loops.ts";
+import { Caches } from "../../controllers/node/agent/caches.ts";
 import { Folders } from "../../controllers/node/runtime/folders.ts";
 import type { AgentContext } from "../../controllers/node/agent/context.ts";
 import type { Assignment } from "../../controllers/node/state/assignment.ts";
@@ -74,6 +75,7 @@ export class SimulatedNode {
       node: { name, address: "192.0.2.1", platform: "linux/amd64" },
       assignments: new AssignmentStore(this.#persistence(life)),
       folders: new Folders("/simulated"),
+      caches: new Caches("/simulated", faults.clock),
       runtimes: { docker: this.engine.runtimeFor(life) },
       apiAddress: () => Promise.reject(new Error("this is not simulated")),
       erase: async () => {},

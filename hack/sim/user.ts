@@ -1,13 +1,13 @@
 import type { Client } from "../../api/client/client.ts";
+import { startRun } from "../../api/client/start-run.ts";
 import type { Kind } from "../../api/objects/definition.ts";
 import { Deployments } from "../../api/objects/deployment.ts";
-import type { ApiObject } from "../../api/objects/meta.ts";
+import { type ApiObject, controllerOf } from "../../api/objects/meta.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import type { Step } from "../../api/objects/pipeline/spec.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { evictionPatch, restartPatch, stopPatch, Tasks } from "../../api/objects/task.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
-import { pathOf } from "../../api/wire/messages.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import type { Invariants } from "./invariants.ts";
 import type { FaultInjector } from "./fault-injector.ts";
@@ -50,6 +50,13 @@ export function user(
   const step = (_: unknown, i: number): Step => ({
     name: `s${i}`,
     ...job(),
+    ...faults.pick<Partial<Step>>([
+      {},
+      {},
+      { lock: "production" },
+      { if: faults.pick(["true", "false"]) },
+      { matrix: { SHARD: "${{ vars.SHARDS }}" } },
+    ]),
     dependsOn:
       i === 0
         ? undefined
@@ -89,6 +96,8 @@ export function user(
       metadata: fresh("p"),
       spec: {
         tasks: Array.from({ length: 2 + number(4) }, step),
+        ...faults.pick([{}, { finally: [{ name: "last", ...job() }] }]),
+        variables: { SHARDS: faults.pick(["[]", "[1]", "[1, 2]"]) },
         keepRuns: 2,
         ...faults.pick([
           {},
@@ -125,8 +134,13 @@ export function user(
   const actions = [
     newPipeline,
     newPipeline,
-    withSome(Pipelines, ({ metadata }) =>
-      client.request({ method: "POST", path: pathOf(Pipelines, metadata, "start") }),
+    withSome(Pipelines, (pipeline) => startRun(client, pipeline, {})),
+    // What the job of a step with `uses` does.
+    withSome(
+      Tasks,
+      ({ metadata: { name, uid } }) =>
+        withSome(Pipelines, (child) => startRun(client, child, { parent: { name, uid } }))(),
+      (task) => controllerOf(task)?.kind === Runs.kind && task.status.phase === "Running",
     ),
     patching(Runs, stopPatch),
     patching(Runs, () => restartPatch(String(++made)), hasEnded),

@@ -14,6 +14,7 @@ import {
   namesIn,
   type When,
 } from "../../objects/task/accessors.ts";
+import { hasReason } from "../../objects/reasons.ts";
 import type { Dependency } from "../../objects/task/spec.ts";
 import { didYouMean } from "../../schema/field-error.ts";
 import { type Finding, healthy, progressing, type RelatedObject, unhealthy } from "../finding.ts";
@@ -93,6 +94,9 @@ function missing(dependency: Dependency, name: string, snapshot: Snapshot): Find
 }
 
 export function examineSkipped(task: Task, snapshot: Snapshot): Finding {
+  if (hasReason(task.status, "ConditionFalse")) {
+    return healthy("ConditionFalse", `was skipped: ${task.status.message}`);
+  }
   const related = dependenciesOf(task.spec)
     .filter(({ kind, when }) => kind !== "Deployment" && when !== "Any" && when !== "Failure")
     .flatMap(namesIn)

@@ -1,7 +1,8 @@
 import { unsafeCast } from "../../../system/json.ts";
 import { isOneShot } from "../../apply/release.ts";
-import { type ApiObject, titleOf } from "../../objects/meta.ts";
-import { type Release, releaseName, Releases } from "../../objects/release.ts";
+import { type ApiObject, controllerOf, titleOf } from "../../objects/meta.ts";
+import { isKind } from "../../objects/definition.ts";
+import { byNumber, type Release, releaseName, Releases } from "../../objects/release.ts";
 import { hasFinished, type Task } from "../../objects/task.ts";
 import { Annotation } from "../../objects/well-known.ts";
 import type { Explanation } from "../explanation.ts";
@@ -98,4 +99,25 @@ export function isOfFailedRelease(task: Task, snapshot: Snapshot): boolean {
       .all(Releases)
       .some(({ metadata, status }) => metadata.uid === uid && status.cause !== undefined)
   );
+}
+
+/** The Run and commit that a Release, or what it last changed of a workload, came from. */
+export function originOf(object: ApiObject, snapshot: Snapshot): string | undefined {
+  const owner = controllerOf(object);
+  const title = titleOf(owner === undefined ? object : { kind: owner.kind, metadata: owner });
+  const release = isKind(Releases, object)
+    ? object
+    : snapshot
+        .all(Releases)
+        .filter(
+          ({ status }) =>
+            ["Progressing", "Live", "Superseded"].includes(status.phase) &&
+            status.changed?.includes(title),
+        )
+        .toSorted(byNumber)
+        .at(-1);
+  if (release?.spec.origin === undefined) return undefined;
+  const { run, commit } = release.spec.origin;
+  const made = `${titleOf(release)} was made by run/${run}${commit ? `, from commit ${commit}` : ""}.`;
+  return release === object ? made : `${title} comes from ${titleOf(release)}. ${made}`;
 }

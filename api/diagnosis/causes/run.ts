@@ -4,8 +4,16 @@ import { inFileOrder } from "../../objects/order.ts";
 import type { Pipeline } from "../../objects/pipeline.ts";
 import { hasReason } from "../../objects/reasons.ts";
 import { hasEnded, type Run, Runs } from "../../objects/run.ts";
-import { displayNameOf, hasFinished, phaseOf, type Task } from "../../objects/task.ts";
+import {
+  displayNameOf,
+  hasFinished,
+  isFinalStep,
+  isService,
+  phaseOf,
+  type Task,
+} from "../../objects/task.ts";
 import { edgesOf } from "../../objects/task/gate.ts";
+import { Label } from "../../objects/well-known.ts";
 import {
   command,
   type Finding,
@@ -16,9 +24,20 @@ import {
 } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
 
+const MAX_SKIPS_SHOWN = 10;
+
 export function examinePipeline(pipeline: Pipeline, snapshot: Snapshot): Finding {
   const { message, lastRun, nextRunAt } = pipeline.status;
   if (message !== undefined) return unhealthy("RunRefused", `cannot make its Run: ${message}`);
+  const poll = snapshot
+    .tasksOf(pipeline)
+    .find((task) => task.metadata.labels?.[Label.poll] !== undefined);
+  if (
+    poll !== undefined &&
+    (phaseOf(poll) === "Failed" || hasReason(poll.status, "Unschedulable", "ConfigMissing"))
+  ) {
+    return { ...unhealthy("PollFailed", "cannot poll its source"), related: [{ to: poll }] };
+  }
   const run = snapshot.find(Runs, lastRun);
   if (run !== undefined) {
     return {
@@ -36,8 +55,17 @@ export function examinePipeline(pipeline: Pipeline, snapshot: Snapshot): Finding
 }
 
 export function examineRun(run: Run, snapshot: Snapshot): Finding {
-  const { phase, reason = phase, message = "" } = run.status;
   const tasks = inFileOrder(snapshot.tasksOf(run));
+  const finding = examineOutcome(run, tasks, snapshot);
+  const skipped = tasks
+    .filter(({ status }) => hasReason(status, "ConditionFalse"))
+    .slice(0, MAX_SKIPS_SHOWN)
+    .map((task) => `${displayNameOf(task)} was skipped: ${task.status.message}`);
+  return { ...finding, details: [...(finding.details ?? []), ...skipped] };
+}
+
+function examineOutcome(run: Run, tasks: readonly Task[], snapshot: Snapshot): Finding {
+  const { phase, reason = phase, message = "" } = run.status;
   if (reason === "TaskRefused") return unhealthy(reason, `cannot make its tasks: ${message}`);
   if (reason === "Queued") {
     const ahead = snapshot
@@ -70,6 +98,16 @@ export function examineRun(run: Run, snapshot: Snapshot): Finding {
     const why = reason === "Stopped" ? "" : `: ${message}`;
     return { state: "Stopped", reason, message: `was stopped${why}`, next: [retry] };
   }
+  if (reason === "ServiceFailed") {
+    const service = tasks.find(
+      (task) => isService(task) && task.status.history?.some((each) => !hasReason(each, "Stopped")),
+    );
+    const attempt = service?.status.history?.findLast(
+      (each) => !hasReason(each, "Stopped"),
+    )?.attempt;
+    const log = service && attempt ? { task: service.metadata.name, attempt } : undefined;
+    return { ...unhealthy(reason, `failed: ${message}`, retry), log };
+  }
   const cut = tasks.filter((task) => phaseOf(task) === "Stopped").map(displayNameOf);
   return {
     ...unhealthy(reason, `failed: ${message}`, { text: "Raise the pipeline's timeout." }, retry),
@@ -87,7 +125,8 @@ function failuresAmong(tasks: readonly Task[], words: string): RelatedObject[] {
 
 /** The unfinished tasks that no other is waiting for. The rest are reached through these. */
 function lastToRun(tasks: readonly Task[]): Task[] {
-  const unfinished = tasks.filter((task) => !hasFinished(task));
+  const left = tasks.filter((task) => !hasFinished(task));
+  const unfinished = left.every(isFinalStep) ? left : left.filter((task) => !isFinalStep(task));
   const awaited = new Set(
     unfinished
       .filter(({ status }) => hasReason(status, "WaitingForDependency"))

@@ -2,7 +2,8 @@
 
 import { Nodes } from "../../objects/node.ts";
 import { hasReason, type Reason } from "../../objects/reasons.ts";
-import { isCurrent, type Task } from "../../objects/task.ts";
+import { Runs } from "../../objects/run.ts";
+import { isCurrent, type Task, Tasks } from "../../objects/task.ts";
 import { describeMasking, isActive } from "../../objects/task/status.ts";
 import { whyItWaits } from "../../objects/task/writers.ts";
 import { formatAge } from "../../schema/units.ts";
@@ -35,11 +36,14 @@ export function examineTask(task: Task, snapshot: Snapshot): Finding {
   if (!isCurrent(task)) return progressing("Pending", "has not been seen by the scheduler yet");
   if (phase === "Pending") return examinePending(task, snapshot);
   if (phase === "Completed") {
+    if (hasReason(task.status, "Reused")) {
+      return healthy("Reused", `was reused: ${task.status.message}`);
+    }
     const masking = describeMasking(task.status.maskedOutputs);
     return healthy("Completed", masking === undefined ? "completed" : `completed, but ${masking}`);
   }
   if (phase === "Skipped") return examineSkipped(task, snapshot);
-  if (phase === "Failed") return examineFailed(task);
+  if (phase === "Failed") return withChild(task, examineFailed(task), snapshot);
   const early =
     nodeName === undefined && hasReason(task.status, "Stopped") ? " before it started" : "";
   return {
@@ -50,11 +54,25 @@ export function examineTask(task: Task, snapshot: Snapshot): Finding {
   };
 }
 
+/** A step that uses a pipeline is only as well as its child Run. */
+function withChild(task: Task, finding: Finding, snapshot: Snapshot): Finding {
+  if (task.spec.job?.uses === undefined) return finding;
+  const children = snapshot.all(Runs).filter(({ spec }) => spec.parent?.uid === task.metadata.uid);
+  const to = children.toSorted((a, b) => a.spec.number - b.spec.number).at(-1);
+  return to === undefined
+    ? finding
+    : { ...finding, related: [{ to, message: `uses ${to.metadata.name}` }] };
+}
+
 function examinePending(task: Task, snapshot: Snapshot): Finding {
   const { reason = "Pending", message = "waits for the scheduler" } = task.status;
   switch (reason) {
     case "WaitingForDependency":
       return examineWaiting(task, snapshot);
+    case "WaitingForLock": {
+      const ahead = snapshot.find(Tasks, task.status.details?.task);
+      return progressing(reason, message, ahead && [{ to: ahead }]);
+    }
     case "Unschedulable":
       return examinePlacement(task, snapshot);
     case "AwaitingApproval":
@@ -87,7 +105,7 @@ function examineOnNode(task: Task, snapshot: Snapshot): Finding {
   }
   const crashes = examineCrashes(task, snapshot.now);
   if (crashes !== undefined) return crashes;
-  if (reason === undefined) return examineRunning(task, snapshot.now);
+  if (reason === undefined) return withChild(task, examineRunning(task, snapshot.now), snapshot);
   if (hasReason(status, ...ROUTINE)) {
     return progressing(reason, `is on ${nodeName}: ${message || reason.toLowerCase()}`);
   }

@@ -1,7 +1,7 @@
 // The models behind `graph`: a pipeline's steps and their dependencies, and a Run's timeline.
 
 import { inOrder } from "../../../system/ordering.ts";
-import type { Phase } from "../../objects/task/status.ts";
+import { type Phase, phaseOfAll } from "../../objects/task/status.ts";
 import { Multimap } from "../../../system/multimap.ts";
 
 export interface Arrow {
@@ -25,21 +25,6 @@ export interface Graph {
   title: string;
   /** Each comes after all that it depends on. */
   vertices: Vertex[];
-}
-
-const MOST_TELLING_FIRST: readonly Phase[] = [
-  "Failed",
-  "Running",
-  "Scheduled",
-  "Pending",
-  "Stopped",
-  "Completed",
-  "Skipped",
-];
-
-/** The phase of several tasks taken as one. */
-export function phaseOfAll(phases: readonly (Phase | undefined)[]): Phase | undefined {
-  return MOST_TELLING_FIRST.find((phase) => phases.includes(phase));
 }
 
 export function dependantsIn(vertices: readonly Vertex[]): Multimap<string, string> {

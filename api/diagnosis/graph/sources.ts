@@ -5,16 +5,23 @@ import { isKind } from "../../objects/definition.ts";
 import { Deployments } from "../../objects/deployment.ts";
 import { titleOf } from "../../objects/meta.ts";
 import { Pipelines } from "../../objects/pipeline.ts";
-import { copiesOf, type PipelineSpec, type Step } from "../../objects/pipeline/spec.ts";
+import { sourceStepOf, stepsBefore, writtenStepsOf } from "../../objects/pipeline/steps.ts";
+import { hasReason } from "../../objects/reasons.ts";
+import {
+  copiesOf,
+  hasComputedMatrix,
+  type PipelineSpec,
+  type Step,
+} from "../../objects/pipeline/spec.ts";
 import { isOver, type Release, type ReleaseStep } from "../../objects/release.ts";
 import type { Run } from "../../objects/run.ts";
 import { phaseOf, type Task, Tasks } from "../../objects/task.ts";
 import { dependenciesOf } from "../../objects/task/accessors.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
-import type { Phase } from "../../objects/task/status.ts";
+import { type Phase, phaseOfAll } from "../../objects/task/status.ts";
 import { Label } from "../../objects/well-known.ts";
 import { formatDuration } from "../../schema/units.ts";
-import { type Arrow, type Graph, ordered, phaseOfAll, type Vertex } from "./graph.ts";
+import { type Arrow, type Graph, ordered, type Vertex } from "./graph.ts";
 
 /** A dependency without a kind is on a step in a pipeline, and on a Task anywhere else. */
 function arrowsOf(spec: TaskSpec, usualKind?: "Task"): Arrow[] {
@@ -34,21 +41,35 @@ function graphOf(title: string, vertices: readonly Vertex[]): Graph {
   return { title, vertices: ordered([...outside, ...vertices]) };
 }
 
-export function graphOfPipeline(title: string, { tasks }: PipelineSpec): Graph {
-  return graphOf(
-    title,
-    tasks.map((step) => ({
+export function graphOfPipeline(title: string, pipeline: PipelineSpec): Graph {
+  const source = sourceStepOf(pipeline).map(({ name }) => name);
+  const followed = new Set(pipeline.tasks.flatMap(stepsBefore));
+  const last = pipeline.tasks.filter(({ name }) => !followed.has(name));
+  /** What a step with no dependency among the others comes after all the same. */
+  const implied = (isFinal: boolean): Arrow[] =>
+    isFinal
+      ? last.map(({ name }) => ({ from: name, when: "Any" }))
+      : source.map((from) => ({ from }));
+  return graphOf(title, [
+    ...source.map((id) => ({ id, label: id, after: [] })),
+    ...writtenStepsOf(pipeline).map(({ step, isFinal }) => ({
       id: step.name,
       label: step.displayName ?? step.name,
-      note: noteOf(step),
-      after: arrowsOf(step),
+      note: noteOf(step, isFinal),
+      after: [...(stepsBefore(step).length === 0 ? implied(isFinal) : []), ...arrowsOf(step)],
     })),
-  );
+  ]);
 }
 
-function noteOf(step: Step): string | undefined {
-  if (step.matrix) return `${copiesOf(step)} copies`;
-  return step.approval ? "approval" : undefined;
+function noteOf(step: Step, isFinal: boolean): string | undefined {
+  const notes = [
+    isFinal && "finally",
+    step.matrix && (hasComputedMatrix(step) ? "computed matrix" : `${copiesOf(step)} copies`),
+    step.approval && "approval",
+    step.uses && `uses ${step.uses.pipeline}`,
+    step.if && `if ${step.if.replaceAll(/\s+/g, " ")}`,
+  ];
+  return notes.filter(Boolean).join(", ") || undefined;
 }
 
 export function graphOfRun(run: Run, tasks: readonly Task[]): Graph {
@@ -60,7 +81,10 @@ export function graphOfRun(run: Run, tasks: readonly Task[]): Graph {
     vertices: vertices.map((vertex) => {
       const copies = Array.from(byStep.get(vertex.id));
       const task = copies.length === 1 ? copies[0]?.metadata.name : undefined;
-      return { ...vertex, phase: phaseOfAll(copies.map(phaseOf)), task };
+      const isReused =
+        copies.length > 0 && copies.every(({ status }) => hasReason(status, "Reused"));
+      const note = isReused ? "reused" : vertex.note;
+      return { ...vertex, note, phase: phaseOfAll(copies.map(phaseOf)), task };
     }),
   };
 }

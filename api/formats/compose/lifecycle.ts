@@ -91,12 +91,12 @@ export function lifecycleOf(
   if (!once || (replicas ?? 1) !== 1) return { ...common, kind: "Deployment" };
   if (!isRelease || awaited || isOneShot(service, restart)) return { ...common, kind: "Task" };
   // Only a Deployment can start a successor first. One that may yet turn out to be a job completes, and stays so.
-  const serves = listens(service) || needsHealth || probeOf(service) !== undefined;
-  return {
-    ...common,
-    kind: "Deployment",
-    restart: { restartPolicy: serves ? "Always" : "OnFailure", ...restart },
-  };
+  const restartPolicy = needsHealth || serves(service) ? "Always" : "OnFailure";
+  return { ...common, kind: "Deployment", restart: { restartPolicy, ...restart } };
+}
+
+function serves(service: ComposeService): boolean {
+  return listens(service) || probeOf(service) !== undefined;
 }
 
 function listens({ fields }: ComposeService): boolean {

@@ -88,8 +88,8 @@ function reportAuxContainers(
     if (value.restartPolicy) location.warn("starts only after the init containers that follow it");
   }
   for (const { location } of (pod.restartPolicy ?? "Always") === "Always" ? [] : others) {
-    location.warn(
-      "runs as a sidecar: it is restarted if it exits, and only the first container decides the result",
+    location.warnGravely(
+      "would run as a sidecar: it is restarted if it exits, and stopped when the first container ends. Make it an init container, or put the one that ends last first",
     );
   }
 }

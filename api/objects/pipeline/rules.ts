@@ -1,24 +1,18 @@
 import { mapValues, getOwn } from "../../../system/json.ts";
-import {
-  didYouMean,
-  duplicates,
-  type Path,
-  type FieldError,
-  problemIf,
-  withPathPrefix,
-} from "../../schema/field-error.ts";
-import { describeCycle, findCycle } from "../cycles.ts";
+import { type FieldError, problemIf, withPathPrefix } from "../../schema/field-error.ts";
 import { expansionOfPipeline, storedExpansionProblems } from "../expansion.ts";
 import { containersOf, dependenciesOf } from "../task/accessors.ts";
 import { formatReference, referencesIn } from "../task/references.ts";
 import { isProcessVariable, specProblems } from "../task/rules.ts";
 import type { TaskSpec } from "../task/spec.ts";
-import { copiesOf, type PipelineSpec, type Step } from "./spec.ts";
-import { specOfStep, stepsBefore, withSharedEnv } from "./steps.ts";
+import { edits } from "../task/job.ts";
+import { conditionProblems, factProblems, WEBHOOK_CONDITIONS } from "./facts.ts";
+import type { PipelineSpec, Step } from "./spec.ts";
+import { StepGraph } from "./step-graph.ts";
+import { specOfStep, withSharedEnv, type WrittenStep, writtenStepsOf } from "./steps.ts";
 
 /** Nobody reads past these, and a mistake in a shared field is repeated for every step. */
 const MAX_PROBLEMS = 100;
-const MAX_SUGGESTIONS = 20;
 
 /** What is wrong with a Run of a stored pipeline, given its own variables. */
 export function runProblems(
@@ -35,7 +29,10 @@ export function stepProblems(
   ofRun: Record<string, string> = {},
 ): FieldError[] {
   const graph = new StepGraph(pipeline);
-  const problems = graph.problems();
+  const problems = [
+    ...graph.problems(),
+    ...withPathPrefix(["webhook"], conditionProblems(WEBHOOK_CONDITIONS, pipeline.webhook?.if)),
+  ];
   if (problems.length > 0) return problems;
 
   // A shared variable can be wrong for a step only by its name, or by naming another step.
@@ -57,18 +54,27 @@ export function stepProblems(
     { ...pipeline.variables, ...pipeline.webhook?.variables, ...ofRun },
     () => false,
   );
-  const specs = new Map(pipeline.tasks.map((step) => [step.name, specOfStep(lean, step)]));
+  const written = writtenStepsOf(pipeline);
+  const specs = new Map(written.map(({ step }) => [step.name, specOfStep(lean, step)]));
+  const workspace = pipeline.workspace ? { volume: "", path: "" } : undefined;
   const saved = new Set(
     Array.from(specs).flatMap(([name, { artifacts = [] }]) =>
       artifacts.map((artifact) => `${name}/${artifact.name}`),
     ),
   );
 
-  for (const [i, step] of pipeline.tasks.entries()) {
+  for (const each of written) {
+    const { step, path, isFinal } = each;
     const spec = specs.get(step.name) ?? {};
     const matrix = mapValues(step.matrix ?? {}, () => "");
     const found = [
-      ...specProblems({ ...spec, variables: { ...variables, ...matrix } }),
+      ...specProblems({ ...spec, workspace, variables: { ...variables, ...matrix } }),
+      ...kindProblems(each, spec, pipeline),
+      ...factProblems(step, {
+        pipeline,
+        isFinal,
+        whyUnreadable: (other) => graph.whyUnreadable(step, other),
+      }),
       ...Object.keys(matrix).flatMap((name) =>
         problemIf(
           (getOwn(step.env, name) ?? getOwn(sharedEnv, name)) !== undefined,
@@ -80,10 +86,44 @@ export function stepProblems(
       ...outputProblems(step, spec, graph),
       ...fetchProblems(step, spec, graph, saved),
     ];
-    problems.push(...withPathPrefix(["tasks", i], found.slice(0, MAX_PROBLEMS)));
+    problems.push(...withPathPrefix(path, found.slice(0, MAX_PROBLEMS)));
     if (problems.length >= MAX_PROBLEMS) break;
   }
   return problems;
+}
+
+/** What does not go with a step's kind of work. */
+function kindProblems(
+  { step, isFinal }: WrittenStep,
+  spec: TaskSpec,
+  pipeline: PipelineSpec,
+): FieldError[] {
+  const hasFiles = Boolean(pipeline.source ?? spec.fetch ?? pipeline.workspace);
+  return [
+    ...problemIf(
+      [step.build, step.deploy, step.uses].filter(Boolean).length > 1,
+      [],
+      "can have only one of build, deploy and uses",
+    ),
+    ...(["build", "deploy"] as const).flatMap((field) =>
+      problemIf(
+        step[field] !== undefined && !hasFiles,
+        [field],
+        "has no files to work on; give the pipeline a source, or fetch an artifact",
+      ),
+    ),
+    ...problemIf(
+      step.shell !== undefined &&
+        (edits(step) || typeof (step.command ?? pipeline.defaults?.command) !== "string"),
+      ["shell"],
+      "is for a command that is a string",
+    ),
+    ...problemIf(
+      isFinal && spec.restartPolicy === "Always",
+      ["restartPolicy"],
+      "a finally step has to end",
+    ),
+  ];
 }
 
 function endlessWaits(step: Step, specs: ReadonlyMap<string, TaskSpec>): FieldError[] {
@@ -125,85 +165,4 @@ function fetchProblems(
       `"${from}" saves no artifact "${name}"`,
     );
   });
-}
-
-/** Which steps wait for which. */
-class StepGraph {
-  readonly #tasks: readonly Step[];
-  readonly #steps: ReadonlyMap<string, { step: Step; copies: number; bit: bigint }>;
-  /** By step, the bits of all the steps that it waits for, however indirectly. */
-  readonly #ancestors = new Map<string, bigint>();
-  #suggestions = 0;
-
-  constructor({ tasks }: PipelineSpec) {
-    this.#tasks = tasks;
-    this.#steps = new Map(
-      tasks.map((step, i) => [step.name, { step, copies: copiesOf(step), bit: 1n << BigInt(i) }]),
-    );
-  }
-
-  /** Call this first. Nothing else can be asked of a graph that has any. */
-  problems(): FieldError[] {
-    const problems = duplicates(
-      this.#tasks,
-      ({ name }) => name,
-      (i) => ["tasks", i, "name"],
-    );
-    for (const [i, step] of this.#tasks.entries()) {
-      for (const [j, { kind, name }] of dependenciesOf(step).entries()) {
-        if (kind !== undefined || this.#steps.has(name) || problems.length > MAX_SUGGESTIONS) {
-          continue;
-        }
-        problems.push({ path: ["tasks", i, "dependsOn", j], message: this.#noSuchStep(name) });
-      }
-    }
-    if (problems.length > 0) return problems;
-
-    const before = (name: string): string[] => stepsBefore(this.#steps.get(name)?.step ?? { name });
-    const cycle = findCycle(this.#steps.keys(), before, (name) => {
-      const bits = before(name).reduce(
-        (all, each) => all | (this.#steps.get(each)?.bit ?? 0n) | (this.#ancestors.get(each) ?? 0n),
-        0n,
-      );
-      this.#ancestors.set(name, bits);
-    });
-    if (cycle === undefined) return [];
-    const path = ["tasks", this.#tasks.findIndex(({ name }) => name === cycle[0]), "dependsOn"];
-    return [
-      {
-        path,
-        message: describeCycle(
-          cycle.map((name) => this.#steps.get(name)?.step.displayName ?? name),
-        ),
-      },
-    ];
-  }
-
-  /** Outputs and artifacts exist in time only if they come from a step that this one waits for. */
-  sourceProblems(step: Step, written: string, path: Path, what: string): FieldError[] {
-    const [name = "", copy] = written.split(".");
-    const source = this.#steps.get(name);
-    if (source === undefined) return [{ path, message: `${what}: ${this.#noSuchStep(name)}` }];
-    const isAncestor = ((this.#ancestors.get(step.name) ?? 0n) & source.bit) !== 0n;
-    const unmet = problemIf(
-      !isAncestor,
-      path,
-      `${what}: "${step.name}" does not depend on "${name}"; add it to dependsOn`,
-    );
-    const wrongCopy =
-      source.step.matrix === undefined
-        ? problemIf(copy !== undefined, path, `${what}: "${name}" has no matrix`)
-        : problemIf(
-            !(Number(copy) < source.copies),
-            path,
-            `${what}: name one copy, from ${name}.0 to ${name}.${source.copies - 1}`,
-          );
-    return [...unmet, ...wrongCopy];
-  }
-
-  /** Each suggestion reads every name, so only the first few get one. */
-  #noSuchStep(name: string): string {
-    const choices = this.#suggestions++ < MAX_SUGGESTIONS ? Array.from(this.#steps.keys()) : [];
-    return `there is no step "${name}"${didYouMean(name, choices)}`;
-  }
 }

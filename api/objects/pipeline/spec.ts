@@ -1,6 +1,7 @@
 // A Pipeline's spec: its fields here, and beside them its rules, its schedule, and how steps become
 // tasks.
 
+import { conditionSchema } from "../../schema/condition.ts";
 import { problemIf } from "../../schema/field-error.ts";
 import { MAX_PIPELINE_TASKS } from "../../schema/limits.ts";
 import {
@@ -25,6 +26,15 @@ import {
   transform,
   union,
 } from "../../schema/schema.ts";
+import { imageProblems } from "../task/container.ts";
+import {
+  buildStepSchema,
+  deployStepSchema,
+  gitSchema,
+  refSchema,
+  usesStepSchema,
+} from "../task/job.ts";
+import { hasPlaceholder } from "./placeholders.ts";
 import { envSchema, variablesSchema } from "../task/env.ts";
 import { taskFields } from "../task/spec.ts";
 import { DEFAULT_TIME_ZONE } from "./schedule.ts";
@@ -43,23 +53,60 @@ const {
   pinnedImages: _pinnedImages,
   preflight: _preflight,
   imageJob: _imageJob,
+  job: _job,
+  source: _source,
+  undecided: _undecided,
+  verdict: _verdict,
   ...stepFields
 } = taskFields;
 const { dependsOn: _dependsOn, ...defaultFields } = stepFields;
+
+const shellSchema = enumOf(
+  "Runs a string command so that it ends at the first failure: bash with -eo pipefail, or sh with -e.",
+  ["bash", "sh"],
+);
 
 const stepSchema = object(
   "A step: a name, and any field of a Task.",
   {
     name: named("Unique in the pipeline.", DNS_LABEL),
     displayName: string("What output calls it. Defaults to its name.", { maxLength: 253 }),
-    matrix: keyedBy(
-      "Makes one copy of the step for each combination of these variables.",
-      VARIABLE_NAME,
-      array("", argument(""), { minItems: 1 }),
+    if: conditionSchema(
+      "CEL over vars, tasks, run and source. If it is false, the step is skipped.",
     ),
+    matrix: keyedBy(
+      "Makes one copy of the step for each combination of these variables. Each is a list, or ${{ tasks.STEP.outputs.KEY }} for one in JSON.",
+      VARIABLE_NAME,
+      union("", argument(""), array("", argument(""), { minItems: 1 })),
+    ),
+    shell: shellSchema,
+    build: buildStepSchema,
+    deploy: deployStepSchema,
+    uses: usesStepSchema,
     ...stepFields,
+    image: refine(
+      string(
+        "The image to run, which may hold ${{ tasks.STEP.outputs.KEY }}. Without one, a step is a process on the host.",
+      ),
+      (image) => (hasPlaceholder(image) ? [] : imageProblems(image)),
+    ),
   },
   ["name"],
+);
+
+const sourceSchema = object(
+  "A git repository. One commit of it is the working folder of a Run's steps.",
+  {
+    git: gitSchema,
+    ref: refSchema(
+      "The branch or tag, unless a webhook names another. Defaults to the repository's HEAD.",
+    ),
+    secret: named(
+      "A Secret with username and password, or with ssh-privatekey and known_hosts. It may also have ca.crt.",
+    ),
+    poll: duration("How often to look for a new commit, and start a Run for it.", 1000),
+  },
+  ["git"],
 );
 
 const webhookSchema = object(
@@ -71,9 +118,10 @@ const webhookSchema = object(
       ["name", "key"],
     ),
     auth: enumOf(
-      "Bearer (the default) wants the token itself; HMAC, a SHA-256 signature of the body.",
-      ["Bearer", "HMAC"],
+      "Bearer (the default) wants the token itself; HMAC, a SHA-256 signature of the body, as GitHub and Gitea send; GitLab, the token in X-Gitlab-Token.",
+      ["Bearer", "HMAC", "GitLab"],
     ),
+    if: conditionSchema("CEL over event and body. If it is false, the delivery is ignored."),
     signatureHeader: string(
       `Carries the signature. Defaults to ${PIPELINE_DEFAULTS.signatureHeader}.`,
     ),
@@ -100,7 +148,16 @@ export const pipelineSpecSchema = object(
           "makes more than the limit of 5,000 tasks",
         ),
     ),
-    defaults: object("Fields for every step that does not set them itself.", defaultFields),
+    finally: array(
+      "Steps that run once the Run's result is known, even after a timeout or a stop.",
+      stepSchema,
+      { maxItems: 100 },
+    ),
+    source: sourceSchema,
+    defaults: object("Fields for every step that does not set them itself.", {
+      ...defaultFields,
+      shell: shellSchema,
+    }),
     variables: variablesSchema("Variables that a Run may override."),
     env: envSchema("Variables for every step, which a Run cannot override."),
     parallelism: integer("How many tasks run at once. 1 runs them in file order.", { minimum: 1 }),
@@ -122,7 +179,7 @@ export const pipelineSpecSchema = object(
     timeZone: string(
       `The schedule's time zone, such as Europe/Berlin. Defaults to ${DEFAULT_TIME_ZONE}.`,
     ),
-    suspend: boolean("Pauses the schedule."),
+    suspend: boolean("Pauses the schedule, and polling."),
     catchUp: duration(
       "How late a missed time may still start its Run. By default the latest one always does.",
     ),
@@ -135,7 +192,7 @@ export const pipelineSpecSchema = object(
       (policy) => (policy === "Forbid" ? "Skip" : policy),
     ),
     keepRuns: integer(
-      `How many finished Runs to keep. Defaults to ${PIPELINE_DEFAULTS.keepRuns}.`,
+      `How many finished Runs to keep, besides the last that failed. Defaults to ${PIPELINE_DEFAULTS.keepRuns}.`,
       { minimum: 1 },
     ),
   },
@@ -145,6 +202,14 @@ export const pipelineSpecSchema = object(
 export type Step = Infer<typeof stepSchema>;
 export type PipelineSpec = Infer<typeof pipelineSpecSchema>;
 
+/** A matrix that is still to be computed counts as one. */
 export function copiesOf(step: Step): number {
-  return Object.values(step.matrix ?? {}).reduce((product, values) => product * values.length, 1);
+  return Object.values(step.matrix ?? {}).reduce(
+    (product, values) => product * (typeof values === "string" ? 1 : values.length),
+    1,
+  );
+}
+
+export function hasComputedMatrix(step: Step): boolean {
+  return Object.values(step.matrix ?? {}).some((values) => typeof values === "string");
 }

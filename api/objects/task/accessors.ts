@@ -2,19 +2,21 @@ import { getOwn } from "../../../system/json.ts";
 import { bytes, millicores } from "../../schema/units.ts";
 import { type Container, DEFAULT_PROTOCOL, type Port } from "./container.ts";
 import { clusterImageOf } from "./images.ts";
+import { SOURCE_STEP, SourceArtifact } from "./job.ts";
 import { type DataSource, type Reference, referencesIn } from "./references.ts";
 import { type Dependency, TASK_DEFAULTS, type TaskSpec } from "./spec.ts";
 
 // What a Task's spec means once its defaults are applied.
 
-export type RuntimeName = "docker" | "process" | "builder";
+export type RuntimeName = "docker" | "process" | "builder" | "job";
 
 export function runtimeOf(spec: TaskSpec): RuntimeName {
   if (spec.imageJob !== undefined) return "builder";
+  if (spec.job !== undefined) return "job";
   return spec.image === undefined ? "process" : "docker";
 }
 
-/** An approval with nothing to run. */
+/** It has nothing to run, as an approval by itself has. */
 export function isGate(spec: TaskSpec): boolean {
   return runtimeOf(spec) === "process" && spec.command === undefined;
 }
@@ -29,7 +31,9 @@ export function imagesOf(spec: TaskSpec): string[] {
 
 /** The names of the Image objects that it runs. */
 export function clusterImagesOf(spec: TaskSpec): string[] {
-  return imagesOf(spec).flatMap((image) => clusterImageOf(image) ?? []);
+  return [...imagesOf(spec), spec.imageJob?.push?.image].flatMap(
+    (image) => clusterImageOf(image) ?? [],
+  );
 }
 
 export function portsOf(spec: TaskSpec): Port[] {
@@ -72,6 +76,15 @@ export function volumesOf(spec: TaskSpec): string[] {
 
 export function referencesOf(spec: TaskSpec): Reference[] {
   return containersOf(spec).flatMap(({ env }) => Object.values(env ?? {}).flatMap(referencesIn));
+}
+
+/** What it fetches, and the artifacts of its Run's checkout. */
+export function artifactsWantedBy({
+  fetch = [],
+  source,
+}: TaskSpec): { from: string; name: string }[] {
+  const ofSource = source === undefined ? [] : Object.values(SourceArtifact);
+  return [...fetch, ...ofSource.map((name) => ({ from: SOURCE_STEP, name }))];
 }
 
 export interface DataRef {

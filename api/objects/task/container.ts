@@ -1,4 +1,4 @@
-import { problemIf } from "../../schema/field-error.ts";
+import { type FieldError, problemIf } from "../../schema/field-error.ts";
 import {
   absolutePath,
   argument,
@@ -109,19 +109,20 @@ const securityContextSchema = refine(
 );
 
 /** What a task's main container shares with its init containers and sidecars. */
+export function imageProblems(image: string): FieldError[] {
+  return problemIf(
+    image.length > 512 ||
+      image.includes("..") ||
+      !/^([-\w.]+(:\d+)?\/)?[a-z0-9][-a-z0-9_./]*(:\w[-\w.]*)?(@sha256:[0-9a-f]{64})?$/.test(image),
+    [],
+    `"${image.slice(0, 200)}" is not an image name such as busybox, nginx:1.27 or host:5000/team/app`,
+  );
+}
+
 export const containerFields = {
   image: refine(
     string("The image to run. Without one, a task is a process on the host."),
-    (image) =>
-      problemIf(
-        image.length > 512 ||
-          image.includes("..") ||
-          !/^([-\w.]+(:\d+)?\/)?[a-z0-9][-a-z0-9_./]*(:\w[-\w.]*)?(@sha256:[0-9a-f]{64})?$/.test(
-            image,
-          ),
-        [],
-        `"${image.slice(0, 200)}" is not an image name such as busybox, nginx:1.27 or host:5000/team/app`,
-      ),
+    imageProblems,
   ),
   command: described(
     "A string runs under `sh -c`. A list replaces the image's entrypoint.",

@@ -1,10 +1,22 @@
 // How a task names its images, and how one is pinned or built.
 
+import { problemIf } from "../../schema/field-error.ts";
 import { argument, keyedBy, relativePath, VARIABLE_NAME } from "../../schema/scalars.ts";
-import { array, boolean, type Infer, map, object, string, strings } from "../../schema/schema.ts";
+import {
+  array,
+  boolean,
+  type Infer,
+  map,
+  object,
+  refine,
+  string,
+  strings,
+} from "../../schema/schema.ts";
 
 /** No registry can have this name. What follows it is an Image in the task's own namespace. */
 const CLUSTER_REGISTRY = "orchctl.internal";
+
+const PUSHED_NAME = /^([-\w.]+(:\d+)?\/)?[a-z0-9][-a-z0-9_./]*:\w[-\w.]*$/;
 
 export const DIGEST_PATTERN = "sha256:[0-9a-f]{64}";
 
@@ -64,13 +76,32 @@ export const imageJobSchema = object(
       pattern: `^${CLUSTER_REGISTRY}/[-a-z0-9]+:[-a-z0-9]+$`,
     }),
     build: object(
-      "Absent in the task that stores it.",
+      "Absent in the tasks that store or push it.",
       {
         ...buildFields,
         secrets: strings("The ids of its secrets. Each is the mount at /run/secrets/ID."),
         hostAccess: boolean("It may have the node itself fetch URLs. Needs host access."),
       },
       ["context"],
+    ),
+    push: object(
+      "Sends the built image to a registry.",
+      {
+        image: string("Its reference in the cluster.", {
+          pattern: `^${CLUSTER_REGISTRY}/[-a-z0-9]+:[-a-z0-9]+$`,
+        }),
+        to: refine(string("The name to push it as."), (name) =>
+          problemIf(
+            !PUSHED_NAME.test(name) || registryOf(name) === CLUSTER_REGISTRY,
+            [],
+            `"${name.slice(0, 200)}" is not a name such as registry.example.com/app:1`,
+          ),
+        ),
+        hostAccess: boolean(
+          "It may take the name from an image that the node has. Needs host access.",
+        ),
+      },
+      ["image", "to"],
     ),
   },
   ["tag"],

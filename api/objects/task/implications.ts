@@ -5,8 +5,10 @@ import { getOwn, unsafeCast } from "../../../system/json.ts";
 import type { Path } from "../../schema/field-error.ts";
 import type { Container } from "./container.ts";
 import { clusterImageOf } from "./images.ts";
+import { isLocalRepository } from "./job.ts";
 import type { Probe } from "./probe.ts";
 import type { TaskSpec } from "./spec.ts";
+import { splitGlob } from "./step-fields.ts";
 import type { TaskVolume } from "./volumes.ts";
 
 interface Implied {
@@ -121,24 +123,57 @@ const TASK: Table<TaskSpec> = {
   onNodeLoss: NOTHING,
 
   workspace: { placement: true },
-  artifacts: NOTHING,
+  artifacts: when(
+    (all) =>
+      all.some(
+        ({ path, when: saved }) => saved === "Always" || splitGlob(path).pattern !== undefined,
+      ),
+    { newAgent: true },
+  ),
   fetch: NOTHING,
+  lock: NOTHING,
+  inputs: { newAgent: true },
+  cache: { newAgent: true },
+  source: { newAgent: true },
+  undecided: NOTHING,
+  verdict: NOTHING,
+  job: fields(
+    {
+      checkout: ({ git }, path) => [
+        { placement: true, path, value: true },
+        ...(isLocalRepository(git)
+          ? [{ hostAccess: "reads a repository on the node", path: [...path, "git"], value: git }]
+          : []),
+      ],
+      build: NOTHING,
+      deploy: NOTHING,
+      uses: NOTHING,
+    },
+    { newAgent: true },
+  ),
   injectApiToken: { ownSandbox: true },
   frozenConfig: NOTHING,
   pinnedImages: NOTHING,
   preflight: { placement: true },
-  imageJob: (job, path) => [
-    { newAgent: true, path, value: job },
-    ...(job.build?.hostAccess
-      ? [
-          {
-            hostAccess: "fetches URLs from the host's network",
-            path: [...path, "build", "hostAccess"],
-            value: true,
-          },
-        ]
-      : []),
-  ],
+  imageJob: fields(
+    {
+      tag: NOTHING,
+      build: fields({
+        context: NOTHING,
+        dockerfile: NOTHING,
+        args: NOTHING,
+        target: NOTHING,
+        secrets: NOTHING,
+        hostAccess: { hostAccess: "fetches URLs from the host's network" },
+      }),
+      push: fields({
+        image: { placement: true },
+        to: NOTHING,
+        hostAccess: { hostAccess: "renames the node's images" },
+      }),
+    },
+    { newAgent: true },
+  ),
 };
 
 /** Every part of a spec that implies `what`. */

@@ -57,6 +57,10 @@ export function taintRefusal(spec: TaskSpec, node: Node): string | undefined {
 
 /** Why a node cannot run this kind of task just now. */
 export function missingRuntime(spec: TaskSpec, node: Node): string | undefined {
+  if (runtimeOf(spec) === "job") {
+    const lacksGit = spec.job?.checkout !== undefined && !node.status.programs?.includes("git");
+    return lacksGit ? "without git (install it there)" : undefined;
+  }
   const runtime = runtimeOf(spec) === "process" ? "process" : "docker";
   if (node.status.runtimes?.includes(runtime)) return undefined;
   if (runtime === "process") {

@@ -6,9 +6,10 @@ import {
   problemIf,
   withPathPrefix,
 } from "../../schema/field-error.ts";
-import { escapes } from "../../schema/scalars.ts";
 import type { Container } from "./container.ts";
 import { implicationsOf } from "./implications.ts";
+import { edits } from "./job.ts";
+import { jobProblems, pathsOutside, stepFieldProblems } from "./step-rules.ts";
 import { PROBE_FIELDS } from "./probe.ts";
 import {
   dependenciesOf,
@@ -26,7 +27,13 @@ export function specProblems(spec: TaskSpec): FieldError[] {
   const containers = located(spec);
   const volumes = new Set(spec.volumes?.map(({ name }) => name));
   return [
-    ...problemIf(isGate(spec) && spec.approval !== true, [], "needs an image, a command, or both"),
+    ...problemIf(
+      isGate(spec) && !(spec.approval || spec.undecided || spec.verdict),
+      [],
+      "needs an image, a command, or both",
+    ),
+    ...(runtimeOf(spec) === "job" ? jobProblems(spec) : []),
+    ...stepFieldProblems(spec),
     ...(runtimeOf(spec) === "process" ? processProblems(spec) : []),
     ...problemIf(
       spec.retries !== undefined && spec.restartPolicy === "Always",
@@ -83,13 +90,24 @@ export function specProblems(spec: TaskSpec): FieldError[] {
   ];
 }
 
+const STEP_ONLY = [
+  "fetch",
+  "artifacts",
+  "injectApiToken",
+  "lock",
+  "inputs",
+  "cache",
+  "source",
+  "undecided",
+  "verdict",
+] as const;
+
 /** What only a pipeline's step can have. */
 export function stepOnlyProblems(spec: TaskSpec): FieldError[] {
   const message = "works only in a pipeline";
   return [
-    ...(["fetch", "artifacts", "injectApiToken"] as const).flatMap((field) =>
-      problemIf(Boolean(spec[field]), [field], message),
-    ),
+    ...STEP_ONLY.flatMap((field) => problemIf(Boolean(spec[field]), [field], message)),
+    ...problemIf(edits(spec.job), ["job"], message),
     ...problemIf(
       referencesOf(spec).some(({ source }) => source === "tasks" || source === "objects"),
       ["env"],
@@ -135,9 +153,7 @@ function processProblems(spec: TaskSpec): FieldError[] {
         "a process's variables are named with letters, digits and _",
       ),
     ),
-    ...(spec.fetch ?? []).flatMap(({ name, path = name }, i) =>
-      problemIf(escapes(path), ["fetch", i, "path"], "must be inside the working folder"),
-    ),
+    ...pathsOutside(spec),
   ];
 }
 

@@ -34,6 +34,7 @@ import { auxContainerSchema, containerFields } from "./container.ts";
 import { variablesSchema } from "./env.ts";
 import { imageJobSchema, pinsSchema } from "./images.ts";
 import { execSchema, httpGetSchema, probeSchema } from "./probe.ts";
+import { runSetFields, stepOnlyFields } from "./step-fields.ts";
 import { taskVolumeSchema } from "./volumes.ts";
 
 export type RestartPolicy = "Never" | "OnFailure" | "Always";
@@ -230,12 +231,18 @@ export const taskFields = {
     ["volume", "path"],
   ),
   artifacts: array(
-    "Files and folders that are saved when it succeeds, for later steps.",
+    "Files and folders that are saved when it ends, for later steps and `orchctl artifact`.",
     object(
       "",
       {
         name: named("What later steps call it.", DATA_KEY),
-        path: argument("The file or folder, from the working folder."),
+        path: argument(
+          "The file or folder, from the working folder. With * or ?, a folder of all that match.",
+        ),
+        when: enumOf("Always saves it after a failure too. Defaults to Success.", [
+          "Success",
+          "Always",
+        ]),
       },
       ["name", "path"],
     ),
@@ -252,6 +259,7 @@ export const taskFields = {
       ["from", "name"],
     ),
   ),
+  ...stepOnlyFields,
   injectApiToken: boolean(
     "Gives a step ORCH_API_URL and ORCH_API_TOKEN, good for its own pipeline until the Run ends.",
   ),
@@ -268,6 +276,7 @@ export const taskFields = {
     { replaces: array("Tasks whose room it may count on.", named("")) },
   ),
   imageJob: imageJobSchema,
+  ...runSetFields,
 };
 
 export type TaskSpec = ObjectOf<typeof taskFields>;

@@ -31,7 +31,7 @@ export type Phase = (typeof PHASES)[number];
 
 /** The legal moves. A task returns to Pending when it is changed, restarted or replaced. */
 const MOVES: Record<Phase, readonly Phase[]> = {
-  Pending: ["Scheduled", "Completed", "Skipped", "Stopped"],
+  Pending: ["Scheduled", "Completed", "Failed", "Skipped", "Stopped"],
   Scheduled: ["Running", "Completed", "Failed", "Stopped", "Pending"],
   Running: ["Completed", "Failed", "Stopped", "Pending"],
   Completed: ["Pending"],
@@ -91,6 +91,11 @@ const artifactSchema = object(
   ["name", "size", "sha256"],
 );
 
+export const resultFields = {
+  outputs: map("What it wrote to $ORCH_OUTPUT.", string("")),
+  artifacts: array("The artifacts that it saved.", artifactSchema),
+};
+
 export const taskStatusSchema = object(
   "What has become of the task.",
   {
@@ -126,9 +131,8 @@ export const taskStatusSchema = object(
     ),
     address: string("The IP address that it listens on."),
     ports: array("Its published ports.", publishedPortSchema),
-    outputs: map("What it wrote to $ORCH_OUTPUT.", string("")),
+    ...resultFields,
     maskedOutputs: strings("The outputs that held a secret, and have *** in its place."),
-    artifacts: array("The artifacts that it saved.", artifactSchema),
     conditions: array("Scheduled and Ready.", conditionSchema),
     observedGeneration: integer("The generation that this status is about."),
     history: array(`The last ${HISTORY_LENGTH} attempts that have ended.`, endedAttemptSchema),
@@ -162,4 +166,19 @@ export function describeMasking(keys: readonly string[] = []): string | undefine
   if (keys.length === 0) return undefined;
   const shown = keys.slice(0, 5).join(", ") + (keys.length > 5 ? " and more" : "");
   return `a secret was masked as *** in output ${shown}`;
+}
+
+const MOST_TELLING_FIRST: readonly Phase[] = [
+  "Failed",
+  "Running",
+  "Scheduled",
+  "Pending",
+  "Stopped",
+  "Completed",
+  "Skipped",
+];
+
+/** The phase of several tasks taken as one. */
+export function phaseOfAll(phases: readonly (Phase | undefined)[]): Phase | undefined {
+  return MOST_TELLING_FIRST.find((phase) => phases.includes(phase));
 }

@@ -5,7 +5,7 @@ import { ApiError } from "../../wire/status.ts";
 
 /** How long a caller who has shown no credential may take over a body, and how much all such bodies may hold. */
 const DEADLINE_MS = 10_000;
-const BUDGET_BYTES = 16 * 2 ** 20;
+const BUDGET_BYTES = 32 * 2 ** 20;
 
 interface Upload {
   chunks: Buffer[];

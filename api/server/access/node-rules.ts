@@ -4,6 +4,7 @@ import { Images } from "../../objects/image.ts";
 import { Ingresses } from "../../objects/ingress.ts";
 import { projectLoginOf, siblingName, type Task, Tasks } from "../../objects/task.ts";
 import {
+  artifactsWantedBy,
   clusterImagesOf,
   dataOf,
   pullSecretsOf,
@@ -53,6 +54,7 @@ const RULES: Record<string, Record<string, Test>> = {
   "orchctl.dev/tasks": { ...LIST_OWN, get: isOwnTask },
   "orchctl.dev/tasks/status": { "*": isOwnTask },
   "orchctl.dev/tasks/inputs": { "*": isOwnTask },
+  "orchctl.dev/tasks/results": { "*": isOwnTask },
   "orchctl.dev/tasks/token": { "*": isOwnTask },
   "orchctl.dev/tasks/log": { update: (request) => isOwnTask(request) || hasRunHere(request) },
   "orchctl.dev/tasks/artifacts": { update: isOwnTask, get: isFetchedByOwnTask },
@@ -149,6 +151,6 @@ function isCertificate({ cache, namespace, name }: NodeRequest): boolean {
 
 function isFetchedByOwnTask(request: NodeRequest): boolean {
   return ownTasks(request).some((own) =>
-    own.spec.fetch?.some(({ from }) => siblingName(own, from) === request.name),
+    artifactsWantedBy(own.spec).some(({ from }) => siblingName(own, from) === request.name),
   );
 }

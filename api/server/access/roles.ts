@@ -9,7 +9,9 @@ import {
 import { serviceAccountUser } from "../../objects/service-account.ts";
 import type { WatchCache } from "../storage/watch-cache.ts";
 import type { Action } from "../target.ts";
-import { isSuperuser, type User } from "./user.ts";
+import { editingStepsOf, isSuperuser, type User } from "./user.ts";
+
+export const EDIT: RoleBinding["roleRef"] = { kind: "ClusterRole", name: "edit" };
 
 export function rulesOfRole(
   cache: WatchCache,
@@ -38,9 +40,9 @@ export function rulesOf(
     ...cache.list(ClusterRoleBindings),
     ...(namespace === undefined ? [] : cache.list(RoleBindings, namespace)),
   ];
-  return bindings
-    .filter((binding) => binds(binding, user))
-    .flatMap(({ roleRef }) => rulesOfRole(cache, roleRef, namespace) ?? []);
+  const roles = bindings.filter((binding) => binds(binding, user)).map(({ roleRef }) => roleRef);
+  if (namespace !== undefined && user.groups.includes(editingStepsOf(namespace))) roles.push(EDIT);
+  return roles.flatMap((role) => rulesOfRole(cache, role, namespace) ?? []);
 }
 
 function permits(

@@ -8,7 +8,7 @@ import type { Credential } from "../../wire/node-calls.ts";
 import type { Core } from "../core.ts";
 import type { Registry } from "../resources/registry.ts";
 import { derive } from "../storage/cluster-key.ts";
-import { Group, nodeUser, SYSTEM_USER, type User } from "./user.ts";
+import { editingStepsOf, Group, nodeUser, SYSTEM_USER, type User } from "./user.ts";
 
 // A credential is `NAME.SECRET`, where NAME is that of a Token holding the digest of SECRET.
 
@@ -16,12 +16,13 @@ export interface Issue {
   type: Token["spec"]["type"];
   subject?: ApiObject;
   lifetimeMs?: number;
+  edits?: boolean;
 }
 
 export async function issueToken(
   core: Core,
   registry: Registry,
-  { type, subject, lifetimeMs }: Issue,
+  { type, subject, lifetimeMs, edits }: Issue,
 ): Promise<Credential> {
   const [name, secret] = [randomHex(8), randomHex(32)];
   const spec: Token["spec"] = {
@@ -31,6 +32,7 @@ export async function issueToken(
       namespace: subject.metadata.namespace,
       uid: subject.metadata.uid,
     },
+    edits,
     sha256: sha256(secret),
     expiresAt:
       lifetimeMs === undefined ? undefined : new Date(core.clock.date() + lifetimeMs).toISOString(),
@@ -97,11 +99,10 @@ export function holderOf({ cache, clock }: Core, name: string): User | undefined
     }
     const run = cache.get(Runs, subject);
     if (!lives(run) || hasEnded(run)) return undefined;
-    return {
-      name: `system:run:${subject.namespace}:${subject.name}`,
-      groups: [],
-      run: { ...subject, pipeline: run.spec.pipeline },
-    };
+    const runUser = `system:run:${subject.namespace}:${subject.name}`;
+    return token.spec.edits
+      ? { name: runUser, groups: [editingStepsOf(subject.namespace)] }
+      : { name: runUser, groups: [], run: { ...subject, pipeline: run.spec.pipeline } };
   };
   const holder = user();
   return holder && { ...holder, token: name };

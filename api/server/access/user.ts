@@ -28,3 +28,8 @@ export function nodeUser(node: string): User {
 export function isSuperuser(user: User): boolean {
   return user.groups.includes(Group.masters);
 }
+
+/** The group of a namespace's steps that build, deploy or use a pipeline. It has the role `edit` there, with no binding. */
+export function editingStepsOf(namespace: string | undefined): string {
+  return `system:editing-steps:${namespace}`;
+}

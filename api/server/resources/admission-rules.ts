@@ -16,6 +16,9 @@ import {
 } from "../../objects/rbac.ts";
 import { Releases } from "../../objects/release.ts";
 import { Services } from "../../objects/service.ts";
+import { Pipelines } from "../../objects/pipeline.ts";
+import { Runs } from "../../objects/run.ts";
+import { edits } from "../../objects/task/job.ts";
 import { type Task, Tasks } from "../../objects/task.ts";
 import { dependenciesOf, namesIn } from "../../objects/task/accessors.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
@@ -30,6 +33,7 @@ import { missingContent } from "../storage/content.ts";
 import { describeAction } from "../target.ts";
 import { withAddress, withNodePorts, withSubnet } from "./allocation.ts";
 import { establish } from "./establish.ts";
+import { checkMayEdit, hasEditingStep, usesProblems } from "./pipeline-rules.ts";
 import { refuseIf } from "./prepare.ts";
 import type { Admission } from "./write.ts";
 
@@ -94,8 +98,23 @@ export const ADMISSION_RULES: KindEntry<AdmissionRules>[] = [
       },
     }),
   }),
+  rulesFor(Pipelines, {
+    admit: (core, admission) => {
+      if (hasEditingStep(admission.object.spec)) checkMayEdit(core, admission);
+      refuseIf(Pipelines, admission.object, usesProblems(core, admission.object));
+    },
+  }),
+  rulesFor(Runs, {
+    admit: (core, admission) => {
+      const isNew = admission.old === undefined;
+      if (isNew && hasEditingStep(admission.object.spec.snapshot)) checkMayEdit(core, admission);
+    },
+  }),
   rulesFor(Tasks, {
-    admit: (core, { object }) => refuseIf(Tasks, object, cycleProblems(core, object)),
+    admit: (core, admission) => {
+      if (edits(admission.object.spec.job)) checkMayEdit(core, admission);
+      refuseIf(Tasks, admission.object, cycleProblems(core, admission.object));
+    },
     // A task's owner decides whose outputs, objects and token it is given.
     forbiddenMetadata: ({ cache }, { object, old, writer }) => {
       const owner = controllerOf(object);

@@ -5,6 +5,7 @@ import { ClusterRoleBindings, RoleBindings } from "../../objects/rbac.ts";
 import { Runs } from "../../objects/run.ts";
 import { ServiceAccounts } from "../../objects/service-account.ts";
 import { Tasks } from "../../objects/task.ts";
+import { edits } from "../../objects/task/job.ts";
 import { Tokens } from "../../objects/token.ts";
 import { Annotation } from "../../objects/well-known.ts";
 import { named } from "../../schema/scalars.ts";
@@ -143,7 +144,14 @@ export const issueRunToken: Handler = async ({ server, ref }) => {
     throw new ApiError("Forbidden", `task ${ref.name} does not have injectApiToken`);
   }
   const subject = await latest(server, Runs, refInNamespace(task, owner.name));
-  return json(await issueToken(server, server.registry, { type: "Run", subject }), 201);
+  return json(
+    await issueToken(server, server.registry, {
+      type: "Run",
+      subject,
+      edits: edits(task.spec.job) || undefined,
+    }),
+    201,
+  );
 };
 
 const reviewSchema = object(

@@ -3,8 +3,8 @@ import { getOwn } from "../../../system/json.ts";
 import { type ApiObject, refInNamespace, controllerOf } from "../../objects/meta.ts";
 import { Pipelines } from "../../objects/pipeline.ts";
 import { Runs } from "../../objects/run.ts";
-import { siblingName, type Task, Tasks } from "../../objects/task.ts";
-import { referencesOf } from "../../objects/task/accessors.ts";
+import { isService, siblingName, type Task, Tasks } from "../../objects/task.ts";
+import { artifactsWantedBy, referencesOf } from "../../objects/task/accessors.ts";
 import { formatReference, type Reference } from "../../objects/task/references.ts";
 import { MAX_ARTIFACT_BYTES, MAX_OUTPUT_BYTES } from "../../schema/limits.ts";
 import { DATA_KEY } from "../../schema/scalars.ts";
@@ -101,7 +101,7 @@ export const getInputs: Handler = async ({ server, ref }) => {
     const value = await valueOf(server, task, reference);
     if (value !== undefined) inputs.values[formatReference(reference)] = value;
   }
-  for (const { from, name } of task.spec.fetch ?? []) {
+  for (const { from, name } of artifactsWantedBy(task.spec)) {
     const saved = server.cache
       .get(Tasks, refInNamespace(task, siblingName(task, from)))
       ?.status.artifacts?.find((each) => each.name === name);
@@ -116,10 +116,12 @@ async function valueOf(
   reference: Reference,
 ): Promise<string | undefined> {
   if (reference.source === "tasks") {
-    return getOwn(
-      cache.get(Tasks, refInNamespace(task, siblingName(task, reference.step)))?.status.outputs,
-      reference.key,
-    );
+    const other = cache.get(Tasks, refInNamespace(task, siblingName(task, reference.step)));
+    // A service writes no outputs, and a process has no other way to find one.
+    if (other !== undefined && isService(other) && reference.key === "address") {
+      return other.status.address;
+    }
+    return getOwn(other?.status.outputs, reference.key);
   }
   if (reference.source !== "objects") return undefined;
   const run = cache.get(Runs, refInNamespace(task, controllerOf(task)?.name ?? ""));

@@ -7,6 +7,7 @@ import { genericRoutes } from "../resources/verbs.ts";
 import { issueRunToken, issueServiceAccountToken, renewNodeToken } from "./credentials.ts";
 import { getArtifact, getInputs, objectRoutes, putArtifact } from "./data.ts";
 import { connectNode, nodeProxyRoutes } from "./nodes.ts";
+import { resultRoutes } from "./results.ts";
 import { exec, getLog, portForward, putLog } from "./streams.ts";
 import { approve, start } from "./triggers.ts";
 
@@ -20,6 +21,7 @@ const SPECIAL: Record<string, Routes> = {
     portforward: { create: portForward },
     approve: { create: approve },
     artifacts: { get: getArtifact, update: putArtifact },
+    results: resultRoutes,
     inputs: { get: getInputs },
     token: { create: issueRunToken },
   },

@@ -1,37 +1,36 @@
-import { createHmac } from "node:crypto";
-import { capped } from "../../../system/bytes.ts";
-import { sameSecret } from "../../../system/digest.ts";
-import { refInNamespace, isDeleting, type Ref } from "../../objects/meta.ts";
+import { isDeleting, type Ref } from "../../objects/meta.ts";
 import {
   describeFullQueue,
   isRunOf,
   overriddenVariables,
+  type Pipeline,
   Pipelines,
   runName,
   type RunRequest,
   withRequest,
 } from "../../objects/pipeline.ts";
 import { runProblems } from "../../objects/pipeline/rules.ts";
-import { PIPELINE_DEFAULTS } from "../../objects/pipeline/spec.ts";
-import { Runs } from "../../objects/run.ts";
-import { Secrets, secretValue } from "../../objects/secret.ts";
+import { requestFields, type Run, Runs } from "../../objects/run.ts";
 import { phaseOf, Tasks } from "../../objects/task.ts";
-import { variablesSchema } from "../../objects/task/env.ts";
-import { Annotation } from "../../objects/well-known.ts";
-import { MAX_OBJECT_BYTES, MAX_OUTPUT_BYTES } from "../../schema/limits.ts";
+import { Annotation, Label } from "../../objects/well-known.ts";
+import { MAX_OUTPUT_BYTES } from "../../schema/limits.ts";
 import { object } from "../../schema/schema.ts";
 import { mergePatch } from "../../wire/merge-patch.ts";
 import { ApiError, invalid } from "../../wire/status.ts";
 import { SYSTEM_USER } from "../access/user.ts";
-import { bodyOf, type Call, json, type Reply } from "../call.ts";
+import { bodyOf, json, type Reply } from "../call.ts";
 import type { Handler, Server } from "../request.ts";
 import { checkHostAccess } from "../resources/admission.ts";
-import { variablesFrom } from "./webhook-body.ts";
 
-async function requestRun(
+/** A trigger that is in order, and starts no Run. */
+export class PassedOver extends Error {}
+
+/** `vet` may throw, or return the Pipeline with something recorded in the same write. */
+export async function requestRun(
   server: Server,
   ref: Ref,
   request: Omit<RunRequest, "number">,
+  vet: (pipeline: Pipeline, runs: readonly Run[]) => Pipeline = (pipeline) => pipeline,
 ): Promise<Reply> {
   if (JSON.stringify(request).length > MAX_OUTPUT_BYTES) {
     throw new ApiError("RequestEntityTooLarge", "a Run's variables have a limit of 64 KiB");
@@ -43,14 +42,19 @@ async function requestRun(
     (old) => {
       if (isDeleting(old)) throw new ApiError("Conflict", `pipeline ${ref.name} is being deleted`);
       checkHostAccess(server, Pipelines, old);
+      if (request.source !== undefined && old.spec.source === undefined) {
+        throw new ApiError(
+          "BadRequest",
+          `pipeline ${ref.name} has no source, so it takes no ref or commit`,
+        );
+      }
       const problems = request.variables ? runProblems(old.spec, request.variables) : [];
       if (problems.length > 0) throw invalid(Runs.kind, ref.name, problems);
       const runs = server.cache.list(Runs, ref.namespace).filter((run) => isRunOf(old, run));
-      const next = withRequest(old, runs, request);
+      const next = withRequest(vet(old, runs), runs, request);
       if (next === "skip") {
-        throw new ApiError(
-          "Conflict",
-          `skipped: pipeline ${ref.name} has a Run going, and its concurrencyPolicy is Skip`,
+        throw new PassedOver(
+          `pipeline ${ref.name} has a Run going, and its concurrencyPolicy is Skip`,
         );
       }
       if (next === "full") throw new ApiError("TooManyRequests", describeFullQueue(old));
@@ -60,19 +64,50 @@ async function requestRun(
   return json({ run: runName(pipeline, pipeline.status.runs ?? 0) }, 201);
 }
 
-const startSchema = object("", { variables: variablesSchema("") });
+const { trigger: _trigger, ...startFields } = requestFields;
+const startSchema = object("", startFields);
 
 export const start: Handler = async ({ server, call, ref }) => {
-  const { variables } = await bodyOf(call, startSchema);
-  const reply = await requestRun(server, ref, { trigger: "Manual", variables });
+  const request = await bodyOf(call, startSchema);
+  if (request.parent !== undefined) await refuseCycle(server, ref, request.parent);
+  const trigger = request.parent === undefined ? "Manual" : "Parent";
+  const reply = await requestRun(server, ref, { ...request, trigger }).catch((error: unknown) => {
+    throw error instanceof PassedOver
+      ? new ApiError("Conflict", `skipped: ${error.message}`)
+      : error;
+  });
   for (const warning of overriddenVariables(
     server.cache.get(Pipelines, ref)?.spec ?? { tasks: [] },
-    variables ?? {},
+    request.variables ?? {},
   )) {
     call.warn(warning);
   }
   return reply;
 };
+
+/** Admission refuses a cycle among Pipelines, but a Run keeps the steps that its Pipeline had. */
+async function refuseCycle(
+  { cache }: Server,
+  { namespace, name }: Ref,
+  parent: Ref,
+): Promise<void> {
+  await cache.sync();
+  const chain: string[] = [];
+  for (let task: Ref | undefined = parent; task !== undefined;) {
+    const runOfTask: string =
+      cache.get(Tasks, { namespace, name: task.name })?.metadata.labels?.[Label.run] ?? "";
+    const spec: Run["spec"] | undefined = cache.get(Runs, { namespace, name: runOfTask })?.spec;
+    if (spec === undefined || chain.includes(spec.pipeline)) return;
+    chain.unshift(spec.pipeline);
+    if (spec.pipeline === name) {
+      throw new ApiError(
+        "BadRequest",
+        `pipelines use each other: ${[...chain, name].join(" -> ")}`,
+      );
+    }
+    task = spec.parent;
+  }
+}
 
 export const approve: Handler = async ({ server, user, ref }) =>
   json(
@@ -91,47 +126,3 @@ export const approve: Handler = async ({ server, user, ref }) =>
       });
     }),
   );
-
-/** Starts a Run for a caller who knows the pipeline's secret. Anyone else learns nothing. */
-export async function webhook(server: Server, call: Call, ref: Ref): Promise<Reply> {
-  const body = await server.anonymousBodies.read(
-    capped(
-      call.bytes(),
-      MAX_OBJECT_BYTES,
-      () => new ApiError("RequestEntityTooLarge", "a webhook's body has a limit of 1 MiB"),
-    ),
-    call.scope.signal,
-  );
-  await server.cache.sync();
-  const pipeline = server.cache.get(Pipelines, ref);
-  const hook = pipeline?.spec.webhook;
-  const secret =
-    pipeline &&
-    hook &&
-    secretValue(
-      server.cache.get(Secrets, refInNamespace(pipeline, hook.secret.name)),
-      hook.secret.key,
-    );
-  const unauthorized = new ApiError(
-    "Unauthorized",
-    "there is no such webhook, or its token or signature is wrong",
-  );
-  if (hook === undefined || secret === undefined || secret.toString().trim() === "") {
-    throw unauthorized;
-  }
-
-  const [shown, wanted] =
-    hook.auth === "HMAC"
-      ? [
-          call
-            .header((hook.signatureHeader ?? PIPELINE_DEFAULTS.signatureHeader).toLowerCase())
-            ?.replace(/^sha256=/, ""),
-          createHmac("sha256", secret).update(body).digest("hex"),
-        ]
-      : [call.header("authorization"), `Bearer ${secret.toString().trim()}`];
-  if (!sameSecret(shown ?? "", wanted)) throw unauthorized;
-  return requestRun(server, ref, {
-    trigger: "Webhook",
-    variables: hook.variables && variablesFrom(body, hook.variables),
-  });
-}

@@ -11,7 +11,7 @@ export function variablesFrom(
   fields: Record<string, string>,
 ): Record<string, string> {
   const json = body.toString() || "{}";
-  check(json);
+  parseBody(json);
   // Parsing would round a long id and make 1.1 of 1.10, so numbers pass through as marked strings.
   const mark = randomHex(8);
   const payload: unknown = JSON.parse(
@@ -31,11 +31,12 @@ export function variablesFrom(
   );
 }
 
-function check(json: string): void {
+/** An empty body is an empty object. */
+export function parseBody(json: string): unknown {
   try {
-    if (nestsTooDeeply(JSON.parse(json))) {
-      throw new ApiError("BadRequest", "the body nests deeper than the limit of 100 levels");
-    }
+    const payload: unknown = JSON.parse(json || "{}");
+    if (!nestsTooDeeply(payload)) return payload;
+    throw new ApiError("BadRequest", "the body nests deeper than the limit of 100 levels");
   } catch (error) {
     if (!(error instanceof SyntaxError)) throw error;
     throw new ApiError("BadRequest", "the webhook's body is not JSON");

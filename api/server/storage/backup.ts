@@ -36,7 +36,8 @@ export async function backUp(from: {
     yield { line: "orchctl-backup", format: BACKUP_FORMAT, key: from.key, record: from.record };
     for (const { key, value } of entries) yield { line: "entry", key, value };
     for (const ownerUid of await from.blobs.owners()) {
-      for (const shelf of SHELVES) {
+      // Results only save time.
+      for (const shelf of SHELVES.filter((each) => each !== "results")) {
         for (const name of await from.blobs.list({ ownerUid, shelf })) {
           yield* blobLines(from.blobs, { ownerUid, shelf, name });
         }

@@ -8,7 +8,7 @@ import { writeDurably } from "../../../system/files.ts";
 import { PARTIAL_SUFFIX, removeAbandonedFiles } from "../../../system/partial-files.ts";
 import { removeTree } from "../../../system/trees.ts";
 
-export const SHELVES = ["logs", "artifacts", "objects", "content"] as const;
+export const SHELVES = ["logs", "artifacts", "objects", "content", "results"] as const;
 
 /** Each blob belongs to an object, and goes when that object does. */
 export interface BlobOwner {

@@ -12,23 +12,13 @@ import { onNodeLossOf, whyItWaits } from "../../../api/objects/task/writers.ts";
 /** What becomes of a task whose node is silent, or has been deleted. */
 export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: string): TaskStatus {
   const { spec, status } = task;
-  const { nodeName = "", attempts = 0, history = [], startedAt } = status;
   if (!isActive(status.phase)) {
     return isDeleting(task) ? { ...status, nodeName: undefined } : status;
   }
 
   const reason: Reason = node === "silent" ? "NodeLost" : "NodeDeleted";
-  const message = `node ${nodeName} ${node === "silent" ? "stopped answering" : "was deleted"}`;
-  const unfinished = attempts > 0 && history.at(-1)?.attempt !== attempts;
-  const ended = {
-    ...status,
-    history: unfinished
-      ? [
-          ...history,
-          { attempt: attempts, nodeName, reason, message, startedAt, finishedAt: now },
-        ].slice(-HISTORY_LENGTH)
-      : history,
-  };
+  const message = `node ${status.nodeName} ${node === "silent" ? "stopped answering" : "was deleted"}`;
+  const ended = withAttemptEnded(status, { reason, message, finishedAt: now });
   const released = { ...unbound(ended, status.observedGeneration), reason, message };
 
   // A task that is pinned could only come back to the same node, so it may as well stay.
@@ -37,7 +27,9 @@ export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: strin
   if (replaceable || (node === "deleted" && (isDeleting(task) || !isCurrent(task)))) {
     return isStopRequested(task) ? { ...released, phase: "Stopped", finishedAt: now } : released;
   }
-  if (node === "deleted") return { ...released, phase: "Failed", finishedAt: now };
+  // Waiting would hold up everyone who wants its lock, so that has to be asked for.
+  const givesUpLock = spec.lock !== undefined && spec.onNodeLoss === undefined;
+  if (node === "deleted" || givesUpLock) return { ...released, phase: "Failed", finishedAt: now };
 
   const conditions = withCondition(
     status.conditions,
@@ -52,4 +44,15 @@ export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: strin
     details: undefined,
     conditions,
   };
+}
+
+/** Adds the attempt that was going to the history, unless its node did that first. */
+function withAttemptEnded(
+  status: TaskStatus,
+  ending: { reason: Reason; message: string; finishedAt: string },
+): TaskStatus {
+  const { nodeName = "", attempts = 0, history = [], startedAt } = status;
+  if (attempts === 0 || history.at(-1)?.attempt === attempts) return { ...status, history };
+  const last = { attempt: attempts, nodeName, startedAt, ...ending };
+  return { ...status, history: [...history, last].slice(-HISTORY_LENGTH) };
 }

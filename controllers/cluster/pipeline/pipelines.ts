@@ -16,6 +16,7 @@ import { sameJson } from "../../../system/json.ts";
 import { informerOf, type Loop } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
 import { managerKey, Reconciler, type Result } from "../../loop/reconciler.ts";
+import { Poller } from "./poll.ts";
 import { trigger } from "./triggers.ts";
 
 /** A Run that ends after later ones stays this long, for whoever waits on it to read how it went. */
@@ -28,6 +29,7 @@ export const runPipelines: Loop = (context, signal) => {
   const { client, clock } = context;
   const pipelines = informerOf(context, Pipelines);
   const runs = informerOf(context, Runs);
+  const poller = new Poller(context);
   const runsOf = runs.index((run) => keyOf(refInNamespace(run, run.spec.pipeline)));
 
   /** In order, so that whoever sees a Run has seen those before it. */
@@ -64,7 +66,7 @@ export const runPipelines: Loop = (context, signal) => {
     const found = pipelines.get(key);
     if (found === undefined || isDeleting(found)) return undefined;
     const own = Array.from(runsOf(key)).filter((run) => isRunOf(found, run));
-    const { status, passedOver } = trigger(found, own, clock.date());
+    const { status, passedOver } = trigger(found, own, clock.date(), poller.resultFor(found));
     let pipeline = found;
     if (!sameJson(status, pipeline.status)) {
       pipeline = await client.updateStatus(Pipelines, pipeline, status);
@@ -82,6 +84,7 @@ export const runPipelines: Loop = (context, signal) => {
 
     const wakeAt = [
       await removeOldRuns(pipeline, own),
+      await poller.advance(pipeline, signal),
       Date.parse(status.nextRunAt ?? "") || Infinity,
     ];
     const waitMs = Math.min(...wakeAt) - clock.date();
@@ -90,10 +93,13 @@ export const runPipelines: Loop = (context, signal) => {
 
   /** Returns when the next is due to go. */
   async function removeOldRuns(pipeline: Pipeline, own: readonly Run[]): Promise<number> {
-    const surplus = own
+    const ended = own
       .filter((run) => hasEnded(run) && !isDeleting(run) && controllerOf(run) !== undefined)
-      .toSorted((a, b) => b.spec.number - a.spec.number)
-      .slice(pipeline.spec.keepRuns ?? PIPELINE_DEFAULTS.keepRuns);
+      .toSorted((a, b) => b.spec.number - a.spec.number);
+    const lastFailed = ended.find(({ status }) => status.phase === "Failed");
+    const surplus = ended
+      .slice(pipeline.spec.keepRuns ?? PIPELINE_DEFAULTS.keepRuns)
+      .filter((run) => run !== lastFailed);
     let next = Infinity;
     for (const { metadata, status } of surplus) {
       const due = Date.parse(status.finishedAt ?? "") + LINGER_MS;
@@ -106,5 +112,6 @@ export const runPipelines: Loop = (context, signal) => {
   return new Reconciler({ ...context, reconcile })
     .watch(pipelines)
     .watch(runs, managerKey(Pipelines))
+    .watch(poller.tasks, managerKey(Pipelines))
     .run(signal);
 };

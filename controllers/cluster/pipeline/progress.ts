@@ -1,9 +1,11 @@
 import { isDeleting, keyOf } from "../../../api/objects/meta.ts";
 import { type Cause, hasReason } from "../../../api/objects/reasons.ts";
-import type { Run } from "../../../api/objects/run.ts";
+import { type Run, skipsFinally } from "../../../api/objects/run.ts";
 import {
   displayNameOf,
   hasFinished,
+  isFinalStep,
+  isService,
   isStopRequested,
   phaseOf,
   type Task,
@@ -11,15 +13,12 @@ import {
 import { edgesOf } from "../../../api/objects/task/gate.ts";
 import { describeMasking, type Phase } from "../../../api/objects/task/status.ts";
 import { millis } from "../../../api/schema/units.ts";
+import { type RunPlan, StepTasks } from "./run-plan.ts";
+import { serviceFailureAmong } from "./service-steps.ts";
 
 export interface Progress {
   status: Run["status"];
   stop: Task[];
-}
-
-/** It never ends by itself. */
-export function isService(task: Task): boolean {
-  return task.spec.restartPolicy === "Always";
 }
 
 export function deadlineOf({ spec, status }: Run): number {
@@ -29,34 +28,66 @@ export function deadlineOf({ spec, status }: Run): number {
 }
 
 /** Where a started Run stands, and which of its tasks have to be stopped. */
-export function progressOf(run: Run, tasks: readonly Task[], now: number): Progress {
+export function progressOf(run: Run, plan: RunPlan, tasks: readonly Task[], now: number): Progress {
   const count = (phase: Phase): number => tasks.filter((task) => phaseOf(task) === phase).length;
-  const counts = {
+  const checkout = tasks.find(({ spec }) => spec.job?.checkout !== undefined);
+  const counted = {
+    ...run.status,
+    total: Math.max(run.status.total ?? 0, tasks.length),
     completed: count("Completed"),
     failed: count("Failed"),
     skipped: count("Skipped"),
     stopped: count("Stopped"),
+    commit: checkout?.status.outputs?.["commit"] || undefined,
   };
-  const unfinished = tasks.filter((task) => !hasFinished(task));
-  const missing = tasks.length < (run.status.total ?? 0) || unfinished.some(isDeleting);
-  const cutShort = cutShortBy(run, missing, unfinished.length > 0 && now >= deadlineOf(run));
-
-  if (unfinished.length > 0) {
-    const stop = cutShort !== undefined || onlyHelpersRemain(tasks, unfinished) ? unfinished : [];
-    return {
-      status: { ...run.status, ...counts, reason: cutShort?.reason, message: cutShort?.message },
-      stop: stop.filter((task) => !isStopRequested(task)),
-    };
-  }
-  return {
-    status: {
-      ...run.status,
-      ...counts,
-      ...(cutShort ?? resultOf(tasks)),
-      finishedAt: new Date(now).toISOString(),
-    },
+  const ended = (result: RunResult): Progress => ({
+    status: { ...counted, ...result, result: undefined, finishedAt: new Date(now).toISOString() },
     stop: [],
-  };
+  });
+  const going = (cause: Partial<Cause> | undefined, stop: readonly Task[]): Progress => ({
+    status: { ...counted, reason: cause?.reason, message: cause?.message },
+    stop: stop.filter((task) => !isStopRequested(task)),
+  });
+
+  const finals = tasks.filter(isFinalStep);
+  if (run.status.result !== undefined) {
+    const left = finals.filter((task) => !hasFinished(task));
+    if (left.length > 0) {
+      return {
+        status: counted,
+        stop: skipsFinally(run) ? left.filter((task) => !isStopRequested(task)) : [],
+      };
+    }
+    const ofFinals = resultOf(finals);
+    const isSpoilt = run.status.result === "Completed" && ofFinals.phase !== "Completed";
+    return ended(isSpoilt ? ofFinals : { phase: run.status.result });
+  }
+
+  const main = tasks.filter((task) => !isFinalStep(task));
+  const unfinished = main.filter((task) => !hasFinished(task));
+  const byStep = new StepTasks(main);
+  const missing =
+    unfinished.some(isDeleting) ||
+    Array.from(plan.steps.values()).some(
+      ({ step, isFinal }) => !isFinal && byStep.of(step.name).length < byStep.copiesOf(step),
+    );
+  const cutShort =
+    cutShortBy(run, missing, unfinished.length > 0 && now >= deadlineOf(run)) ??
+    failedBy(serviceFailureAmong(unfinished, now));
+  if (unfinished.length > 0) {
+    return going(
+      cutShort,
+      cutShort !== undefined || onlyHelpersRemain(main, unfinished) ? unfinished : [],
+    );
+  }
+  const { phase, ...cause } = cutShort ?? resultOf(main);
+  if (finals.length === 0) return ended({ phase, ...cause });
+  // The result is on record before any `finally` step is told of it.
+  return { status: { ...going(cause, []).status, result: phase }, stop: [] };
+}
+
+function failedBy(cause: Cause | undefined): RunResult | undefined {
+  return cause && { phase: "Failed", ...cause };
 }
 
 /** Of an ended Run's tasks, those whose creation landed too late. One that a user has restarted is not among them. */
@@ -66,9 +97,12 @@ export function unfinishedIn(tasks: Iterable<Task>): Task[] {
   );
 }
 
-type RunResult = Pick<Run["status"], "phase"> & Partial<Cause>;
+type RunResult = { phase: NonNullable<Run["status"]["result"]> } & Partial<Cause>;
 
 function cutShortBy(run: Run, missing: boolean, overdue: boolean): RunResult | undefined {
+  if (hasReason(run.status, "ServiceFailed")) {
+    return { phase: "Failed", reason: "ServiceFailed", message: run.status.message };
+  }
   if (overdue || hasReason(run.status, "DeadlineExceeded")) {
     return {
       phase: "Failed",

@@ -1,36 +1,32 @@
 import pLimit from "p-limit";
 import type { Informer } from "../../../api/client/informer.ts";
-import { expansionOfPipeline, storedExpansionProblems } from "../../../api/objects/expansion.ts";
-import {
-  isDeleting,
-  keyOf,
-  controllerId,
-  controllerOf,
-  ownerId,
-} from "../../../api/objects/meta.ts";
+import { controllerId, isDeleting, keyOf, refInNamespace } from "../../../api/objects/meta.ts";
 import { PIPELINE_DEFAULTS } from "../../../api/objects/pipeline/spec.ts";
-import { hasEnded, type Run, Runs } from "../../../api/objects/run.ts";
+import { hasEnded, isRunByParent, type Run, Runs } from "../../../api/objects/run.ts";
 import {
   hasFinished,
   isCurrent,
+  isFinalStep,
+  isService,
   isStopRequested,
-  restartPatch,
   stopPatch,
   type Task,
   Tasks,
 } from "../../../api/objects/task.ts";
-import { inDependencyOrder } from "../../../api/objects/task/order.ts";
-import { Volumes } from "../../../api/objects/volume.ts";
-import { invalid, isApiError, ignoreErrors } from "../../../api/wire/status.ts";
+import { ignoreErrors, isApiError } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
 import { type Context, informerOf, type Loop } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
-import { managerKey, type Result, Reconciler } from "../../loop/reconciler.ts";
-import { deadlineOf, isService, progressOf, unfinishedIn } from "./progress.ts";
-import { tasksOf, workspaceOf } from "./run-tasks.ts";
+import { managerKey, Reconciler, type Result } from "../../loop/reconciler.ts";
+import { decisionsFor, isUndecided } from "./decide.ts";
+import { deadlineOf, progressOf, unfinishedIn } from "./progress.ts";
+import { RunPlan } from "./run-plan.ts";
+import { RunWriter } from "./run-writer.ts";
 
-const WRITES_AT_ONCE = 32;
+const DECISIONS_AT_ONCE = 16;
+/** A service step that is slow to come up changes nothing, so it has to be looked at. */
+const LOOK_AT_SERVICES_MS = 10_000;
 
 export const runRuns: Loop = (context, signal) => new RunController(context).run(signal);
 
@@ -40,17 +36,23 @@ class RunController {
   readonly #reconciler: Reconciler;
   readonly #runs: Informer<Run>;
   readonly #tasks: Informer<Task>;
-  readonly #tasksOf: (runId: string) => ReadonlySet<Task>;
+  readonly #writer: RunWriter;
   readonly #goingIn: (pipelineId: string) => ReadonlySet<Run>;
 
   constructor(context: Context) {
     this.#context = context;
     this.#runs = informerOf(context, Runs);
     this.#tasks = informerOf(context, Tasks);
-    this.#tasksOf = this.#tasks.index((task) => controllerId(task));
+    this.#writer = new RunWriter(context, this.#tasks);
     this.#goingIn = this.#runs.index((run) => (hasEnded(run) ? undefined : controllerId(run)));
+    const childrenOf = this.#runs.index((run) =>
+      hasEnded(run) ? undefined : run.spec.parent?.uid,
+    );
     const awaitedIn = this.#tasks.index((task) =>
-      hasFinished(task) || isService(task) ? undefined : controllerId(task),
+      hasFinished(task) || isService(task) || isUndecided(task) ? undefined : controllerId(task),
+    );
+    const undecidedIn = this.#tasks.index((task) =>
+      isUndecided(task) && !isFinalStep(task) ? controllerId(task) : undefined,
     );
 
     this.#reconciler = new Reconciler({
@@ -60,18 +62,20 @@ class RunController {
       .watch(this.#runs, (run) =>
         [run, ...this.#queuedBehind(run)].map(({ metadata }) => keyOf(metadata)),
       )
-      .watch(this.#tasks, () => undefined);
-    // The end of a Run is acted on at once. Its counts, which mean rewriting it, only now and then.
+      .watch(this.#tasks, (task) =>
+        Array.from(childrenOf(task.metadata.uid), ({ metadata }) => keyOf(metadata)),
+      );
+    // The end of a Run is acted on at once, and what a decision may wait for soon. Its counts, which mean rewriting it, only now and then.
     this.#tasks.onChange((after, before) => {
       const task = after ?? before;
       const key = task && managerKey(Runs)(task);
-      const id = (task && controllerId(task)) ?? "";
-      if (key !== undefined) {
-        this.#reconciler.enqueue(
-          key,
-          awaitedIn(id).size === 0 ? 0 : Math.max(250, this.#tasksOf(id).size),
-        );
-      }
+      if (task === undefined || key === undefined) return;
+      const id = controllerId(task) ?? "";
+      const size = this.#writer.countOf(id);
+      const mayDecide =
+        undecidedIn(id).size > 0 && (hasFinished(task) || task.status.ready === true);
+      const afterMs = mayDecide ? size / 10 : Math.max(250, size);
+      this.#reconciler.enqueue(key, awaitedIn(id).size === 0 ? 0 : afterMs);
     });
   }
 
@@ -92,48 +96,75 @@ class RunController {
   async #reconcile(key: string, signal: AbortSignal): Promise<Result> {
     const run = this.#runs.get(key);
     if (run === undefined || isDeleting(run)) return undefined;
-    if (hasEnded(run)) return this.#stop(unfinishedIn(this.#tasksOf(ownerId(run))));
+    if (hasEnded(run)) return this.#writer.stop(unfinishedIn(this.#writer.tasksOf(run)));
+    const { client, clock } = this.#context;
+    if (await this.#isOrphaned(run)) {
+      await ignoreErrors(["NotFound"], client.patch(Runs, run.metadata, stopPatch(run)));
+      return undefined;
+    }
     if (!isCurrent(run) || run.status.phase === "Pending") return this.#start(run, signal);
 
-    const { clock } = this.#context;
-    const { status, stop } = progressOf(run, Array.from(this.#tasksOf(ownerId(run))), clock.date());
+    const plan = new RunPlan(run);
+    const tasks = this.#writer.tasksOf(run);
+    const { status, stop } = progressOf(run, plan, tasks, clock.date());
+    if (status.phase !== "Running") await this.#writer.removeServices(run, plan);
     await this.#setStatus(run, status, signal);
-    await this.#stop(stop);
-    const left = deadlineOf(run) - clock.date();
-    return status.phase === "Running" && left > 0 && left < Infinity
-      ? { againInMs: left }
-      : undefined;
+    await this.#writer.stop(stop);
+    if (status.phase !== "Running") return undefined;
+    if (stop.length === 0) {
+      await pLimit(DECISIONS_AT_ONCE).map(
+        decisionsFor({ ...run, status }, plan, tasks),
+        (decision) => this.#writer.decide(run, decision, signal),
+      );
+    }
+    const waits = [
+      deadlineOf(run) - clock.date(),
+      plan.hasServices ? LOOK_AT_SERVICES_MS : Infinity,
+    ];
+    const againInMs = Math.min(...waits.filter((ms) => ms > 0));
+    return againInMs < Infinity ? { againInMs } : undefined;
   }
 
-  async #stop(tasks: readonly Task[]): Promise<void> {
-    // Those that have not started go first, or they would start as the others are stopped.
-    const ordered = tasks.toSorted(
-      (a, b) => Number(a.status.phase !== "Pending") - Number(b.status.phase !== "Pending"),
-    );
-    await pLimit(WRITES_AT_ONCE).map(ordered, (task) =>
-      ignoreErrors(["NotFound"], this.#context.client.patch(Tasks, task.metadata, stopPatch(task))),
-    );
+  /** Whether it is a child that has yet to be stopped, of a step that no longer waits for it. */
+  async #isOrphaned(run: Run): Promise<boolean> {
+    const { parent } = run.spec;
+    if (parent === undefined || !isRunByParent(run) || isStopRequested(run)) return false;
+    const hasLeft = (task: Task | undefined): boolean =>
+      task?.metadata.uid !== parent.uid ||
+      hasFinished(task) ||
+      isStopRequested(task) ||
+      isDeleting(task);
+    const ref = refInNamespace(run, parent.name);
+    // The cache may not have heard yet that the step was restarted.
+    return hasLeft(this.#tasks.get(ref)) && hasLeft(await this.#context.client.find(Tasks, ref));
   }
 
   /** Starts a new Run, or the unfinished part of one that is retried. */
   async #start(run: Run, signal: AbortSignal): Promise<void> {
     const { client, clock } = this.#context;
     const observedGeneration = run.metadata.generation;
-    if (isStopRequested(run) && this.#mayWait(run)) {
-      return this.#setStatus(
+    const stopped = (reason: "Stopped" | "Superseded", message: string): Promise<void> =>
+      this.#setStatus(
         run,
-        {
-          phase: "Stopped",
-          reason: "Stopped",
-          message: "it was stopped",
-          observedGeneration,
-          finishedAt: timestamp(clock),
-        },
+        { phase: "Stopped", reason, message, observedGeneration, finishedAt: timestamp(clock) },
         signal,
       );
-    }
+    if (isStopRequested(run) && this.#mayWait(run)) return stopped("Stopped", "it was stopped");
     const { concurrencyPolicy = PIPELINE_DEFAULTS.concurrencyPolicy } = run.spec.snapshot;
-    const ahead = Array.from(this.#goingIn(controllerId(run) ?? "")).filter(
+    const going = Array.from(this.#goingIn(controllerId(run) ?? ""));
+    const newer = going.find(({ spec }) => spec.number > run.spec.number);
+    if (
+      concurrencyPolicy === "Replace" &&
+      observedGeneration > 1 &&
+      newer !== undefined &&
+      this.#mayWait(run)
+    ) {
+      return stopped(
+        "Superseded",
+        `it was not retried, since the newer ${newer.metadata.name} is going`,
+      );
+    }
+    const ahead = going.filter(
       (other) =>
         other !== run && (other.spec.number < run.spec.number || other.status.phase === "Running"),
     );
@@ -142,7 +173,9 @@ class RunController {
       ahead.toSorted(byNumber).findLast(({ spec }) => spec.number < run.spec.number) ?? ahead[0];
     if (concurrencyPolicy !== "Allow" && nearest !== undefined && this.#mayWait(run)) {
       if (concurrencyPolicy === "Replace") {
-        for (const other of ahead.filter((each) => !isStopRequested(each))) {
+        for (const other of ahead.filter(
+          (each) => byNumber(each, run) < 0 && !isStopRequested(each),
+        )) {
           await ignoreErrors(["NotFound"], client.patch(Runs, other.metadata, stopPatch(other)));
         }
       }
@@ -159,7 +192,8 @@ class RunController {
     }
     const startedAt = timestamp(clock);
     try {
-      const total = await this.#makeTasks(run, signal);
+      await this.#writer.start(run, signal);
+      const total = this.#writer.tasksOf(run).length;
       await this.#setStatus(
         run,
         { phase: "Running", startedAt, total, completed: 0, observedGeneration },
@@ -183,49 +217,7 @@ class RunController {
 
   /** A Run whose start was interrupted already has tasks going, and must finish starting. */
   #mayWait(run: Run): boolean {
-    return Array.from(this.#tasksOf(ownerId(run))).every(hasFinished);
-  }
-
-  async #makeTasks(run: Run, signal: AbortSignal): Promise<number> {
-    const { client } = this.#context;
-    const { name, uid, generation } = run.metadata;
-    const tooLarge = storedExpansionProblems(
-      expansionOfPipeline(run.spec.snapshot, run.spec.variables),
-    );
-    if (tooLarge.length > 0) throw invalid(Runs.kind, name, tooLarge);
-    const workspace = workspaceOf(run);
-    if (
-      workspace !== undefined &&
-      !(await ignoreErrors(["AlreadyExists"], client.create(Volumes, workspace)))
-    ) {
-      const existing = await client.get(Volumes, {
-        namespace: workspace.metadata.namespace,
-        name: workspace.metadata.name ?? "",
-      });
-      if (controllerOf(existing)?.uid !== uid) {
-        throw new Error(`volume ${existing.metadata.name} belongs to something else`);
-      }
-    }
-    const existing = Array.from(this.#tasksOf(ownerId(run)));
-    const token = restartPatch(`retry ${generation - 1}`);
-    for (const task of generation > 1
-      ? inDependencyOrder(
-          existing.filter((each) => hasFinished(each) && each.status.phase !== "Completed"),
-        )
-      : []) {
-      await this.#tasks.caughtUp(await client.patch(Tasks, task.metadata, token), signal);
-    }
-
-    const drafts = tasksOf(run);
-    const names = new Set(existing.map(({ metadata }) => metadata.name));
-    // With a parallelism, the order in which they appear is the order in which they start.
-    const limit = pLimit(run.spec.snapshot.parallelism === undefined ? WRITES_AT_ONCE : 1);
-    const missing = drafts.filter(({ metadata }) => !names.has(metadata.name));
-    await limit
-      .map(missing, (draft) => client.create(Tasks, draft))
-      .finally(() => limit.clearQueue());
-    await this.#tasks.caughtUp(() => this.#tasksOf(ownerId(run)).size >= drafts.length, signal);
-    return drafts.length;
+    return this.#writer.tasksOf(run).every(hasFinished);
   }
 
   async #setStatus(run: Run, status: Run["status"], signal: AbortSignal): Promise<void> {

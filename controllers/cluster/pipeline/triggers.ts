@@ -1,17 +1,19 @@
 import {
   describeFullQueue,
+  latestOnRef,
   type Pipeline,
   runName,
   startsOnApply,
   withRequest,
 } from "../../../api/objects/pipeline.ts";
 import { latestDue, nextDue } from "../../../api/objects/pipeline/schedule.ts";
-import type { Run } from "../../../api/objects/run.ts";
+import { hasEnded, type Run } from "../../../api/objects/run.ts";
 import { isCurrent } from "../../../api/objects/task.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
 import { millis } from "../../../api/schema/units.ts";
 import { sha256 } from "../../../system/digest.ts";
 import { canonicalJson } from "../../../system/json.ts";
+import type { Polled } from "./poll.ts";
 
 export interface Triggered {
   status: Pipeline["status"];
@@ -23,7 +25,12 @@ export interface Triggered {
  * A Pipeline's next status, given its Runs and the time. A trigger and the request that it makes go
  * into one write, so each makes exactly one Run whatever crashes when.
  */
-export function trigger(original: Pipeline, runs: readonly Run[], now: number): Triggered {
+export function trigger(
+  original: Pipeline,
+  runs: readonly Run[],
+  now: number,
+  polled?: Polled,
+): Triggered {
   const { spec, metadata } = original;
   const made = new Set(runs.map((run) => run.metadata.name));
   const requests = original.status.requests?.filter(
@@ -31,13 +38,14 @@ export function trigger(original: Pipeline, runs: readonly Run[], now: number): 
   );
   let pipeline: Pipeline = { ...original, status: { ...original.status, requests } };
   const passedOver: string[] = [];
-  const request = (by: string): void => {
-    const next = withRequest(pipeline, runs, { trigger: by });
+  const request = (by: string, source?: Run["spec"]["source"]): boolean => {
+    const next = withRequest(pipeline, runs, { trigger: by, source });
     if (next === "skip") {
       passedOver.push("a Run was skipped, because another is going and concurrencyPolicy is Skip");
     } else if (next === "full") {
       passedOver.push(`a Run was skipped, because ${describeFullQueue(pipeline)}`);
     } else pipeline = next;
+    return typeof next !== "string";
   };
 
   if (
@@ -55,6 +63,17 @@ export function trigger(original: Pipeline, runs: readonly Run[], now: number): 
     } else passedOver.push(`a due time was missed by more than the catchUp of ${spec.catchUp}`);
   }
 
+  let { polledCommit } = original.status;
+  if (polled !== undefined && polled.commit !== polledCommit) {
+    const { commit, ref } = polled;
+    const news = newsIn(polled, latestOnRef(pipeline, runs, ref));
+    // One that has to wait is found again by the next poll, so it is not reported as passed over.
+    const mayStart = typeof withRequest(pipeline, runs, { trigger: "Poll" }) !== "string";
+    if (news === "known" || (news === "new" && mayStart && request("Poll", { commit, ref }))) {
+      polledCommit = commit;
+    }
+  }
+
   const last = runs.toSorted((a, b) => a.spec.number - b.spec.number).at(-1);
   const waiting = pipeline.status.requests?.length ? pipeline.status.requests : undefined;
   const status = {
@@ -64,9 +83,23 @@ export function trigger(original: Pipeline, runs: readonly Run[], now: number): 
     message: waiting && original.status.message,
     lastRun: last?.metadata.name,
     lastPhase: last?.status.phase,
+    polledCommit,
+    deliveries: original.status.deliveries,
     ...schedule,
   };
   return { status, passedOver };
+}
+
+/** A Run that began after the poll, or has yet to check out, may have a later commit than the poll saw. */
+function newsIn(
+  polled: Polled,
+  latest: ReturnType<typeof latestOnRef>,
+): "new" | "known" | "unsure" {
+  if (latest === undefined) return "new";
+  const { commit, run } = latest;
+  if (commit === polled.commit) return "known";
+  const isSettled = run !== undefined && (commit !== undefined || hasEnded(run));
+  return isSettled && run.metadata.creationTimestamp < polled.since ? "new" : "unsure";
 }
 
 /** The latest time that has come due, if one has, and what the status is to say of the schedule. */

@@ -1,7 +1,13 @@
 import type { Image } from "../../../api/objects/image.ts";
 import { isDeleting, type Ref, refInNamespace, withCondition } from "../../../api/objects/meta.ts";
 import type { Cause } from "../../../api/objects/reasons.ts";
-import { approverOf, isCurrent, isStopRequested, type Task } from "../../../api/objects/task.ts";
+import {
+  approverOf,
+  isCurrent,
+  isFinalStep,
+  isStopRequested,
+  type Task,
+} from "../../../api/objects/task.ts";
 import {
   clusterImagesOf,
   dependenciesOf,
@@ -56,6 +62,11 @@ export function nextAction(task: Task, lookup: ClusterLookup, now: () => string)
   if (isStopRequested(task)) {
     return finish("Stopped", { reason: "Stopped", message: "stopped before it started" });
   }
+  if (task.spec.verdict !== undefined) {
+    const { phase: end, ...cause } = task.spec.verdict;
+    return finish(end, cause);
+  }
+  if (task.spec.undecided === true) return { next: "hold", hold: undecidedHold(task) };
   const gate = gateOf(task, lookup);
   if (gate.state === "never") return finish("Skipped", gate.cause);
   if (gate.state === "unapproved") {
@@ -82,6 +93,14 @@ export function nextAction(task: Task, lookup: ClusterLookup, now: () => string)
   const hold =
     hostAccessHold(task, lookup) ?? imageHold(task, lookup) ?? predecessorHold(task, lookup);
   return hold === undefined ? { next: "place" } : { next: "hold", hold };
+}
+
+function undecidedHold(task: Task): Cause {
+  const awaited = describeDependencies(dependenciesOf(task.spec));
+  return {
+    reason: "WaitingForDependency",
+    message: `waits for ${awaited || (isFinalStep(task) ? "its Run's result" : "its Run")}`,
+  };
 }
 
 /** It was admitted while its namespace had host access, which may have been withdrawn since. */

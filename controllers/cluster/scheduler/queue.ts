@@ -28,7 +28,7 @@ export interface EquivalenceClass {
 }
 
 /** Negative if `a` goes first: by priority, then age, then place in its file. */
-export function compareQueued(a: QueuedTask, b: QueuedTask): number {
+function compareQueued(a: QueuedTask, b: QueuedTask): number {
   return (
     b.priority - a.priority ||
     byText(a.created, b.created) ||
@@ -114,4 +114,16 @@ function indexFor(queuedTasks: readonly QueuedTask[], queued: QueuedTask): numbe
     else high = middle;
   }
   return low;
+}
+
+/** The class whose next task comes first. */
+export function firstOf(classes: Iterable<EquivalenceClass>): EquivalenceClass | undefined {
+  let first: EquivalenceClass | undefined;
+  for (const taskClass of classes) {
+    const [queued, best] = [taskClass.queuedTasks.at(-1), first?.queuedTasks.at(-1)];
+    if (queued !== undefined && (best === undefined || compareQueued(queued, best) < 0)) {
+      first = taskClass;
+    }
+  }
+  return first;
 }

@@ -27,26 +27,26 @@ import type { TaskStatus } from "../../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
-import { sameJson } from "../../../system/json.ts";
 import { type Context, informerOf, type Loop } from "../../loop/context.ts";
 import { Reconciler, type Result } from "../../loop/reconciler.ts";
 import { ActiveTasks } from "./active-tasks.ts";
 import { groupOf, SchedulerCache } from "./cache.ts";
 import { requirementsOf } from "./filters.ts";
+import { Locks } from "./locks.ts";
 import {
   boundStatus,
   type ClusterLookup,
   heldStatus,
+  type NextAction,
   nextAction,
   uncheckedStatus,
 } from "./next-action.ts";
 import { place } from "./placement.ts";
-import { compareQueued, type EquivalenceClass, SchedulingQueue } from "./queue.ts";
+import { type EquivalenceClass, firstOf, SchedulingQueue } from "./queue.ts";
+import { alreadySays, Unexplained } from "./unexplained.ts";
 import { Writes } from "./writes.ts";
 
 const MAX_WRITES = 128;
-/** Explanations wait this long, since most tasks are bound before anyone would read one. */
-const EXPLAIN_AFTER_MS = 100;
 /** Placement is one decision about the whole cluster, so there is one key. */
 const CLUSTER = "cluster";
 
@@ -69,12 +69,13 @@ class Scheduler {
   readonly #unconfirmed = new Set<string>();
   /** Tasks that wait for a predecessor to stop. */
   readonly #successors = new Set<string>();
-  /** Tasks whose status may not say why they wait. A hold that is not given is their class's. */
-  readonly #unexplained = new Map<string, { since: number; hold?: Cause }>();
+  readonly #unexplained: Unexplained;
+  readonly #locks = new Locks((key) => this.#changed.add(key));
 
   constructor(context: Context) {
     this.#context = context;
     this.#writes = new Writes(context);
+    this.#unexplained = new Unexplained(context.clock);
     this.#tasks = informerOf(context, Tasks);
     this.#volumes = informerOf(context, Volumes);
     const nodes = informerOf(context, Nodes);
@@ -113,6 +114,7 @@ class Scheduler {
         }
       }
       if (this.#cache.setTask(task, after?.status)) this.#queue.reopen();
+      this.#locks.setTask(task, after?.status);
       if (outcomeOf(after) !== outcomeOf(before)) wake(key);
       if (active.change(after, before)) {
         for (const successor of this.#successors) this.#changed.add(successor);
@@ -163,9 +165,13 @@ class Scheduler {
   async #pass(signal: AbortSignal): Promise<Result> {
     for (;;) {
       while (this.#unconfirmed.size > 0) await this.#confirmDeployments(signal);
-      for (const key of this.#changed) this.#review(key, signal);
-      this.#changed.clear();
+      // A review may add tasks that have been reviewed already.
+      for (const key of this.#changed) {
+        this.#changed.delete(key);
+        this.#review(key, signal);
+      }
       const claim = this.#placeWaiting(signal);
+      if (claim === undefined && this.#changed.size > 0) continue;
       if (claim === undefined) return this.#explain(signal);
       // A Volume is placed before its first task, and nothing else is decided meanwhile.
       await this.#volumes.caughtUp(
@@ -203,7 +209,7 @@ class Scheduler {
 
   #review(key: string, signal: AbortSignal): void {
     const task = this.#tasks.get(key);
-    const action = task && nextAction(task, this.#lookup, () => timestamp(this.#context.clock));
+    const action = this.#actionFor(key, task);
     if (action?.next === "hold" && action.hold.reason === "WaitingForPredecessor") {
       this.#successors.add(key);
     } else this.#successors.delete(key);
@@ -211,11 +217,23 @@ class Scheduler {
     if (waitsForNode) this.#queue.enter(task);
     else this.#queue.leave(key);
     if (waitsForNode || action?.next === "hold") {
-      this.#noteUnexplained(key, action?.next === "hold" ? action.hold : undefined);
-    } else this.#unexplained.delete(key);
+      this.#unexplained.note(key, action?.next === "hold" ? action.hold : undefined);
+    } else this.#unexplained.drop(key);
     if (task !== undefined && action?.next === "move" && !this.#writes.has(key)) {
       this.#write(task, action.status, signal);
     }
+  }
+
+  /** A task joins the line for its lock once nothing else holds it back. */
+  #actionFor(key: string, task: Task | undefined): NextAction | undefined {
+    const now = (): string => timestamp(this.#context.clock);
+    const action = task && nextAction(task, this.#lookup, now);
+    if (task?.spec.lock === undefined || action?.next !== "place" || this.#writes.binds(key)) {
+      this.#locks.leave(key);
+      return action;
+    }
+    const hold = this.#locks.ask(task, now());
+    return hold === undefined ? action : { next: "hold", hold };
   }
 
   /** Binds tasks, best first. Stops early if a Volume has to be placed. */
@@ -284,7 +302,7 @@ class Scheduler {
     if (volume !== undefined) return { volume, node: placement.node };
 
     this.#queue.leave(keyOf(task.metadata));
-    this.#unexplained.delete(keyOf(task.metadata));
+    this.#unexplained.drop(keyOf(task.metadata));
     const node = this.#cache.candidates.get(placement.node)?.node;
     const statusOn = preflight && node && hasOldAgent(node) ? uncheckedStatus : boundStatus;
     this.#write(task, statusOn(task, placement.node, timestamp(this.#context.clock)), signal);
@@ -293,48 +311,30 @@ class Scheduler {
 
   #block(taskClass: EquivalenceClass, hold: Cause): "later" {
     if (hold.message !== taskClass.blocked?.message) {
-      for (const { key } of taskClass.queuedTasks) this.#noteUnexplained(key, undefined);
+      for (const { key } of taskClass.queuedTasks) this.#unexplained.note(key, undefined);
     }
     taskClass.blocked = hold;
     taskClass.worthTrying = false;
     return "later";
   }
 
-  #noteUnexplained(key: string, hold: Cause | undefined): void {
-    this.#unexplained.set(key, {
-      since: this.#unexplained.get(key)?.since ?? this.#context.clock.now(),
-      hold,
-    });
-  }
-
   /** Says why tasks wait, with the writes that binding has left over. */
   #explain(signal: AbortSignal): Result {
-    const { clock } = this.#context;
-    for (const [key, { since, hold: given }] of this.#unexplained) {
-      if (this.#writes.size >= MAX_WRITES / 8) return undefined;
-      if (clock.now() < since + EXPLAIN_AFTER_MS) {
-        return { againInMs: since + EXPLAIN_AFTER_MS - clock.now() };
-      }
-      this.#unexplained.delete(key);
-      const task = this.#tasks.get(key);
-      const hold = given ?? this.#queue.classOf(key)?.blocked;
-      if (
-        task === undefined ||
-        hold === undefined ||
-        this.#writes.has(key) ||
-        (isCurrent(task) &&
-          task.status.message === hold.message &&
-          sameJson(task.status.details, hold.details))
-      ) {
-        continue;
-      }
-      this.#write(task, heldStatus(task, hold, timestamp(clock)), signal);
-    }
-    return undefined;
+    const againInMs = this.#unexplained.take(
+      () => this.#writes.size < MAX_WRITES / 8,
+      (key, hold = this.#queue.classOf(key)?.blocked) => {
+        const task = this.#tasks.get(key);
+        if (task && hold && !this.#writes.has(key) && !alreadySays(task, hold)) {
+          this.#write(task, heldStatus(task, hold, timestamp(this.#context.clock)), signal);
+        }
+      },
+    );
+    return againInMs === undefined ? undefined : { againInMs };
   }
 
   #write(task: Task, status: TaskStatus, signal: AbortSignal): void {
     this.#cache.setTask(task, status);
+    this.#locks.setTask(task, status);
     void this.#writes.send(task, status, signal);
   }
 }
@@ -345,15 +345,4 @@ function outcomeOf(task: Task | undefined): string {
   if (hasFinished(task)) return phaseOf(task);
   if (isReady(task)) return "Ready";
   return hasStarted(task) ? "Started" : "";
-}
-
-function firstOf(classes: Iterable<EquivalenceClass>): EquivalenceClass | undefined {
-  let first: EquivalenceClass | undefined;
-  for (const taskClass of classes) {
-    const [queued, best] = [taskClass.queuedTasks.at(-1), first?.queuedTasks.at(-1)];
-    if (queued !== undefined && (best === undefined || compareQueued(queued, best) < 0)) {
-      first = taskClass;
-    }
-  }
-  return first;
 }

@@ -5,7 +5,6 @@ import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { Informer } from "../../../api/client/informer.ts";
 import { type Node, Nodes, type ReservedPort } from "../../../api/objects/node.ts";
-import type { Task } from "../../../api/objects/task.ts";
 import { type RuntimeName, runtimeOf } from "../../../api/objects/task/accessors.ts";
 import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
 import { nameSelector } from "../../../api/wire/selectors.ts";
@@ -13,19 +12,16 @@ import { dial } from "../../../system/dial.ts";
 import { runAll, type Runnable, withTimeout } from "../../../system/lifetime.ts";
 import type { Address } from "../../../system/listen.ts";
 import { Reconciler } from "../../loop/reconciler.ts";
-import { BuilderRuntime } from "../runtime/builder/builder-runtime.ts";
-import type { RegistryLogin, Runtime } from "../runtime/runtime.ts";
 import { isLive } from "../state/assignment.ts";
 import { AssignmentStore } from "../state/assignment-store.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { volumeController } from "./cluster/volumes.ts";
-import { loginsOf } from "./launch/inputs.ts";
 import { type NodeReads, nodeReads, rpcHandler } from "./rpc/handler.ts";
 import { ApiRelay, type ApiRoute } from "./rpc/api-relay.ts";
 import { localSocket } from "./rpc/local-api.ts";
 import type { serveMetrics } from "./rpc/metrics-port.ts";
 import { TunnelClient, type TunnelOptions } from "./cluster/tunnel-client.ts";
-import { ARCHITECTURE, Machine } from "./cluster/machine.ts";
+import { Machine, PLATFORM } from "./cluster/machine.ts";
 import { nodeReporter } from "./cluster/node-status.ts";
 import { DockerRuntime } from "../runtime/docker/docker-runtime.ts";
 import { Engine } from "../runtime/docker/engine.ts";
@@ -34,13 +30,14 @@ import { dockerMaintenance } from "./docker-maintenance.ts";
 import { erase } from "./erase.ts";
 import { Folders, SOCKET_FILE } from "../runtime/folders.ts";
 import { IngressServer } from "../ingress/ingress.ts";
-import { volumeFolder } from "./launch/mounts.ts";
 import type { BridgeConfig } from "../network/bridge.ts";
 import { EndpointCache, type Target } from "../network/endpoint-cache.ts";
 import { NodeNetwork } from "../network/node-network.ts";
-import { ProcessRuntime } from "../runtime/process/process-runtime.ts";
 import type { AgentState } from "../state/agent-state.ts";
 import { containerRefOf, type AgentContext } from "./context.ts";
+import { cacheTrimmer } from "./cache-upkeep.ts";
+import { Caches } from "./caches.ts";
+import { type Caller, createRuntimes, type Docker } from "./runtimes.ts";
 import { isMember } from "./service-members.ts";
 import { type TaskLoops, taskLoops } from "./task-loops.ts";
 
@@ -63,16 +60,10 @@ export interface AgentOptions extends Pick<
   /** Called each time a server has taken the tunnel, and with it the labels. */
   onLinked(): void;
   /** Set for a throwaway cluster, whose process tasks start as the caller's own commands would. */
-  caller?: { cwd: string; env: NodeJS.ProcessEnv };
+  caller?: Caller;
 }
 
 const DIAL_MS = 2000;
-
-interface Docker {
-  engine: Engine;
-  images: ImageCache;
-  runtime: DockerRuntime;
-}
 
 /** The agent's parts, wired together. Nothing runs until its loops do. */
 export class Agent {
@@ -135,30 +126,6 @@ export class Agent {
     return { engine, images, runtime };
   }
 
-  #createProcessRuntime({ clock }: Context, folders: Folders): ProcessRuntime {
-    const { caller } = this.#options;
-    const { PATH, HOME, LANG } = process.env;
-    return new ProcessRuntime({
-      clock,
-      folderOf: (ref) => folders.attempt(ref),
-      homeOf: ({ key, task: { spec } }) =>
-        spec.workspace === undefined
-          ? caller?.cwd
-          : volumeFolder(this.#context, this.assignments.get(key), spec.workspace.volume),
-      env: caller?.env ?? { PATH, HOME, LANG },
-    });
-  }
-
-  #createBuilder(
-    { client, clock }: Context,
-    { engine, images }: Docker,
-    folders: Folders,
-  ): Runtime {
-    const logins = (task: Task, signal: AbortSignal): Promise<RegistryLogin[]> =>
-      loginsOf(this.#context, task, signal);
-    return new BuilderRuntime({ client, clock, engine, images, folders, logins });
-  }
-
   #createRelay(): ApiRelay {
     return new ApiRelay(this.#options.api, this.#options.state, async () => {
       const { gateway, reachable } = await this.#network.bridge();
@@ -169,21 +136,21 @@ export class Agent {
   }
 
   #createContext(context: Context): AgentContext {
-    const { state, name, address, runtimes } = this.#options;
+    const { state, name, address } = this.#options;
     const folders = new Folders(state.folder);
     const docker = this.#docker?.runtime;
     return {
       ...context,
       assignments: this.assignments,
       folders,
-      node: { name, address, platform: `linux/${ARCHITECTURE}` },
-      runtimes: {
-        docker,
-        builder: this.#docker && this.#createBuilder(context, this.#docker, folders),
-        process: runtimes.includes("process")
-          ? this.#createProcessRuntime(context, folders)
-          : undefined,
-      },
+      node: { name, address, platform: PLATFORM },
+      caches: new Caches(this.#options.caller?.caches ?? folders.caches, context.clock),
+      runtimes: createRuntimes(context, {
+        ...this.#options,
+        folders,
+        docker: this.#docker,
+        agent: () => this.#context,
+      }),
       connected: () => this.#tunnel.connected,
       apiAddress: (runtime) => this.#relay.addressFor(runtime),
       erase: (folder) => erase(folder, docker),
@@ -273,6 +240,7 @@ export class Agent {
   #createLocalLoops(): Runnable[] {
     const loops: Runnable[] = [
       (signal) => runAll(signal, this.#tasks.localLoops).finally(() => this.#relay.close()),
+      cacheTrimmer(this.#context),
     ];
     if (this.#docker !== undefined) {
       const { runtime: docker, images } = this.#docker;

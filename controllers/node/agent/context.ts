@@ -12,6 +12,7 @@ import type { Assignment } from "../state/assignment.ts";
 import type { AssignmentStore } from "../state/assignment-store.ts";
 import type { Context } from "../../loop/context.ts";
 import type { Folders } from "../runtime/folders.ts";
+import type { Caches } from "./caches.ts";
 import { NETWORK_ROLE, type Runtime, type ContainerRef } from "../runtime/runtime.ts";
 
 /** How a task reaches the API, and what it needs in order to trust it. */
@@ -27,6 +28,7 @@ export interface AgentContext extends Context {
   node: { name: string; address: string; platform: string };
   assignments: AssignmentStore;
   folders: Folders;
+  caches: Caches;
   runtimes: Partial<Record<RuntimeName, Runtime>>;
   /** Whether the tunnel to a server is up. */
   connected(): boolean;

@@ -40,7 +40,7 @@ export async function teardown(
       ),
     );
 
-  await stopAll("process", host);
+  await Promise.all([stopAll("process", host), stopAll("job", host)]);
   try {
     await stopAll("docker", docker);
     await docker.containers.sweep(() => false);

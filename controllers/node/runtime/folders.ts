@@ -8,10 +8,12 @@ export const OUTPUT_FILE = "output";
 export class Folders {
   readonly tasks: string;
   readonly volumes: string;
+  readonly caches: string;
 
   constructor(root: string) {
     this.tasks = join(root, "tasks");
     this.volumes = join(root, "volumes");
+    this.caches = join(root, "caches");
   }
 
   assignment(key: string): string {

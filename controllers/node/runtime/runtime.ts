@@ -30,12 +30,19 @@ export type Mount = { target: string; readOnly: boolean } & (
   { source: string } | { tmpfsBytes: number | undefined }
 );
 
+export interface Copy {
+  source: string;
+  target: string;
+}
+
 /** A container with every reference resolved. */
 export interface Launch {
   ref: ContainerRef;
   container: Container;
   env: Record<string, string>;
   mounts: Mount[];
+  /** Files or folders of the host that it gets copies of, which its user owns. */
+  copies: Copy[];
   /** Shares the network of the attempt's NETWORK_ROLE container. */
   joinsNetwork: boolean;
   /** Lines for /etc/hosts beyond the task's own, as `NAME:ADDRESS`. */
@@ -124,6 +131,8 @@ export interface Runtime {
   exceededLimit(ref: ContainerRef, signal: AbortSignal): Promise<Cause | undefined>;
   /** A tar archive with one entry at its root: the file or folder at `path`. */
   archive(ref: ContainerRef, path: string, signal: AbortSignal): Bytes;
+  /** Copies a folder that tasks may be changing meanwhile, without following their links onto the host. */
+  snapshot?(source: string, target: string, signal: AbortSignal): Promise<void>;
   /** Where the container would find `path`, which may be relative. */
   resolve(ref: ContainerRef, path: string): Promise<string>;
   /** Copies what a container's image has at `path` into a folder of the host. */

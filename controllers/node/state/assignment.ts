@@ -123,6 +123,8 @@ export interface Assignment {
   task: Task;
   desiredState: DesiredState;
   inputs?: Inputs;
+  /** What a success of the present attempt is kept under. */
+  reuseKey?: string;
   pullMs?: number;
   attempt: Attempt;
   startFailure?: StartFailure;

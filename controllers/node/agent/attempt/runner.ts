@@ -11,8 +11,10 @@ import { RuntimeDown, type TaskAccess } from "../../runtime/actions.ts";
 import { StartError } from "../../runtime/runtime.ts";
 import { SupersededError } from "../../state/assignment-store.ts";
 import type { Assignment, RunningState, Termination } from "../../state/assignment.ts";
+import { returnCaches } from "../cache-upkeep.ts";
 import { type AgentContext, containerRefOf, runtimeFor } from "../context.ts";
 import { maskText } from "../output/masking.ts";
+import { reusedResult } from "../reuse/reuse.ts";
 import { Predecessors } from "./predecessors.ts";
 import { prepare, startContainers } from "./start.ts";
 import { awaitExit, stopAuxContainers, stopMain } from "./supervise.ts";
@@ -129,6 +131,8 @@ export class Runner {
               signal,
             );
           }
+          const reused = await reusedResult(agent, assignment, bounded);
+          if (reused !== undefined) return await this.#end(assignment, reused, signal);
           // Again, with nothing between the check and the claim: another may have started meanwhile.
           if (this.#mustWait(assignment)) return;
           assignments.update(key, () => ({ attempt: { number, state: "starting" } }));
@@ -206,6 +210,7 @@ export class Runner {
     } = assignment;
     const cleanup = cleanupOf(assignment.task.spec);
     await stopAuxContainers(this.#agent, assignment, signal);
+    await returnCaches(this.#agent, assignment);
     const keep =
       termination.containerID !== undefined &&
       (cleanup === false || (cleanup === "OnSuccess" && !termination.succeeded));

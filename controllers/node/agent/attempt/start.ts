@@ -1,4 +1,5 @@
 import { awaitRouted } from "../../../../api/client/routed.ts";
+import { controllerOf } from "../../../../api/objects/meta.ts";
 import type { Cause } from "../../../../api/objects/reasons.ts";
 import {
   conditionOfDependency,
@@ -15,7 +16,7 @@ import {
 } from "../context.ts";
 import { ensureImages } from "../launch/images.ts";
 import { gatherInputs } from "../launch/inputs.ts";
-import { launchOf, prepareSharedMounts, variablesOf } from "../launch/launch.ts";
+import { launchOf, prepareShared, variablesOf } from "../launch/launch.ts";
 import { fetchShippedFiles } from "../launch/shipped-files.ts";
 import { withinTimeout } from "./timeout.ts";
 
@@ -45,9 +46,9 @@ export async function prepare(
   await fetchShippedFiles(agent, given, signal);
 
   // What it depends on is ready, but the news may not have reached this node's routes.
-  const callsOthers = dependenciesOf(spec).some((each) =>
-    ["Ready", "Started"].includes(conditionOfDependency(each)),
-  );
+  const callsOthers =
+    (spec.dnsScope !== undefined && controllerOf(given.task)?.kind === "Run") ||
+    dependenciesOf(spec).some((each) => ["Ready", "Started"].includes(conditionOfDependency(each)));
   if (
     callsOthers &&
     spec.preflight === undefined &&
@@ -78,7 +79,7 @@ export async function startContainers(
     await agent.erase(agent.folders.emptyDir(assignment.key, ""));
   }
   const shared = await withinTimeout(agent, spec, "fetching its artifacts", signal, (bounded) =>
-    prepareSharedMounts(agent, assignment, bounded),
+    prepareShared(agent, assignment, bounded),
   );
   const image = { image: spec.image };
   const network = needsNetworkContainer(spec)

@@ -1,6 +1,6 @@
 import { constants } from "node:os";
 import type { Cause } from "../../../../api/objects/reasons.ts";
-import { describeMasking } from "../../../../api/objects/task/status.ts";
+import { describeMasking, type SavedArtifact } from "../../../../api/objects/task/status.ts";
 import { type Exit, StartError } from "../../runtime/runtime.ts";
 import { SupersededError } from "../../state/assignment-store.ts";
 import type { Assignment, RunningState, Termination } from "../../state/assignment.ts";
@@ -8,6 +8,7 @@ import { type AgentContext, containerRefOf } from "../context.ts";
 import { saveArtifacts } from "../output/artifacts.ts";
 import { maskText } from "../output/masking.ts";
 import { readOutputs } from "../output/outputs.ts";
+import { keepResult } from "../reuse/reuse.ts";
 import { withinTimeout } from "./timeout.ts";
 
 export const STOPPED: Cause = { reason: "Stopped", message: "it was stopped" };
@@ -76,19 +77,25 @@ export async function withResults(
   try {
     const exchange = agent.folders.exchange(containerRefOf(assignment));
     const withOutputs = { ...termination, ...(await readOutputs(exchange, inputs?.masks)) };
-    if (!termination.succeeded) return withOutputs;
-    const completed = { ...withOutputs, message: describeMasking(withOutputs.maskedOutputs) ?? "" };
-    if (!spec.artifacts?.length) return completed;
-    const artifacts = await agent.assignments.runWhile(
-      key,
-      ({ desiredState }) => desiredState === "run",
-      signal,
-      (wanted) =>
-        withinTimeout(agent, spec, "saving its artifacts", wanted, (bounded) =>
-          saveArtifacts(agent, assignment, bounded),
-        ),
-    );
-    return { ...completed, artifacts };
+    const { succeeded } = termination;
+    const message = succeeded
+      ? (describeMasking(withOutputs.maskedOutputs) ?? "")
+      : termination.message;
+    const save = (wanted: AbortSignal): Promise<SavedArtifact[]> =>
+      withinTimeout(agent, spec, "saving its artifacts", wanted, (bounded) =>
+        saveArtifacts(agent, assignment, succeeded, bounded),
+      );
+    const saved = spec.artifacts?.some(({ when }) => succeeded || when === "Always")
+      ? await agent.assignments.runWhile(
+          key,
+          ({ desiredState }) => desiredState === "run",
+          signal,
+          save,
+        )
+      : [];
+    const result = { ...withOutputs, message, artifacts: saved.length > 0 ? saved : undefined };
+    if (succeeded) await keepResult(agent, assignment, result, signal);
+    return result;
   } catch (error) {
     if (error instanceof SupersededError) {
       return { ...termination, ...STOPPED, succeeded: false, stopped: true };

@@ -77,3 +77,4 @@ export function primaryAddress(): string {
 
 /** As Docker and Kubernetes spell it. */
 export const ARCHITECTURE: string = process.arch === "x64" ? "amd64" : process.arch;
+export const PLATFORM = `linux/${ARCHITECTURE}`;

@@ -13,6 +13,7 @@ import { sameJson } from "../../../../system/json.ts";
 import { VERSION } from "../../../../system/version.ts";
 import { RuntimeDown } from "../../runtime/actions.ts";
 import { type Result, Reconciler } from "../../../loop/reconciler.ts";
+import { which } from "../../runtime/process/programs.ts";
 import type { AgentContext } from "../context.ts";
 import type { Machine } from "./machine.ts";
 
@@ -70,6 +71,7 @@ export function nodeReporter(
     const status: Node["status"] = {
       ...sizeOf(node, facts),
       agentLevel: AGENT_LEVEL,
+      programs: ["git"].filter((program) => which(program, process.env["PATH"]) !== undefined),
       runtimes: [
         ...(docker?.status === "True" ? ["docker" as const] : []),
         ...(runtimes.process ? ["process" as const] : []),

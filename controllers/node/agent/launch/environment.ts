@@ -148,3 +148,26 @@ export function withExpandedArgs(container: Container, env: Record<string, strin
     args: container.args?.map(expand),
   };
 }
+
+/** Linux passes a program no longer argument or variable. */
+const MAX_WORD_BYTES = 128 * 2 ** 10;
+
+export function checkFitsKernel(
+  { command = [], args = [] }: Container,
+  env: Record<string, string>,
+): void {
+  const words = [
+    ...[command, args].flat().map((text) => ({ what: "its command", text })),
+    ...Object.entries(env).map(([name, value]) => ({
+      what: `variable ${name}`,
+      text: `${name}=${value}`,
+    })),
+  ];
+  const long = words.find(({ text }) => Buffer.byteLength(text) >= MAX_WORD_BYTES);
+  if (long === undefined) return;
+  throw new StartError(
+    "task",
+    "StartFailed",
+    `${long.what} is over Linux's limit of 128 KiB for one argument or variable; put it in a file`,
+  );
+}

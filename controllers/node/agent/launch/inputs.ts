@@ -9,6 +9,7 @@ import { type ConfigProblem, describeConfigProblem } from "../../../../api/objec
 import { type Secret, Secrets, secretValue } from "../../../../api/objects/secret.ts";
 import { projectLoginOf, type Task, Tasks } from "../../../../api/objects/task.ts";
 import {
+  artifactsWantedBy,
   containersOf,
   dataOf,
   pullSecretsOf,
@@ -83,7 +84,7 @@ async function fetchInputs(
   }
 
   const needsOthers =
-    spec.fetch !== undefined ||
+    artifactsWantedBy(spec).length > 0 ||
     referencesOf(spec).some(({ source }) => source === "tasks" || source === "objects");
   const others = needsOthers
     ? await client

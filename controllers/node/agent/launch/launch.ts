@@ -1,25 +1,23 @@
-// Resolves all that a container needs before it starts: variables, mounts and artifacts.
+// Resolves all that a container needs before it starts: variables, mounts and files.
 
-import { mkdir, open, stat } from "node:fs/promises";
-import { basename, dirname, join } from "node:path";
+import { open } from "node:fs/promises";
+import { join } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { runtimeOf } from "../../../../api/objects/task/accessors.ts";
-import { codeOf, isSystemError } from "../../../../system/errors.ts";
-import { mergeTree } from "../../../../system/trees.ts";
+import { codeOf } from "../../../../system/errors.ts";
 import { OUTPUT_FILE } from "../../runtime/folders.ts";
 import type { Assignment, Inputs } from "../../state/assignment.ts";
-import { fetchArtifact } from "../output/artifacts.ts";
-import { type Launch, type Mount, StartError } from "../../runtime/runtime.ts";
+import type { Launch, Mount } from "../../runtime/runtime.ts";
 import {
   type ApiAddress,
   needsNetworkContainer,
-  runtimeFor,
   containerRefOf,
   type AgentContext,
 } from "../context.ts";
-import { environmentOf, withExpandedArgs } from "./environment.ts";
+import { checkFitsKernel, environmentOf, withExpandedArgs } from "./environment.ts";
 import { withLocalImage } from "./images.ts";
 import { makeOpenFolder, mountsOf, volumeFolder } from "./mounts.ts";
+import { placeStepFiles, type StepFiles } from "./step-files.ts";
 
 const EXCHANGE_IN_CONTAINER = "/orchctl";
 const CA_FILE = "ca.crt";
@@ -44,7 +42,7 @@ export async function variablesOf(
   ip: string | undefined,
 ): Promise<Record<string, string>> {
   const { task, inputs = NO_INPUTS } = assignment;
-  const onHost = runtimeOf(task.spec) === "process";
+  const onHost = runtimeOf(task.spec) !== "docker";
   const exchange = onHost
     ? agent.folders.exchange(containerRefOf(assignment))
     : EXCHANGE_IN_CONTAINER;
@@ -69,20 +67,18 @@ export async function variablesOf(
       : {}),
   };
   const { name: node, address } = agent.node;
-  return environmentOf(container, {
-    task,
-    inputs,
-    provided,
-    facts: { node, hostIP: address, ip: ip ?? address },
-  });
+  const facts = { node, hostIP: address, ip: ip ?? address };
+  const env = environmentOf(container, { task, inputs, provided, facts });
+  // A job writes and connects where these say, with the agent's rights.
+  return runtimeOf(task.spec) === "job" ? { ...env, ...provided } : env;
 }
 
-/** Makes what all of an attempt's containers share, and returns its mounts. */
-export async function prepareSharedMounts(
+/** Makes what all of an attempt's containers share. */
+export async function prepareShared(
   agent: AgentContext,
   assignment: Assignment,
   signal: AbortSignal,
-): Promise<Mount[]> {
+): Promise<StepFiles> {
   const { spec } = assignment.task;
   const ref = containerRefOf(assignment);
   const mounts: Mount[] = [];
@@ -96,30 +92,8 @@ export async function prepareSharedMounts(
     }
     mounts.push({ source, target: EXCHANGE_IN_CONTAINER, readOnly: false });
   }
-  if (spec.workspace !== undefined) {
-    mounts.push({
-      source: await makeOpenFolder(volumeFolder(agent, assignment, spec.workspace.volume)),
-      target: spec.workspace.path,
-      readOnly: false,
-    });
-  }
-  for (const [i, { name, path = name }] of (spec.fetch ?? []).entries()) {
-    const source = await fetchArtifact(agent, assignment, i, signal);
-    const intoFolder = /(^|\/)\.?$/.test(path) && (await stat(source)).isFile();
-    const target = await runtimeFor(agent, assignment).resolve(
-      ref,
-      intoFolder ? join(path, basename(source)) : path,
-    );
-    if (runtimeOf(spec) === "docker") mounts.push({ source, target, readOnly: false });
-    else {
-      await moveOver(source, target, signal).catch((error: unknown) => {
-        if (!isSystemError(error) || codeOf(error) === "ENOSPC") throw error;
-        const message = `artifact ${name} cannot be put at ${path}: ${error.message}`;
-        throw new StartError("attempt", "ArtifactUnavailable", message);
-      });
-    }
-  }
-  return mounts;
+  const files = await placeStepFiles(agent, assignment, signal);
+  return { mounts: [...mounts, ...files.mounts], copies: files.copies };
 }
 
 /** Leaves alone whatever has the name, so that it cannot follow a link that an init container left there. */
@@ -135,12 +109,6 @@ async function createFile(path: string, content: string, mode: number): Promise<
   }
 }
 
-/** Whatever is already in a target folder stays, since it may be the user's own. */
-async function moveOver(source: string, target: string, signal: AbortSignal): Promise<void> {
-  await mkdir(dirname(target), { recursive: true });
-  await mergeTree(Buffer.from(source), Buffer.from(target), signal);
-}
-
 export async function launchOf(
   agent: AgentContext,
   assignment: Assignment,
@@ -149,16 +117,22 @@ export async function launchOf(
     container,
     ip,
     shared,
-  }: { role?: string; container: Container; ip: string | undefined; shared: readonly Mount[] },
+  }: { role?: string; container: Container; ip: string | undefined; shared: StepFiles },
   signal: AbortSignal,
 ): Promise<Launch> {
   const env = await variablesOf(agent, assignment, container, ip);
   const local = withLocalImage(assignment, container);
+  const expanded = withExpandedArgs(local, env);
+  const { spec } = assignment.task;
+  if (runtimeOf(spec) !== "job") checkFitsKernel(expanded, env);
+  // What is copied lies in a shared mount if there are several containers, so once is enough.
+  const first = spec.initContainers?.[0] ?? spec.sidecars?.[0];
   return {
     ref: containerRefOf(assignment, role),
-    container: withExpandedArgs(local, env),
+    container: expanded,
     env,
-    mounts: [...shared, ...(await mountsOf(agent, assignment, local, signal))],
+    copies: role === first?.name ? shared.copies : [],
+    mounts: [...shared.mounts, ...(await mountsOf(agent, assignment, local, signal))],
     joinsNetwork: needsNetworkContainer(assignment.task.spec),
     hosts: (await apiOf(agent, assignment))?.hosts ?? [],
   };

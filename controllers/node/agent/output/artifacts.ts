@@ -1,31 +1,39 @@
-import { join } from "node:path";
-
 import { refInNamespace } from "../../../../api/objects/meta.ts";
 import { siblingName, Tasks } from "../../../../api/objects/task.ts";
 import type { SavedArtifact } from "../../../../api/objects/task/status.ts";
+import { splitGlob } from "../../../../api/objects/task/step-fields.ts";
 import { pathOf } from "../../../../api/wire/messages.ts";
 import { isApiError } from "../../../../api/wire/status.ts";
 import type { Bytes } from "../../../../system/bytes.ts";
-
 import { summed } from "../../../../system/digest.ts";
+import { messageOf } from "../../../../system/errors.ts";
+import { PathPatterns } from "../../../../system/path-patterns.ts";
+import { mapTar, shownName } from "../../../../system/tar.ts";
 import { getOwn } from "../../../../system/json.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import { StartError } from "../../runtime/runtime.ts";
 import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
 
-/** Sends each of a finished attempt's artifacts to the server. */
+const MATCHES_ROOT = "matches";
+
+/** Sends a finished attempt's artifacts to the server. After a failure, those that are there and are always wanted. */
 export async function saveArtifacts(
   agent: AgentContext,
   assignment: Assignment,
+  succeeded: boolean,
   signal: AbortSignal,
 ): Promise<SavedArtifact[]> {
   const { metadata, spec } = assignment.task;
   const saved: SavedArtifact[] = [];
-  for (const { name, path } of spec.artifacts ?? []) {
+  for (const { name, path, when } of spec.artifacts ?? []) {
+    if (!succeeded && when !== "Always") continue;
+    const { base, pattern } = splitGlob(path);
+    const whole = (): Bytes =>
+      runtimeFor(agent, assignment).archive(containerRefOf(assignment), base, signal);
     let sent = "";
     const upload = (): Bytes =>
       summed(
-        runtimeFor(agent, assignment).archive(containerRefOf(assignment), path, signal),
+        pattern === undefined ? whole() : matching(whole(), pattern, path),
         (sha256) => (sent = sha256),
       );
     try {
@@ -40,8 +48,10 @@ export async function saveArtifacts(
       }
       saved.push({ name, ...stored });
     } catch (error) {
-      if (isApiError(error, "RequestEntityTooLarge", "BadRequest")) {
-        throw new StartError("attempt", "ArtifactRefused", `artifact ${name}: ${error.message}`);
+      const isRefused = isApiError(error, "RequestEntityTooLarge", "BadRequest");
+      if (!succeeded && (isRefused || error instanceof StartError)) continue;
+      if (isRefused) {
+        throw new StartError("attempt", "ArtifactRefused", `artifact ${name}: ${messageOf(error)}`);
       }
       throw error;
     }
@@ -49,21 +59,57 @@ export async function saveArtifacts(
   return saved;
 }
 
-/** Downloads an artifact into the attempt's folder, and returns the path of its file or folder there. */
+/** The archive of a folder with only what `pattern` matches in it. */
+async function* matching(archive: Bytes, pattern: string, shown: string): Bytes {
+  const patterns = new PathPatterns([pattern]);
+  const kept = new Set<string>();
+  const inRoot = (name: string): string => name.replace(/^[^/]*\/?|\/$/g, "");
+  const renamed = (name: string): string => `${MATCHES_ROOT}/${inRoot(name)}`;
+  yield* mapTar(archive, (entry) => {
+    const path = inRoot(entry.path);
+    if (path === "" || !patterns.matches(Buffer.from(path, "latin1").toString())) return [];
+    if (entry.type === "hardlink" && !kept.has(inRoot(entry.target))) {
+      throw new StartError(
+        "attempt",
+        "ArtifactUnreadable",
+        `${shown} matches ${shownName(path)}, a hard link to a file that it does not match; copy that instead`,
+      );
+    }
+    kept.add(path);
+    return [
+      {
+        ...entry,
+        path: renamed(entry.path),
+        target: entry.type === "hardlink" ? renamed(entry.target) : entry.target,
+      },
+    ];
+  });
+  if (kept.size === 0) {
+    throw new StartError(
+      "attempt",
+      "ArtifactMissing",
+      `it left nothing that matches ${shown} to save as an artifact`,
+    );
+  }
+}
+
+/** Downloads an artifact into `folder`, and returns the path of its file or folder there. */
 export async function fetchArtifact(
   agent: AgentContext,
-  assignment: Assignment,
-  index: number,
+  { task, inputs }: Assignment,
+  {
+    from,
+    name,
+    folder,
+    reader,
+  }: { from: string; name: string; folder: string; reader: "owner" | "anyone" },
   signal: AbortSignal,
 ): Promise<string> {
-  const { task, inputs } = assignment;
-  const { from = "", name = "" } = task.spec.fetch?.[index] ?? {};
   const failure = (retryClass: StartError["retryClass"], why: string): StartError =>
     new StartError(retryClass, "ArtifactUnavailable", `artifact ${name} of step ${from} ${why}`);
   const expected = getOwn(inputs?.artifacts, `${from}/${name}`);
   if (expected === undefined) throw failure("task", "was not saved");
 
-  const folder = join(agent.folders.attempt(containerRefOf(assignment)), "fetched", String(index));
   const { unpackArtifact, UnsafeArchive } = await import("../../runtime/archive/unpack.ts");
   let received = "";
   try {
@@ -75,6 +121,7 @@ export async function fetchArtifact(
     const root = await unpackArtifact(
       summed(content, (sha256) => (received = sha256)),
       folder,
+      reader,
     );
     if (received !== expected.sha256) throw new UnsafeArchive("does not match its checksum");
     return root;

@@ -144,13 +144,22 @@ async function writeSparsely(path: Buffer, content: Bytes): Promise<void> {
   }
 }
 
-/** Unpacks an artifact into a fresh `folder`, and returns the path of its one file or folder. */
-export async function unpackArtifact(archive: Bytes, folder: string): Promise<string> {
+/**
+ * Unpacks an artifact into a fresh `folder`, and returns the path of its one file or folder. Nobody
+ * gains a right through it. It has its own modes if the next step's user is to own it, and otherwise
+ * ones that let any user read it.
+ */
+export async function unpackArtifact(
+  archive: Bytes,
+  folder: string,
+  reader: "owner" | "anyone" = "anyone",
+): Promise<string> {
   await removeTree(folder);
   await mkdir(folder, { recursive: true });
-  // Whoever runs the next step can use it, and nobody gains a right through it.
-  const modeOf = ({ type, mode }: TarEntry): number =>
-    (mode & 0o777) | (type === "folder" || mode & 0o100 ? 0o755 : 0o644);
+  const modeOf = ({ type, mode }: TarEntry): number => {
+    if (reader === "owner") return (mode & 0o777) | (type === "folder" ? 0o700 : 0o400);
+    return (mode & 0o777) | (type === "folder" || mode & 0o100 ? 0o755 : 0o644);
+  };
   await new Unpacker(folder, { overRoot: false, keepOwners: false, modeOf }).unpack(archive);
   const [root, ...others] = await readdir(folder);
   const stats = root === undefined ? undefined : await unlessMissing(lstat(join(folder, root)));

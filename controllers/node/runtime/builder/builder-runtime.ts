@@ -1,4 +1,4 @@
-// The runtime for tasks that build an image or store it in the cluster. The engine does the work and
+// The runtime for tasks that build an image, store it in the cluster or push it. The engine does the work and
 // the agent attends to it, so unlike a container such a task ends with its agent, and is tried again.
 
 import { appendFileSync, createReadStream, existsSync, mkdirSync, writeFileSync } from "node:fs";
@@ -124,12 +124,13 @@ export class BuilderRuntime implements Runtime {
   /** Never rejects. With no exit code the task counts as lost, which is what gets it tried again. */
   async #run(launch: Launch, changed: Wakeup, signal: AbortSignal): Promise<Exit> {
     const { metadata, spec } = launch.ref.task;
-    const { tag = "", build } = spec.imageJob ?? {};
+    const { tag = "", build, push } = spec.imageJob ?? {};
     const print = logWriter(this.#logOf(launch.ref), changed);
     const content = new Content(this.#options.client, metadata.namespace, signal);
     const job = { ...this.#options, launch, tag, content, print, signal };
     try {
-      if (build === undefined) await (await import("./store.ts")).storeImage(job);
+      if (push !== undefined) await (await import("./push.ts")).pushImage(job, push);
+      else if (build === undefined) await (await import("./store.ts")).storeImage(job);
       else await (await import("./build.ts")).buildImage(job, build);
       return this.#exit(0);
     } catch (error) {

@@ -13,6 +13,7 @@ export interface BuilderOptions {
   engine: Engine;
   images: ImageCache;
   folders: Folders;
+  platform: string;
   logins(task: Task, signal: AbortSignal): Promise<RegistryLogin[]>;
 }
 

@@ -164,7 +164,7 @@ export function processConfig(
     resources: { limits = {}, requests = {} } = {},
     securityContext: security = {},
   } = container;
-  const workspace = ref.task.spec.workspace?.path;
+  const workspace = (ref.task.spec.workspace ?? ref.task.spec.source)?.path;
   const memory = bytes(limits.memory) || undefined;
   return {
     Image: container.image,

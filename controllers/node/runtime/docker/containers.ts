@@ -155,15 +155,15 @@ export class Containers {
     return sandbox === undefined ? own : joining(sandbox);
   }
 
-  /** Runs `work` on a container that is never started. */
+  /** Runs `work` on a container of its own, which is then removed. */
   async withTemporary(
     config: Docker.ContainerCreateOptions,
     work: (container: Docker.Container) => Promise<unknown>,
   ): Promise<void> {
     const Labels = { [DockerLabel.agent]: this.#options.agentId };
     const container = await this.#engine.createContainer({
-      ...config,
       Entrypoint: ["/never-started"],
+      ...config,
       Labels,
     });
     try {

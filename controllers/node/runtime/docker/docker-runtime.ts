@@ -30,6 +30,7 @@ import { hasNoClients } from "./clients.ts";
 import { containerName, workingDirOf } from "./container-config.ts";
 import { Containers, type DockerOptions } from "./containers.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
+import { copyOut, placeFiles } from "./files.ts";
 import { programNotFound } from "./init.ts";
 import {
   executableNotFound,
@@ -91,6 +92,7 @@ export class DockerRuntime implements Runtime {
       }
       try {
         await this.containers.create(name, launch);
+        await placeFiles(this.#options, this.containers, name, launch);
         await ignoring(
           [304],
           this.#engine.call((docker) => docker.getContainer(name).start()),
@@ -300,23 +302,25 @@ export class DockerRuntime implements Runtime {
     path: string,
   ): Promise<string> {
     return posix.resolve(
-      workingDirOf(spec, spec.workspace?.path) ??
+      workingDirOf(spec, (spec.workspace ?? spec.source)?.path) ??
         ((await this.#options.images.inspect(image ?? ""))?.Config.WorkingDir || "/"),
       path,
     );
   }
 
-  async copyFromImage(
+  copyFromImage(
     { image }: Container,
-    path: string,
-    folder: string,
+    source: string,
+    target: string,
     signal: AbortSignal,
   ): Promise<void> {
-    const { unpackOver } = await import("../archive/unpack.ts");
-    await this.containers.withTemporary({ Image: image }, ({ id }) => {
-      const archive = this.#engine.stream("GET", `/containers/${id}/archive`, { path }, signal);
-      return ignoring([404], unpackOver(archive, folder));
-    });
+    return copyOut(this.#options, this.containers, { Image: image }, { source, target }, signal);
+  }
+
+  async snapshot(source: string, target: string, signal: AbortSignal): Promise<void> {
+    const Mounts = [{ Type: "bind" as const, Source: source, Target: "/folder" }];
+    const config = { Image: await this.#options.images.ensurePause(), HostConfig: { Mounts } };
+    return copyOut(this.#options, this.containers, config, { source: "/folder", target }, signal);
   }
 
   /**

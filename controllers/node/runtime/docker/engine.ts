@@ -138,6 +138,7 @@ export class Engine {
     { registryconfig, ...options }: JsonObject,
     archive: Bytes,
     signal: AbortSignal,
+    method: "POST" | "PUT" = "POST",
   ): Bytes {
     const scope = abortable();
     const release = onAbort(signal, () => scope.abort(signal.reason));
@@ -147,7 +148,7 @@ export class Engine {
     );
     try {
       const request = {
-        method: "POST",
+        method,
         path: `${path}?`,
         options,
         registryconfig,

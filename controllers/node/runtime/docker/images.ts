@@ -69,7 +69,13 @@ export class ImageCache {
       const isNamed = info.Id === (pulled ? await this.inspect(name) : before)?.Id;
       return { image: localImageOf(info, name, isNamed), pulled };
     };
-    return interruptible(this.#locks.run(name, attempt), signal);
+    return interruptible(this.holdingName(name, attempt), signal);
+  }
+
+  /** Meanwhile no task finds or pulls an image of this name, however it spells that. */
+  holdingName<T>(name: string, work: () => Promise<T>): Promise<T> {
+    const short = name.replace(/^((index\.)?docker\.io\/)?(library\/)?|:latest$/g, "");
+    return this.#locks.run(short, work);
   }
 
   async #find(
@@ -178,7 +184,7 @@ export class ImageCache {
         this.#state.set("pulled", { ...this.#state.get("pulled"), [image]: this.#clock.date() });
       }
       if (needed.has(image) || this.#clock.date() - usedAt < unusedMs) continue;
-      await this.#locks.run(image, async () => {
+      await this.holdingName(image, async () => {
         const info = await this.inspect(image);
         // Removing an id would take its last tag with it, which may be the user's.
         const isTagged = info?.Id === image && Boolean(info.RepoTags?.length);

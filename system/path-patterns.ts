@@ -6,29 +6,31 @@ interface Rule {
   isException: boolean;
 }
 
-/** A `.dockerignore` file, as Docker reads it: the last rule that matches a path, or a folder that it is in, decides. */
-export class DockerIgnore {
+/** Patterns as in `.dockerignore`: the last that matches a path, or a folder that it is in, decides. `!` makes an exception. */
+export class PathPatterns {
   readonly #rules: Rule[];
 
-  /** Throws a SyntaxError for a pattern that is malformed. */
-  constructor(text: string) {
-    this.#rules = text
-      .replace(/^\uFEFF/, "")
-      .split("\n")
-      .filter((line) => !line.startsWith("#") && line.trim() !== "")
-      .map((line) => {
-        const isException = line.trim().startsWith("!");
-        const written = line.trim().slice(Number(isException)).trim();
-        const pattern = posix.normalize(written).replaceAll(/^\/|\/$/g, "");
-        return { pattern, matcher: matcherOf(pattern), isException };
-      });
+  /** Those of a `.dockerignore` file, as Docker reads it. */
+  static ofIgnoreFile(text: string): PathPatterns {
+    const lines = text.replace(/^\uFEFF/, "").split("\n");
+    return new PathPatterns(lines.filter((line) => !line.startsWith("#") && line.trim() !== ""));
   }
 
-  excludes(path: string): boolean {
+  /** Throws a SyntaxError for a pattern that is malformed. */
+  constructor(lines: readonly string[]) {
+    this.#rules = lines.map((line) => {
+      const isException = line.trim().startsWith("!");
+      const written = line.trim().slice(Number(isException)).trim();
+      const pattern = posix.normalize(written).replaceAll(/^\/|\/$/g, "");
+      return { pattern, matcher: matcherOf(pattern), isException };
+    });
+  }
+
+  matches(path: string): boolean {
     return this.#rules.findLast(({ matcher }) => matcher.test(path))?.isException === false;
   }
 
-  /** Whether an excluded folder has to be read, since an exception may bring back something in it. */
+  /** Whether an exception may apply to something in a folder. */
   mayExceptWithin(folder: string): boolean {
     return this.#rules.some(({ pattern, isException }) => {
       const [literal = ""] = /^[^*?[\\]*/.exec(pattern) ?? [];

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { DockerIgnore } from "./dockerignore.ts";
+import { PathPatterns } from "./path-patterns.ts";
 
 test.each([
   ["*.log", ["a.log", "a.log/inside"], ["deep/a.log", "a.logs"]],
@@ -14,12 +14,12 @@ test.each([
   ["*\n!src", ["other", ".git/a"], ["src", "src/a"]],
   ["\uFEFF# a comment\r\n\r\n  spaced  \r\n", ["spaced"], ["# a comment"]],
 ])("%j", (text, excluded, kept) => {
-  const ignore = new DockerIgnore(text);
-  expect([...excluded, ...kept].filter((path) => ignore.excludes(path))).toEqual(excluded);
+  const ignore = PathPatterns.ofIgnoreFile(text);
+  expect([...excluded, ...kept].filter((path) => ignore.matches(path))).toEqual(excluded);
 });
 
 test("an excluded folder is read only if an exception may lie in it", () => {
-  const ignore = new DockerIgnore("*\n!src/keep\n!lib/**/*.js");
+  const ignore = PathPatterns.ofIgnoreFile("*\n!src/keep\n!lib/**/*.js");
   const folders = ["src", "lib", "lib/deep", "node_modules", "src/other"];
   expect(folders.filter((folder) => ignore.mayExceptWithin(folder))).toEqual([
     "src",
@@ -29,5 +29,5 @@ test("an excluded folder is read only if an exception may lie in it", () => {
 });
 
 test("a malformed pattern is refused", () => {
-  expect(() => new DockerIgnore("a[")).toThrow('the "[" in a[ is never closed');
+  expect(() => PathPatterns.ofIgnoreFile("a[")).toThrow('the "[" in a[ is never closed');
 });

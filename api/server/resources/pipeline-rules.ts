@@ -1,0 +1,50 @@
+import { findCycle } from "../../objects/cycles.ts";
+import { refInNamespace } from "../../objects/meta.ts";
+import { type Pipeline, Pipelines } from "../../objects/pipeline.ts";
+import type { PipelineSpec } from "../../objects/pipeline/spec.ts";
+import { pipelinesUsedBy, writtenStepsOf } from "../../objects/pipeline/steps.ts";
+import { edits } from "../../objects/task/job.ts";
+import type { FieldError } from "../../schema/field-error.ts";
+import { ApiError } from "../../wire/status.ts";
+import { EDIT, rightLacked, rulesOfRole } from "../access/roles.ts";
+import type { Core } from "../core.ts";
+import { describeAction } from "../target.ts";
+import type { Admission } from "./write.ts";
+
+export function hasEditingStep(spec: PipelineSpec): boolean {
+  return writtenStepsOf(spec).some(({ step }) => edits(step));
+}
+
+/** Such a step acts with the role `edit`, so writing one must not be a way to gain that. */
+export function checkMayEdit(
+  { cache }: Core,
+  { object, writer: { user } }: Pick<Admission, "object" | "writer">,
+): void {
+  const { namespace } = object.metadata;
+  const lacked = rightLacked(cache, user, rulesOfRole(cache, EDIT, namespace) ?? [], namespace);
+  if (lacked === undefined) return;
+  throw new ApiError(
+    "Forbidden",
+    `a step that builds, deploys or uses a pipeline acts with the role edit, and "${user.name}" may not ${describeAction(lacked)}`,
+  );
+}
+
+export function usesProblems({ cache }: Core, pipeline: Pipeline): FieldError[] {
+  const { name } = pipeline.metadata;
+  const cycle = findCycle([name], (each) => {
+    const spec =
+      each === name ? pipeline.spec : cache.get(Pipelines, refInNamespace(pipeline, each))?.spec;
+    return spec === undefined ? [] : pipelinesUsedBy(spec);
+  });
+  if (cycle === undefined) return [];
+  const { path = [] } =
+    writtenStepsOf(pipeline.spec).find(({ step }) => cycle.includes(step.uses?.pipeline ?? "")) ??
+    {};
+  const names = [...new Set(cycle), cycle[0]];
+  return [
+    {
+      path: ["spec", ...path, "uses"],
+      message: `pipelines use each other in a cycle: ${names.join(" -> ")}`,
+    },
+  ];
+}
