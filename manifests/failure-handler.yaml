@@ -4,6 +4,7 @@ kind: Pipeline
 metadata:
   name: handled
 spec:
+  defaults: { shell: sh }
   tasks:
     - name: deploy
       command: echo "reason=the disk is full" >>"$ORCH_OUTPUT"; exit 1

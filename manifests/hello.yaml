@@ -6,6 +6,7 @@ metadata:
 spec:
   variables:
     TARGET: staging
+  defaults: { shell: sh }
   tasks:
     - name: version
       command: echo "tag=1.4.2" >> "$ORCH_OUTPUT"

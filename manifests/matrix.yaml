@@ -4,6 +4,7 @@ kind: Pipeline
 metadata:
   name: matrix
 spec:
+  defaults: { shell: sh }
   tasks:
     - name: test
       matrix:

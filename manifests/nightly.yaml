@@ -10,6 +10,7 @@ spec:
   keepRuns: 14
   workspace: true
   parallelism: 1
+  defaults: { shell: sh }
   tasks:
     - name: export
       command: printf 'a\nb\nc\n' >rows

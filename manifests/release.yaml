@@ -10,6 +10,7 @@ spec:
     TARGET: staging
   defaults:
     image: busybox
+    shell: sh
     workingDir: /tmp
     timeout: 10m
   tasks:
