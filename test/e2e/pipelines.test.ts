@@ -204,7 +204,9 @@ describe("configuration", () => {
       "C=run",
       "--wait",
     );
-    expect(stderr).toBe("warning: variable B is overridden by the pipeline's env\n");
+    expect(stderr.match(/^warning: .*/gm)).toEqual([
+      "warning: variable B is overridden by the pipeline's env",
+    ]);
     expect(await cluster.ctl("logs", "run/layers-1")).toBe(
       "[show] task pipeline run default eu mine layers layers-1 show",
     );

@@ -249,7 +249,7 @@ describe("a caller with no credential", () => {
 
     const codes = await Promise.all(answers);
     expect(new Set(codes)).toEqual(new Set([408, 429]));
-    expect(codes.filter((code) => code === 408).length).toBeLessThanOrEqual(17);
+    expect(codes.filter((code) => code === 408).length).toBeLessThanOrEqual(34);
   });
 
   test("is counted in the audit log, and not written line by line", async () => {

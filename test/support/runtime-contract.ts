@@ -20,7 +20,15 @@ export function runtimeContract(make, base = {}) {
       attempt: 1,
       task: { metadata: { name: "t", namespace: "default", uid }, spec, status: { binding: 1 } },
     };
-    launched.push({ ref, container: spec, env, mounts: [], joinsNetwork: false, hosts: [] });
+    launched.push({
+      ref,
+      container: spec,
+      env,
+      mounts: [],
+      copies: [],
+      joinsNetwork: false,
+      hosts: [],
+    });
     return launched.at(-1);
   }
   const output = async (runtime, ref, follow = false) =>

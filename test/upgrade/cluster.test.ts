@@ -215,7 +215,7 @@ describe.each(RELEASES)("from %s", { timeout: 600_000 }, (release) => {
       old.orchctl(args, { input, env: { ORCHCTL_CONFIG: cluster.kubeconfig } }).output();
 
     expect(
-      await oldCtl(["run", "-f", `${import.meta.dirname}/../../manifests/hello.yaml`]),
+      await oldCtl(["run", "-f", `${await buildRelease(release)}/manifests/hello.yaml`]),
     ).toContain("[ship]");
     await oldCtl(
       ["apply", "-f", "-", "--wait"],

@@ -101,6 +101,12 @@ describe.each(RELEASES)("all that %s had is still there:", (release) => {
   ])("%s", async (_, surfaceOf, example) => {
     const [released, now] = [await surfaceOf(folder), new Set(await surfaceOf(root))];
     expect(released).toContain(example);
-    expect(released.filter((each) => !now.has(each))).toEqual([]);
+    // A field that now takes values of several types is published without one.
+    const widened = [...now]
+      .filter((each) => each.endsWith(": any") && !released.includes(each))
+      .map((each) => each.replace(": any", ""));
+    const isKept = (each) =>
+      now.has(each) || widened.some((path) => /^(\[\])*: /.test(each.replace(path, "")));
+    expect(released.filter((each) => !isKept(each))).toEqual([]);
   });
 });

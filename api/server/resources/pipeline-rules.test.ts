@@ -1,7 +1,6 @@
 import { expect, test } from "vitest";
-import { outcomeOf, pipeline, task, useServer } from "../../../test/support/server.ts";
+import { outcomeOf, pipeline, startServer, task } from "../../../test/support/server.ts";
 
-const started = useServer();
 const source = { git: "https://git.example.com/shop.git" };
 const step = (fields, name = "a") => ({ name, image: "busybox", ...fields });
 
@@ -12,7 +11,7 @@ test.each([
   [{ source: { git: "https://me:password@example.com/x" } }, "A password belongs in `secret`"],
   [{ source: { ...source, ref: "--all" } }, "source.ref: must be the name of a branch"],
   [{ source, tasks: [step({}, "source")] }, "is the name of the step that checks the source out"],
-  [{ tasks: [step({ if: "var.A == 'a'" })] }, "tasks[0].if: Unknown variable: var"],
+  [{ tasks: [step({ if: "varz.A == 'a'" })] }, "tasks[0].if: Unknown variable: varz"],
   [{ tasks: [step({ if: "'a'" })] }, "it must be true or false"],
   [{ tasks: [step({ if: "${{ true }}" })] }, "write the expression without"],
   [{ tasks: [step({ if: "run.result == 'Failed'" })] }, "known only to the steps under finally"],
@@ -45,14 +44,14 @@ test.each([
     "webhook.if: Unknown variable: evnt",
   ],
 ])("a pipeline with %j is refused", async (spec, words) => {
-  const { admin } = await started();
+  const { admin } = await startServer();
   expect(await outcomeOf(admin.add(pipeline("p", { tasks: [step({})], ...spec })))).toContain(
     words,
   );
 });
 
 test("without host access, a checkout may not read the node's own repositories", async () => {
-  const { admin } = await started();
+  const { admin } = await startServer();
   await admin.add({ apiVersion: "v1", kind: "Namespace", metadata: { name: "tenant" } });
   const inTenant = { namespace: "tenant" };
   for (const git of ["/srv/git", "file:///srv/git"]) {
@@ -66,7 +65,7 @@ test("without host access, a checkout may not read the node's own repositories",
 });
 
 test("only a writer who has the role edit may write a step that acts with it", async () => {
-  const server = await started();
+  const server = await startServer();
   const rules = [{ apiGroups: ["orchctl.dev"], resources: ["pipelines"], verbs: ["create"] }];
   await server.admin.add({
     apiVersion: "rbac.authorization.k8s.io/v1",

@@ -59,7 +59,11 @@ const keyOf = (v, command = v.command) =>
 
 const word = stringMatching(/^[a-z", :]{0,6}$/);
 const values = record(Object.fromEntries([...PARTS, ...INCIDENTAL].map((part) => [part, word])));
-const holds = (check) => assert(property(values, check), { seed: 1, numRuns: 50 });
+const holds = (check) =>
+  assert(
+    property(values, (v) => void check(v)),
+    { seed: 1, numRuns: 50 },
+  );
 
 test.each(PARTS)("a change of its %s changes the key", (part) => {
   holds((v) => expect(keyOf({ ...v, [part]: `${v[part]}x` })).not.toBe(keyOf(v)));
