@@ -1,60 +1,31 @@
-import { readFileSync } from "node:fs";
 import { isIP, isIPv4 } from "node:net";
-import { resolve } from "node:path";
-import { unescape } from "node:querystring";
-import { type Command, InvalidArgumentError, Option } from "commander";
-import { defaultDataDir } from "../api/client/kubeconfig.ts";
+import { type Command, Option } from "commander";
+import { isObtainable } from "../api/objects/ingress.ts";
 import { Nodes } from "../api/objects/node.ts";
 import type { RuntimeName } from "../api/objects/task/accessors.ts";
 import { DNS_NAME, LABEL_KEY, LABEL_VALUE } from "../api/schema/scalars.ts";
 import { parseQuantity } from "../api/schema/units.ts";
-import type { EtcdOptions } from "../api/store/etcd-members.ts";
 import { LOOP_NAMES, type LoopName } from "../controllers/cluster/loop-names.ts";
 import { isCidr, parseRange } from "../system/ipv4.ts";
 import type { Address } from "../system/listen.ts";
 import type { LogFlags } from "./daemon/logging.ts";
 import type { AgentDaemonOptions, NodeSettings, ServerOptions } from "./daemon/options.ts";
 import { badUsage } from "./exit.ts";
+import { checked, parsed, path } from "./flag-parsers.ts";
 import { address, pairs, positiveDuration, someOf, urls } from "./flags.ts";
+import {
+  type AcmeFlags,
+  acmeOf,
+  type IngressFlags,
+  ingressOf,
+  withAcmeFlags,
+  withIngressFlags,
+} from "./ingress-flags.ts";
+import { dataDirOf, etcdOf, type StoreFlags, withDataDir, withStoreFlags } from "./store-flags.ts";
 
 // The flags of the long-running commands. `install` takes the same ones.
 
-function checked<T>(
-  parse: (value: string, earlier?: T) => T,
-  allows: (result: T) => boolean,
-  wants: string,
-): (value: string, earlier?: T) => T {
-  return (value, earlier) => {
-    const result = parse(value, earlier);
-    if (!allows(result)) throw new InvalidArgumentError(`It must be ${wants}.`);
-    return result;
-  };
-}
-
-function parsed<T>(
-  flags: string,
-  description: string,
-  parse: (value: string) => T,
-  initial: string,
-): Option {
-  return new Option(flags, description).argParser(parse).default(parse(initial), initial);
-}
-
-const path = (value: string): string => resolve(value);
-
-export function withDataDir(command: Command): Command {
-  return command.option(
-    "--data-dir <dir>",
-    "where its state is kept; by default ~/.local/share/orchctl, or /var/lib/orchctl under systemd",
-    path,
-  );
-}
-
-export function dataDirOf({ dataDir }: { dataDir?: string }): string {
-  return dataDir ?? defaultDataDir();
-}
-
-export interface NodeFlags extends LogFlags {
+export interface NodeFlags extends LogFlags, IngressFlags {
   dataDir?: string;
   name?: string;
   labels?: Record<string, string>;
@@ -62,8 +33,6 @@ export interface NodeFlags extends LogFlags {
   address?: string;
   capacity?: Record<string, string>;
   manageNetwork: boolean;
-  ingressHttp: Address;
-  ingressHttps: Address;
   metricsListen?: Address;
   imageTtl: number;
 }
@@ -73,7 +42,7 @@ function withNode(command: Command, runtimes: string): Command {
     LABEL_KEY.allows(key) && LABEL_VALUE.allows(value);
   const isAmount = ([key, value]: [string, string]): boolean =>
     ["cpu", "memory", "disk", "tasks"].includes(key) && parseQuantity(value) !== undefined;
-  return withLogging(command)
+  return withIngressFlags(withLogging(command))
     .option(
       "--name <name>",
       "the node's name; by default the host name",
@@ -111,22 +80,6 @@ function withNode(command: Command, runtimes: string): Command {
       ),
     )
     .option("--no-manage-network", "leave the machine's routes and firewall alone")
-    .addOption(
-      parsed(
-        "--ingress-http <host:port>",
-        "where Ingresses are served, once there are any",
-        address,
-        "0.0.0.0:80",
-      ),
-    )
-    .addOption(
-      parsed(
-        "--ingress-https <host:port>",
-        "where they are served with TLS",
-        address,
-        "0.0.0.0:443",
-      ),
-    )
     .option("--metrics-listen <host:port>", "serve the agent's /metrics here", address)
     .addOption(
       parsed(
@@ -157,69 +110,12 @@ export function withAgentFlags(command: Command): Command {
   return withNode(command, "docker");
 }
 
-export interface StoreFlags {
-  dataDir?: string;
-  blobDir?: string;
-  etcd?: string[];
-  etcdPrefix: string;
-  etcdCa?: string;
-  etcdCert?: string;
-  etcdKey?: string;
-}
-
-export function withStoreFlags(command: Command): Command {
-  const endpoints = checked(
-    (value) => value.split(","),
-    (all) => all.every((url) => /^https?:\/\/[^/]+\/?$/.test(url) && URL.canParse(url)),
-    "one or more URLs such as http://127.0.0.1:2379",
-  );
-  return withDataDir(command)
-    .option(
-      "--blob-dir <dir>",
-      "where logs, artifacts and stored objects go; several servers must share it",
-      path,
-    )
-    .option("--etcd <urls>", "keep the cluster in etcd, and not in the embedded SQLite", endpoints)
-    .option("--etcd-prefix <prefix>", "the keys in etcd that are orchctl's", "/orchctl")
-    .option("--etcd-ca <file>", "the authority of etcd's certificates", path)
-    .option("--etcd-cert <file>", "a client certificate for etcd", path)
-    .option("--etcd-key <file>", "that certificate's key", path);
-}
-
-export function etcdOf({
-  etcd,
-  etcdPrefix,
-  etcdCa,
-  etcdCert,
-  etcdKey,
-}: StoreFlags): (EtcdOptions & { prefix: string }) | undefined {
-  const [ca, cert, key] = [etcdCa, etcdCert, etcdKey].map((file) =>
-    file === undefined ? undefined : readFileSync(file),
-  );
-  const secure = etcd?.every((url) => url.startsWith("https:")) === true;
-  if ((ca ?? cert ?? key) !== undefined && !secure) {
-    throw badUsage("--etcd-ca, --etcd-cert and --etcd-key need --etcd with https URLs");
-  }
-  if ((cert === undefined) !== (key === undefined)) {
-    throw badUsage("--etcd-cert and --etcd-key go together");
-  }
-  const login = etcd?.map((url) => new URL(url)).find(({ username }) => username !== "");
-  return (
-    etcd && {
-      urls: etcd.map((url) => url.replace(/\/\/.*@/, "//").replace(/\/$/, "")),
-      auth: login && { username: unescape(login.username), password: unescape(login.password) },
-      prefix: etcdPrefix,
-      tls: secure ? { ca, cert, key } : undefined,
-    }
-  );
-}
-
-export interface LoopFlags {
+export interface LoopFlags extends AcmeFlags {
   nodeGrace: number;
 }
 
 export function withLoopFlags(command: Command): Command {
-  return command.addOption(
+  return withAcmeFlags(command).addOption(
     parsed(
       "--node-grace <duration>",
       "how long a node may be silent before it counts as lost",
@@ -233,6 +129,8 @@ export interface ServerFlags extends NodeFlags, StoreFlags, LoopFlags {
   listen: Address;
   advertise?: string;
   tlsSan?: string[];
+  publicHost?: string;
+  encryptNetwork?: boolean;
   agent: boolean;
   controllers: LoopName[];
   clusterCidr?: string;
@@ -262,6 +160,13 @@ export function withServerFlags(command: Command): Command {
         "host names or addresses",
       ),
     )
+    .option(
+      "--public-host <name>",
+      "serve webhooks at https://NAME on every node, with a certificate by ACME",
+      checked(String, isObtainable, "a host name in lower case"),
+    )
+    .option("--encrypt-network", "use WireGuard between nodes; the cluster remembers this")
+    .option("--no-encrypt-network", "go back to plain VXLAN")
     .option("--no-agent", "do not make this machine a node")
     .addOption(
       parsed(
@@ -323,14 +228,21 @@ function nodeSettings(flags: NodeFlags): NodeSettings {
     runtimes: flags.runtimes,
     capacity: flags.capacity ?? {},
     network: flags.manageNetwork ? "managed" : "names",
-    ingress: { http: flags.ingressHttp, https: flags.ingressHttps },
+    ingress: ingressOf(flags),
     metrics: flags.metricsListen,
     imageTtlMs: flags.imageTtl,
   };
 }
 
 export function serverOptionsOf(flags: ServerFlags): ServerOptions {
+  const acme = acmeOf(flags);
+  if (flags.publicHost !== undefined && acme === undefined) {
+    throw badUsage("--public-host needs --acme-email, to obtain its certificate");
+  }
   return {
+    acme,
+    publicHost: flags.publicHost,
+    encryptNetwork: flags.encryptNetwork,
     dataDir: dataDirOf(flags),
     blobDir: flags.blobDir,
     etcd: etcdOf(flags),

@@ -19,7 +19,8 @@ import type { Command } from "commander";
 import { configTitlesOf } from "../controllers/cluster/release/plan.ts";
 import { interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
-import { followRelease, printUrls } from "./follow/release.ts";
+import { followRelease } from "./follow/release.ts";
+import { printUrls } from "./follow/urls.ts";
 import { note, print, warn } from "./output/terminal.ts";
 
 export interface ReleaseFlags extends ClusterFlags {

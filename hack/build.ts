@@ -20,6 +20,16 @@ const withoutDockerExtras: Plugin = {
   },
 };
 
+/** undici's main file also loads fetch, WebSocket, caches and mocks, which the edge would pay for in memory. */
+const onlyUndicisPool: Plugin = {
+  name: "only-undicis-pool",
+  setup(bundler) {
+    bundler.onLoad({ filter: /node_modules.undici.index\.js$/ }, () => ({
+      contents: 'exports.Pool = require("./lib/dispatcher/pool.js");',
+    }));
+  },
+};
+
 /**
  * esbuild makes a chunk for each set of importers, which leaves what every command needs in dozens
  * of files that load slowly. If all that loads on demand also imports `get`, those become one.
@@ -73,8 +83,12 @@ const forNode = {
   banner: {
     js: 'import { createRequire as __createRequire } from "node:module"; const require = __createRequire(import.meta.url);',
   },
-  // Its build for Node cannot be trimmed, and prints what it parses if LOG_TOKENS is set.
-  alias: { yaml: "./node_modules/yaml/browser/index.js" },
+  alias: {
+    // Its build for Node cannot be trimmed, and prints what it parses if LOG_TOKENS is set.
+    yaml: "./node_modules/yaml/browser/index.js",
+    // acme-client brings an older one, and two in one process break each other's ASN.1 schemas.
+    "@peculiar/x509": "./node_modules/@peculiar/x509/build/index.js",
+  },
   logLevel: "warning",
 } satisfies BuildOptions;
 const command = await build({
@@ -83,14 +97,22 @@ const command = await build({
   plugins: [withoutDockerExtras, oneCommonChunk],
 });
 const library = await build({ ...forNode, entryPoints: { library: "controllers/library.ts" } });
-// CommonJS, because Node starts that sooner.
-await build({
-  entryPoints: ["controllers/node/runtime/process/shim/main.ts"],
-  outfile: "dist/shim.cjs",
+// Programs of their own, which go on running when an upgrade replaces these files. CommonJS, because
+// Node starts that sooner.
+const programs = await build({
+  entryPoints: {
+    shim: "controllers/node/runtime/process/shim/main.ts",
+    edge: "controllers/node/edge/main.ts",
+  },
+  outdir: "dist",
+  outExtension: { ".js": ".cjs" },
   bundle: true,
   format: "cjs",
   platform: "node",
   target: "node20",
+  legalComments: "none",
+  metafile: true,
+  plugins: [onlyUndicisPool],
   logLevel: "warning",
 });
 const page = await build({
@@ -111,7 +133,7 @@ writeFileSync("dist/orchctl.js", `#!/usr/bin/env node\n${readFileSync("dist/orch
 chmodSync("dist/orchctl.js", 0o755);
 writeFileSync(
   "dist/THIRD-PARTY.md",
-  notices([command, library, page].map(({ metafile }) => metafile)),
+  notices([command, library, programs, page].map(({ metafile }) => metafile)),
 );
 execFileSync(join("node_modules", ".bin", "tsc"), ["--project", "hack/tsconfig.library.json"], {
   stdio: "inherit",

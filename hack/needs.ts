@@ -46,6 +46,13 @@ export const Needs = {
   },
   openssl: program("openssl", "openssl"),
   compose: program("docker-compose", "docker-compose"),
+  nginx: program("nginx", "nginx-light"),
+  caddy: program("caddy", "caddy"),
+  wrk: program("wrk", "wrk"),
+  pebble: program("pebble", "pebble"),
+  wg: program("wg", "wireguard-tools"),
+  wireguardGo: program("wireguard-go", "wireguard-go"),
+  tcpdump: program("tcpdump", "tcpdump"),
   chromium: program("chromium", "chromium"),
   busybox: {
     what: "a static busybox",

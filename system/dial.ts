@@ -1,6 +1,8 @@
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
+import type { Clock } from "./clock.ts";
 import { codeOf } from "./errors.ts";
+import { withTimeout } from "./lifetime.ts";
 import type { Address } from "./listen.ts";
 
 /** Resolves once connected. `signal` governs only the wait. */
@@ -21,6 +23,16 @@ export class Refused extends Error {
   constructor() {
     super("the connection was refused");
   }
+}
+
+/** Whether a machine is there to answer within `ms`, be it with a refusal. */
+export function isReachable(address: Address, clock: Clock, ms: number): Promise<boolean> {
+  return withTimeout({ clock, ms, message: "it does not answer" }, (signal) =>
+    dial(address, signal),
+  ).then(
+    (socket) => Boolean(socket.destroy()),
+    (error: unknown) => error instanceof Refused,
+  );
 }
 
 /** Whether an address is this machine's own, even on a bridge with no carrier, which Node does not list. */

@@ -35,3 +35,22 @@ export function overlap(a: string, b: string): boolean {
 export function addressIn(cidr: string, offset: number): string {
   return formatAddress(parseRange(cidr).first + offset);
 }
+
+/** Whether all of `inner`, a range or an address, is in `outer`. */
+export function contains(outer: string, inner: string): boolean {
+  return overlap(outer, inner) && parseRange(inner).size <= parseRange(outer).size;
+}
+
+const PRIVATE_RANGES = [
+  "10.0.0.0/8",
+  "100.64.0.0/10",
+  "127.0.0.0/8",
+  "169.254.0.0/16",
+  "172.16.0.0/12",
+  "192.168.0.0/16",
+];
+
+/** Whether an address is in none of the ranges that are kept for private networks. */
+export function isPublic(address: string): boolean {
+  return isIPv4(address) && !PRIVATE_RANGES.some((range) => contains(range, address));
+}

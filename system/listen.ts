@@ -18,9 +18,14 @@ const CAUSES: Record<string, string> = {
 };
 
 /** Listens and returns the port. A failure names `setting`, with which the user picks another. */
-export async function listen(server: Server, address: Address, setting: string): Promise<number> {
+export async function listen(
+  server: Server,
+  address: Address,
+  setting: string,
+  backlog?: number,
+): Promise<number> {
   try {
-    await once(server.listen(address.port, address.host), "listening");
+    await once(server.listen(address.port, address.host, backlog), "listening");
   } catch (error) {
     const cause = CAUSES[codeOf(error) ?? ""] ?? `${messageOf(error)}. Mend that`;
     throw new Error(

@@ -22,6 +22,7 @@ import {
   findSuperseded,
   type Stored,
 } from "./superseded.ts";
+import { removeOutdatedPolicies } from "./policies.ts";
 import { type Annotate, type Applied, isRefusal, refusalOf, write } from "./write.ts";
 
 /** Hears of the stages of an apply, and says what may be lost. */
@@ -92,6 +93,7 @@ export async function applyAll(
   await writeAll(
     manifests.filter((manifest) => manifest.kind !== Images && !early.includes(manifest)),
   );
+  await removeOutdatedPolicies(client, manifests);
   return done;
 }
 

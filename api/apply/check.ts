@@ -26,6 +26,7 @@ export interface ValidatedManifest {
   kind: Kind;
   object: ManifestObject & { metadata: { name: string } };
   locate: Manifest["locate"];
+  hasNoPolicy?: boolean;
 }
 
 export interface CheckOptions {
@@ -171,7 +172,7 @@ function tidied(given: unknown, kind: Kind, hasStatus: boolean): unknown {
 }
 
 function placed(
-  { locate }: Manifest,
+  { locate, hasNoPolicy }: Manifest,
   kind: Kind,
   value: unknown,
   { namespace, enforceNamespace }: CheckOptions,
@@ -185,6 +186,7 @@ function placed(
     validated: {
       kind,
       locate,
+      hasNoPolicy,
       object: {
         ...object,
         metadata: {

@@ -8,6 +8,7 @@ import { ConfigMaps } from "../objects/config-map.ts";
 import { isKind, type Kind } from "../objects/definition.ts";
 import { Images } from "../objects/image.ts";
 import { Ingresses } from "../objects/ingress.ts";
+import { NetworkPolicies } from "../objects/network-policy.ts";
 import { controllerOf, isDeleting, titleOf } from "../objects/meta.ts";
 import {
   byNumber,
@@ -122,6 +123,7 @@ export async function makeRelease(
 const ADOPTED_KINDS: readonly Kind[] = [
   Secrets,
   ConfigMaps,
+  NetworkPolicies,
   Services,
   Ingresses,
   ...WORKLOAD_KINDS,

@@ -1,16 +1,17 @@
 import { isKind } from "../objects/definition.ts";
-import { Ingresses } from "../objects/ingress.ts";
+import { Ingresses, tlsEntriesOf } from "../objects/ingress.ts";
 import { controllerOf, titleOf } from "../objects/meta.ts";
 import { addressOf, isNodeReady, type Node, type ReservedPort } from "../objects/node.ts";
 import type { ReleasedObject } from "../objects/release.ts";
 import { nodePortsOf, Services } from "../objects/service.ts";
 import type { Task } from "../objects/task.ts";
 
-/** Where a project's objects can be reached from outside. `tasks` are the namespace's ready ones. */
+/** Where a project's objects can be reached from outside. `tasks` are the namespace's ready ones, and `ordered` the names of its AcmeCertificates. */
 export function urlsOf(
   objects: readonly ReleasedObject[],
   nodes: readonly Node[],
   tasks: readonly Task[],
+  ordered: readonly string[],
 ): string[] {
   const [anyNode] = nodes.filter(isNodeReady);
   const anyAddress = anyNode && addressOf(anyNode);
@@ -23,8 +24,11 @@ export function urlsOf(
 
   const urls = objects.flatMap((object): string[] => {
     if (isKind(Ingresses, object)) {
+      const secure = tlsEntriesOf(object)
+        .filter(({ secretName, isImplied }) => !isImplied || ordered.includes(secretName))
+        .flatMap(({ hosts }) => hosts);
       return (object.spec.rules ?? [{}]).flatMap(({ host }) =>
-        object.spec.tls?.some(({ hosts }) => hosts === undefined || hosts.includes(host ?? ""))
+        secure.includes(host ?? "")
           ? urlOf("https", host ?? anyAddress, ingressPort("IngressHTTPS"))
           : urlOf("http", host ?? anyAddress, ingressPort("IngressHTTP")),
       );

@@ -1,16 +1,20 @@
-import { ROUTED_PATH } from "../wire/node-calls.ts";
+import { type Routed, ROUTED_PATH } from "../wire/node-calls.ts";
 import { ignoreErrors } from "../wire/status.ts";
 import { Client } from "./client.ts";
 
-/** Resolves once the namespace's ready tasks can be reached through their Services, as far as the server can tell. */
+/**
+ * Resolves once the namespace's ready tasks can be reached through their Services, as far as the server can tell,
+ * with the names of the nodes that have not confirmed it.
+ */
 export async function awaitRouted(
   client: Client,
   namespace: string | undefined,
   signal: AbortSignal,
-): Promise<void> {
+): Promise<string[]> {
   // A server of an earlier release has no such route.
-  await ignoreErrors(
+  const answer = await ignoreErrors(
     ["NotFound", "Forbidden"],
-    client.request({ method: "GET", path: ROUTED_PATH, query: { namespace }, signal }),
+    client.request<Routed>({ method: "GET", path: ROUTED_PATH, query: { namespace }, signal }),
   );
+  return answer?.behind ?? [];
 }

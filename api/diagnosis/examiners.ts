@@ -1,9 +1,11 @@
+import { AcmeCertificates } from "../objects/acme-certificate.ts";
 import { DaemonSets } from "../objects/daemon-set.ts";
 import { entryFor, type Kind, type KindEntry } from "../objects/definition.ts";
 import { Deployments } from "../objects/deployment.ts";
 import { Images } from "../objects/image.ts";
 import { Ingresses } from "../objects/ingress.ts";
 import { type ApiObject, controllerOf, isDeleting } from "../objects/meta.ts";
+import { NetworkPolicies } from "../objects/network-policy.ts";
 import { Nodes } from "../objects/node.ts";
 import { Pipelines } from "../objects/pipeline.ts";
 import { Releases } from "../objects/release.ts";
@@ -11,10 +13,12 @@ import { hasEnded, Runs } from "../objects/run.ts";
 import { Services } from "../objects/service.ts";
 import { Tasks } from "../objects/task.ts";
 import { Volumes } from "../objects/volume.ts";
+import { examineCertificate } from "./causes/certificate.ts";
 import { examineDeletion } from "./causes/deletion.ts";
 import { examineImage } from "./causes/image.ts";
 import { examineIngress } from "./causes/ingress.ts";
 import { examineNode, examineVolume } from "./causes/node.ts";
+import { examinePolicy } from "./causes/policy.ts";
 import { examineRelease, isNews, isOfFailedRelease } from "./causes/release.ts";
 import { examineRollout } from "./causes/rollout.ts";
 import { examinePipeline, examineRun } from "./causes/run.ts";
@@ -63,6 +67,8 @@ const EXAMINERS: KindEntry<Examiner>[] = [
   }),
   examinerOf(Services, { examine: examineService }),
   examinerOf(Ingresses, { examine: examineIngress }),
+  examinerOf(AcmeCertificates, { examine: examineCertificate, isTopLevel: () => false }),
+  examinerOf(NetworkPolicies, { examine: examinePolicy }),
   examinerOf(Volumes, { examine: examineVolume }),
 ];
 

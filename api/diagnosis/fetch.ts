@@ -2,6 +2,7 @@ import { stripVTControlCharacters } from "node:util";
 import type { Client } from "../client/client.ts";
 import type { Kind } from "../objects/definition.ts";
 import type { ApiObject } from "../objects/meta.ts";
+import { Namespaces } from "../objects/namespace.ts";
 import { ApiError, ignoreErrors } from "../wire/status.ts";
 import { collect } from "../../system/bytes.ts";
 import { readLog } from "../client/logs.ts";
@@ -20,7 +21,8 @@ export async function readSnapshot(
   now: number = Date.now(),
 ): Promise<Snapshot> {
   const lists = await Promise.all(
-    SNAPSHOT_KINDS.map(async (kind): Promise<[Kind, ApiObject[]][]> => {
+    // Policies select Namespaces by their labels.
+    [...SNAPSHOT_KINDS, Namespaces].map(async (kind): Promise<[Kind, ApiObject[]][]> => {
       // What is in no namespace depends on nothing that is in one.
       if (kind.namespaced && namespace === undefined) return [];
       // A server of an earlier release lacks some kinds.

@@ -16,6 +16,8 @@ export interface Manifest {
   /** Its fields, with scalars read as its kind's schema wants them. */
   read(schema: JsonSchema | undefined): unknown;
   /** Where in the file a field of the object came from. */
+  /** It runs a Compose service that needs no NetworkPolicy, though an earlier edit of its file may have. */
+  hasNoPolicy?: boolean;
   locate(path: Path): Location;
 }
 

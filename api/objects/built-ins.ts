@@ -1,3 +1,5 @@
+import { AcmeCertificates } from "./acme-certificate.ts";
+import { AddressMaps } from "./address-map.ts";
 import { ConfigMaps } from "./config-map.ts";
 import { CustomResourceDefinitions } from "./crd.ts";
 import { DaemonSets } from "./daemon-set.ts";
@@ -9,6 +11,7 @@ import { Images } from "./image.ts";
 import { Ingresses } from "./ingress.ts";
 import { Leases } from "./lease.ts";
 import { Namespaces } from "./namespace.ts";
+import { NetworkPolicies } from "./network-policy.ts";
 import { Nodes } from "./node.ts";
 import { Pipelines } from "./pipeline.ts";
 import { ClusterRoleBindings, ClusterRoles, RoleBindings, Roles } from "./rbac.ts";
@@ -26,6 +29,7 @@ export const BUILT_INS: readonly Definition[] = [
   Namespaces,
   CustomResourceDefinitions,
   Nodes,
+  AddressMaps,
   ServiceAccounts,
   Tokens,
   ClusterRoles,
@@ -36,9 +40,11 @@ export const BUILT_INS: readonly Definition[] = [
   ConfigMaps,
   Volumes,
   Images,
+  NetworkPolicies,
   Services,
   Endpoints,
   Ingresses,
+  AcmeCertificates,
   Leases,
   Events,
   Tasks,

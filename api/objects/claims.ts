@@ -3,7 +3,7 @@
 
 import type { FieldError, Path } from "../schema/field-error.ts";
 import { isKind } from "./definition.ts";
-import { hostsOf, type Ingress, Ingresses, servesAnyHost } from "./ingress.ts";
+import { hostsOf, type Ingress, Ingresses, servesAnyHost, tlsEntriesOf } from "./ingress.ts";
 import { type ApiObject, keyOf } from "./meta.ts";
 import { type Node, PORT_USERS, type ReservedPort } from "./node.ts";
 import { nodePortsOf, Services } from "./service.ts";
@@ -89,7 +89,7 @@ export function claimOn({ port, protocol, use }: ReservedPort): Claim {
 export function ingressUses(ingresses: readonly Ingress[]): Set<ReservedPort["use"]> {
   const uses = new Set<ReservedPort["use"]>();
   if (ingresses.length > 0) uses.add("IngressHTTP");
-  if (ingresses.some(({ spec }) => spec.tls?.length)) uses.add("IngressHTTPS");
+  if (ingresses.some((ingress) => tlsEntriesOf(ingress).length > 0)) uses.add("IngressHTTPS");
   return uses;
 }
 

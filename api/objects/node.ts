@@ -59,6 +59,10 @@ export const Nodes = define(
         podCIDR: string("The addresses of its containers. Set by the server."),
         clusterCIDR: string("The addresses of all nodes' containers. Set by the server."),
         serviceCIDR: string("The addresses of Services. Set by the server."),
+        encryption: enumOf(
+          "Set by the server under --encrypt-network. WhenAllCan is for a node that joined before.",
+          ["Required", "WhenAllCan"],
+        ),
       }),
       status: object("What its agent reports. Live usage is not stored: see `orchctl top nodes`.", {
         capacity: map("Its cpu, memory, ephemeral-storage and number of tasks.", quantity("")),
@@ -68,10 +72,21 @@ export const Nodes = define(
         agentLevel: count(
           "Rises when agents learn what older ones would get wrong. Absent means 1.",
         ),
-        conditions: array("Ready, DockerReady and NetworkReady.", conditionSchema, {
-          "x-kubernetes-patch-strategy": "merge",
-          "x-kubernetes-patch-merge-key": "type",
+        enforcesPolicies: boolean("Whether it can enforce NetworkPolicies."),
+        wireguard: object("Its end of the encrypted tunnels.", {
+          publicKey: string("The private key never leaves the node.", {
+            pattern: "^[A-Za-z0-9+/]{43}=$",
+          }),
+          active: boolean("Whether it has stopped using plain tunnels."),
         }),
+        conditions: array(
+          "Ready, DockerReady, NetworkReady, PeersReachable and others.",
+          conditionSchema,
+          {
+            "x-kubernetes-patch-strategy": "merge",
+            "x-kubernetes-patch-merge-key": "type",
+          },
+        ),
         addresses: array(
           "How other nodes reach it.",
           object("", { type: string("InternalIP or Hostname."), address: string("The address.") }, [
@@ -119,7 +134,7 @@ export type Node = TypeOf<typeof Nodes>;
 export type ReservedPort = Infer<typeof reservedPortSchema>;
 export type Taint = Infer<typeof taintSchema>;
 
-/** Level 2 has preflights, the cluster's own images, shipped files, shared Volumes, terminals, jobs, caches and reuse. */
+/** Level 2 has preflights, the cluster's own images, shipped files, shared Volumes, terminals, jobs, caches, reuse and ACME. */
 export const AGENT_LEVEL = 2;
 
 export function hasOldAgent(node: Node): boolean {
@@ -138,6 +153,17 @@ export function isNodeReady(node: Node): boolean {
 /** Silent for a whole grace period. */
 export function isNodeLost(node: Node): boolean {
   return conditionOf(node.status.conditions, "Ready")?.status === "Unknown";
+}
+
+/** Whether it routes between its containers and other nodes', or may be about to. */
+export function managesNetwork(node: Node): boolean {
+  return conditionOf(node.status.conditions, "NetworkReady")?.reason !== "Unmanaged";
+}
+
+/** Whether it runs containers and is known to enforce no NetworkPolicy. */
+export function ignoresPolicies(node: Node): boolean {
+  const { runtimes, enforcesPolicies } = node.status;
+  return runtimes?.includes("docker") === true && (hasOldAgent(node) || enforcesPolicies === false);
 }
 
 export function addressOf(node: Node): string | undefined {

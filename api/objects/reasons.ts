@@ -39,6 +39,7 @@ type StartReason =
   | "InputMissing"
   | "InvalidVariable"
   | "NodeError"
+  | "PolicyUnenforced"
   | "PortInUse"
   | "Pulling"
   | "RunsAsRoot"
@@ -114,6 +115,7 @@ export const detailsSchema = object("The facts behind the message, for programs.
   config: configProblemSchema,
   refusals: array("Why nodes do not fit, commonest first.", refusalSchema),
   remaining: strings("The first few objects that a deletion waits for, each as KIND/NAME."),
+  peers: strings("The nodes that a node cannot reach."),
   certificates: array(
     "The TLS Secrets that a node cannot use.",
     object("", { secret: string("NAMESPACE/NAME."), message: string("Why, for people.") }, [
@@ -139,6 +141,7 @@ export type NodeFilter =
   | "Runtime"
   | "AgentLevel"
   | "Platform"
+  | "NetworkPolicy"
   | "Resources"
   | "Port"
   | "TaskLimit";

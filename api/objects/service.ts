@@ -22,7 +22,7 @@ const servicePortSchema = object(
   {
     name: named("Needed when there are several ports.", DNS_LABEL),
     protocol: { ...protocolSchema, default: "TCP" },
-    appProtocol: string("A note for other tools."),
+    appProtocol: string("With kubernetes.io/h2c or grpc, the Ingress speaks HTTP/2 to the tasks."),
     port: port("The Service's port."),
     targetPort: portOrName("The tasks' port, by number or name. Defaults to `port`."),
     nodePort: port(
@@ -70,7 +70,10 @@ export const Services = define(
         ipFamilies: array("Only IPv4.", enumOf("", ["IPv4"])),
         ipFamilyPolicy: enumOf("Only one family.", ["SingleStack", "PreferDualStack"]),
         internalTrafficPolicy: enumOf("Traffic goes to tasks on any node.", ["Cluster"]),
-        externalTrafficPolicy: enumOf("Traffic goes to tasks on any node.", ["Cluster"]),
+        externalTrafficPolicy: enumOf(
+          "With Local, a node's port leads only to that node's tasks, which see the client's address.",
+          ["Cluster", "Local"],
+        ),
       }),
       status: object("Kept for Kubernetes' clients.", {
         loadBalancer: anyObject("Empty: every node is the load balancer."),
@@ -189,4 +192,8 @@ export function selects({ metadata, spec: { selector = {} } }: Service, task: Ap
 
 export function listsNoPorts({ spec }: Service): boolean {
   return spec.clusterIP === "None" && !spec.ports?.length;
+}
+
+export function speaksHttp2({ appProtocol = "" }: ServicePort): boolean {
+  return ["kubernetes.io/h2c", "h2c", "grpc"].includes(appProtocol.toLowerCase());
 }

@@ -10,6 +10,8 @@ export const Label = {
   applySet: "orchctl.dev/apply-set",
   project: "orchctl.dev/project",
   service: "orchctl.dev/service",
+  /** On a one-off task: the Compose service that it is run like, whose networks it is on. */
+  like: "orchctl.dev/like",
   /** On the Task that polls a Pipeline's source: that Pipeline's name. */
   poll: "orchctl.dev/poll",
   /** On a preflight task: the name of the workload or Release that it checks for. */
@@ -17,6 +19,8 @@ export const Label = {
   /** On an Image, the name in its reference. On a task that builds or stores one, the Image. */
   image: "orchctl.dev/image",
   hostAccess: "orchctl.dev/host-access",
+  /** Every Namespace counts as having its own name under this key. */
+  namespaceName: "kubernetes.io/metadata.name",
   hostname: "kubernetes.io/hostname",
   os: "kubernetes.io/os",
   arch: "kubernetes.io/arch",
@@ -73,6 +77,18 @@ export const Annotation = {
   verify: "orchctl.dev/verify",
   /** On a Service: while none of its tasks answers, the Ingress holds a request for up to 30 s. */
   holdRequests: "orchctl.dev/hold-requests",
+  /** On an Ingress: "true" has certificates obtained and renewed for its hosts. */
+  acme: "orchctl.dev/acme",
+  /** On a TLS Secret: the digest of the certificate that orchctl put there. Any other is the user's. */
+  acmeIssued: "orchctl.dev/acme-issued",
+  /** On an Ingress: "true" or "false", whether plain HTTP is sent to HTTPS. */
+  httpsRedirect: "orchctl.dev/https-redirect",
+  /** On an Ingress: how long a task may be silent. */
+  timeout: "orchctl.dev/timeout",
+  /** On an Ingress of the system namespace: it leads to the API, for the server that this names. */
+  publicHostOf: "orchctl.dev/public-host-of",
+  /** On the system namespace: "true" while traffic between nodes is to be encrypted. */
+  encryptNetwork: "orchctl.dev/encrypt-network",
   /** On a Secret: keys, separated by commas, whose values are ordinary words and are not masked. */
   unmasked: "orchctl.dev/unmasked",
   /** On an Image: it is kept though nothing names it, until a later one of its name is too. */
@@ -93,6 +109,9 @@ export const SERVER_NAME = "orchctl.internal";
 
 /** The UDP port of the tunnels between nodes. */
 export const VXLAN_PORT = 8473;
+
+/** The same, once they are encrypted. */
+export const WIREGUARD_PORT = 8474;
 
 /** The Secret whose registry logins a project's tasks use, if it exists. */
 export function projectLoginName(project: string): string {

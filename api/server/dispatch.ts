@@ -7,7 +7,7 @@ import { CONTENT } from "../objects/image.ts";
 import { refOf } from "../objects/meta.ts";
 import { Releases } from "../objects/release.ts";
 import { CompactedError, FullError, UnavailableError } from "../store/store.ts";
-import { AS_MAKER_HEADER, LEADER_HEADER } from "../wire/messages.ts";
+import { AS_MAKER_HEADER, LEADER_HEADER, PUBLIC_HEADER } from "../wire/messages.ts";
 import { JOIN_PATH, ROUTED_PATH } from "../wire/node-calls.ts";
 import { ApiError } from "../wire/status.ts";
 import type { AuditLog } from "./access/audit.ts";
@@ -109,13 +109,16 @@ export class Dispatcher {
   async #answer(call: Call, seen: { user?: User; action: Action }): Promise<Reply> {
     const server = this.#server;
     const path = call.path.replace(/(?<=.)\/$/, "");
-    if (HEALTH_PATHS.test(path)) {
-      if (path === "/readyz") await server.cache.sync();
-      return { kind: "bytes", type: "text/plain", content: bytesOf("ok") };
-    }
     if (path.startsWith("/hooks/") && call.method === "POST") {
       const [, namespace, ...name] = segmentsOf(path);
       return webhook(server, call, { namespace, name: name.join("/") });
+    }
+    if (call.header(PUBLIC_HEADER) !== undefined) {
+      throw new ApiError("NotFound", "only webhooks are served here, by POST");
+    }
+    if (HEALTH_PATHS.test(path)) {
+      if (path === "/readyz") await server.cache.sync();
+      return { kind: "bytes", type: "text/plain", content: bytesOf("ok") };
     }
 
     const user = await this.#actingAs(call, seen.user ?? (await this.#authenticate(call)));

@@ -1,7 +1,6 @@
 import type { Duplex } from "node:stream";
 import { createWebSocketStream, type WebSocket } from "ws";
 import { unsafeCast } from "../../system/json.ts";
-import { deliver } from "../../system/streams.ts";
 
 // Kubernetes' WebSocket protocol for exec and port-forward: each message begins with a channel.
 
@@ -19,14 +18,16 @@ export const CHANNEL_PROTOCOLS = ["v5.channel.k8s.io", "v4.channel.k8s.io"];
 
 /** The channels of one WebSocket, with back-pressure both ways. */
 export class Channels {
+  readonly #socket: WebSocket;
   readonly #stream: Duplex;
 
   constructor(socket: WebSocket) {
+    this.#socket = socket;
     this.#stream = createWebSocketStream(socket, {
       readableObjectMode: true,
       readableHighWaterMark: 4,
     });
-    // Whoever is reading finds the stream ended, and whoever is sending finds it closed.
+    // Whoever is reading hears of it.
     this.#stream.on("error", () => socket.terminate());
   }
 
@@ -39,8 +40,10 @@ export class Channels {
     }
   }
 
+  /** What is sent once either side has closed is dropped. That is no failure, and what has come can still be read. */
   send(channel: number, data: Buffer | string): Promise<void> {
-    return deliver(this.#stream, Buffer.concat([Buffer.of(channel), Buffer.from(data)]));
+    const message = Buffer.concat([Buffer.of(channel), Buffer.from(data)]);
+    return new Promise((resolve) => this.#socket.send(message, () => resolve()));
   }
 
   /** Sends all of `source` on one channel. */

@@ -95,3 +95,6 @@ export function searchOf(query: Query = {}): URLSearchParams {
   }
   return search;
 }
+
+/** The Ingress sets it on what comes through `--public-host`, for which only the webhooks exist. */
+export const PUBLIC_HEADER = "x-orchctl-public";

@@ -34,10 +34,17 @@ export interface RouteVersions {
   services: number;
   endpoints: number;
   ingresses: number;
+  certificates: number;
+  policies: number;
 }
 
 /** A GET with `?namespace=` is answered once that namespace's ready tasks can be reached. */
 export const ROUTED_PATH = "/routed";
+
+export interface Routed {
+  /** The nodes that did not answer in time. */
+  behind: string[];
+}
 
 /** What a node is using now. It is never stored. */
 export interface Usage {

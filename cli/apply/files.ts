@@ -67,6 +67,8 @@ export function acceptsLoss({
 export interface Purpose extends Partial<
   Pick<ConvertContext, "packer" | "isRelease" | "temporaryFolders" | "home" | "environment">
 > {
+  /** The objects are to be deleted, so it does not matter whether they would work. */
+  isRemoval?: boolean;
   /** Throws for a path that may not be read. */
   checkPath?(path: string): void;
 }

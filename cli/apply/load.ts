@@ -7,18 +7,18 @@ import type { Manifest } from "../../api/formats/manifest.ts";
 import { openSession, type Session } from "../session.ts";
 import { checkManifests, type ValidatedManifest } from "../../api/apply/check.ts";
 import { type FileFlags, loadManifests, type Purpose } from "./files.ts";
+import { type LossFlags, withEnforceablePolicies } from "./policies.ts";
 import { Uploads } from "./uploads.ts";
 
-export function checkFor(
+export async function checkFor(
   { client, namespace }: Session,
   manifests: readonly Manifest[],
-  flags: ClusterFlags,
+  flags: ClusterFlags & LossFlags,
+  { isRemoval }: Purpose = {},
 ): Promise<ValidatedManifest[]> {
-  return checkManifests(manifests, {
-    client,
-    namespace,
-    enforceNamespace: flags.namespace !== undefined,
-  });
+  const enforceNamespace = flags.namespace !== undefined;
+  const validated = await checkManifests(manifests, { client, namespace, enforceNamespace });
+  return isRemoval ? validated : withEnforceablePolicies(client, validated, flags);
 }
 
 /** Reads and checks the files, and opens the cluster. What is wrong with a file is said even if there is no cluster. */
@@ -35,5 +35,5 @@ export async function loadAndValidate(
     );
     throw error;
   });
-  return { session, uploads, manifests: await checkFor(session, manifests, flags) };
+  return { session, uploads, manifests: await checkFor(session, manifests, flags, purpose) };
 }

@@ -4,6 +4,12 @@ import { checkManifests } from "../../api/apply/check.ts";
 import { inSet, leftOver } from "../../api/apply/prune.ts";
 import { isTakenOver, type Stored } from "../../api/apply/superseded.ts";
 import type { Applied } from "../../api/apply/write.ts";
+import type { Client } from "../../api/client/client.ts";
+import { awaitRouted } from "../../api/client/routed.ts";
+import type { Kind } from "../../api/objects/definition.ts";
+import { Ingresses } from "../../api/objects/ingress.ts";
+import { NetworkPolicies } from "../../api/objects/network-policy.ts";
+import { Services } from "../../api/objects/service.ts";
 import { titleOf } from "../../api/objects/meta.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import {
@@ -14,7 +20,7 @@ import {
   withFiles,
 } from "../apply/files.ts";
 import { storeLogins } from "../apply/logins.ts";
-import { outcomeOf } from "../apply/outcome.ts";
+import { outcomeOf, type Waiting } from "../apply/outcome.ts";
 import { pullFirst } from "../apply/pull-first.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { loadAndValidate } from "../apply/load.ts";
@@ -23,6 +29,9 @@ import { type ClusterFlags, type WaitFlags, withNamespace, withWait } from "../f
 import { awaitImages } from "../follow/builds.ts";
 import { print, warn } from "../output/terminal.ts";
 import { withDeadline } from "../watching.ts";
+
+/** These have no status to wait on. They are done once every node goes by them. */
+const ROUTING_KINDS: readonly Kind[] = [Services, Ingresses, NetworkPolicies];
 
 interface Flags extends ClusterFlags, FileFlags, WaitFlags {
   dryRun?: string;
@@ -101,16 +110,23 @@ async function apply(flags: Flags): Promise<void> {
     await ignoreErrors(["NotFound"], client.delete(found.kind, found.object.metadata, { dryRun }));
     tellRemoved(found);
   }
-  if (flags.wait) {
-    await awaitAndReport(
-      client,
-      applied.map(
-        ({ after }) =>
-          (waiting) =>
-            outcomeOf(waiting, after),
-      ),
-      flags.timeout,
-      interruption(),
-    );
+  if (flags.wait) await awaitApplied(client, applied, flags.timeout);
+}
+
+async function awaitApplied(
+  client: Client,
+  applied: readonly Applied[],
+  timeoutMs: number | undefined,
+): Promise<void> {
+  const signal = interruption();
+  const waits = applied.map(
+    ({ after }) =>
+      (waiting: Waiting) =>
+        outcomeOf(waiting, after),
+  );
+  await awaitAndReport(client, waits, timeoutMs, signal);
+  const routing = applied.filter(({ manifest }) => ROUTING_KINDS.includes(manifest.kind));
+  for (const namespace of new Set(routing.map(({ after }) => after.metadata.namespace))) {
+    await awaitRouted(client, namespace, signal);
   }
 }

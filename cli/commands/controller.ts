@@ -10,14 +10,19 @@ import { runAll } from "../../system/lifetime.ts";
 import { type LoopFlags, withLogging, withLoopFlags } from "../daemon-flags.ts";
 import { createLogger, type LogFlags } from "../daemon/logging.ts";
 import { notifySystemd } from "../daemon/systemd-notify.ts";
-import { interruption } from "../exit.ts";
+import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
+import { acmeOf } from "../ingress-flags.ts";
 import { openSession } from "../session.ts";
 
 export function define(command: Command): void {
   withLogging(withLoopFlags(withCluster(command)))
     .addArgument(new Argument("<name...>", "the loops").choices(LOOP_NAMES))
     .action(async (names: LoopName[], flags: ClusterFlags & LoopFlags & LogFlags) => {
+      const acme = acmeOf(flags);
+      if (acme === undefined && names.every((name) => name === "certificate")) {
+        throw badUsage("the certificate loop needs --acme-email");
+      }
       const signal = interruption();
       const { client } = await openSession(flags);
       const log = createLogger(flags);
@@ -29,6 +34,7 @@ export function define(command: Command): void {
         identity: `${hostname()}-${randomHex(4)}`,
         leaseSeconds: 6,
         nodeGraceMs: flags.nodeGrace,
+        acme,
       };
       await runAll(signal, [clusterLoops({ client, clock, log }, settings), notifySystemd(log)]);
     });

@@ -77,7 +77,7 @@ async function targetsOf(
   const { session, manifests } =
     filename === undefined
       ? { session: await openSession(flags), manifests: [] }
-      : await loadAndValidate({ ...flags, filename, acceptLoss: true });
+      : await loadAndValidate({ ...flags, filename, acceptLoss: true }, { isRemoval: true });
   const { client } = session;
   const wanted = filename === undefined ? await parseTargets(client, args, flags) : [];
   if (wanted.some(({ name }) => name === undefined)) {

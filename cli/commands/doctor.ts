@@ -6,25 +6,21 @@ import { dirname } from "node:path";
 import { TLSSocket } from "node:tls";
 import type { Command } from "commander";
 import { type Access, findAccess } from "../../api/client/kubeconfig.ts";
-import { conditionOf } from "../../api/objects/meta.ts";
-import { isNodeReady, Nodes } from "../../api/objects/node.ts";
+import { Nodes } from "../../api/objects/node.ts";
 import { formatBytes, formatDuration } from "../../api/schema/units.ts";
 import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
 import { systemClock } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
 import { unsafeCast } from "../../system/json.ts";
+import { checkCertificates } from "../doctor/certificates.ts";
+import { type Finding, finding } from "../doctor/finding.ts";
+import { checkNodes } from "../doctor/nodes.ts";
 import { failure } from "../exit.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
 import { askAgent, usedDataDir } from "../daemon/agent-socket.ts";
-import { withDataDir } from "../daemon-flags.ts";
+import { withDataDir } from "../store-flags.ts";
 import { oneLine, paint, printRaw } from "../output/terminal.ts";
 import { sessionWith } from "../session.ts";
-
-interface Finding {
-  check: string;
-  verdict: "ok" | "warn" | "fail";
-  text: string;
-}
 
 const MAX_SKEW_MS = 30_000;
 const LOW_DISK_BYTES = 2 ** 30;
@@ -73,10 +69,6 @@ export function define(command: Command): void {
     }
     if (findings.some(({ verdict }) => verdict === "fail")) throw failure();
   });
-}
-
-function finding(check: string, verdict: Finding["verdict"], text: string): Finding {
-  return { check, verdict, text };
 }
 
 async function docker(): Promise<Finding> {
@@ -170,32 +162,9 @@ async function server(url: string, ca: string | undefined): Promise<Finding[]> {
 
 async function cluster(access: Access, flags: ClusterFlags): Promise<Finding[]> {
   try {
-    const { items } = await sessionWith(access, flags).client.list(Nodes);
-    const troubles = items.flatMap((node) => {
-      const { name } = node.metadata;
-      if (!isNodeReady(node)) {
-        return [
-          finding(
-            "node",
-            "fail",
-            `${name} is not ready. Run \`orchctl doctor\` on it or, if it has gone for good, \`orchctl delete node ${name}\`.`,
-          ),
-        ];
-      }
-      return ["DockerReady", "NetworkReady", "IngressReady"]
-        .map((type) => conditionOf(node.status.conditions, type))
-        .filter((each) => each?.status === "False")
-        .slice(0, 1)
-        .map((each) => finding("node", "warn", `${name}: ${each?.message}`));
-    });
-    return [
-      finding(
-        "nodes",
-        items.length > 0 ? "ok" : "warn",
-        `${items.filter(isNodeReady).length} of ${items.length} are ready`,
-      ),
-      ...troubles,
-    ];
+    const { client } = sessionWith(access, flags);
+    const { items } = await client.list(Nodes);
+    return [...checkNodes(items), ...(await checkCertificates(client, Date.now()))];
   } catch (error) {
     return [finding("nodes", "warn", `cannot be listed: ${messageOf(error)}`)];
   }

@@ -5,7 +5,7 @@ import { restore } from "../../api/server/storage/restore.ts";
 import { openStore } from "../../api/store/open.ts";
 import { systemClock } from "../../system/clock.ts";
 import { lockFolder } from "../../system/sqlite.ts";
-import { dataDirOf, etcdOf, type StoreFlags, withStoreFlags } from "../daemon-flags.ts";
+import { dataDirOf, etcdOf, type StoreFlags, withStoreFlags } from "../store-flags.ts";
 import { note, print } from "../output/terminal.ts";
 
 export function define(command: Command): void {

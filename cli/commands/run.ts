@@ -16,6 +16,7 @@ import { mapValues } from "../../system/json.ts";
 import { abortable } from "../../system/lifetime.ts";
 import { acceptsLoss, type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
 import { checkFor } from "../apply/load.ts";
+import { withEnforceablePolicies } from "../apply/policies.ts";
 import { Uploads } from "../apply/uploads.ts";
 import { awaitStartingServer } from "../daemon/start-marker.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
@@ -195,10 +196,10 @@ async function runLocally(
   const hurry = hasFinally(validatedManifests) ? abortable() : undefined;
   const signal = interruption(hurry);
   const { withLocalCluster } = await import("../daemon/local.ts");
-  return withLocalCluster(localNeedsOf(validatedManifests), (client, lasting) =>
+  return withLocalCluster(localNeedsOf(validatedManifests), async (client, lasting) =>
     applyAndFollow(
       client,
-      validatedManifests,
+      await withEnforceablePolicies(client, validatedManifests, flags),
       {
         ...options,
         local: true,
@@ -234,8 +235,12 @@ async function runOneOff(name: string, args: string[], flags: Flags): Promise<vo
   }
 
   const tty = wantsTerminal(flags);
-  const project = model?.metadata.labels?.[Label.project];
-  const labels = { ...(project && { [Label.project]: project }), ...flags.labels };
+  const { [Label.project]: project, [Label.service]: service } = model?.metadata.labels ?? {};
+  const labels = {
+    ...(project && { [Label.project]: project }),
+    ...(service && { [Label.like]: service }),
+    ...flags.labels,
+  };
   const manifests = await checkFor(
     session,
     [taskFrom(name, args, { ...flags, tty, labels }, like)],

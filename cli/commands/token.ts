@@ -1,5 +1,8 @@
 import type { Command } from "commander";
+import { Nodes } from "../../api/objects/node.ts";
 import type { Credential } from "../../api/wire/node-calls.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
+import { encryptionAdvice } from "../doctor/nodes.ts";
 import { type ClusterFlags, positiveDuration, withCluster } from "../flags.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
@@ -20,6 +23,9 @@ export function define(command: Command): void {
       print(
         (await client.request<Credential>({ method: "POST", path: "/join-tokens", body })).token,
       );
+      const nodes = await ignoreErrors(["Forbidden"], client.list(Nodes));
+      const advice = encryptionAdvice(nodes?.items ?? []);
+      if (advice !== undefined) note(advice);
       if (process.stdout.isTTY) {
         note(
           "On the new machine: orchctl install agent --server https://THIS-HOST:7443 --token TOKEN",

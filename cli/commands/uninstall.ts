@@ -9,7 +9,7 @@ import { command as run } from "../../system/command.ts";
 import { readText } from "../../system/files.ts";
 import { consoleLog as log } from "../../system/log.ts";
 import { failure } from "../exit.ts";
-import { withDataDir } from "../daemon-flags.ts";
+import { withDataDir } from "../store-flags.ts";
 import { readUnit, type Role, unitName, unitPath } from "../daemon/unit.ts";
 import { print } from "../output/terminal.ts";
 import { requireSystemd } from "./install.ts";
@@ -19,7 +19,7 @@ export function define(command: Command): void {
     .addArgument(new Argument("<role>", "the unit to remove").choices(["server", "agent"]))
     .addHelpText(
       "after",
-      "\nIt also stops the node's tasks and removes its network. The data folder stays.\nWith --data-dir and no unit, it clears up after an agent that was started by hand.",
+      "\nIt also stops the node's tasks, its Ingress and its DNS, and removes its network. The data folder stays.\nWith --data-dir and no unit, it clears up after an agent that was started by hand.",
     )
     .action(async (role: Role, flags: { dataDir?: string }) => {
       const unit = readUnit((await readText(unitPath(role))) ?? "");

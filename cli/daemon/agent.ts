@@ -35,11 +35,13 @@ export async function runAgent(
     }
     const application = { servers, name, joinToken, state, clock, log };
     const transport = await enroll(application, signal);
+    const findAddress = (): Promise<string> => addressTowards(transport.server);
     const options = {
       ...node,
       state,
       name,
-      address: node.address ?? (await addressTowards(transport.server)),
+      address: node.address ?? (await findAddress()),
+      findAddress: node.address === undefined ? findAddress : undefined,
       api: { server: () => transport.server, ca: transport.access.ca ?? "" },
       failOver: () => transport.failOver(),
       hasAlternatives: servers.length > 1,

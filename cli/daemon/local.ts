@@ -75,10 +75,7 @@ export async function withLocalCluster<T>(
           })
         : undefined;
       const name = defaultNodeName();
-      const anywhere = (port: number): { host: string; port: number } => ({
-        host: "0.0.0.0",
-        port,
-      });
+      const anywhere = (port: number): { host: string; port: number } => ({ host: "::", port });
       const node: Runnable = (stop) =>
         runOwnNode(
           server,
@@ -92,7 +89,7 @@ export async function withLocalCluster<T>(
             imageTtlMs: Infinity,
             runtimes: needs.docker ? ["docker", "process"] : ["process"],
             network: needs.docker && needs.serviceNames ? "names" : "none",
-            ingress: { http: anywhere(80), https: anywhere(443) },
+            ingress: { http: anywhere(80), https: anywhere(443), trustedProxies: [] },
             api: { server: () => `https://127.0.0.1:${https?.port}`, ca: server.ca },
             caller: { cwd: process.cwd(), env: process.env, caches },
           },

@@ -3,6 +3,7 @@
 
 import type { Ranges } from "../../api/server/storage/cluster-record.ts";
 import type { EtcdOptions } from "../../api/store/etcd-members.ts";
+import type { AcmeSettings } from "../../controllers/cluster/certificate/settings.ts";
 import type { LoopName } from "../../controllers/cluster/loop-names.ts";
 import type { NodeOptions } from "../../controllers/node/node.ts";
 import type { Address } from "../../system/listen.ts";
@@ -27,6 +28,10 @@ export interface ServerOptions {
   tlsNames: string[];
   ranges: Partial<Ranges>;
   loops: LoopName[];
+  acme: AcmeSettings | undefined;
+  publicHost: string | undefined;
+  /** Undefined leaves it as the cluster has it. */
+  encryptNetwork: boolean | undefined;
   nodeGraceMs: number;
   compactEveryMs: number;
   credentialLifetimeMs: number;

@@ -1,7 +1,6 @@
 // Wires a server, an agent or a throwaway cluster from typed options.
 
 import { existsSync } from "node:fs";
-import { isIPv4 } from "node:net";
 import { hostname } from "node:os";
 import { join } from "node:path";
 import { Client } from "../../api/client/client.ts";
@@ -19,7 +18,6 @@ import { openStore } from "../../api/store/open.ts";
 import { type Store, UnavailableError } from "../../api/store/store.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import { clusterLoops } from "../../controllers/cluster/loops.ts";
-import { primaryAddress } from "../../controllers/node/agent/cluster/machine.ts";
 import { AgentState } from "../../controllers/node/state/agent-state.ts";
 import { sleep, systemClock as clock } from "../../system/clock.ts";
 import { randomHex, sha256 } from "../../system/digest.ts";
@@ -30,6 +28,8 @@ import { aborted, type Runnable, withBackground, runAll } from "../../system/lif
 import { formatHostPort } from "../../system/listen.ts";
 import type { Logger } from "../../system/log.ts";
 import { removeAbandonedFiles } from "../../system/partial-files.ts";
+import { ownNodeAddress } from "./addresses.ts";
+import { applySettings } from "./cluster-settings.ts";
 import { nodeNameOf, runOwnNode } from "./node.ts";
 import type { ServerOptions } from "./options.ts";
 import { notifySystemd } from "./systemd-notify.ts";
@@ -130,9 +130,8 @@ async function serve(
   const urlAt = (address: string): string =>
     `https://${formatHostPort({ host: address, port: https.port })}`;
   const url = urlAt(everywhere ? "127.0.0.1" : host);
-  const address =
-    options.node.address ??
-    (isIPv4(host) && !everywhere && !host.startsWith("127.") ? host : primaryAddress());
+  const findAddress = (): Promise<string> => ownNodeAddress(options);
+  const address = options.node.address ?? (await findAddress());
   const advertised = options.advertise ?? (everywhere ? urlAt(address) : url);
 
   await withBackground([https.run], signal, async (stop) => {
@@ -150,9 +149,13 @@ async function serve(
       options.etcd === undefined ? [] : (earlier?.servers ?? []),
     );
     const context = { client: new Client(server.transport()), clock, log };
+    const id = await serverIdOf(dataDir);
+    await ignoreErrors(["InsufficientStorage"], applySettings(context.client, options, id));
     const settings = {
       names: options.loops,
-      identity: await identityOf(dataDir, advertised),
+      acme: options.acme,
+      // The same after a restart, so that its leases are taken over at once. A copied folder differs by its URL.
+      identity: `${hostname()}-${sha256(id + advertised).slice(0, 8)}`,
       leaseSeconds: LEASE_SECONDS[options.etcd ? "etcd" : "sqlite"],
       nodeGraceMs: options.nodeGraceMs,
     };
@@ -166,6 +169,7 @@ async function serve(
               state,
               name,
               address,
+              findAddress: options.node.address === undefined ? findAddress : undefined,
               apiPort: https.port,
               api: { server: () => url, ca: server.ca },
             },
@@ -204,12 +208,11 @@ function earlierAccess(path: string, log: Logger): Access | undefined {
   }
 }
 
-/** The same after a restart, so that its leases are taken over at once. A copied folder differs by its URL. */
-async function identityOf(dataDir: string, url: string): Promise<string> {
+async function serverIdOf(dataDir: string): Promise<string> {
   const path = join(dataDir, "server.id");
   const id = (await readText(path)) ?? randomHex(8);
   if (!existsSync(path)) await writeDurably(path, id);
-  return `${hostname()}-${sha256(id + url).slice(0, 8)}`;
+  return id;
 }
 
 /** Writes the administrator's kubeconfig. The returned service adds other servers to it as they appear. */

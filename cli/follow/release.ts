@@ -1,10 +1,8 @@
-import { urlsOf } from "../../api/apply/urls.ts";
 import { Client } from "../../api/client/client.ts";
 import type { LogQuery } from "../../api/client/logs.ts";
 import { diagnose } from "../../api/diagnosis/diagnose.ts";
 import { Snapshot } from "../../api/diagnosis/snapshot.ts";
 import { titleOf } from "../../api/objects/meta.ts";
-import { Nodes } from "../../api/objects/node.ts";
 import {
   isOver,
   isTaskOfRelease,
@@ -13,16 +11,16 @@ import {
   Releases,
   type ReleaseStep,
 } from "../../api/objects/release.ts";
-import { isCurrent, isReady, type Task, Tasks } from "../../api/objects/task.ts";
+import { isCurrent, type Task, Tasks } from "../../api/objects/task.ts";
 import { formatDuration } from "../../api/schema/units.ts";
 import { nameSelector } from "../../api/wire/selectors.ts";
-import { ignoreErrors } from "../../api/wire/status.ts";
 import { interruptible, withBackground } from "../../system/lifetime.ts";
 import { describeOutcome, outcomeOfRelease } from "../apply/outcome.ts";
 import { failure } from "../exit.ts";
 import { ExplanationText } from "../output/explanation.ts";
 import { note, print } from "../output/terminal.ts";
 import { informerFor } from "../watching.ts";
+import { printUrls } from "./urls.ts";
 import { LogMerger } from "./log-merger.ts";
 
 interface WatchOptions {
@@ -139,12 +137,4 @@ function narrate({ status, spec }: Release, before: Release | undefined): void {
   if (status.phase === "RollingBack" && before?.status.phase !== "RollingBack") {
     note(`Going back to ${releaseName(spec.project, status.previous ?? 0)} ...`);
   }
-}
-
-/** Its Ingresses' hosts, and the ports that its services publish. */
-export async function printUrls(client: Client, release: Release): Promise<void> {
-  const { namespace } = release.metadata;
-  const nodes = (await ignoreErrors(["Forbidden"], client.list(Nodes)))?.items ?? [];
-  const tasks = (await client.list(Tasks, { namespace })).items.filter(isReady);
-  for (const url of urlsOf(release.spec.objects, nodes, tasks)) print(`  ${url}`);
 }

@@ -6,6 +6,7 @@ export const LOOP_NAMES = [
   "image",
   "release",
   "endpoints",
+  "certificate",
   "node",
   "gc",
 ] as const;

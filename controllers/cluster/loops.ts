@@ -2,6 +2,8 @@
 // none calls another.
 
 import { type Runnable, runAll } from "../../system/lifetime.ts";
+import { runCertificates } from "./certificate/certificates.ts";
+import type { AcmeSettings } from "./certificate/settings.ts";
 import { runDaemonSets } from "./daemonset/daemon-sets.ts";
 import { runDeployments } from "./deployment/deployments.ts";
 import { runEndpoints } from "./endpoints/endpoints.ts";
@@ -21,14 +23,16 @@ export interface LoopSettings {
   identity: string;
   leaseSeconds: number;
   nodeGraceMs: number;
+  /** Without it, this process leaves certificates to others. */
+  acme?: AcmeSettings;
 }
 
 /** The named cluster loops, each under its own leader election. */
 export function clusterLoops(
   context: Context,
-  { names, identity, leaseSeconds, nodeGraceMs }: LoopSettings,
+  { names, identity, leaseSeconds, nodeGraceMs, acme }: LoopSettings,
 ): Runnable {
-  const loops: Record<LoopName, Loop> = {
+  const loops: Record<LoopName, Loop | undefined> = {
     scheduler: runScheduler,
     pipeline: (own, signal) =>
       runAll(signal, [(stop) => runPipelines(own, stop), (stop) => runRuns(own, stop)]),
@@ -37,17 +41,15 @@ export function clusterLoops(
     image: runImages,
     release: runReleases,
     endpoints: runEndpoints,
+    certificate: acme && ((own, signal) => runCertificates(own, acme, signal)),
     node: (own, signal) => runNodes(own, nodeGraceMs, signal),
     gc: runGarbageCollector,
   };
-  const lead =
-    (name: LoopName): Runnable =>
-    (signal) =>
-      whileLeading(
-        { ...context, log: context.log.child({ loop: name }) },
-        { name, identity, leaseSeconds },
-        loops[name],
-        signal,
-      );
-  return (signal) => runAll(signal, names.map(lead));
+  const leaders = names.flatMap((name): Runnable[] => {
+    const loop = loops[name];
+    const own = { ...context, log: context.log.child({ loop: name }) };
+    const election = { name, identity, leaseSeconds };
+    return loop === undefined ? [] : [(signal) => whileLeading(own, election, loop, signal)];
+  });
+  return (signal) => runAll(signal, leaders);
 }

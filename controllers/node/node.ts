@@ -1,5 +1,5 @@
 // What runs on each node: the agent, the prober, the restart controller, the network and the
-// Ingress.
+// edge.
 
 import { hostname } from "node:os";
 import { Label } from "../../api/objects/well-known.ts";
@@ -9,6 +9,7 @@ import { scoped, type Runnable, withBackground, runAll } from "../../system/life
 import { machineId } from "../../system/machine-id.ts";
 import { Agent, type AgentOptions } from "./agent/agent.ts";
 import type { Context } from "../loop/context.ts";
+import { stopEdge } from "./edge/client.ts";
 import { ARCHITECTURE } from "./agent/cluster/machine.ts";
 
 export interface NodeOptions extends Omit<AgentOptions, "labels" | "onLinked"> {
@@ -91,6 +92,7 @@ export async function runNode(
       } catch (error) {
         if (!isApiError(error, "Unauthorized", "NotFound")) throw error;
         // The cluster has replaced this node's work, or written it off.
+        await stopEdge(state.folder);
         await windDown(false);
         throw new Revoked(
           `node ${name} has been deleted or its credential has expired, so its tasks were stopped. To join again, pass a new token from \`orchctl token create\`.`,

@@ -6,6 +6,7 @@ import { Lab } from "../lab/lab.ts";
 import { requireNeeds } from "../needs.ts";
 import { containers } from "./containers.ts";
 import { artifact, idle, soak } from "./footprint.ts";
+import { ingress, ingressSoak } from "./ingress.ts";
 import type { Bench } from "./measure.ts";
 import { command, pipelines, processes } from "./processes.ts";
 import { deploy, image } from "./releases.ts";
@@ -27,6 +28,8 @@ const BENCHES: Record<string, Bench> = {
   "node-loss": nodeLoss,
   scale,
   watchers,
+  ingress,
+  "ingress-soak": ingressSoak,
   idle,
   artifact,
   image,

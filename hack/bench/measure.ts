@@ -57,7 +57,10 @@ export async function compare<Name extends string>(
 }
 
 /** In MB. VmRSS is the resident memory now, and VmHWM the most that it has been. */
-export function memoryOf({ process: { pid } }: Child, field: "VmRSS" | "VmHWM" = "VmRSS"): number {
+export function memoryOf(
+  { process: { pid } }: { process: { pid?: number } },
+  field: "VmRSS" | "VmHWM" = "VmRSS",
+): number {
   const [, kibibytes] =
     new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, "utf8")) ?? [];
   return (Number(kibibytes) * 1024) / 1e6;

@@ -3,6 +3,7 @@
 
 import { existsSync, mkdtempSync, readdirSync } from "node:fs";
 import { join } from "node:path";
+import { stopEdge } from "../../controllers/node/edge/client.ts";
 import { readStatus } from "../../controllers/node/runtime/process/status-file.ts";
 import { isRunning } from "../../controllers/node/runtime/process/table.ts";
 import { command } from "../../system/command.ts";
@@ -103,7 +104,7 @@ export class Lab {
     );
   }
 
-  /** Process tasks outlive their agent by design, so those of each data folder are ended by their recorded ids. */
+  /** Process tasks and the edge outlive their agent by design, so those of each data folder are ended through it. */
   deferKillingTasks(dataDir: string): void {
     const inside = (folder: string): string[] =>
       existsSync(folder)
@@ -111,6 +112,7 @@ export class Lab {
             .filter((entry) => entry.isDirectory())
             .map(({ name }) => join(folder, name))
         : [];
+    this.defer(() => stopEdge(join(dataDir, "agent")));
     this.defer(() => {
       for (const attempt of inside(join(dataDir, "agent/tasks")).flatMap(inside)) {
         const { shim, group, closed } = readStatus(attempt) ?? {};
@@ -129,7 +131,14 @@ export class Lab {
   async #makeNamespace(name: string): Promise<string> {
     const namespace = `ol${this.#id}-${name}`;
     await command("ip", ["netns", "add", namespace]);
-    this.defer(() => command("ip", ["netns", "delete", namespace]));
+    this.defer(async () => {
+      // wireguard-go runs for as long as its device is there, and would keep the namespace alive.
+      const links = await command("ip", ["-n", namespace, "-brief", "link"]);
+      for (const device of links.match(/^orchw\w+/gm) ?? []) {
+        await command("ip", ["-n", namespace, "link", "delete", device]);
+      }
+      await command("ip", ["netns", "delete", namespace]);
+    });
     return namespace;
   }
 

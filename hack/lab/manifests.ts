@@ -68,3 +68,38 @@ export const WEB = "trap 'exit 0' TERM; httpd -f -p 8080 -h /www & wait";
 
 /** A shell command that runs until it is asked to stop. */
 export const IDLE = "trap 'exit 0' TERM; sleep 600 & wait";
+
+/** Sends all of `host` to a port of the Service with the same name. */
+export function ingress(
+  name: string,
+  host: string,
+  port: number,
+  more: { annotations?: object; tls?: object[] } = {},
+): object {
+  const backend = { service: { name, port: { number: port } } };
+  const paths = [{ path: "/", pathType: "Prefix", backend }];
+  return {
+    apiVersion: "networking.k8s.io/v1",
+    kind: "Ingress",
+    metadata: { name, annotations: more.annotations },
+    spec: { rules: [{ host, http: { paths } }], tls: more.tls },
+  };
+}
+
+export function networkPolicy(name: string, spec: object, metadata: object = {}): object {
+  return {
+    apiVersion: "networking.k8s.io/v1",
+    kind: "NetworkPolicy",
+    metadata: { name, ...metadata },
+    spec,
+  };
+}
+
+/** A Service with its Endpoints, whose port 80 leads to a server on the node's own loopback. */
+export function loopbackService(name: string, port: number): object[] {
+  const subsets = [{ addresses: [{ ip: "127.0.0.1" }], ports: [{ port }] }];
+  return [
+    { apiVersion: "v1", kind: "Service", metadata: { name }, spec: { ports: [{ port: 80 }] } },
+    { apiVersion: "v1", kind: "Endpoints", metadata: { name }, subsets },
+  ];
+}

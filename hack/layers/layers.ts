@@ -6,7 +6,9 @@ const CLIENT = [...WIRE, "api/client"];
 const DIAGNOSIS = [...CLIENT, "api/formats", "api/apply", "api/diagnosis"];
 const LOOP = [...CLIENT, "controllers/loop"];
 const RUNTIME = [...LOOP, "controllers/node/state", "controllers/node/runtime"];
-const NETWORK = [...RUNTIME, "controllers/node/network"];
+const EDGE = ["controllers/node/dns", "controllers/node/ingress", "controllers/node/edge"];
+const NETWORK = [...RUNTIME, "controllers/node/dns", "controllers/node/network"];
+const ROUTES = [...NETWORK, ...EDGE, "controllers/node/policy", "controllers/node/routes"];
 const ROLLOUT = [...LOOP, "controllers/cluster/rollout"];
 
 /** What each folder may import, besides itself. A folder that is not listed may not exist. */
@@ -33,9 +35,13 @@ const ALLOWED: Record<string, string[]> = {
   "controllers/node/runtime": RUNTIME,
   "controllers/node/prober": RUNTIME,
   "controllers/node/restart": [...LOOP, "controllers/node/state"],
-  "controllers/node/network": RUNTIME,
-  "controllers/node/ingress": NETWORK,
-  "controllers/node/agent": [...NETWORK, "controllers/node/ingress"],
+  "controllers/node/dns": ["system"],
+  "controllers/node/ingress": ["system"],
+  "controllers/node/edge": ["system", ...EDGE],
+  "controllers/node/network": NETWORK,
+  "controllers/node/policy": NETWORK,
+  "controllers/node/routes": ROUTES,
+  "controllers/node/agent": ROUTES,
   "controllers/node/agent/task-loops.ts": [...LOOP, "controllers/node"],
   "dashboard/*.ts": [...DIAGNOSIS, "dashboard/*.ts"],
   "dashboard/server": [...DIAGNOSIS, "dashboard/*.ts"],

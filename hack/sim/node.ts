@@ -82,6 +82,8 @@ export class SimulatedNode {
       hasServed: () => false,
       isRouted: () => false,
       hasOtherEndpoints: () => false,
+      admitToNetwork: async () => {},
+      prepareNetwork: async () => {},
     };
     this.assignments = agent.assignments;
     const { sync, localLoops } = taskLoops(agent);
@@ -95,7 +97,7 @@ export class SimulatedNode {
         machine,
         capacity: {},
         images: async () => [],
-        reservedPorts: () => [],
+        network: () => ({ reservedPorts: [] }),
         conditions: () => [],
       },
     );

@@ -2,26 +2,41 @@ import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { LOOP_NAMES } from "../../controllers/cluster/loop-names.ts";
 import { importDebian } from "../../hack/lab/debian.ts";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
+import { startPebble } from "../../hack/lab/pebble.ts";
 import { send, underLoad } from "../support/http.ts";
 import { until, useLab } from "../support/lab.ts";
 import { Project } from "../support/project.ts";
 
 // A project with real Postgres, nginx and Python, deployed from a host without Docker to three
-// nodes without a registry. Clients make bookings through its domain during every release.
+// nodes without a registry, which talk by WireGuard. Clients make bookings over HTTPS, with a
+// certificate from Pebble, during every release.
+
+const NETWORKS = `services:
+  db: { networks: [back] }
+  migrate: { networks: [back] }
+  web: { networks: [front, back] }
+  nginx: { networks: [front] }
+  smoke: { networks: [front] }
+networks:
+  front: {}
+  back: { internal: true }
+`;
 
 const lab = useLab();
 const acknowledged = [];
-let cluster, project, site, loops, database, firstDeploy;
+let cluster, agents, pebble, project, site, loops, database, firstDeploy;
 let version = 1;
 
 const ask = (method, path) =>
   send(site + path, {
     method,
+    servername: "bookings.example.com",
+    ca: pebble.root,
     headers: { host: "bookings.example.com" },
     signal: AbortSignal.timeout(40_000),
   });
 const page = async (path = "/") => (await ask("GET", path)).text;
-const startLoops = () => (loops = cluster.spawn(["controller", ...LOOP_NAMES]));
+const startLoops = () => (loops = cluster.spawn(["controller", ...LOOP_NAMES, ...pebble.flags]));
 const newVersion = () => project.edit("app/app.py", /VERSION = "\d+"/, `VERSION = "${++version}"`);
 
 /** An edit that lasts for this test. */
@@ -54,17 +69,23 @@ async function withoutHarm(work) {
 beforeAll(async () => {
   const machines = await startMachines(lab, 3);
   await importDebian(machines.map(({ docker }) => docker));
-  ({ cluster } = await formCluster(machines, ["--controllers", "none"]));
+  pebble = await startPebble(await lab.host("ca"), { address: machines[2].host.address });
+  ({ cluster, agents } = await formCluster(machines, [
+    "--controllers",
+    "none",
+    "--encrypt-network",
+  ]));
   startLoops();
   project = new Project(cluster, "bookings", await lab.host("laptop"));
-  firstDeploy = await project.copyFrom(`${import.meta.dirname}/bookings`).ctl("deploy");
-  site = `http://127.0.0.1:${await machines[0].host.forward(80)}`;
+  project.copyFrom(`${import.meta.dirname}/bookings`).write({ "compose.override.yaml": NETWORKS });
+  firstDeploy = await project.ctl("deploy");
+  site = `https://127.0.0.1:${await machines[0].host.forward(443)}`;
   database = await project.identityOf("db");
 }, 900_000);
 
 test("one command builds once for three services, and ends with the site's URL", () => {
   expect(firstDeploy.match(/^build image\/.* \.\.\.$/gm)).toHaveLength(1);
-  expect(firstDeploy).toMatch(/release\/bookings-1 is live\n {2}http:\/\/bookings.example.com\n$/);
+  expect(firstDeploy).toMatch(/release\/bookings-1 is live\n {2}https:\/\/bookings.example.com\n$/);
 });
 
 test("values from the env file are in no spec, and only secret ones are masked in logs", async () => {
@@ -75,7 +96,40 @@ test("values from the env file are in no spec, and only secret ones are masked i
   );
 });
 
+test("nginx cannot reach Postgres, which the application and a task like it can", async () => {
+  const connect = [
+    "--",
+    "python3",
+    "-c",
+    "import socket; socket.create_connection(('db', 5432), 2)",
+  ];
+  const results = await Promise.all(
+    [
+      ["exec", "deployment/bookings-nginx"],
+      ["exec", "deployment/bookings-web"],
+      ["run", "one-off", "--like", "deployment/bookings-web", "--command"],
+    ].map((args) => project.try(...args, ...connect)),
+  );
+  expect(results).toMatchObject([
+    { stderr: expect.stringContaining("timed out") },
+    { code: 0 },
+    { code: 0 },
+  ]);
+});
+
 describe("no request fails and no row is lost", () => {
+  test("in a restart of every orchctl process", async () => {
+    await withoutHarm(async () => {
+      await loops.stop("SIGKILL");
+      await Promise.all(Object.values<any>(agents).map((each) => each.stop("SIGKILL")));
+      expect(await page("/up")).toMatch(/first|second/);
+      for (const each of Object.values<any>(agents)) await each.start();
+      startLoops();
+      await project.ctl("deploy");
+    });
+    expect(pebble.orders()).toBe(1);
+  });
+
   test("in a change of code, which nginx needs no restart for", async () => {
     const nginx = await project.identityOf("nginx");
     newVersion();

@@ -1,21 +1,23 @@
-import { type Backend, type Ingress, portOf } from "../../objects/ingress.ts";
+import {
+  type Backend,
+  backendsOf,
+  type Ingress,
+  leadsToApi,
+  portOf,
+  tlsEntriesOf,
+} from "../../objects/ingress.ts";
 import { conditionOf, keyOf, refInNamespace } from "../../objects/meta.ts";
 import { Nodes } from "../../objects/node.ts";
 import { Services } from "../../objects/service.ts";
 import { didYouMean } from "../../schema/field-error.ts";
 import { counted, type Finding, healthy, unhealthy } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
-
-function backendsOf({ spec: { defaultBackend, rules = [] } }: Ingress): Backend[] {
-  return [
-    ...rules.flatMap(({ http }) => http?.paths ?? []).map(({ backend }) => backend),
-    ...(defaultBackend === undefined ? [] : [defaultBackend]),
-  ];
-}
+import { acmeRemarks, certificatesOf } from "./certificate.ts";
+import { examineIngressAccess } from "./policy.ts";
 
 /** Why one of its routes can lead nowhere, going by the snapshot's Services. */
 export function deadEndOfIngress(ingress: Ingress, snapshot: Snapshot): string | undefined {
-  if (!snapshot.shows(Services)) return undefined;
+  if (!snapshot.shows(Services) || leadsToApi(ingress)) return undefined;
   return backendsOf(ingress).flatMap((backend) => deadEndOf(backend, snapshot) ?? [])[0];
 }
 
@@ -26,33 +28,44 @@ export function examineIngress(ingress: Ingress, snapshot: Snapshot): Finding {
     return unhealthy("BackendMissing", deadEnd, { text: "Correct the backend, or the Service." });
   }
 
-  const related = backends.flatMap(({ service: { name } }) => {
+  const blocked = examineIngressAccess(ingress, snapshot);
+  if (blocked !== undefined) return blocked;
+
+  const services = backends.flatMap(({ service: { name } }) => {
     const to = snapshot.find(Services, name);
     return to === undefined ? [] : [{ to, message: `routes to service ${name}` }];
   });
+  const certificates = certificatesOf(ingress, snapshot).map((to) => ({
+    to,
+    message: `needs a certificate for ${to.spec.hosts.join(", ")}`,
+  }));
+  const remarks = acmeRemarks(ingress, snapshot);
   // Only the nodes read its certificates, so only they can tell.
   const failing = snapshot
     .all(Nodes)
     .flatMap(({ status }) => conditionOf(status.conditions, "IngressReady") ?? [])
     .filter(({ status }) => status !== "True");
   const secrets = new Set(
-    ingress.spec.tls?.map(({ secretName }) => keyOf(refInNamespace(ingress, secretName))),
+    tlsEntriesOf(ingress).map(({ secretName }) => keyOf(refInNamespace(ingress, secretName))),
   );
   const unusable = failing
     .flatMap(({ details }) => details?.certificates ?? [])
     .find(({ secret }) => secrets.has(secret));
   if (unusable !== undefined) {
-    return unhealthy("CertificateUnusable", `cannot serve HTTPS: ${unusable.message}`, {
-      text: "Make the Secret with `orchctl create secret tls`, or correct secretName.",
-    });
+    const text = "Make the Secret with `orchctl create secret tls`, or correct secretName.";
+    const message = `cannot serve HTTPS: ${unusable.message}`;
+    return { ...unhealthy("CertificateUnusable", message, { text }), details: remarks };
   }
   const unattributed = failing.flatMap(({ message, details }) =>
     details === undefined ? (message ?? []) : [],
   );
   return {
     ...healthy("Routing", `has ${counted(backends.length, "route")}`),
-    related,
-    details: Array.from(new Set(unattributed), (message) => `A node reports: ${message}`),
+    related: [...services, ...certificates],
+    details: [
+      ...remarks,
+      ...Array.from(new Set(unattributed), (message) => `A node reports: ${message}`),
+    ],
   };
 }
 

@@ -23,6 +23,8 @@ export function examineNode(node: Node): Finding {
   if (!isNodeReady(node)) {
     return unhealthy("NodeNotReady", `is not ready${said}`, ...nodeRemedies(name));
   }
+  const trouble = networkTroubleOf(node);
+  if (trouble !== undefined) return trouble;
   // Many a node is meant to do without Docker or a network of its own, so these are only remarks.
   const details = (node.status.conditions ?? [])
     .filter(({ status }) => status !== "True")
@@ -36,6 +38,22 @@ export function examineNode(node: Node): Finding {
         next: [{ text: "Let tasks onto it again", command: `orchctl uncordon ${name}` }],
       }
     : { ...healthy("Ready", "is ready"), details };
+}
+
+/** Set if a node cannot reach the others, or not in the way that was asked for. */
+export function networkTroubleOf({ status }: Node): Finding | undefined {
+  const [peers, encrypted] = ["PeersReachable", "NetworkEncrypted"]
+    .map((type) => conditionOf(status.conditions, type))
+    .map((condition) => (condition?.status === "False" ? condition : undefined));
+  if (encrypted?.reason === "WireGuardMissing") {
+    return unhealthy("WireGuardMissing", `is not encrypting: ${encrypted.message}`);
+  }
+  return (
+    peers &&
+    unhealthy("PeersUnreachable", `is cut off: ${peers.message}`, {
+      text: "Open that port between the nodes. If one of those addresses is not the one that other nodes reach, give its agent --address.",
+    })
+  );
 }
 
 export function examineVolume({ status: { nodeName } }: Volume, snapshot: Snapshot): Finding {

@@ -13,6 +13,9 @@ import type { Snapshot } from "../snapshot.ts";
 
 const REMEDIES: Record<NodeFilter, (task: Task, node: string) => Advice | undefined> = {
   Resources: () => ({ text: "Lower its resources.requests, stop other work, or add a node." }),
+  NetworkPolicy: () => ({
+    text: "Policies take an agent that manages the network, as root with nftables. Add one, or delete the policy.",
+  }),
   TaskLimit: () => ({ text: "Wait for other tasks to end, or add a node." }),
   Labels: (_, node) => ({
     text: "Correct its nodeSelector, or label a node",

@@ -1,10 +1,18 @@
 import { claimsOf, portName } from "../../objects/claims.ts";
-import { Nodes, PORT_USERS } from "../../objects/node.ts";
+import { conditionOf } from "../../objects/meta.ts";
+import { isNodeReady, Nodes, PORT_USERS } from "../../objects/node.ts";
 import { selects, type Service } from "../../objects/service.ts";
 import { hasFinished, isReady, phaseOf, type Task, Tasks } from "../../objects/task.ts";
 import { portNumber } from "../../objects/task/accessors.ts";
 import { getOwn } from "../../../system/json.ts";
-import { counted, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
+import {
+  counted,
+  type Finding,
+  healthy,
+  progressing,
+  type RelatedObject,
+  unhealthy,
+} from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
 
 const MAX_VALUES_SHOWN = 5;
@@ -28,7 +36,9 @@ export function examineService(service: Service, snapshot: Snapshot): Finding {
   }
   const ready = selected.filter(isReady).length;
   const share = `${ready} of ${counted(selected.length, "task")} ready`;
-  if (ready > 0) return healthy("Ready", `has ${share}`);
+  if (ready > 0) {
+    return { ...healthy("Ready", `has ${share}`), related: nodesCutOffFrom(selected, snapshot) };
+  }
   if (selected.length === 0) {
     return {
       ...unhealthy(
@@ -46,6 +56,19 @@ export function examineService(service: Service, snapshot: Snapshot): Finding {
   return selected.every(hasFinished)
     ? { ...unhealthy("NoReadyTasks", "selects only tasks that have ended"), related }
     : progressing("NoReadyTasks", `has ${share}`, related);
+}
+
+function nodesCutOffFrom(tasks: readonly Task[], snapshot: Snapshot): RelatedObject[] {
+  const hosts = new Set(tasks.filter(isReady).map(({ status }) => status.nodeName));
+  return snapshot
+    .all(Nodes)
+    .filter(isNodeReady)
+    .filter(({ status }) =>
+      conditionOf(status.conditions, "PeersReachable")?.details?.peers?.some((peer) =>
+        hosts.has(peer),
+      ),
+    )
+    .map((to) => ({ to, message: `has tasks that node ${to.metadata.name} cannot reach` }));
 }
 
 function examineNodePorts(service: Service, snapshot: Snapshot): Finding | undefined {

@@ -348,8 +348,6 @@ test.each([
   [web("security_opt: [seccomp=strict.json]"), "4: services.web.security_opt[0]"],
   [web("pids_limit: 10"), "4: services.web.pids_limit"],
   [web("env_file: gone.env"), "4: services.web.env_file[0]"],
-  [web("networks: [back]", "networks: {back: {internal: true}}"), "5: networks.back.internal"],
-  [web("networks: [front]", "  db: {image: busybox}\nnetworks: {front: }"), "6: networks"],
   [web("volumes: [v:/v]", "volumes: {v: {driver_opts: {type: nfs}}}"), "5: volumes.v.driver_opts"],
 ])("a loss of isolation or data has to be accepted: %#", async (file, place) => {
   expect((await convert(file)).losses).toEqual([expect.stringContaining(`f.yaml:${place}: `)]);

@@ -11,7 +11,8 @@ import type { Source } from "../source.ts";
 import type { ConvertContext } from "../context.ts";
 import { Builds } from "./builds.ts";
 import { awaitedIn, healthAwaitedIn, lifecycleOf } from "./lifecycle.ts";
-import { aliasesIn, reportNetworks } from "./network.ts";
+import { aliasesIn } from "./network.ts";
+import { policiesOf } from "./policies.ts";
 import { portsOf } from "./ports.ts";
 import { type Project, projectOf, type ComposeService } from "./project.ts";
 import { EXTENSION } from "./shapes.ts";
@@ -47,13 +48,16 @@ export function fromCompose(
   const lives = new Map(members.map(({ service, lifecycle }) => [service.name, lifecycle]));
   const stores = new Stores(project);
   const builds = new Builds(project, stores);
+  const policies = policiesOf(project);
   const manifests = mapAll(members, ({ service, lifecycle }) => [
     namingService(service, project, aliases.get(service.name) ?? []),
-    workloadOf(service, lifecycle, { project, stores, builds, lives }),
+    {
+      ...workloadOf(service, lifecycle, { project, stores, builds, lives }),
+      hasNoPolicy: policies.length === 0,
+    },
     ...ingressOf(service, project),
   ]);
-  reportNetworks(project);
-  return [...stores.manifests, ...builds.manifests, ...manifests.flat()];
+  return [...stores.manifests, ...builds.manifests, ...policies, ...manifests.flat()];
 }
 
 /** Its names lead to its tasks on every port, as Docker's do, and to unhealthy ones if there are no others. */
@@ -96,5 +100,6 @@ function ingressOf(service: ComposeService, { labels }: Project): Manifest[] {
     { path: "/", pathType: "Prefix", backend: { service: { name, port: { number } } } },
   ];
   const spec = { rules: [{ host: domain, http: { paths } }] };
-  return [builtAs(Ingresses, { metadata: { name, labels }, spec }, () => location.locate())];
+  const metadata = { name, labels, annotations: { [Annotation.acme]: "true" } };
+  return [builtAs(Ingresses, { metadata, spec }, () => location.locate())];
 }

@@ -31,7 +31,7 @@ const networkSchema = object("", {
   ...sameSchemaFor("driver_opts ipam", ignored("every task is on the cluster's network")),
   enable_ipv4: ignored("the cluster's network is IPv4", true),
   enable_ipv6: ignored("the cluster's network is IPv4", false),
-  internal: unsafe("its services could reach the outside", false),
+  internal: boolean(""),
 });
 
 const dataSchema = object("", {

@@ -3,7 +3,6 @@ import { DNS_NAME } from "../../schema/scalars.ts";
 import { unlessEmpty } from "../manifest.ts";
 import { portsOf } from "./ports.ts";
 import type { Project, ComposeService } from "./project.ts";
-import { declarationOf } from "./stores.ts";
 
 export function networkOf(service: ComposeService, project: Project): TaskSpec {
   const { fields } = service;
@@ -63,39 +62,4 @@ export function aliasesIn({ services }: Project): Map<string, Set<string>> {
     }
   }
   return aliases;
-}
-
-/** All tasks share one network, which is a loss only where the file keeps two services apart. */
-export function reportNetworks({ services, top }: Project): void {
-  const declared = top.entries("networks");
-  const groups = new Map<string, { service: ComposeService; networks: string[] }>();
-  for (const service of services.values()) {
-    const joined = service.fields.entries("networks");
-    for (const [name, { location }] of joined) {
-      if (name !== "default") declarationOf("networks", declared, { value: name, location });
-    }
-    const networks = joined.size === 0 ? ["default"] : Array.from(joined.keys()).toSorted();
-    if (service.fields.get("network_mode") === undefined) {
-      groups.set(networks.join(), { service, networks });
-    }
-  }
-  for (const { value, location } of declared.values()) {
-    if (value?.external) {
-      location
-        .at("external")
-        .warn("is not honoured: another project's services are called PROJECT-SERVICE");
-    }
-  }
-  for (const { service, networks } of groups.values()) {
-    const stranger = Array.from(groups.values()).find(
-      (other) => !other.networks.some((name) => networks.includes(name)),
-    );
-    if (stranger === undefined) continue;
-    top
-      .locationOf("networks")
-      .warnGravely(
-        `are not kept apart: ${service.name} and ${stranger.service.name} share none, but could reach each other`,
-      );
-    return;
-  }
 }

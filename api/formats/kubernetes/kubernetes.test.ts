@@ -315,7 +315,7 @@ test.each([
     "11: spec.containers[1].livenessProbe",
   ],
   [service({ selector: { "job-name": "a" } }), "9: spec.selector.job-name"],
-  [service({ externalTrafficPolicy: "Local" }), "8: spec.externalTrafficPolicy"],
+  [service({ trafficDistribution: "PreferClose" }), "8: spec.trafficDistribution"],
   [object("autoscaling/v2", "HorizontalPodAutoscaler")({}), "2: kind"],
 ])("a field that is not honoured gets one warning: %#", async (text, place) => {
   expect(await convert(text)).toMatchObject({
@@ -340,7 +340,7 @@ test.each([
     ingress({ "nginx.ingress.kubernetes.io/auth-type": "basic" }),
     "6: metadata.annotations[nginx.ingress.kubernetes.io/auth-type]",
   ],
-  [object("networking.k8s.io/v1", "NetworkPolicy")({}), "2: kind"],
+  [object("v1", "ResourceQuota")({}), "2: kind"],
 ])("a loss of isolation or data has to be accepted: %#", async (text, place) => {
   expect(await convert(text)).toMatchObject({
     losses: [expect.stringContaining(`f.yaml:${place}: `)],

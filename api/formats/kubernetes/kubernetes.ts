@@ -44,7 +44,7 @@ const KUBERNETES_GROUP =
 
 /** Kinds that we have no counterpart of, and whose loss weakens isolation or loses data. */
 const GUARDING =
-  /^(NetworkPolicy|PodSecurityPolicy|ResourceQuota|LimitRange|PersistentVolume|(Validating|Mutating)(WebhookConfiguration|AdmissionPolicy(Binding)?))$/;
+  /^(PodSecurityPolicy|ResourceQuota|LimitRange|PersistentVolume|(Validating|Mutating)(WebhookConfiguration|AdmissionPolicy(Binding)?))$/;
 
 const DISPENSABLE =
   /^(HorizontalPodAutoscaler|PodDisruptionBudget|PodTemplate|ControllerRevision|(Storage|Ingress|Priority|Runtime|Device|VolumeAttributes)Class|EndpointSlice|APIService|CertificateSigningRequest|CSIDriver|FlowSchema|PriorityLevelConfiguration|ResourceClaim(Template)?)$/;

@@ -1,4 +1,5 @@
 import { builtIn } from "../../objects/built-ins.ts";
+import { ISSUER_ANNOTATIONS } from "../../objects/ingress.ts";
 import { Label } from "../../objects/well-known.ts";
 import { type Fields, type JsonSchema, object } from "../../schema/schema.ts";
 import { getPath, isList, isObject, omit, getOwn } from "../../../system/json.ts";
@@ -25,7 +26,7 @@ const GUARD = /auth|(white|allow|deny|black)-?list|source-range|inbound-cidrs|mi
 
 const ingressAnnotations: UnsupportedField = {
   otherField: (key) => {
-    if (!CONTROLLER_SETTING.test(key)) return undefined;
+    if (!CONTROLLER_SETTING.test(key) || ISSUER_ANNOTATIONS.includes(key)) return undefined;
     const why = "it is for another controller";
     return GUARD.test(key) ? unsafe(`${why}, and anyone could reach the routes`) : ignored(why);
   },
@@ -42,7 +43,7 @@ const LOSSES: Record<string, Fields> = {
       allocateLoadBalancerNodePorts: ignored(NO_BALANCER, true),
       loadBalancerSourceRanges: unsafe("any address could connect", ["0.0.0.0/0"]),
       ...sameSchemaFor(
-        "externalTrafficPolicy internalTrafficPolicy trafficDistribution",
+        "internalTrafficPolicy trafficDistribution",
         ignored("traffic goes to tasks on any node", "Cluster"),
       ),
       sessionAffinityConfig: ignored("affinity has no timeout", {

@@ -1,7 +1,7 @@
 import { getOwn } from "../../../system/json.ts";
 import { Events } from "../../objects/event.ts";
 import { Images } from "../../objects/image.ts";
-import { Ingresses } from "../../objects/ingress.ts";
+import { Ingresses, tlsEntriesOf } from "../../objects/ingress.ts";
 import { projectLoginOf, siblingName, type Task, Tasks } from "../../objects/task.ts";
 import {
   artifactsWantedBy,
@@ -42,7 +42,12 @@ const RULES: Record<string, Record<string, Test>> = {
   "nodes/token": { "*": isItself },
   services: READ_ALL,
   endpoints: READ_ALL,
+  namespaces: READ_ALL,
   "networking.k8s.io/ingresses": READ_ALL,
+  "networking.k8s.io/networkpolicies": READ_ALL,
+  "orchctl.dev/acmecertificates": READ_ALL,
+  // A new one has no name yet, so admission checks that.
+  "orchctl.dev/addressmaps": { ...READ_ALL, create: always, update: isItself, delete: isItself },
   events: { create: hasWorkIn, get: isOwnEvent, update: isOwnEvent },
   configmaps: { get: (request) => isUsedByOwnTask(request, "config") },
   secrets: {
@@ -146,7 +151,7 @@ function storesImage(request: NodeRequest): boolean {
 
 function isCertificate({ cache, namespace, name }: NodeRequest): boolean {
   const ingresses = namespace === undefined ? [] : cache.list(Ingresses, namespace);
-  return ingresses.some(({ spec }) => spec.tls?.some(({ secretName }) => secretName === name));
+  return ingresses.flatMap(tlsEntriesOf).some(({ secretName }) => secretName === name);
 }
 
 function isFetchedByOwnTask(request: NodeRequest): boolean {

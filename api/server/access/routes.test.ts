@@ -125,6 +125,8 @@ describe("every route", () => {
       "events",
       "serviceaccounts",
       "ingresses",
+      "acmecertificates",
+      "networkpolicies",
       "images",
       "releases",
     ];

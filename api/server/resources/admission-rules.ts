@@ -1,11 +1,12 @@
 import { sameJson } from "../../../system/json.ts";
+import { AddressMaps } from "../../objects/address-map.ts";
 import { CustomResourceDefinitions } from "../../objects/crd.ts";
 import { describeCycle, findCycle } from "../../objects/cycles.ts";
 import type { Kind, KindEntry } from "../../objects/definition.ts";
 import { Images } from "../../objects/image.ts";
 import { type ApiObject, controllerOf, refInNamespace } from "../../objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
-import { Nodes } from "../../objects/node.ts";
+import { type Node, Nodes } from "../../objects/node.ts";
 import {
   ClusterRoleBindings,
   ClusterRoles,
@@ -22,7 +23,7 @@ import { edits } from "../../objects/task/job.ts";
 import { type Task, Tasks } from "../../objects/task.ts";
 import { dependenciesOf, namesIn } from "../../objects/task/accessors.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
-import { Annotation } from "../../objects/well-known.ts";
+import { Annotation, SYSTEM_NAMESPACE } from "../../objects/well-known.ts";
 import { type FieldError, problemIf } from "../../schema/field-error.ts";
 import { ApiError } from "../../wire/status.ts";
 import { allows } from "../access/authorize.ts";
@@ -63,12 +64,18 @@ export const ADMISSION_RULES: KindEntry<AdmissionRules>[] = [
   }),
   rulesFor(CustomResourceDefinitions, { admit: establish }),
   rulesFor(Nodes, {
-    admit: (core, { object, old }) => withSubnet(core, object, old),
+    admit: (core, { object, old }) => withEncryption(core, withSubnet(core, object, old), old),
     forbiddenMetadata: (_, { object, old }) => {
       const [after, before] = [object, old].map(
         (each) => each?.metadata.annotations?.[Annotation.identity],
       );
       return after === before ? undefined : "change a node's identity";
+    },
+  }),
+  rulesFor(AddressMaps, {
+    admit: (_, { object, writer: { user } }) => {
+      if ((user.node ?? object.metadata.name) === object.metadata.name) return;
+      throw new ApiError("Forbidden", `"${user.name}" may write only its own AddressMap`);
     },
   }),
   rulesFor(ClusterRoles, { admit: checkEscalation }),
@@ -125,6 +132,14 @@ export const ADMISSION_RULES: KindEntry<AdmissionRules>[] = [
     },
   }),
 ];
+
+/** A node that was there before encryption was turned on has traffic that must not be cut meanwhile. */
+function withEncryption({ cache }: Core, node: Node, old: Node | undefined): Node {
+  const settings = cache.get(Namespaces, { name: SYSTEM_NAMESPACE })?.metadata.annotations;
+  const wanted = old === undefined ? "Required" : (old.spec?.encryption ?? "WhenAllCan");
+  const encryption = settings?.[Annotation.encryptNetwork] === "true" ? wanted : undefined;
+  return { ...node, spec: { ...node.spec, encryption } };
+}
 
 function checkEscalation(
   { cache }: Core,

@@ -3,19 +3,21 @@ import { sleep } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { sameJson } from "../../../system/json.ts";
 import { withTimeout } from "../../../system/lifetime.ts";
+import { AcmeCertificates } from "../../objects/acme-certificate.ts";
 import type { Kind } from "../../objects/definition.ts";
 import { Endpoints } from "../../objects/endpoints.ts";
 import { Ingresses } from "../../objects/ingress.ts";
 import { isDeleting } from "../../objects/meta.ts";
+import { NetworkPolicies } from "../../objects/network-policy.ts";
 import { hasOldAgent, isNodeReady, Nodes } from "../../objects/node.ts";
 import { Services } from "../../objects/service.ts";
 import { isRoutable, subsetsOf } from "../../objects/subsets.ts";
 import { Tasks } from "../../objects/task.ts";
+import type { Routed } from "../../wire/node-calls.ts";
 import { ApiError } from "../../wire/status.ts";
 import { allows } from "../access/authorize.ts";
-import type { Reply } from "../call.ts";
+import { json, type Reply } from "../call.ts";
 import type { Authorized } from "../request.ts";
-import { success } from "../resources/verbs.ts";
 import { WatchCache } from "../storage/watch-cache.ts";
 import { describeAction } from "../target.ts";
 
@@ -36,7 +38,9 @@ export async function routed({ server, call, user }: Authorized): Promise<Reply>
     throw new ApiError("Forbidden", `"${user.name}" may not ${describeAction(action)}`);
   }
   await cache.sync();
-  if (cache.list(Services, namespace).length === 0) return success({});
+  const answer: Routed = { behind: [] };
+  const isEmpty = (kind: Kind): boolean => cache.list(kind, namespace).length === 0;
+  if ([Services, Ingresses, NetworkPolicies].every(isEmpty)) return json(answer);
 
   const { signal } = call.scope;
   const deadline = clock.now() + ENDPOINTS_MS;
@@ -51,6 +55,8 @@ export async function routed({ server, call, user }: Authorized): Promise<Reply>
     services: latestOf(Services),
     endpoints: latestOf(Endpoints),
     ingresses: latestOf(Ingresses),
+    certificates: latestOf(AcmeCertificates),
+    policies: latestOf(NetworkPolicies),
   };
   const nodes = cache
     .list(Nodes)
@@ -63,12 +69,13 @@ export async function routed({ server, call, user }: Authorized): Promise<Reply>
         { clock, ms: NODES_MS, message: "it did not answer in time", signal },
         async (bounded) =>
           collect((await hub.open(node, { call: "routes", versions }, bounded)).end()),
-      ).catch((error: unknown) =>
-        log.debug({ node, error: messageOf(error) }, "a node's routes may be behind"),
-      ),
+      ).catch((error: unknown) => {
+        answer.behind.push(node);
+        log.debug({ node, error: messageOf(error) }, "a node's routes may be behind");
+      }),
     ),
   );
-  return success({});
+  return json(answer);
 }
 
 function areEndpointsCurrent(cache: WatchCache, namespace: string): boolean {

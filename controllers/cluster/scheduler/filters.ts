@@ -30,12 +30,15 @@ export interface Requirements {
   /** The cluster's own images that it runs. */
   images: readonly Image[];
   preferredNode: string | undefined;
+  /** The name of a NetworkPolicy that selects it. */
+  policy: string | undefined;
 }
 
 export function requirementsOf(
   task: Task,
   volumes: readonly Volume[],
   images: readonly Image[] = [],
+  policy?: string,
 ): Requirements {
   const { spec } = task;
   const requests = requestsOf(spec);
@@ -55,6 +58,7 @@ export function requirementsOf(
     ignoresCordon: controllerOf(task)?.kind === "DaemonSet",
     needsNewAgent: implicationsOf(spec, "newAgent").length > 0,
     images,
+    policy,
     preferredNode: task.metadata.annotations?.[Annotation.preferNode] ?? builderFor(task, images),
   };
 }
@@ -140,6 +144,13 @@ export const FILTERS: readonly Filter[] = [
         `of platform ${platformOf(node)}, for which image ${lacking.metadata.name} is not built`
       );
     },
+  },
+  {
+    name: "NetworkPolicy",
+    refuse: ({ policy }, { node }) =>
+      policy === undefined || node.status.enforcesPolicies
+        ? undefined
+        : `unable to enforce NetworkPolicy ${policy}`,
   },
   room("cpu", "CPU", formatCpu),
   room("memory", "memory", formatBytes),

@@ -37,13 +37,14 @@ function compareQueued(a: QueuedTask, b: QueuedTask): number {
   );
 }
 
-function equivalenceKey(task: Task): string {
+function equivalenceKey(task: Task, policy: string | undefined): string {
   const { spec, metadata } = task;
   return JSON.stringify([
     runtimeOf(spec),
     implicationsOf(spec, "placement").map(({ path, value }) => [path, value]),
     metadata.namespace,
     implicationsOf(spec, "newAgent").length > 0,
+    policy,
     groupOf(task),
     controllerOf(task)?.kind === "DaemonSet",
   ]);
@@ -57,16 +58,16 @@ export class SchedulingQueue {
     { taskClass: EquivalenceClass; queued: QueuedTask; version: string }
   >();
 
-  /** Returns its class. */
-  enter(task: Task): EquivalenceClass {
+  /** Returns its class. `policy` names a NetworkPolicy that selects it. */
+  enter(task: Task, policy?: string): EquivalenceClass {
     const { metadata, spec } = task;
     const key = keyOf(metadata);
-    const version = `${metadata.uid}/${metadata.generation}`;
+    const version = `${metadata.uid}/${metadata.generation}/${policy}`;
     const entry = this.#entries.get(key);
     if (entry?.version === version) return entry.taskClass;
     this.leave(key);
 
-    const classKey = equivalenceKey(task);
+    const classKey = equivalenceKey(task, policy);
     const taskClass = this.classes.get(classKey) ?? {
       classKey,
       group: groupOf(task),

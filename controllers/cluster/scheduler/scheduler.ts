@@ -10,7 +10,9 @@ import {
 import { Images } from "../../../api/objects/image.ts";
 import { isDeleting, keyOf, type Ref, refInNamespace, refOf } from "../../../api/objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../../api/objects/namespace.ts";
+import { NetworkPolicies } from "../../../api/objects/network-policy.ts";
 import { hasOldAgent, Nodes } from "../../../api/objects/node.ts";
+import { policyOver } from "../../../api/objects/policy-rules.ts";
 import type { Cause } from "../../../api/objects/reasons.ts";
 import {
   hasFinished,
@@ -60,6 +62,7 @@ class Scheduler {
   readonly #volumes: Informer<Volume>;
   readonly #deployments: Informer<Deployment>;
   readonly #lookup: ClusterLookup;
+  readonly #policyOver: (task: Task) => string | undefined;
   readonly #cache = new SchedulerCache();
   readonly #queue = new SchedulingQueue();
   readonly #writes: Writes;
@@ -82,7 +85,11 @@ class Scheduler {
     const deployments = informerOf(context, Deployments);
     const namespaces = informerOf(context, Namespaces);
     const images = informerOf(context, Images);
+    const policies = informerOf(context, NetworkPolicies);
+    const policiesIn = policies.index(({ metadata }) => metadata.namespace);
     const active = new ActiveTasks();
+    this.#policyOver = (task) =>
+      policyOver(policiesIn(task.metadata.namespace ?? ""), task)?.metadata.name;
     this.#deployments = deployments;
     this.#lookup = {
       predecessorsOf: (task) => active.predecessorsOf(task),
@@ -120,12 +127,15 @@ class Scheduler {
         for (const successor of this.#successors) this.#changed.add(successor);
       }
     });
-    namespaces.onChange((after, before) => {
-      if (hasHostAccess(after) === hasHostAccess(before)) return;
+    const reviewAllIn = (namespace: string | undefined): void => {
       for (const { metadata } of this.#tasks.list()) {
-        if (metadata.namespace === after?.metadata.name) this.#changed.add(keyOf(metadata));
+        if (metadata.namespace === namespace) this.#changed.add(keyOf(metadata));
       }
+    };
+    namespaces.onChange((after, before) => {
+      if (hasHostAccess(after) !== hasHostAccess(before)) reviewAllIn(after?.metadata.name);
     });
+    policies.onChange((after, before) => reviewAllIn((after ?? before)?.metadata.namespace));
     deployments.onChange(
       (after) => after && (isServing(after) || isRollingOut(after)) && wake(keyOf(after.metadata)),
     );
@@ -155,6 +165,7 @@ class Scheduler {
       .watch(deployments, always)
       .watch(namespaces, always)
       .watch(images, always)
+      .watch(policies, always)
       .watch(this.#volumes, always);
   }
 
@@ -214,7 +225,7 @@ class Scheduler {
       this.#successors.add(key);
     } else this.#successors.delete(key);
     const waitsForNode = task !== undefined && action?.next === "place" && !this.#writes.binds(key);
-    if (waitsForNode) this.#queue.enter(task);
+    if (waitsForNode) this.#queue.enter(task, this.#policyOver(task));
     else this.#queue.leave(key);
     if (waitsForNode || action?.next === "hold") {
       this.#unexplained.note(key, action?.next === "hold" ? action.hold : undefined);
@@ -295,7 +306,7 @@ class Scheduler {
     );
     const placement = this.#cache.without(
       (preflight?.replaces ?? []).map(inNamespace).map(keyOf),
-      () => place(requirementsOf(task, volumes, images), this.#cache),
+      () => place(requirementsOf(task, volumes, images, this.#policyOver(task)), this.#cache),
     );
     if ("reason" in placement) return this.#block(taskClass, placement);
     const volume = volumes.find(({ status }) => status.nodeName === undefined);

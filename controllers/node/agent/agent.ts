@@ -2,22 +2,18 @@
 // them.
 
 import { join } from "node:path";
-import type { Duplex } from "node:stream";
 import { Informer } from "../../../api/client/informer.ts";
-import { type Node, Nodes, type ReservedPort } from "../../../api/objects/node.ts";
-import { type RuntimeName, runtimeOf } from "../../../api/objects/task/accessors.ts";
-import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
+import { type Node, Nodes } from "../../../api/objects/node.ts";
+import { type RuntimeName } from "../../../api/objects/task/accessors.ts";
 import { nameSelector } from "../../../api/wire/selectors.ts";
-import { dial } from "../../../system/dial.ts";
-import { runAll, type Runnable, withTimeout } from "../../../system/lifetime.ts";
-import type { Address } from "../../../system/listen.ts";
+import { runAll, type Runnable } from "../../../system/lifetime.ts";
 import { Reconciler } from "../../loop/reconciler.ts";
 import { isLive } from "../state/assignment.ts";
 import { AssignmentStore } from "../state/assignment-store.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { volumeController } from "./cluster/volumes.ts";
 import { type NodeReads, nodeReads, rpcHandler } from "./rpc/handler.ts";
-import { ApiRelay, type ApiRoute } from "./rpc/api-relay.ts";
+import { ApiRelay } from "./rpc/api-relay.ts";
 import { localSocket } from "./rpc/local-api.ts";
 import type { serveMetrics } from "./rpc/metrics-port.ts";
 import { TunnelClient, type TunnelOptions } from "./cluster/tunnel-client.ts";
@@ -29,41 +25,24 @@ import { ImageCache } from "../runtime/docker/images.ts";
 import { dockerMaintenance } from "./docker-maintenance.ts";
 import { erase } from "./erase.ts";
 import { Folders, SOCKET_FILE } from "../runtime/folders.ts";
-import { IngressServer } from "../ingress/ingress.ts";
-import type { BridgeConfig } from "../network/bridge.ts";
-import { EndpointCache, type Target } from "../network/endpoint-cache.ts";
-import { NodeNetwork } from "../network/node-network.ts";
-import type { AgentState } from "../state/agent-state.ts";
-import { containerRefOf, type AgentContext } from "./context.ts";
+import { EndpointCache } from "../network/endpoint-cache.ts";
+import { type AgentContext } from "./context.ts";
 import { cacheTrimmer } from "./cache-upkeep.ts";
 import { Caches } from "./caches.ts";
-import { type Caller, createRuntimes, type Docker } from "./runtimes.ts";
-import { isMember } from "./service-members.ts";
+import { createRuntimes, type Docker } from "./runtimes.ts";
+import { Networking, type NetworkSettings } from "./networking.ts";
 import { type TaskLoops, taskLoops } from "./task-loops.ts";
 
-export interface AgentOptions extends Pick<
-  TunnelOptions,
-  "labels" | "failOver" | "hasAlternatives"
-> {
-  state: AgentState;
+export interface AgentOptions
+  extends NetworkSettings, Pick<TunnelOptions, "labels" | "failOver" | "hasAlternatives"> {
   name: string;
   address: string;
   runtimes: readonly RuntimeName[];
   capacity: Record<string, string>;
-  network: BridgeConfig["mode"];
-  ingress: { http: Address; https: Address };
-  metrics?: Address;
-  /** Set if the agent is part of a server, which listens there. */
-  apiPort?: number;
   imageTtlMs: number;
-  api: ApiRoute;
   /** Called each time a server has taken the tunnel, and with it the labels. */
   onLinked(): void;
-  /** Set for a throwaway cluster, whose process tasks start as the caller's own commands would. */
-  caller?: Caller;
 }
-
-const DIAL_MS = 2000;
 
 /** The agent's parts, wired together. Nothing runs until its loops do. */
 export class Agent {
@@ -81,8 +60,7 @@ export class Agent {
   readonly #relay: ApiRelay;
   readonly #context: AgentContext;
   readonly #tasks: TaskLoops;
-  readonly #network: NodeNetwork;
-  readonly #ingress: IngressServer;
+  readonly #networking: Networking;
   readonly #reporter: Reconciler;
   readonly #reads: NodeReads;
   readonly #tunnel: TunnelClient;
@@ -97,8 +75,13 @@ export class Agent {
     this.#relay = this.#createRelay();
     this.#context = this.#createContext(context);
     this.#tasks = taskLoops(this.#context);
-    this.#network = this.#createNetwork();
-    this.#ingress = this.#createIngress();
+    this.#networking = new Networking(this.#context, options, {
+      self: this.#self,
+      endpoints: this.#endpoints,
+      docker: this.#docker,
+      tasks: this.#tasks,
+      report: this.#report,
+    });
     this.#reporter = this.#createReporter();
     this.#reads = nodeReads(this.#context, () => this.#tasks.sync.list(), this.#usage);
     this.#tunnel = this.#createTunnel();
@@ -121,14 +104,14 @@ export class Agent {
       clock,
       log,
       agentId: state.id,
-      attach: (task) => this.#network.attach(task),
+      attach: (task) => this.#networking.attach(task),
     });
     return { engine, images, runtime };
   }
 
   #createRelay(): ApiRelay {
     return new ApiRelay(this.#options.api, this.#options.state, async () => {
-      const { gateway, reachable } = await this.#network.bridge();
+      const { gateway, reachable } = await this.#networking.network.bridge();
       return reachable
         ? { listenOn: gateway, seenAs: gateway }
         : { listenOn: "127.0.0.1", seenAs: "host-gateway" };
@@ -157,34 +140,9 @@ export class Agent {
       hasServed: (uid) => this.#endpoints.hasServed(uid),
       isRouted: (uid) => this.#endpoints.isRouted(uid),
       hasOtherEndpoints: (task) => this.#endpoints.hasOtherEndpoints(task),
+      admitToNetwork: (task, signal) => this.#networking.policies.admit(task, signal),
+      prepareNetwork: (assignment, signal) => this.#networking.prepare(assignment, signal),
     };
-  }
-
-  #createNetwork(): NodeNetwork {
-    const { state, name, address, network } = this.#options;
-    return new NodeNetwork(this.#context, {
-      agentId: state.id,
-      address,
-      mode: network,
-      name,
-      self: this.#self,
-      engine: this.#docker?.engine,
-      endpoints: this.#endpoints,
-      dial: this.#dial,
-      isMember: (service, ip) => isMember(this.#context, service, ip),
-      ownPorts: () => ownPorts(this.#options, this.#ingress),
-      onChange: this.#report,
-      rename: () => this.#renameContainers(),
-    });
-  }
-
-  #createIngress(): IngressServer {
-    return new IngressServer(this.#context, {
-      ...this.#options.ingress,
-      endpoints: this.#endpoints,
-      dial: this.#dial,
-      onChange: this.#report,
-    });
   }
 
   #createReporter(): Reconciler {
@@ -192,8 +150,8 @@ export class Agent {
       machine: this.#machine,
       capacity: this.#options.capacity,
       images: async () => (await this.#docker?.images.names()) ?? [],
-      reservedPorts: () => [...ownPorts(this.#options, this.#ingress), ...this.#network.portsInUse],
-      conditions: () => [...this.#network.conditions, ...this.#ingress.conditions],
+      network: () => this.#networking.status,
+      conditions: () => this.#networking.conditions,
     });
   }
 
@@ -211,11 +169,7 @@ export class Agent {
         reads: this.#reads,
         readers,
         access,
-        catchUp: (versions, signal) =>
-          Promise.all([
-            this.#network.catchUp(versions, signal),
-            this.#ingress.catchUp(versions, signal),
-          ]),
+        catchUp: (versions, signal) => this.#networking.catchUp(versions, signal),
       }),
     });
   }
@@ -226,14 +180,16 @@ export class Agent {
       (signal) => this.#tunnel.run(signal),
       (signal) => this.#tasks.sync.run(signal),
       (signal) => this.#reporter.run(signal),
-      (signal) => this.#network.run(signal),
-      (signal) => this.#ingress.run(signal),
+      (signal) => this.#networking.run(signal),
       volumeController(this.#context, state),
     ];
     if (caller === undefined) {
       loops.push(localSocket(this.#context, this.#reads, api, join(state.folder, SOCKET_FILE)));
     }
-    if (metrics !== undefined) loops.push(metricsPort(this.#context, this.#usage, metrics));
+    if (metrics !== undefined) {
+      const sources = { usage: this.#usage, edge: () => this.#networking.edge.metrics() };
+      loops.push(metricsPort(this.#context, sources, metrics));
+    }
     return loops;
   }
 
@@ -256,36 +212,6 @@ export class Agent {
 
   readonly #usage = (): ReturnType<Machine["usage"]> =>
     this.#machine.usage(this.assignments.list().filter(isLive).length);
-
-  /** A task on this node is reached through its runtime, which knows a way even where its address is none. */
-  readonly #dial = ({ ip, port, nodeName, targetRef }: Target): Promise<Duplex> => {
-    const { clock, node } = this.#context;
-    const local =
-      nodeName === node.name ? this.assignments.ofTask(targetRef?.["uid"] ?? "") : undefined;
-    return withTimeout({ clock, ms: DIAL_MS, message: "it does not answer" }, (signal) =>
-      local ? this.#tasks.access.connect(local, port, signal) : dial({ host: ip, port }, signal),
-    );
-  };
-
-  async #renameContainers(): Promise<void> {
-    for (const assignment of this.assignments.list()) {
-      const { key, attempt, task, desiredState } = assignment;
-      if (desiredState !== "run" || attempt.state !== "running") continue;
-      if (runtimeOf(task.spec) !== "docker") continue;
-      const placed = await this.#docker?.runtime.rename(containerRefOf(assignment));
-      if (placed !== undefined) this.assignments.amendRunning(key, attempt.number, { placed });
-    }
-  }
-}
-
-function ownPorts({ apiPort = 0, metrics }: AgentOptions, ingress: IngressServer): ReservedPort[] {
-  const ports: ReservedPort[] = [
-    { port: apiPort, protocol: "TCP", use: "API" },
-    { port: metrics?.port ?? 0, protocol: "TCP", use: "Metrics" },
-    { port: VXLAN_PORT, protocol: "UDP", use: "Tunnel" },
-    ...ingress.ports,
-  ];
-  return ports.filter(({ port }) => port > 0);
 }
 
 /** The metrics library is loaded only if it is wanted. */

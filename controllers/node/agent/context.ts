@@ -41,6 +41,10 @@ export interface AgentContext extends Context {
   isRouted(taskUid: string): boolean;
   /** Whether a Service that selects this task, which has left it, still leads anywhere. */
   hasOtherEndpoints(task: Task): boolean;
+  /** Before a task's first start. Throws if a NetworkPolicy for it cannot be enforced here. */
+  admitToNetwork(task: Task, signal: AbortSignal): Promise<void>;
+  /** Before each start of its containers. */
+  prepareNetwork(assignment: Assignment, signal: AbortSignal): Promise<void>;
 }
 
 export function runtimeFor(

@@ -2,6 +2,7 @@ import { clusterImageOf } from "../../../api/objects/task/images.ts";
 import type { Clock } from "../../../system/clock.ts";
 import { abortable } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
+import { stopEdge } from "../edge/client.ts";
 import { RuntimeDown } from "../runtime/actions.ts";
 import type { Runtime } from "../runtime/runtime.ts";
 import { type Assignment, isLive } from "../state/assignment.ts";
@@ -40,6 +41,7 @@ export async function teardown(
       ),
     );
 
+  await stopEdge(state.folder);
   await Promise.all([stopAll("process", host), stopAll("job", host)]);
   try {
     await stopAll("docker", docker);

@@ -1,198 +1,96 @@
-// The HTTP and HTTPS proxy that serves Ingresses on every node.
+// The HTTP proxy that serves Ingresses. It runs in the edge process, and knows the cluster only
+// through its config.
 
-import { createServer as createHttpServer, type Server } from "node:http";
-import { createServer as createHttpsServer } from "node:https";
-import { createSecureContext, type SecureContext } from "node:tls";
-import type { Informer } from "../../../api/client/informer.ts";
-import { type Ingress, Ingresses } from "../../../api/objects/ingress.ts";
-import { type Condition, refOf, conditionStatus } from "../../../api/objects/meta.ts";
-import type { ReservedPort } from "../../../api/objects/node.ts";
-import { type Secret, Secrets, secretValue } from "../../../api/objects/secret.ts";
-import type { RouteVersions } from "../../../api/wire/node-calls.ts";
-import { nameSelector } from "../../../api/wire/selectors.ts";
+import type { Clock } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
-import { sameJson } from "../../../system/json.ts";
-import { abortable } from "../../../system/lifetime.ts";
-import { type Address, listen } from "../../../system/listen.ts";
-import { coalesced } from "../../../system/wakeup.ts";
-import { type Context, informerOf } from "../../loop/context.ts";
-import { type Result, Reconciler } from "../../loop/reconciler.ts";
-import type { EndpointCache } from "../network/endpoint-cache.ts";
-import type { DialTarget } from "../network/port-proxies.ts";
+import type { Logger } from "../../../system/log.ts";
+import { Certificates } from "./certificates.ts";
+import type { IngressConfig, Route } from "./config.ts";
+import { Connections } from "./connections.ts";
+import { answer, type Exchange } from "./exchange.ts";
+import { headersForTask, TrustedProxies } from "./forwarded.ts";
+import type { ClientTimeouts } from "./http1-server.ts";
+import { IngressMetrics } from "./metrics.ts";
 import { Proxy } from "./proxy.ts";
-import { RoutingTable } from "./routing.ts";
-import { headWithoutUpgrade, mayUpgrade } from "./upgrades.ts";
+import { hostNameOf, isRoutablePath, RoutingTable } from "./routing.ts";
 
-const INGRESS = "ingress";
+/** `idleMs` is above the 60 s for which load balancers commonly keep a connection. */
+const CLIENT_TIMEOUTS: ClientTimeouts = { headMs: 30_000, idleMs: 65_000 };
+const CHALLENGE_PATH = "/.well-known/acme-challenge/";
+const CLIENT_LEFT = 499;
 
-export interface IngressOptions {
-  http: Address;
-  https: Address;
-  endpoints: EndpointCache;
-  dial: DialTarget;
-  onChange(): void;
-}
-
-/** Serves the cluster's Ingresses on this node. Its ports are open only while there are any. */
-export class IngressServer {
-  conditions: Condition[] = [];
-  readonly #context: Context;
-  readonly #options: IngressOptions;
-  readonly #reconciler: Reconciler;
-  readonly #ingresses: Informer<Ingress>;
+export class Ingress {
+  readonly connections: Connections;
+  readonly certificates = new Certificates();
+  readonly metrics = new IngressMetrics();
+  readonly #clock: Clock;
+  readonly #log: Logger;
   readonly #proxy: Proxy;
-  readonly #servers = new Map<"http" | "https", Server>();
-  /** A node may read only these Secrets, so each has a watch of its own. */
-  readonly #secrets = new Map<string, { informer: Informer<Secret>; stop: AbortController }>();
-  #contexts = new Map<string, SecureContext>();
   #table = new RoutingTable([]);
-  #wanted = { http: false, https: false };
+  #proxies = new TrustedProxies([]);
+  /** By host and path. */
+  #challenges = new Map<string, string>();
+  #httpsPort = 443;
 
-  constructor(context: Context, options: IngressOptions) {
-    const ingresses = informerOf(context, Ingresses);
-    this.#ingresses = ingresses;
-    this.#context = context;
-    this.#options = options;
-    this.#proxy = new Proxy(() => this.#table, options.endpoints, options.dial, context.clock);
-    this.#reconciler = new Reconciler({ ...context, reconcile: this.#reconcile }).watch(
-      ingresses,
-      () => INGRESS,
+  constructor({ clock, log }: { clock: Clock; log: Logger }, timeouts = CLIENT_TIMEOUTS) {
+    this.#clock = clock;
+    this.#log = log;
+    this.#proxy = new Proxy(clock);
+    this.connections = new Connections(this.#onRequest, this.certificates, timeouts);
+  }
+
+  configure(config: IngressConfig | undefined): void {
+    const { sites = [], backends = [], certificates = [], challenges = [] } = config ?? {};
+    const routes = sites.flatMap(({ rules, fallback }) => [rules, fallback ?? []].flat());
+    this.#table = new RoutingTable(sites);
+    this.#proxies = new TrustedProxies(config?.trustedProxies ?? []);
+    this.#httpsPort = config?.https?.port ?? 443;
+    this.#challenges = new Map(
+      challenges.map(({ host, token, response }) => [host + CHALLENGE_PATH + token, response]),
     );
+    this.#proxy.configure(backends);
+    this.metrics.configure(new Set(routes.map(({ ingress }) => ingress)));
+    this.certificates.configure(certificates);
+    this.connections.onCertificatesChanged();
   }
 
-  get ports(): ReservedPort[] {
-    const reserve = (scheme: "http" | "https", use: ReservedPort["use"]): ReservedPort => ({
-      port: this.#options[scheme].port,
-      protocol: "TCP",
-      use,
-      idle: !this.#wanted[scheme] || undefined,
+  readonly #onRequest = (exchange: Exchange): void => {
+    this.#serve(exchange).catch((error: unknown) => {
+      this.#log.warn({ error: messageOf(error) }, "could not serve a request");
+      exchange.abort();
     });
-    return [reserve("http", "IngressHTTP"), reserve("https", "IngressHTTPS")];
-  }
+  };
 
-  async run(signal: AbortSignal): Promise<void> {
-    try {
-      await this.#reconciler.run(signal);
-    } finally {
-      for (const { stop } of this.#secrets.values()) stop.abort();
-      for (const server of this.#servers.values()) server.close().closeAllConnections();
+  async #serve(exchange: Exchange): Promise<void> {
+    const { authority, target, method } = exchange;
+    if (authority === undefined) return answer(exchange, 400, "the request needs one valid Host\n");
+    if (method === "OPTIONS" && target === "*") return answer(exchange, 200, "");
+    const host = hostNameOf(authority);
+    const path = target.split("?", 1)[0] ?? "";
+    if (!isRoutablePath(path)) {
+      return answer(exchange, 400, "the path must be absolute, and without ..\n");
     }
-  }
+    const proof = this.#challenges.size > 0 ? this.#challenges.get(host + path) : undefined;
+    if (proof !== undefined) return answer(exchange, 200, proof);
+    const route = this.#table.route(host, path);
+    if (route === undefined) return answer(exchange, 404, "no Ingress has this host and path\n");
 
-  /** Resolves once this node serves Ingresses that are at least as new as these. */
-  async catchUp({ ingresses }: RouteVersions, signal: AbortSignal): Promise<void> {
-    await this.#ingresses.reached(ingresses, signal);
-    await this.#reconcile();
-  }
-
-  readonly #reconcile = coalesced(() => {
-    const ingresses = this.#ingresses.list();
-    this.#table = new RoutingTable(ingresses);
-    return this.#converge(ingresses.length > 0);
-  });
-
-  async #converge(any: boolean): Promise<Result> {
-    const certificates = this.#loadCertificates(this.#table.secrets);
-    const problems = certificates.map(({ message }) => message);
-    this.#wanted = { http: any, https: this.#secrets.size > 0 };
-    for (const scheme of ["http", "https"] as const) {
-      if (!this.#wanted[scheme]) {
-        this.#servers.get(scheme)?.close();
-        this.#servers.delete(scheme);
-      } else if (!this.#servers.has(scheme)) {
-        await this.#open(scheme).catch((error: unknown) => problems.push(messageOf(error)));
-      }
+    const began = this.#clock.now();
+    const origin = this.#proxies.originOf(exchange);
+    if (origin.scheme === "http" && this.#redirects(route, host)) {
+      const port = origin.viaProxy || this.#httpsPort === 443 ? "" : `:${this.#httpsPort}`;
+      answer(exchange, 308, "", ["Location", `https://${host}${port}${target}`]);
+    } else {
+      const headers = headersForTask(exchange, origin);
+      await this.#proxy.forward(exchange, headers, route, () => this.#table.route(host, path));
     }
-    const message = problems.length > 0 ? problems.join("; ") : undefined;
-    const details = certificates.length > 0 ? { certificates } : undefined;
-    const conditions = any
-      ? [{ type: "IngressReady", status: conditionStatus(message === undefined), message, details }]
-      : [];
-    if (!sameJson(conditions, this.conditions)) {
-      if (message !== undefined) {
-        this.#context.log.warn({ problem: message }, "cannot serve every Ingress");
-      }
-      this.conditions = conditions;
-      this.#options.onChange();
-    }
-    return message === undefined ? undefined : { againInMs: 2000 };
+    const seconds = (this.#clock.now() - began) / 1000;
+    this.metrics.record(route.ingress, exchange.status ?? CLIENT_LEFT, seconds);
   }
 
-  async #open(scheme: "http" | "https"): Promise<void> {
-    const options = {
-      requestTimeout: 0,
-      headersTimeout: 30_000,
-      keepAliveTimeout: 65_000,
-      keepAlive: true,
-    };
-    const pick = (
-      host: string,
-      done: (error: Error | null, context?: SecureContext) => void,
-    ): void => {
-      const context = this.#contexts.get(this.#table.certificateFor(host.toLowerCase()) ?? "");
-      done(context === undefined ? new Error("no certificate for this name") : null, context);
-    };
-    const server: Server =
-      scheme === "http"
-        ? createHttpServer(options)
-        : createHttpsServer({ ...options, SNICallback: pick });
-    server.on("request", (request, response) => void this.#proxy.request(request, response));
-    server.on("upgrade", (request, socket, head) => {
-      if (mayUpgrade(request)) return void this.#proxy.upgrade(request, socket, head);
-      socket.unshift(Buffer.concat([headWithoutUpgrade(request), head]));
-      server.emit(scheme === "http" ? "connection" : "secureConnection", socket);
-    });
-    await listen(server, this.#options[scheme], `--ingress-${scheme}`);
-    this.#servers.set(scheme, server);
-  }
-
-  /** Returns what is wrong with any of them. A certificate that goes bad stays as it last was. */
-  #loadCertificates(keys: ReadonlySet<string>): { secret: string; message: string }[] {
-    for (const [key, { stop }] of this.#secrets) {
-      if (!keys.has(key) && this.#secrets.delete(key)) stop.abort();
-    }
-    const problems: { secret: string; message: string }[] = [];
-    const contexts = new Map(Array.from(this.#contexts).filter(([key]) => keys.has(key)));
-    for (const key of keys) {
-      const informer = this.#secrets.get(key)?.informer ?? this.#watch(key);
-      const [cert, privateKey] = ["tls.crt", "tls.key"].map((name) =>
-        secretValue(informer.get(key), name),
-      );
-      try {
-        if (cert === undefined || privateKey === undefined) {
-          throw new Error("it does not exist, or lacks tls.crt or tls.key");
-        }
-        contexts.set(key, createSecureContext({ cert, key: privateKey }));
-      } catch (error) {
-        const message = `secret ${key} cannot be used: ${messageOf(error)}`;
-        if (informer.synced) problems.push({ secret: key, message });
-      }
-    }
-    this.#contexts = contexts;
-    return problems;
-  }
-
-  #watch(key: string): Informer<Secret> {
-    const { namespace, name } = refOf(key);
-    const informer = informerOf(this.#context, Secrets, {
-      namespace,
-      fieldSelector: nameSelector(name),
-    });
-    const stop = abortable();
-    const wake = (): void => this.#reconciler.enqueue(INGRESS);
-    informer.onChange(wake);
-    Promise.all([
-      informer.run(stop.signal),
-      informer.until(() => true, stop.signal).then(wake),
-    ]).catch((error: unknown) => {
-      if (!stop.signal.aborted) {
-        this.#context.log.error(
-          { secret: key, error: messageOf(error) },
-          "stopped watching a certificate",
-        );
-      }
-    });
-    this.#secrets.set(key, { informer, stop });
-    return informer;
+  #redirects({ redirect }: Route, host: string): boolean {
+    return redirect === "withCertificate"
+      ? this.certificates.find(host) !== undefined
+      : redirect === "always";
   }
 }

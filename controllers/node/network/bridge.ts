@@ -47,13 +47,17 @@ export function devicesOf(agentId: string): {
   network: string;
   bridge: string;
   tunnel: string;
+  wireguard: string;
   table: string;
+  policyTable: string;
 } {
   return {
     network: `orchctl-${agentId}`,
     bridge: `orchb${agentId}`,
     tunnel: `orchv${agentId}`,
+    wireguard: `orchw${agentId}`,
     table: `orchctl_${agentId}`,
+    policyTable: `orchctl_policy_${agentId}`,
   };
 }
 
@@ -205,7 +209,7 @@ async function routeClash(ranges: readonly string[]): Promise<string | undefined
     const [dst = "default", dev = ""] = [textAt(route, "dst"), textAt(route, "dev")];
     // A VPN covers everything with two halves, which is a default route by another name.
     const range =
-      dst === "default" || dst.endsWith("/1") || /^orch[bv]/.test(dev)
+      dst === "default" || dst.endsWith("/1") || /^orch[bvw]/.test(dev)
         ? undefined
         : ranges.find((each) => overlap(each, dst));
     if (range !== undefined) {

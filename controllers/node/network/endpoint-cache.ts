@@ -17,18 +17,14 @@ import {
 import type { Task } from "../../../api/objects/task.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
+import { DOMAIN } from "../dns/zone.ts";
 import type { Route, StableAddress } from "./rules.ts";
-
-export const DOMAIN = "cluster.local";
 
 export interface Target extends EndpointAddress {
   port: number;
 }
 
 export type ServiceRoute = Omit<Route, "targets"> & { targets: Target[] };
-
-/** Whether the container at an address of this node is one of a Service's own tasks. */
-export type IsMember = (service: Service, address: string) => Promise<boolean>;
 
 /** How long after leaving the routes a task may still be sent traffic by a node that lags. */
 const LATELY_MS = 10_000;
@@ -59,7 +55,6 @@ export function searchDomainsOf({ metadata: { namespace }, spec: { dnsScope } }:
 export class EndpointCache {
   readonly services: Informer<Service>;
   readonly endpoints: Informer<EndpointSet>;
-  readonly named: (name: string) => ReadonlySet<Service>;
   readonly #context: Context;
   readonly #serving: (taskUid: string) => ReadonlySet<EndpointSet>;
   /** When each task of the last few seconds left the routes, oldest first. */
@@ -73,7 +68,6 @@ export class EndpointCache {
     this.#context = context;
     this.services = informerOf(context, Services);
     this.endpoints = informerOf(context, Endpoints);
-    this.named = this.services.index(namesOf);
     this.#serving = this.endpoints.index(uidsIn);
     this.endpoints.onChange((_, before) => {
       const now = context.clock.now();
@@ -131,6 +125,7 @@ export class EndpointCache {
           port: port.port,
           nodePorts: nodePortsOf(service, port),
           sticky: service.spec.sessionAffinity === "ClientIP",
+          isLocal: service.spec.externalTrafficPolicy === "Local",
           targets: this.targetsOf(service.metadata, port),
         })),
       );

@@ -1,10 +1,11 @@
-import { writeFile } from "node:fs/promises";
-import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
 import { command, tryCommand } from "../../../system/command.ts";
 import { addressIn } from "../../../system/ipv4.ts";
 import { sameJson } from "../../../system/json.ts";
 import { devicesOf } from "./bridge.ts";
-import { type Layout, MARK, type Peer, ruleset } from "./rules.ts";
+import { allowLoopbackRouting } from "./devices.ts";
+import { type Layout, MARK, ruleset } from "./rules.ts";
+import { setUpVxlan } from "./vxlan.ts";
+import { setUpWireguard } from "./wireguard.ts";
 
 /** Docker drops forwarded packets by default, and this chain is where it lets others say otherwise. */
 function dockerRule(table: string): string[] {
@@ -23,30 +24,34 @@ function dockerRule(table: string): string[] {
   ];
 }
 
-/** Each node's tunnel has an address that its subnet implies, so nothing has to be exchanged. */
-function macOf(subnet: string): string {
-  return [
-    "0e",
-    "6f",
-    ...addressIn(subnet, 0)
-      .split(".")
-      .map((part) => Number(part).toString(16).padStart(2, "0")),
-  ].join(":");
-}
-
-/** Prints all that we have set up, given the table, bridge and tunnel. One fork of the agent reads it all. */
+/** Prints all that we have set up, given the table, bridge and tunnels. One fork of the agent reads it all. */
 const SNAPSHOT = `nft list table ip "$1"; iptables -w -S DOCKER-USER | grep -F "$1"; ip route show dev "$2" | cut -d" " -f1
-ip -brief address show dev "$3"; ip route show dev "$3"; ip neighbour show dev "$3" nud permanent; bridge fdb show dev "$3"; true`;
+ip -brief address show dev "$3"; ip route show dev "$3"; ip neighbour show dev "$3" nud permanent; bridge fdb show dev "$3"
+ip -brief address show dev "$4" && ip route show dev "$4" && wg show "$4" allowed-ips; true`;
 
 /** Makes the kernel match a layout. It touches only what bears this agent's id. */
 export class Kernel {
+  readonly #folder: string;
   #applied: { layout: Layout; snapshot: string | undefined } | undefined;
+
+  /** `folder` is the agent's. */
+  constructor(folder: string) {
+    this.#folder = folder;
+  }
 
   /** With `verify`, also repairs whatever someone else has flushed or removed. */
   async converge(layout: Layout, verify: boolean): Promise<void> {
     const known = this.#applied;
     const snapshot = (): Promise<string | undefined> =>
-      tryCommand("sh", ["-c", SNAPSHOT, "sh", layout.table, layout.bridge, layout.tunnel]);
+      tryCommand("sh", [
+        "-c",
+        SNAPSHOT,
+        "sh",
+        layout.table,
+        layout.bridge,
+        layout.tunnel,
+        layout.wireguard,
+      ]);
     const changed = !sameJson(layout, known?.layout);
     if (!changed && !verify) return;
     const intact = known !== undefined && (await snapshot()) === known.snapshot;
@@ -54,14 +59,24 @@ export class Kernel {
 
     this.#applied = undefined;
     await allowHairpins(layout.bridge);
-    await command("nft", ["-f", "-"], ruleset(layout));
-    if (!intact || !sameJson(layout.peers, known.layout.peers)) await setUpDevices(layout);
+    if ((await tryCommand("nft", ["-f", "-"], ruleset(layout, true))) === undefined) {
+      await command("nft", ["-f", "-"], ruleset(layout, false));
+    }
+    const tunnelsOf = (each: Layout): unknown => [
+      each.peers,
+      each.address,
+      each.isEncrypted,
+      each.hasWireguard,
+    ];
+    if (!intact || !sameJson(tunnelsOf(layout), tunnelsOf(known.layout))) {
+      await setUpBridge(layout);
+      await setUpTunnels(layout, this.#folder);
+    }
     this.#applied = { layout, snapshot: await snapshot() };
   }
 }
 
-async function setUpDevices(layout: Layout): Promise<void> {
-  const { table, bridge, nodeSubnet, peers } = layout;
+async function setUpBridge({ table, bridge, nodeSubnet }: Layout): Promise<void> {
   await command("ip", [
     "route",
     "replace",
@@ -79,56 +94,16 @@ async function setUpDevices(layout: Layout): Promise<void> {
   ) {
     await command("iptables", ["-w", "-I", ...dockerRule(table)]);
   }
-  if (peers.length > 0) await setUpTunnel(layout);
-  else await tryCommand("ip", ["link", "delete", layout.tunnel]);
 }
 
-async function setUpTunnel({ tunnel, address, nodeSubnet, peers }: Layout): Promise<void> {
-  const existing = await tryCommand("ip", ["-details", "link", "show", tunnel]);
-  if (existing?.includes(` local ${address} `) !== true) {
-    await tryCommand("ip", ["link", "delete", tunnel]);
-    await command("ip", [
-      "link",
-      "add",
-      tunnel,
-      "address",
-      macOf(nodeSubnet.subnet),
-      "mtu",
-      String(nodeSubnet.mtu),
-      "type",
-      "vxlan",
-      "id",
-      "1",
-      "local",
-      address,
-      "dstport",
-      String(VXLAN_PORT),
-      "nolearning",
-    ]);
-  }
-  await allowLoopbackRouting(tunnel);
-  const routed = (await command("ip", ["route", "show", "dev", tunnel])).match(/^\S+/gm) ?? [];
-  const gone = routed.filter((subnet) => !peers.some((peer) => peer.subnet === subnet));
-  const access = ({ subnet }: Peer): string[] => [
-    `neighbour replace ${addressIn(subnet, 0)} lladdr ${macOf(subnet)} dev ${tunnel} nud permanent`,
-    `route replace ${subnet} via ${addressIn(subnet, 0)} dev ${tunnel} onlink`,
-  ];
-  const steps = [
-    `address replace ${addressIn(nodeSubnet.subnet, 0)}/32 dev ${tunnel}`,
-    `link set ${tunnel} up`,
-    ...peers.flatMap(access),
-    ...gone.map((subnet) => `route delete ${subnet} dev ${tunnel}`),
-  ];
-  await command(
-    "bridge",
-    ["-batch", "-"],
-    peers
-      .map(
-        (peer) => `fdb replace ${macOf(peer.subnet)} dev ${tunnel} dst ${peer.address} permanent\n`,
-      )
-      .join(""),
-  );
-  await command("ip", ["-batch", "-"], `${steps.join("\n")}\n`);
+/** Whichever tunnel is to carry the traffic takes over the routes before the other goes. */
+async function setUpTunnels(layout: Layout, folder: string): Promise<void> {
+  const { peers, isEncrypted, hasWireguard, tunnel, wireguard } = layout;
+  const isPlain = peers.length > 0 && !isEncrypted;
+  if (isPlain) await setUpVxlan(layout);
+  if (hasWireguard) await setUpWireguard(layout, folder);
+  else await tryCommand("ip", ["link", "delete", wireguard]);
+  if (!isPlain) await tryCommand("ip", ["link", "delete", tunnel]);
 }
 
 /** A task that reaches itself through a Service has its packets sent back out of the port they came in by. */
@@ -143,13 +118,11 @@ async function allowHairpins(bridge: string): Promise<void> {
   );
 }
 
-function allowLoopbackRouting(device: string): Promise<void> {
-  return writeFile(`/proc/sys/net/ipv4/conf/${device}/route_localnet`, "1");
-}
-
-/** Removes this agent's rules and tunnel. The bridge goes with its Docker network. */
+/** Removes this agent's rules and tunnels. The bridge goes with its Docker network. */
 export async function clearKernel(agentId: string): Promise<void> {
-  const { table, tunnel } = devicesOf(agentId);
+  const { table, policyTable, tunnel, wireguard } = devicesOf(agentId);
+  await tryCommand("nft", ["delete", "table", "ip", policyTable]);
+  await tryCommand("ip", ["link", "delete", wireguard]);
   await tryCommand("nft", ["delete", "table", "ip", table]);
   await tryCommand("iptables", ["-w", "-D", ...dockerRule(table)]);
   await tryCommand("ip", ["link", "delete", tunnel]);

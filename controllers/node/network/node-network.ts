@@ -1,21 +1,21 @@
 // A node's network: its bridge, the tunnels to other nodes, Services' addresses and ports, and DNS.
 
-import { isIPv4 } from "node:net";
 import type { Informer } from "../../../api/client/informer.ts";
-import { portName } from "../../../api/objects/claims.ts";
 import type { Condition } from "../../../api/objects/meta.ts";
-import { addressOf, type Node, Nodes, type ReservedPort } from "../../../api/objects/node.ts";
+import { type Node, Nodes, type ReservedPort } from "../../../api/objects/node.ts";
 import { DNS_OFFSET } from "../../../api/objects/service.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import type { RouteVersions } from "../../../api/wire/node-calls.ts";
 import { messageOf } from "../../../system/errors.ts";
-import { addressIn, isCidr } from "../../../system/ipv4.ts";
-import { byText, sameJson } from "../../../system/json.ts";
+import { addressIn } from "../../../system/ipv4.ts";
+import { sameJson } from "../../../system/json.ts";
 import { runAll } from "../../../system/lifetime.ts";
 import { coalesced, Wakeup } from "../../../system/wakeup.ts";
-import { RuntimeDown } from "../runtime/actions.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { type Result, Reconciler } from "../../loop/reconciler.ts";
+import { hostResolvConf, outsideResolvers } from "../dns/resolv-conf.ts";
+import type { Zone } from "../dns/zone.ts";
+import { RuntimeDown } from "../runtime/actions.ts";
 import type { Attachment } from "../runtime/docker/container-config.ts";
 import type { Engine } from "../runtime/docker/engine.ts";
 import {
@@ -26,25 +26,26 @@ import {
   type NodeSubnet,
   removeBridge,
 } from "./bridge.ts";
-import {
-  type EndpointCache,
-  type IsMember,
-  searchDomainsOf,
-  type ServiceRoute,
-} from "./endpoint-cache.ts";
+import { type EndpointCache, searchDomainsOf, type ServiceRoute } from "./endpoint-cache.ts";
 import { Kernel } from "./kernel.ts";
-import { listeningPorts } from "./listeners.ts";
+import { aroundListeners } from "./node-ports.ts";
+import { PeerProbes } from "./peer-probes.ts";
 import { type DialTarget, PortProxies } from "./port-proxies.ts";
-import type { Peer } from "./rules.ts";
+import { Tunnels } from "./tunnels.ts";
 
 /** Verifying starts several programs. Any change to a Service or its endpoints verifies the rules too. */
 const VERIFY_EVERY_MS = 30_000;
 /** While any Service has a port on the nodes, this machine's own listeners are looked at this often. */
 const LISTENERS_EVERY_MS = 3000;
+/** Older C libraries ignore the rest. */
+const MAX_SEARCH_DOMAINS = 6;
 const NETWORK = "network";
 
-export interface NetworkOptions extends Omit<BridgeConfig, "node"> {
+export interface NetworkOptions extends Omit<BridgeConfig, "node" | "address"> {
   name: string;
+  /** The agent's. */
+  folder: string;
+  address(): string;
   self: Informer<Node>;
   /** Absent on a node without the Docker runtime. */
   engine: Engine | undefined;
@@ -52,9 +53,12 @@ export interface NetworkOptions extends Omit<BridgeConfig, "node"> {
   dial: DialTarget;
   /** Brings running containers' Docker aliases up to date. */
   rename(): Promise<void>;
-  isMember: IsMember;
+  zone(): Zone | undefined;
+  /** Where the edge answers for DNS. While it does not, the agent does. */
+  edgeDnsPort(): number | undefined;
   /** The ports that orchctl itself uses on this machine. */
   ownPorts(): ReservedPort[];
+  /** Its status, its bridge or its tunnels have changed. */
   onChange(): void;
 }
 
@@ -62,15 +66,18 @@ export interface NetworkOptions extends Omit<BridgeConfig, "node"> {
 export class NodeNetwork {
   /** The ports that Services ask for and do not get here, since another program listens on them. */
   portsInUse: ReservedPort[] = [];
+  /** Runs only on a node that routes to the others. */
+  readonly nodes: Informer<Node>;
+  readonly tunnels: Tunnels;
   readonly #context: Context;
   readonly #options: NetworkOptions;
-  readonly #kernel = new Kernel();
+  readonly #kernel: Kernel;
+  readonly #probes: PeerProbes;
   readonly #proxies: PortProxies;
   readonly #reconciler: Reconciler;
-  readonly #nodes: Informer<Node>;
   readonly #bridged = new Wakeup();
   #bridge: Bridge | undefined;
-  #dns: { close(): void; host: string; port: number; fallbacks: string[] } | undefined;
+  #dns: { close(): void; host: string; port: number } | undefined;
   #verifiedAt = -Infinity;
   #condition: Condition | undefined;
   #signal: AbortSignal | undefined;
@@ -80,29 +87,47 @@ export class NodeNetwork {
     this.#context = context;
     this.#options = options;
     this.#proxies = new PortProxies(options.dial);
-    this.#nodes = informerOf(context, Nodes);
+    this.nodes = informerOf(context, Nodes);
+    this.#kernel = new Kernel(options.folder);
+    this.tunnels = new Tunnels(devicesOf(options.agentId).wireguard, options.folder);
+    this.#probes = new PeerProbes(
+      context.clock,
+      () => ({ ...this.tunnels.plan, nodes: this.nodes.list(), address: options.address() }),
+      options.onChange,
+    );
     const always = (): string => NETWORK;
     this.#reconciler = new Reconciler({
       ...context,
       maxBackoffMs: 2000,
-      reconcile: () => this.#converge(),
+      reconcile: () => this.sync(),
     })
       .watch(endpoints.services, always)
       .watch(endpoints.endpoints, always);
-    this.#nodes.onChange(() => this.#reconciler.enqueue(NETWORK));
-    this.#reconciler.enqueue(NETWORK);
+    this.nodes.onChange(() => this.refresh());
+    this.refresh();
   }
 
   get conditions(): Condition[] {
-    return this.#condition === undefined ? [] : [this.#condition];
+    return [this.#condition, this.tunnels.condition, this.#probes.condition].flatMap(
+      (condition) => condition ?? [],
+    );
+  }
+
+  /** Undefined until Docker has been asked. */
+  get knownBridge(): Bridge | undefined {
+    return this.#bridge;
+  }
+
+  /** Something that its options tell has changed. */
+  refresh(): void {
+    this.#reconciler.enqueue(NETWORK);
   }
 
   async run(signal: AbortSignal): Promise<void> {
     this.#signal = signal;
-    // Only a node that routes to the others needs to know of them.
     const followNodes = async (stop: AbortSignal): Promise<void> => {
       await this.#bridged.until(() => this.#bridge?.nodeSubnet !== undefined, stop);
-      await this.#nodes.run(stop);
+      await runAll(stop, [(own) => this.nodes.run(own), (own) => this.#probes.run(own)]);
     };
     try {
       await runAll(signal, [(stop) => this.#reconciler.run(stop), followNodes]);
@@ -117,13 +142,14 @@ export class NodeNetwork {
     const { services, endpoints } = this.#options.endpoints;
     await services.reached(versions.services, signal);
     await endpoints.reached(versions.endpoints, signal);
-    await this.#converge();
+    await this.sync();
   }
 
   async attach(task: Task): Promise<Attachment> {
     const { name: network, nodeSubnet, reachable } = await this.bridge();
     if (network === undefined) return { aliases: [], dns: [], dnsSearch: [], reachable };
-    const dnsSearch = searchDomainsOf(task);
+    const domains = new Set([...searchDomainsOf(task), ...hostResolvConf().search]);
+    const dnsSearch = Array.from(domains).slice(0, MAX_SEARCH_DOMAINS);
     if (nodeSubnet === undefined) {
       return {
         network,
@@ -133,11 +159,11 @@ export class NodeNetwork {
         reachable,
       };
     }
-    // While the agent is down, outside names still resolve.
+    // With no Service there is no edge, and outside names must resolve while the agent is down.
     return {
       network,
       aliases: [],
-      dns: [addressIn(nodeSubnet.serviceCidr, DNS_OFFSET), ...(this.#dns?.fallbacks ?? [])],
+      dns: [addressIn(nodeSubnet.serviceCidr, DNS_OFFSET), ...outsideResolvers().slice(0, 2)],
       dnsSearch,
       reachable,
     };
@@ -154,7 +180,7 @@ export class NodeNetwork {
     }
     const node = async (): Promise<Node> =>
       self.get(name) ?? this.#context.client.get(Nodes, { name }, { signal: this.#signal });
-    const config = { ...this.#options, node };
+    const config = { ...this.#options, address: this.#options.address(), node };
     let bridge = await ensureBridge(engine, config);
     // What stood in the way may have been mended, Docker upgraded, or the node given a new subnet.
     const subnet = self.get(name)?.spec?.podCIDR;
@@ -168,9 +194,13 @@ export class NodeNetwork {
       bridge = await ensureBridge(engine, config);
     }
     if (bridge.nodeSubnet !== undefined) await this.#serveDns(bridge.gateway);
-    // Docker may have come up after the agent, and the task that found it needs the rules now.
-    if (!sameJson(bridge, this.#bridge)) this.#reconciler.enqueue(NETWORK);
+    const isNew = !sameJson(bridge, this.#bridge);
     this.#bridge = bridge;
+    // Docker may have come up after the agent, and the task that found it needs the rules now.
+    if (isNew) {
+      this.refresh();
+      this.#options.onChange();
+    }
     this.#bridged.notify();
     return bridge;
   });
@@ -178,16 +208,17 @@ export class NodeNetwork {
   async #serveDns(host: string): Promise<void> {
     if (this.#dns?.host === host) return;
     this.#dns?.close();
-    const { DnsServer, hostResolvers } = await import("./dns.ts");
-    const server = new DnsServer(this.#options.endpoints, this.#options.isMember, this.#context);
-    const fallbacks = hostResolvers()
-      .map((each) => each.host)
-      .filter((each) => isIPv4(each) && !each.startsWith("127."))
-      .slice(0, 2);
-    this.#dns = { close: () => server.close(), host, port: await server.listen(host), fallbacks };
+    this.#dns = undefined;
+    const { closeDnsSockets, DnsServer, openDnsSockets } = await import("../dns/server.ts");
+    const server = new DnsServer(this.#options.zone, this.#context);
+    const sockets = await openDnsSockets(host);
+    server.serveUdp(sockets.udp);
+    sockets.tcp.on("connection", (socket) => server.serveTcp(socket));
+    this.#dns = { close: () => closeDnsSockets(sockets), host, port: sockets.udp.address().port };
   }
 
-  readonly #converge = coalesced(() => this.#reconcile());
+  /** Resolves once the kernel matches what is known now. */
+  readonly sync = coalesced(() => this.#reconcile());
 
   async #reconcile(): Promise<Result> {
     const { clock } = this.#context;
@@ -215,22 +246,30 @@ export class NodeNetwork {
   }
 
   async #manage(nodeSubnet: NodeSubnet, verify: boolean): Promise<void> {
-    const { agentId, address } = this.#options;
+    const { agentId, name, edgeDnsPort, onChange } = this.#options;
+    const address = this.#options.address();
+    const self = this.nodes.get(name);
     // Without the list of nodes, an empty one would cut every connection to them.
-    if (!this.#nodes.synced) return;
+    if (self === undefined) return;
+    const { plan, status, condition } = this.tunnels;
+    await this.tunnels.update(self, this.nodes.list(), address, verify);
     await this.#proxies.converge(new Map());
     await this.#kernel.converge(
       {
         ...devicesOf(agentId),
+        ...this.tunnels.plan,
         nodeSubnet,
         address,
-        dnsPort: this.#dns?.port ?? 0,
-        peers: this.#peers(),
+        dnsPort: edgeDnsPort() ?? this.#dns?.port ?? 0,
         routes: await this.#routesAroundListeners(),
         stableAddresses: this.#options.endpoints.stableAddresses(),
       },
       verify,
     );
+    const { tunnels } = this;
+    if (!sameJson([plan, status, condition], [tunnels.plan, tunnels.status, tunnels.condition])) {
+      onChange();
+    }
     if (this.#bridge?.walledOff) {
       this.#report(
         "False",
@@ -259,44 +298,13 @@ export class NodeNetwork {
     );
   }
 
-  #peers(): Peer[] {
-    const peers = this.#nodes
-      .list()
-      .map((node) => ({ address: addressOf(node) ?? "", subnet: node.spec?.podCIDR ?? "" }));
-    return peers
-      .filter(
-        ({ address, subnet }) =>
-          isIPv4(address) &&
-          isCidr(subnet) &&
-          address !== this.#options.address &&
-          !address.startsWith("127."),
-      )
-      .toSorted((a, b) => byText(a.subnet, b.subnet));
-  }
-
-  /** A rule would take a port's traffic from whatever listens there, be it sshd or our own API. */
   async #routesAroundListeners(): Promise<ServiceRoute[]> {
-    const routes = this.#options.endpoints.routes();
-    const listening = routes.some(({ nodePorts }) => nodePorts.length > 0)
-      ? await listeningPorts()
-      : new Set<string>();
-    for (const port of this.#proxies.ports) listening.delete(portName(port));
-    const own = new Set(
-      this.#options
-        .ownPorts()
-        .filter(({ idle }) => idle !== true)
-        .map(({ port, protocol }) => portName(port, protocol)),
+    const { endpoints, ownPorts } = this.#options;
+    const { usable, inUse } = await aroundListeners(
+      endpoints.routes(),
+      ownPorts(),
+      this.#proxies.ports,
     );
-    const inUse: ReservedPort[] = [];
-    const usable = routes.map((route) => {
-      const protocol = route.protocol === "udp" ? "UDP" : "TCP";
-      const nodePorts = route.nodePorts.filter((port) => !own.has(portName(port, protocol)));
-      const isInUse = (port: number): boolean => listening.has(portName(port, protocol));
-      inUse.push(
-        ...nodePorts.filter(isInUse).map((port) => ({ port, protocol, use: "Host" }) as const),
-      );
-      return { ...route, nodePorts: nodePorts.filter((port) => !isInUse(port)) };
-    });
     if (!sameJson(inUse, this.portsInUse)) {
       if (inUse.length > 0) {
         this.#context.log.warn(

@@ -12,6 +12,7 @@ import {
 import type { Persistence } from "./assignment-store.ts";
 import type { Assignment } from "./assignment.ts";
 import { fromStored, toStored } from "./format.ts";
+import type { PolicyInputs } from "./policy-inputs.ts";
 
 const MIGRATIONS = ["CREATE TABLE facts (name TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID"];
 
@@ -32,6 +33,7 @@ interface Facts {
   volumes: Record<string, string>;
   /** The port on which containers reach a server that listens on loopback. */
   apiRelayPort: number;
+  policyInputs: PolicyInputs;
 }
 
 /** An assignment's large and steady parts are rows of their own, so a small change writes little. */

@@ -126,6 +126,8 @@ export interface Assignment {
   /** What a success of the present attempt is kept under. */
   reuseKey?: string;
   pullMs?: number;
+  /** Its containers' address, where that is known before they run. Later attempts keep it if they can. */
+  address?: string;
   attempt: Attempt;
   startFailure?: StartFailure;
   history: EndedAttempt[];

@@ -31,6 +31,7 @@ export async function prepare(
 ): Promise<Assignment> {
   const { assignments, clock } = agent;
   const { spec, metadata } = given.task;
+  if (given.inputs === undefined) await agent.admitToNetwork(given.task, signal);
   const gathered = { ...given, inputs: await gatherInputs(agent, given, signal) };
   for (const container of containersOf(spec)) {
     await variablesOf(agent, gathered, container, undefined);
@@ -81,6 +82,7 @@ export async function startContainers(
   const shared = await withinTimeout(agent, spec, "fetching its artifacts", signal, (bounded) =>
     prepareShared(agent, assignment, bounded),
   );
+  await agent.prepareNetwork(assignment, signal);
   const image = { image: spec.image };
   const network = needsNetworkContainer(spec)
     ? await runtime.start({
@@ -94,6 +96,7 @@ export async function startContainers(
       })
     : undefined;
   const ip = network?.address;
+  if (ip !== undefined) agent.assignments.update(assignment.key, () => ({ address: ip }));
 
   for (const container of spec.initContainers ?? []) {
     const launch = await launchOf(

@@ -1,13 +1,7 @@
 import { hostname, release } from "node:os";
 import type { Informer } from "../../../../api/client/informer.ts";
 import { type Condition, withCondition } from "../../../../api/objects/meta.ts";
-import {
-  AGENT_LEVEL,
-  allocatableOf,
-  type Node,
-  Nodes,
-  type ReservedPort,
-} from "../../../../api/objects/node.ts";
+import { AGENT_LEVEL, allocatableOf, type Node, Nodes } from "../../../../api/objects/node.ts";
 import { timestamp } from "../../../../system/clock.ts";
 import { sameJson } from "../../../../system/json.ts";
 import { VERSION } from "../../../../system/version.ts";
@@ -25,7 +19,7 @@ export interface NodeFacts {
   /** Overrides for `cpu`, `memory`, `disk` and `tasks`, as quantities. */
   capacity: Record<string, string>;
   images(): Promise<string[]>;
-  reservedPorts(): ReservedPort[];
+  network(): Pick<Node["status"], "reservedPorts" | "enforcesPolicies" | "wireguard">;
   /** What the node's other loops have to say. */
   conditions(): Condition[];
 }
@@ -40,7 +34,7 @@ export function nodeReporter(
     client,
     clock,
     runtimes,
-    node: { name, address },
+    node: { name },
   } = agent;
 
   async function dockerCondition(): Promise<Condition | undefined> {
@@ -82,11 +76,11 @@ export function nodeReporter(
         ),
       ),
       addresses: [
-        { type: "InternalIP", address },
+        { type: "InternalIP", address: agent.node.address },
         { type: "Hostname", address: hostname() },
       ],
       images: images.map((image) => ({ names: [image] })),
-      reservedPorts: facts.reservedPorts(),
+      ...networkStatusOf(node, facts),
       nodeInfo: {
         kubeletVersion: `orchctl ${VERSION}`,
         operatingSystem: process.platform,
@@ -99,6 +93,19 @@ export function nodeReporter(
   }
 
   return new Reconciler({ ...agent, maxBackoffMs: 1000, reconcile }).watch(self);
+}
+
+/** What a restarted agent has yet to find out stays as it was: others would drop a node that lost its key. */
+function networkStatusOf(
+  { spec, status }: Node,
+  facts: NodeFacts,
+): ReturnType<NodeFacts["network"]> {
+  const { reservedPorts, enforcesPolicies, wireguard } = facts.network();
+  return {
+    reservedPorts,
+    enforcesPolicies: enforcesPolicies ?? status.enforcesPolicies,
+    wireguard: wireguard ?? (spec?.encryption && status.wireguard),
+  };
 }
 
 function sizeOf(

@@ -7,7 +7,11 @@ import type { AgentContext } from "../context.ts";
 import { serverOf, serveUntil } from "./pages.ts";
 
 /** `/metrics` on a port, without credentials. It names no task. */
-export function serveMetrics(agent: AgentContext, usage: () => Usage, address: Address): Runnable {
+export function serveMetrics(
+  agent: AgentContext,
+  { usage, edge }: { usage(): Usage; edge(): Promise<string> },
+  address: Address,
+): Runnable {
   return async (signal) => {
     const registry = new Registry();
     const gauge = (name: string, help: string, labelNames: string[] = []): Gauge =>
@@ -27,7 +31,7 @@ export function serveMetrics(agent: AgentContext, usage: () => Usage, address: A
         used.set({ resource }, now.used[resource]);
         total.set({ resource }, now.total[resource]);
       }
-      return { type: registry.contentType, body: await registry.metrics() };
+      return { type: registry.contentType, body: `${await registry.metrics()}\n${await edge()}` };
     }
     const server = serverOf({ "/metrics": scrape });
     await listen(server, address, "--metrics-listen");

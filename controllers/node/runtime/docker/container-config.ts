@@ -24,6 +24,8 @@ export const DockerLabel = {
 export interface Attachment {
   /** Absent for Docker's default bridge. */
   network?: string;
+  /** Set if Docker is not to choose it. */
+  address?: string;
   aliases: string[];
   dns: string[];
   dnsSearch: string[];
@@ -87,7 +89,7 @@ export function networkConfig(
   attachment: Attachment,
   hosts: readonly string[],
 ): Docker.ContainerCreateOptions {
-  const { network, aliases, dns, dnsSearch, reachable } = attachment;
+  const { network, address, aliases, dns, dnsSearch, reachable } = attachment;
   const names = {
     Dns: dns,
     DnsSearch: dnsSearch,
@@ -128,6 +130,7 @@ export function networkConfig(
       });
     }
   }
+  const endpoint = { Aliases: aliases, IPAMConfig: address ? { IPv4Address: address } : undefined };
   return {
     Hostname: spec.hostname,
     ExposedPorts: exposed,
@@ -138,7 +141,7 @@ export function networkConfig(
       ...names,
     },
     NetworkingConfig:
-      network === undefined ? undefined : { EndpointsConfig: { [network]: { Aliases: aliases } } },
+      network === undefined ? undefined : { EndpointsConfig: { [network]: endpoint } },
   };
 }
 

@@ -136,10 +136,9 @@ export class Containers {
     if (joinsNetwork) return joining(containerName({ ...ref, role: NETWORK_ROLE }));
     const attachment = await attach(ref.task);
     const own = networkConfig(ref.task.spec, attachment, hosts);
-    const run =
-      ref.role === undefined && attachment.aliases.length === 0
-        ? sandboxRunOf(ref.task)
-        : undefined;
+    // Names and a chosen address belong to one task, so those cannot take turns in a sandbox.
+    const isPlain = attachment.aliases.length === 0 && attachment.address === undefined;
+    const run = ref.role === undefined && isPlain ? sandboxRunOf(ref.task) : undefined;
     if (run === undefined) return own;
     const sandbox = await this.sandboxes.enter(run, name, async () => {
       const Labels = { [DockerLabel.agent]: agentId, [DockerLabel.sandbox]: run };

@@ -1,0 +1,45 @@
+import { networkTroubleOf } from "../../api/diagnosis/causes/node.ts";
+import { conditionOf } from "../../api/objects/meta.ts";
+import { addressOf, isNodeReady, type Node } from "../../api/objects/node.ts";
+import { isPublic } from "../../system/ipv4.ts";
+import { type Finding, finding } from "./finding.ts";
+
+const CONDITIONS = ["DockerReady", "NetworkReady", "NetworkEncrypted", "IngressReady"];
+
+export function checkNodes(nodes: readonly Node[]): Finding[] {
+  const ready = `${nodes.filter(isNodeReady).length} of ${nodes.length} are ready`;
+  const advice = nodes.length > 1 ? encryptionAdvice(nodes) : undefined;
+  return [
+    finding("nodes", nodes.length > 0 ? "ok" : "warn", ready),
+    ...nodes.flatMap(troublesOf),
+    ...(advice === undefined ? [] : [finding("network", "warn", advice)]),
+  ];
+}
+
+function troublesOf(node: Node): Finding[] {
+  const { name } = node.metadata;
+  if (!isNodeReady(node)) {
+    const text = `${name} is not ready. Run \`orchctl doctor\` on it or, if it has gone for good, \`orchctl delete node ${name}\`.`;
+    return [finding("node", "fail", text)];
+  }
+  const trouble = networkTroubleOf(node);
+  if (trouble !== undefined) {
+    const advice = (trouble.next ?? []).map(({ text }) => ` ${text}`).join("");
+    return [finding("network", "fail", `${name} ${trouble.message}.${advice}`)];
+  }
+  return CONDITIONS.map((type) => conditionOf(node.status.conditions, type))
+    .filter((each) => each?.status === "False")
+    .slice(0, 1)
+    .map((each) => finding("node", "warn", `${name}: ${each?.message}`));
+}
+
+/** Set if traffic between nodes may cross the Internet in the clear. */
+export function encryptionAdvice(nodes: readonly Node[]): string | undefined {
+  const exposed = nodes.find(
+    (node) => node.spec?.encryption === undefined && isPublic(addressOf(node) ?? ""),
+  );
+  return (
+    exposed &&
+    `${exposed.metadata.name} has the public address ${addressOf(exposed)}, and traffic between nodes is not encrypted. Start the server with --encrypt-network.`
+  );
+}

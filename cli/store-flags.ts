@@ -1,0 +1,78 @@
+import { readFileSync } from "node:fs";
+import { unescape } from "node:querystring";
+import type { Command } from "commander";
+import { defaultDataDir } from "../api/client/kubeconfig.ts";
+import type { EtcdOptions } from "../api/store/etcd-members.ts";
+import { badUsage } from "./exit.ts";
+import { checked, path } from "./flag-parsers.ts";
+
+// The flags that say where a server or an agent keeps its data.
+
+export function withDataDir(command: Command): Command {
+  return command.option(
+    "--data-dir <dir>",
+    "where its state is kept; by default ~/.local/share/orchctl, or /var/lib/orchctl under systemd",
+    path,
+  );
+}
+
+export function dataDirOf({ dataDir }: { dataDir?: string }): string {
+  return dataDir ?? defaultDataDir();
+}
+
+export interface StoreFlags {
+  dataDir?: string;
+  blobDir?: string;
+  etcd?: string[];
+  etcdPrefix: string;
+  etcdCa?: string;
+  etcdCert?: string;
+  etcdKey?: string;
+}
+
+export function withStoreFlags(command: Command): Command {
+  const endpoints = checked(
+    (value) => value.split(","),
+    (all) => all.every((url) => /^https?:\/\/[^/]+\/?$/.test(url) && URL.canParse(url)),
+    "one or more URLs such as http://127.0.0.1:2379",
+  );
+  return withDataDir(command)
+    .option(
+      "--blob-dir <dir>",
+      "where logs, artifacts and stored objects go; several servers must share it",
+      path,
+    )
+    .option("--etcd <urls>", "keep the cluster in etcd, and not in the embedded SQLite", endpoints)
+    .option("--etcd-prefix <prefix>", "the keys in etcd that are orchctl's", "/orchctl")
+    .option("--etcd-ca <file>", "the authority of etcd's certificates", path)
+    .option("--etcd-cert <file>", "a client certificate for etcd", path)
+    .option("--etcd-key <file>", "that certificate's key", path);
+}
+
+export function etcdOf({
+  etcd,
+  etcdPrefix,
+  etcdCa,
+  etcdCert,
+  etcdKey,
+}: StoreFlags): (EtcdOptions & { prefix: string }) | undefined {
+  const [ca, cert, key] = [etcdCa, etcdCert, etcdKey].map((file) =>
+    file === undefined ? undefined : readFileSync(file),
+  );
+  const secure = etcd?.every((url) => url.startsWith("https:")) === true;
+  if ((ca ?? cert ?? key) !== undefined && !secure) {
+    throw badUsage("--etcd-ca, --etcd-cert and --etcd-key need --etcd with https URLs");
+  }
+  if ((cert === undefined) !== (key === undefined)) {
+    throw badUsage("--etcd-cert and --etcd-key go together");
+  }
+  const login = etcd?.map((url) => new URL(url)).find(({ username }) => username !== "");
+  return (
+    etcd && {
+      urls: etcd.map((url) => url.replace(/\/\/.*@/, "//").replace(/\/$/, "")),
+      auth: login && { username: unescape(login.username), password: unescape(login.password) },
+      prefix: etcdPrefix,
+      tls: secure ? { ca, cert, key } : undefined,
+    }
+  );
+}
