@@ -9,6 +9,7 @@ import {
   useServer,
   volume,
 } from "../../../test/support/server.ts";
+import { AddressMaps } from "../../objects/address-map.ts";
 import { Events } from "../../objects/event.ts";
 import { Ingresses } from "../../objects/ingress.ts";
 import { ownedBy } from "../../objects/meta.ts";
@@ -185,6 +186,20 @@ describe("a node", () => {
     const step = await server.admin.get(Tasks, { namespace: "default", name: "ci-1.step" });
     await server.admin.updateStatus(Tasks, step, { phase: "Scheduled", nodeName: "a" });
     expect(await ask()).toBe(201);
+  });
+
+  test("writes its own AddressMap, and no other node's", async () => {
+    const server = await startServer();
+    const [a, b] = [await server.asNode("a"), await server.asNode("b")];
+    const own = await a.create(AddressMaps, { metadata: { name: "a" } });
+    const attempts = [
+      a.create(AddressMaps, { metadata: { name: "b" } }),
+      b.update(AddressMaps, { ...own, holders: [] }),
+      b.delete(AddressMaps, own.metadata),
+    ];
+    for (const outcome of await Promise.all(attempts.map(outcomeOf))) {
+      expect(outcome).toMatch(/^Forbidden/);
+    }
   });
 
   test("loses a Secret with the task that named it, and everything with its Node", async () => {
