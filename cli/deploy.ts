@@ -8,16 +8,18 @@ import { releasesOf } from "../api/apply/make-release.ts";
 import type { Client } from "../api/client/client.ts";
 import { diagnosticsFor, InvalidInput } from "../api/formats/diagnostic.ts";
 import { slug } from "../api/formats/names.ts";
+import { titleOf } from "../api/objects/meta.ts";
 import { Namespaces } from "../api/objects/namespace.ts";
 import { Nodes } from "../api/objects/node.ts";
 import type { Release } from "../api/objects/release.ts";
+import { Runs } from "../api/objects/run.ts";
 import { Label } from "../api/objects/well-known.ts";
 import { taskSpecOf } from "../api/objects/workloads.ts";
 import { ignoreErrors } from "../api/wire/status.ts";
 import { machineId } from "../system/machine-id.ts";
 import { acceptsLoss, type FileFlags } from "./apply/files.ts";
 import type { Uploads } from "./apply/uploads.ts";
-import { badUsage, interruption } from "./exit.ts";
+import { badUsage, failure, interruption } from "./exit.ts";
 import { release, type ReleaseFlags } from "./release.ts";
 import type { Session } from "./session.ts";
 
@@ -45,6 +47,9 @@ export async function deployManifests(
     checkBinds(client, manifests),
   ]);
 
+  if (flags.origin !== undefined)
+    await assertNotOutdated(client, namespace, flags.origin.run, releases);
+
   return release(client, { name, namespace, releases }, manifests, {
     ...flags,
     accepts: acceptsLoss(flags),
@@ -64,6 +69,31 @@ export async function deployManifests(
       );
     },
   });
+}
+
+/** A Run that is retried, or that was overtaken, must not put its older code over a later Run's. */
+async function assertNotOutdated(
+  client: Client,
+  namespace: string,
+  run: string | undefined,
+  releases: readonly Release[],
+): Promise<void> {
+  const own = run === undefined ? undefined : await client.find(Runs, { namespace, name: run });
+  if (own === undefined) return;
+  const later = releases.find(({ metadata, spec, status }) => {
+    const [, pipeline, number] = /^(.*)-(\d+)$/.exec(spec.origin?.run ?? "") ?? [];
+    return (
+      (status.phase === "Live" || status.phase === "Superseded") &&
+      pipeline === own.spec.pipeline &&
+      Number(number) > own.spec.number &&
+      // A pipeline that is deleted and applied again counts from 1.
+      metadata.creationTimestamp > own.metadata.creationTimestamp
+    );
+  });
+  if (later === undefined) return;
+  throw failure(
+    `the later run/${later.spec.origin?.run} has deployed ${titleOf(later)} since. To go back on purpose, use \`orchctl rollback\`, or start a new Run with --commit.`,
+  );
 }
 
 function onlyOne(values: readonly string[], what: string): string | undefined {

@@ -1,19 +1,11 @@
 import type { Client } from "../client/client.ts";
 import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
-import type { ManifestObject } from "../formats/manifest.ts";
 import { isKind } from "../objects/definition.ts";
-import { Ingresses } from "../objects/ingress.ts";
+import { Ingresses, routesOf } from "../objects/ingress.ts";
 import { titleOf } from "../objects/meta.ts";
 import type { Release } from "../objects/release.ts";
 import { Label } from "../objects/well-known.ts";
 import type { ValidatedManifest } from "./check.ts";
-
-function routesOf(object: ManifestObject): string[] {
-  const rules = isKind(Ingresses, object) ? (object.spec.rules ?? []) : [];
-  return rules.flatMap(({ host = "*", http }) =>
-    (http?.paths ?? []).map(({ path = "/" }) => host + path),
-  );
-}
 
 /** Of two Ingresses with one route the older wins, so a Release would go live and serve nothing. Throws InvalidInput. */
 export async function assertRoutesFree(
@@ -38,7 +30,10 @@ export async function assertRoutesFree(
       .flatMap((other) => routesOf(other).map((route) => [route, titleOf(other)] as const)),
   );
   for (const manifest of ingresses) {
-    const route = routesOf(manifest.object).find((each) => holders.has(each));
+    const { object } = manifest;
+    const route = (isKind(Ingresses, object) ? routesOf(object) : []).find((each) =>
+      holders.has(each),
+    );
     if (route === undefined) continue;
     const message = `${route} is already served by ${holders.get(route)}; choose another domain, or delete that`;
     throw new InvalidInput(diagnosticsFor(manifest, [{ path: [], message }]));

@@ -1,3 +1,4 @@
+import { byText } from "../../system/json.ts";
 import { type FieldError, problemIf } from "../schema/field-error.ts";
 import { DNS_NAME, exactlyOne, named, port } from "../schema/scalars.ts";
 import {
@@ -245,4 +246,20 @@ export function tlsEntriesOf(
 /** HTTP-01 proves one name at a time, and so never a wildcard. */
 export function isObtainable(host: string): boolean {
   return DNS_NAME.allows(`acme.${host}`);
+}
+
+/** Where two Ingresses have the same route, or a certificate for the same host, the older one wins. */
+export function oldestFirst(ingresses: readonly Ingress[]): Ingress[] {
+  return ingresses.toSorted((a, b) =>
+    byText(a.metadata.creationTimestamp, b.metadata.creationTimestamp),
+  );
+}
+
+/** Each as `HOST/PATH`, with a prefix and an exact path told apart. */
+export function routesOf({ spec }: Pick<Ingress, "spec">): string[] {
+  return (spec.rules ?? []).flatMap(({ host = "*", http }) =>
+    (http?.paths ?? []).map(
+      ({ path = DEFAULT_PATH, pathType }) => host + path + (pathType === "Exact" ? " (exact)" : ""),
+    ),
+  );
 }

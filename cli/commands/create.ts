@@ -11,6 +11,7 @@ import { Namespaces } from "../../api/objects/namespace.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { ServiceAccounts } from "../../api/objects/service-account.ts";
 import { mapValues } from "../../system/json.ts";
+import { keyPairProblem } from "../../system/key-pair.ts";
 import { readBounded } from "../apply/files.ts";
 import { defineCredentials } from "../credentials.ts";
 import { badUsage } from "../exit.ts";
@@ -145,10 +146,12 @@ export function define(command: Command): void {
     .description("A certificate and its key, for an Ingress")
     .requiredOption("--cert <file>", "in PEM")
     .requiredOption("--key <file>", "in PEM");
-  maker(tls, Secrets, async ({ cert, key }: { cert: string; key: string }) => ({
-    type: "kubernetes.io/tls",
-    data: encoded({ "tls.crt": await readBounded(cert), "tls.key": await readBounded(key) }),
-  }));
+  maker(tls, Secrets, async (files: { cert: string; key: string }) => {
+    const [cert, key] = [await readBounded(files.cert), await readBounded(files.key)];
+    const problem = keyPairProblem(cert, key);
+    if (problem !== undefined) throw badUsage(`these cannot be used: ${problem}`);
+    return { type: "kubernetes.io/tls", data: encoded({ "tls.crt": cert, "tls.key": key }) };
+  });
 
   const registry = secret
     .command("docker-registry")

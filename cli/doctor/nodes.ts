@@ -4,7 +4,8 @@ import { addressOf, isNodeReady, type Node } from "../../api/objects/node.ts";
 import { isPublic } from "../../system/ipv4.ts";
 import { type Finding, finding } from "./finding.ts";
 
-const CONDITIONS = ["DockerReady", "NetworkReady", "NetworkEncrypted", "IngressReady"];
+/** Of each group only the first that fails is told, since the rest follows from it. */
+const CONDITIONS = [["DockerReady", "NetworkReady", "NetworkEncrypted"], ["IngressReady"]];
 
 export function checkNodes(nodes: readonly Node[]): Finding[] {
   const ready = `${nodes.filter(isNodeReady).length} of ${nodes.length} are ready`;
@@ -27,10 +28,12 @@ function troublesOf(node: Node): Finding[] {
     const advice = (trouble.next ?? []).map(({ text }) => ` ${text}`).join("");
     return [finding("network", "fail", `${name} ${trouble.message}.${advice}`)];
   }
-  return CONDITIONS.map((type) => conditionOf(node.status.conditions, type))
-    .filter((each) => each?.status === "False")
-    .slice(0, 1)
-    .map((each) => finding("node", "warn", `${name}: ${each?.message}`));
+  return CONDITIONS.flatMap((group) => {
+    const failing = group
+      .map((type) => conditionOf(node.status.conditions, type))
+      .find((each) => each?.status === "False");
+    return failing === undefined ? [] : [finding("node", "warn", `${name}: ${failing.message}`)];
+  });
 }
 
 /** Set if traffic between nodes may cross the Internet in the clear. */

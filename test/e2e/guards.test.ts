@@ -229,7 +229,7 @@ test("a node reads what the manual says, and no more", async () => {
     kinds.map((kind) => api(cluster, "GET", pathOf(kind), { token })),
   );
   const readable = kinds.filter((_, i) => answers[i].status === 200).map(({ kind }) => kind);
-  expect(readable).toEqual(["Node", "Service", "Endpoints", "Ingress"]);
   const manual = readFileSync(`${import.meta.dirname}/../../docs/access.md`, "utf8");
-  expect(manual).toContain("every Node, Service, Endpoints and Ingress");
+  const [, listed] = /- reads every (.*?), and the TLS/s.exec(manual);
+  expect(readable.toSorted()).toEqual(listed.split(/,\s+|\s+and\s+/).toSorted());
 });

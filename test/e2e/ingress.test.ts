@@ -196,10 +196,21 @@ test("each host gets its own certificate, and a new one without a restart", asyn
     ],
   ).toBe("https");
   await expect(secure("shop.example.com")).rejects.toThrow(/wrong\.example\.org|disconnected/);
+  await expect
+    .poll(async () => (await cluster.try("doctor")).stdout)
+    .toContain("its certificate is not for shop.example.com");
   await certificate("shop", "shop.example.com");
   expect((await until("it has the new one", () => secure("shop.example.com"))).json().name).toBe(
     "front",
   );
+});
+
+test("of two Ingresses with one route the older wins, and why says so", async () => {
+  const rules = [rule("shop.example.com", ["/", "Prefix", "api"])];
+  await cluster.apply({ ...ingress({ rules }), metadata: { name: "again" } }, "--wait");
+  expect((await visit("shop.example.com", "/")).json().name).toBe("front");
+  await causeOf(cluster, "ingress/again", "RouteTaken");
+  await cluster.ctl("delete", "ingress/again");
 });
 
 test("the ports close with the last Ingress", async () => {

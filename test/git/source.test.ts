@@ -2,7 +2,7 @@ import { createHmac } from "node:crypto";
 import { existsSync, readFileSync, statSync, symlinkSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
 import { api } from "../support/http.ts";
-import { Cluster, pipeline, secret, until, useLab } from "../support/lab.ts";
+import { Cluster, configMap, pipeline, secret, until, useLab } from "../support/lab.ts";
 import { Repository } from "../support/repository.ts";
 import { ended, phasesOf, runsOf } from "../support/runs.ts";
 
@@ -321,4 +321,32 @@ describe("a deploy step reads and writes nothing of its node's", () => {
     );
     expect(readFileSync(outside, "utf8")).toBe("A=1");
   });
+});
+
+test("a retry does not deploy over what a later Run has deployed", async () => {
+  const settings = (word) => ({ "app.json": JSON.stringify(configMap("settings", { word })) });
+  const repository = await Repository.create(host, "overtaken", settings("old"));
+  const allowed = `${host.folder}/allowed`;
+  await manual("overtaken", repository, {
+    tasks: [
+      { name: "check", command: `test -e ${allowed}` },
+      {
+        name: "ship",
+        dependsOn: ["check"],
+        if: "!has(tasks.check.outputs.hold)",
+        deploy: { files: ["app.json"] },
+      },
+    ],
+  });
+  await cluster.try("start", "overtaken", "--wait");
+  host.file("allowed", "");
+  await repository.commit(settings("new"));
+  await cluster.ctl("start", "overtaken", "--wait");
+
+  await cluster.ctl("retry", "run/overtaken-1");
+  await cluster.task("overtaken-1.ship", "Failed");
+  expect(await cluster.ctl("logs", "overtaken-1.ship")).toContain(
+    "the later run/overtaken-2 has deployed",
+  );
+  expect((await cluster.json("get", "configmap/settings")).data.word).toBe("new");
 });

@@ -2,6 +2,7 @@ import { type AcmeCertificate, AcmeCertificates } from "../../objects/acme-certi
 import {
   hostsOf,
   type Ingress,
+  Ingresses,
   isObtainable,
   tlsEntriesOf,
   wantsAcme,
@@ -58,7 +59,14 @@ export function certificatesOf(ingress: Ingress, snapshot: Snapshot): AcmeCertif
 export function acmeRemarks(ingress: Ingress, snapshot: Snapshot): string[] {
   if (!wantsAcme(ingress) || !snapshot.shows(AcmeCertificates)) return [];
   const hosts = [...new Set(hostsOf(ingress))];
-  const isOff = hosts.some(isObtainable) && certificatesOf(ingress, snapshot).length === 0;
+  const named = snapshot
+    .all(Ingresses)
+    .filter((other) => other.metadata.uid !== ingress.metadata.uid)
+    .flatMap(tlsEntriesOf)
+    .flatMap((entry) => (entry.isImplied ? [] : entry.hosts));
+  const isOff =
+    hosts.some((host) => isObtainable(host) && !named.includes(host)) &&
+    certificatesOf(ingress, snapshot).length === 0;
   return [
     ...(isOff ? ["No certificate is obtained for it, as no server runs with --acme-email."] : []),
     ...hosts

@@ -2,11 +2,14 @@ import {
   type Backend,
   backendsOf,
   type Ingress,
+  Ingresses,
   leadsToApi,
+  oldestFirst,
   portOf,
+  routesOf,
   tlsEntriesOf,
 } from "../../objects/ingress.ts";
-import { conditionOf, keyOf, refInNamespace } from "../../objects/meta.ts";
+import { conditionOf, keyOf, refInNamespace, titleOf } from "../../objects/meta.ts";
 import { Nodes } from "../../objects/node.ts";
 import { Services } from "../../objects/service.ts";
 import { didYouMean } from "../../schema/field-error.ts";
@@ -28,7 +31,7 @@ export function examineIngress(ingress: Ingress, snapshot: Snapshot): Finding {
     return unhealthy("BackendMissing", deadEnd, { text: "Correct the backend, or the Service." });
   }
 
-  const blocked = examineIngressAccess(ingress, snapshot);
+  const blocked = examineTakenRoutes(ingress, snapshot) ?? examineIngressAccess(ingress, snapshot);
   if (blocked !== undefined) return blocked;
 
   const services = backends.flatMap(({ service: { name } }) => {
@@ -67,6 +70,19 @@ export function examineIngress(ingress: Ingress, snapshot: Snapshot): Finding {
       ...Array.from(new Set(unattributed), (message) => `A node reports: ${message}`),
     ],
   };
+}
+
+function examineTakenRoutes(ingress: Ingress, snapshot: Snapshot): Finding | undefined {
+  const own = new Set(routesOf(ingress));
+  for (const other of oldestFirst(snapshot.all(Ingresses))) {
+    if (other.metadata.uid === ingress.metadata.uid) break;
+    const route = routesOf(other).find((each) => own.has(each));
+    if (route === undefined) continue;
+    return unhealthy("RouteTaken", `does not get ${route}, which the older ${titleOf(other)} has`, {
+      text: "Take the route out of one of them.",
+    });
+  }
+  return undefined;
 }
 
 function deadEndOf(backend: Backend, snapshot: Snapshot): string | undefined {

@@ -69,7 +69,7 @@ export function examineIngressAccess(ingress: Ingress, snapshot: Snapshot): Find
         "BlockedByPolicy",
         `is kept from port ${port} of task ${task.metadata.name} by NetworkPolicy ${blocking.metadata.name}`,
         {
-          text: `Add a rule to the policy, with from: [{namespaceSelector: {matchLabels: {${Label.namespaceName}: ${SYSTEM_NAMESPACE}}}}].`,
+          text: `Give the policy a rule for port ${port}, which is the task's and not the Service's, with from: [{namespaceSelector: {matchLabels: {${Label.namespaceName}: ${SYSTEM_NAMESPACE}}}}].`,
         },
       );
     }

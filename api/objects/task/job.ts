@@ -52,9 +52,13 @@ export function refSchema(description: string): ReturnType<typeof string> {
   );
 }
 
-export const commitSchema = string("A commit's full id.", {
-  pattern: "^[0-9a-f]{40}([0-9a-f]{24})?$",
-});
+export const commitSchema = refine(string("A commit's full id."), (id) =>
+  problemIf(
+    !/^[0-9a-f]{40}([0-9a-f]{24})?$/.test(id),
+    [],
+    "must be a commit's full id, as `git rev-parse` prints it",
+  ),
+);
 
 export const buildStepSchema = object(
   "Builds an image on the cluster. The step's output `image` is its reference.",

@@ -79,3 +79,14 @@ test("only a writer who has the role edit may write a step that acts with it", a
   expect(await outcomeOf(author.add(deploying))).toContain("acts with the role edit");
   expect((await editor.add(deploying)).metadata.name).toBe("deploying");
 });
+
+test("a step may not hold a lock that its child Run needs", async () => {
+  const { admin } = await startServer();
+  await admin.add(pipeline("child", { tasks: [step({ lock: "live" })] }));
+  const parent = (lock) =>
+    pipeline("parent", { tasks: [{ name: "a", lock, uses: { pipeline: "child" } }] });
+  expect(await outcomeOf(admin.add(parent("live")))).toContain(
+    "lock: is also taken by a step of pipeline child",
+  );
+  expect((await admin.add(parent("other"))).metadata.name).toBe("parent");
+});

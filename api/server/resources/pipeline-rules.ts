@@ -31,12 +31,13 @@ export function checkMayEdit(
 
 export function usesProblems({ cache }: Core, pipeline: Pipeline): FieldError[] {
   const { name } = pipeline.metadata;
+  const specOf = (each: string): PipelineSpec | undefined =>
+    each === name ? pipeline.spec : cache.get(Pipelines, refInNamespace(pipeline, each))?.spec;
   const cycle = findCycle([name], (each) => {
-    const spec =
-      each === name ? pipeline.spec : cache.get(Pipelines, refInNamespace(pipeline, each))?.spec;
+    const spec = specOf(each);
     return spec === undefined ? [] : pipelinesUsedBy(spec);
   });
-  if (cycle === undefined) return [];
+  if (cycle === undefined) return lockProblems(pipeline, specOf);
   const { path = [] } =
     writtenStepsOf(pipeline.spec).find(({ step }) => cycle.includes(step.uses?.pipeline ?? "")) ??
     {};
@@ -47,4 +48,24 @@ export function usesProblems({ cache }: Core, pipeline: Pipeline): FieldError[] 
       message: `pipelines use each other in a cycle: ${names.join(" -> ")}`,
     },
   ];
+}
+
+/** A child Run would wait for ever for a lock that the step which started it holds. */
+function lockProblems(
+  { spec }: Pipeline,
+  specOf: (name: string) => PipelineSpec | undefined,
+): FieldError[] {
+  return writtenStepsOf(spec).flatMap(({ step: { lock, uses }, path }) => {
+    const below = new Set(lock === undefined || uses === undefined ? [] : [uses.pipeline]);
+    for (const name of below) {
+      const child = specOf(name);
+      if (child === undefined) continue;
+      if (writtenStepsOf(child).some(({ step }) => step.lock === lock)) {
+        const message = `is also taken by a step of pipeline ${name}, which would wait for this one for ever`;
+        return [{ path: ["spec", ...path, "lock"], message }];
+      }
+      for (const used of pipelinesUsedBy(child)) below.add(used);
+    }
+    return [];
+  });
 }

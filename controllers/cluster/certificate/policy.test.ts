@@ -76,7 +76,12 @@ describe("the hosts of a Secret", () => {
       "s",
       ["a.test", "b.test"],
     ],
-    [[ingress(["a.test"]), ingress(["a.test"], [{ secretName: "own" }], {})], "acme.a.test", []],
+    [[ingress(["a.test"], [{ secretName: "own" }], {}), ingress(["a.test"])], "acme.a.test", []],
+    [
+      [ingress(["a.test"]), ingress(["a.test"], [{ secretName: "own" }], {})],
+      "acme.a.test",
+      ["a.test"],
+    ],
     [[ingress(["x.a.test"], [{ hosts: ["*.a.test"], secretName: "own" }])], "acme.x.a.test", []],
     [
       [ingress(["a.test"], [{ secretName: "s" }], { "kubernetes.io/tls-acme": "true" })],

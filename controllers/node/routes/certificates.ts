@@ -1,15 +1,18 @@
 import { X509Certificate } from "node:crypto";
-import { createSecureContext } from "node:tls";
 import { type AcmeCertificate, AcmeCertificates } from "../../../api/objects/acme-certificate.ts";
-import { type Ingress, tlsEntriesOf, wantsAcme } from "../../../api/objects/ingress.ts";
+import {
+  type Ingress,
+  oldestFirst,
+  tlsEntriesOf,
+  wantsAcme,
+} from "../../../api/objects/ingress.ts";
 import { keyOf, refInNamespace, refOf } from "../../../api/objects/meta.ts";
 import { type Secret, Secrets, secretValue } from "../../../api/objects/secret.ts";
 import { nameSelector } from "../../../api/wire/selectors.ts";
-import { messageOf } from "../../../system/errors.ts";
+import { keyPairProblem } from "../../../system/key-pair.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { OnDemand } from "../../loop/on-demand.ts";
 import type { Certificate, Challenge, KeyPair } from "../ingress/config.ts";
-import { oldestFirst } from "./sites.ts";
 
 export interface Served {
   certificates: Certificate[];
@@ -19,7 +22,7 @@ export interface Served {
   nextExpiry: number;
 }
 
-type Parsed = { pem: KeyPair; notAfter: number } | { problem: string };
+type Parsed = { pem: KeyPair; leaf: X509Certificate } | { problem: string };
 
 /** Follows the certificates that Ingresses name, and the challenges of those that are being ordered. */
 export class CertificateWatch {
@@ -72,12 +75,12 @@ export class CertificateWatch {
       // What is missing or wrong in one that is being ordered, its AcmeCertificate says.
       const isOrdered = orders !== undefined && (!orders.synced || isBeingKept(orders.get(id)));
       if (parsed === undefined || isOrdered) continue;
-      if ("pem" in parsed && parsed.notAfter > now) {
-        served.nextExpiry = Math.min(served.nextExpiry, parsed.notAfter);
-        continue;
+      const why = "pem" in parsed ? flawOf(parsed.leaf, hosts, now) : parsed.problem;
+      if (why !== undefined) {
+        served.problems.push({ secret: id, message: `secret ${id} cannot be used: ${why}` });
+      } else if ("pem" in parsed) {
+        served.nextExpiry = Math.min(served.nextExpiry, Date.parse(parsed.leaf.validTo));
       }
-      const why = "pem" in parsed ? "its certificate has expired" : parsed.problem;
-      served.problems.push({ secret: id, message: `secret ${id} cannot be used: ${why}` });
     }
     return served;
   }
@@ -119,10 +122,7 @@ function hostsBySecret(
       id: keyOf(refInNamespace(ingress, entry.secretName)),
     })),
   );
-  // A Secret that some Ingress names comes before one that is only implied.
-  for (const { id, hosts, isImplied } of entries.toSorted(
-    (a, b) => Number(a.isImplied) - Number(b.isImplied),
-  )) {
+  for (const { id, hosts, isImplied } of entries) {
     const own = hosts.filter((host) => !covered.has(host));
     if (own.length === 0 || (isImplied && !isOrdered(id))) continue;
     for (const host of own) covered.add(host);
@@ -134,10 +134,17 @@ function hostsBySecret(
 function parse(secret: Secret): Parsed {
   const [cert, key] = ["tls.crt", "tls.key"].map((name) => secretValue(secret, name)?.toString());
   if (!cert || !key) return { problem: "it lacks tls.crt or tls.key" };
-  try {
-    createSecureContext({ cert, key });
-    return { pem: { cert, key }, notAfter: Date.parse(new X509Certificate(cert).validTo) };
-  } catch (error) {
-    return { problem: messageOf(error) };
-  }
+  const problem = keyPairProblem(cert, key);
+  return problem === undefined
+    ? { pem: { cert, key }, leaf: new X509Certificate(cert) }
+    : { problem };
+}
+
+/** Why clients would refuse it. It is served all the same. */
+function flawOf(leaf: X509Certificate, hosts: readonly string[], now: number): string | undefined {
+  if (Date.parse(leaf.validTo) <= now) return "its certificate has expired";
+  const uncovered = hosts.find(
+    (host) => host !== "" && leaf.checkHost(host.replace("*", "any")) === undefined,
+  );
+  return uncovered && `its certificate is not for ${uncovered}`;
 }

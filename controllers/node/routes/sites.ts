@@ -2,21 +2,14 @@ import {
   type Backend,
   DEFAULT_PATH,
   type Ingress,
+  oldestFirst,
   servesAnyHost,
   timeoutOf,
   wantsAcme,
 } from "../../../api/objects/ingress.ts";
 import { keyOf } from "../../../api/objects/meta.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
-import { byText } from "../../../system/json.ts";
 import type { Route, Site } from "../ingress/config.ts";
-
-/** Where two Ingresses say the same, the older one wins. */
-export function oldestFirst(ingresses: readonly Ingress[]): Ingress[] {
-  return ingresses.toSorted((a, b) =>
-    byText(a.metadata.creationTimestamp, b.metadata.creationTimestamp),
-  );
-}
 
 /** The routes of all Ingresses, by host. `idOf` names the Backend that a route leads to. */
 export function sitesOf(
