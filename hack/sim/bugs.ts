@@ -36,7 +36,7 @@ export const BUGS: Record<string, Bug> = {
   },
   "unsaved-ending": {
     patch: wrapMethod(AssignmentStore.prototype, "flush", () => {}),
-    shows: /started twice|containers are not exactly/,
+    shows: /started twice|containers are not exactly|write one folder/,
   },
   "unguarded-writer": {
     patch: wrapMethod(Predecessors.prototype, "holdOf", () => undefined),

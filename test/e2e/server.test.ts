@@ -59,6 +59,8 @@ test("get -w carries on across a restart and across compaction, and repeats noth
   const { resourceVersion } = (await api(cluster, "GET", "/api/v1/configmaps")).json().metadata;
 
   watch.signal("SIGSTOP");
+  // Without a later write, the restarted server could go on from that very version.
+  await cluster.ctl("create", "secret", "generic", "later");
   await cluster.server.restart("SIGKILL");
   await cluster.apply(configMap("second", {}));
   const old = () =>
