@@ -47,8 +47,9 @@ export async function deployManifests(
     checkBinds(client, manifests),
   ]);
 
-  if (flags.origin !== undefined)
+  if (flags.origin !== undefined) {
     await assertNotOutdated(client, namespace, flags.origin.run, releases);
+  }
 
   return release(client, { name, namespace, releases }, manifests, {
     ...flags,
