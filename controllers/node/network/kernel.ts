@@ -24,10 +24,13 @@ function dockerRule(table: string): string[] {
   ];
 }
 
-/** Prints all that we have set up, given the table, bridge and tunnels. One fork of the agent reads it all. */
+/**
+ * Prints all that we have set up, given the table, bridge and tunnels. One fork of the agent reads it all.
+ * wireguard-go lists its peers in a random order, which would pass for damage.
+ */
 const SNAPSHOT = `nft list table ip "$1"; iptables -w -S DOCKER-USER | grep -F "$1"; ip route show dev "$2" | cut -d" " -f1
 ip -brief address show dev "$3"; ip route show dev "$3"; ip neighbour show dev "$3" nud permanent; bridge fdb show dev "$3"
-ip -brief address show dev "$4" && ip route show dev "$4" && wg show "$4" allowed-ips; true`;
+ip -brief address show dev "$4" && ip route show dev "$4" && wg show "$4" allowed-ips | sort; true`;
 
 /** Makes the kernel match a layout. It touches only what bears this agent's id. */
 export class Kernel {
