@@ -32,7 +32,15 @@ const SUITES: Record<string, Need[]> = {
     Needs.tcpdump,
     Needs.rustCoreutils,
   ],
-  "test/real": [...DOCKER_HOST_NEEDS, Needs.mmdebstrap, Needs.nginx, Needs.pebble, Needs.git],
+  "test/real": [
+    ...DOCKER_HOST_NEEDS,
+    Needs.mmdebstrap,
+    Needs.nginx,
+    Needs.pebble,
+    Needs.wg,
+    Needs.wireguardGo,
+    Needs.git,
+  ],
   "test/upgrade": [...DOCKER_HOST_NEEDS, Needs.etcd, Needs.git],
   "test/browser": [Needs.chromium],
 };

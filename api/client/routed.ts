@@ -10,11 +10,17 @@ export async function awaitRouted(
   client: Client,
   namespace: string | undefined,
   signal: AbortSignal,
+  { everywhere }: { everywhere?: boolean } = {},
 ): Promise<string[]> {
   // A server of an earlier release has no such route.
   const answer = await ignoreErrors(
     ["NotFound", "Forbidden"],
-    client.request<Routed>({ method: "GET", path: ROUTED_PATH, query: { namespace }, signal }),
+    client.request<Routed>({
+      method: "GET",
+      path: ROUTED_PATH,
+      query: { namespace, everywhere },
+      signal,
+    }),
   );
   return answer?.behind ?? [];
 }

@@ -3,6 +3,7 @@ import type { Client } from "../client/client.ts";
 import type { Kind } from "../objects/definition.ts";
 import type { ApiObject } from "../objects/meta.ts";
 import { Namespaces } from "../objects/namespace.ts";
+import { Nodes } from "../objects/node.ts";
 import { ApiError, ignoreErrors } from "../wire/status.ts";
 import { collect } from "../../system/bytes.ts";
 import { readLog } from "../client/logs.ts";
@@ -20,17 +21,18 @@ export async function readSnapshot(
   namespace: string | undefined,
   now: number = Date.now(),
 ): Promise<Snapshot> {
-  const lists = await Promise.all(
-    // Policies select Namespaces by their labels.
-    [...SNAPSHOT_KINDS, Namespaces].map(async (kind): Promise<[Kind, ApiObject[]][]> => {
-      // What is in no namespace depends on nothing that is in one.
-      if (kind.namespaced && namespace === undefined) return [];
-      // A server of an earlier release lacks some kinds.
-      const list = await ignoreErrors(["Forbidden", "NotFound"], client.list(kind, { namespace }));
-      return list === undefined ? [] : [[kind, list.items]];
-    }),
-  );
-  return new Snapshot(lists.flat(), now);
+  const read = async (kind: Kind): Promise<[Kind, ApiObject[]][]> => {
+    // What is in no namespace depends on nothing that is in one.
+    if (kind.namespaced && namespace === undefined) return [];
+    // A server of an earlier release lacks some kinds.
+    const list = await ignoreErrors(["Forbidden", "NotFound"], client.list(kind, { namespace }));
+    return list === undefined ? [] : [[kind, list.items]];
+  };
+  // Policies select Namespaces by their labels.
+  const kinds = [...SNAPSHOT_KINDS, Namespaces].filter((kind) => kind !== Nodes);
+  const lists = await Promise.all(kinds.map(read));
+  // Nodes last: one is marked as lost before its tasks are, so no task then blames a node that seems well.
+  return new Snapshot([...lists.flat(), ...(await read(Nodes))], now);
 }
 
 /** Explains `subject` as the snapshot has it, which may be later, with the last lines of the task at fault. */

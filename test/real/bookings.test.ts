@@ -8,8 +8,8 @@ import { until, useLab } from "../support/lab.ts";
 import { Project } from "../support/project.ts";
 
 // A project with real Postgres, nginx and Python, deployed from a host without Docker to three
-// nodes without a registry. Clients make bookings over HTTPS, with a certificate from Pebble, during
-// every release.
+// nodes without a registry, which talk by WireGuard. Clients make bookings over HTTPS, with a
+// certificate from Pebble, during every release.
 
 const NETWORKS = `services:
   db: { networks: [back] }
@@ -70,7 +70,11 @@ beforeAll(async () => {
   const machines = await startMachines(lab, 3);
   await importDebian(machines.map(({ docker }) => docker));
   pebble = await startPebble(await lab.host("ca"), { address: machines[2].host.address });
-  ({ cluster, agents } = await formCluster(machines, ["--controllers", "none"]));
+  ({ cluster, agents } = await formCluster(machines, [
+    "--controllers",
+    "none",
+    "--encrypt-network",
+  ]));
   startLoops();
   project = new Project(cluster, "bookings", await lab.host("laptop"));
   project.copyFrom(`${import.meta.dirname}/bookings`).write({ "compose.override.yaml": NETWORKS });

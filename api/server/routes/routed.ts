@@ -16,7 +16,7 @@ import { Tasks } from "../../objects/task.ts";
 import type { Routed } from "../../wire/node-calls.ts";
 import { ApiError } from "../../wire/status.ts";
 import { allows } from "../access/authorize.ts";
-import { json, type Reply } from "../call.ts";
+import { flagOf, json, type Reply } from "../call.ts";
 import type { Authorized } from "../request.ts";
 import { WatchCache } from "../storage/watch-cache.ts";
 import { describeAction } from "../target.ts";
@@ -28,7 +28,7 @@ const LOOK_EVERY_MS = 10;
 
 /**
  * Answers once a namespace's Services lead to the tasks that are ready now: on every node or, for an
- * agent, on its own. Readiness travels through the Endpoints to each node's rules, which takes a moment.
+ * agent that does not ask for `everywhere`, on its own. Readiness travels through the Endpoints to each node's rules, which takes a moment.
  */
 export async function routed({ server, call, user }: Authorized): Promise<Reply> {
   const { cache, clock, hub, log } = server;
@@ -62,7 +62,7 @@ export async function routed({ server, call, user }: Authorized): Promise<Reply>
     .list(Nodes)
     .filter((node) => isNodeReady(node) && !hasOldAgent(node))
     .map(({ metadata }) => metadata.name)
-    .filter((name) => name === (user.node ?? name));
+    .filter((name) => flagOf(call, "everywhere") || name === (user.node ?? name));
   await Promise.all(
     nodes.map((node) =>
       withTimeout(

@@ -24,18 +24,37 @@ function dockerRule(table: string): string[] {
   ];
 }
 
+const END_OF_RULES = "END-OF-RULES";
+
 /**
  * Prints all that we have set up, given the table, bridge and tunnels. One fork of the agent reads it all.
  * wireguard-go lists its peers in a random order, which would pass for damage.
  */
-const SNAPSHOT = `nft list table ip "$1"; iptables -w -S DOCKER-USER | grep -F "$1"; ip route show dev "$2" | cut -d" " -f1
+const SNAPSHOT = `nft list table ip "$1"; echo ${END_OF_RULES}; iptables -w -S DOCKER-USER | grep -F "$1"; ip route show dev "$2" | cut -d" " -f1
 ip -brief address show dev "$3"; ip route show dev "$3"; ip neighbour show dev "$3" nud permanent; bridge fdb show dev "$3"
 ip -brief address show dev "$4" && ip route show dev "$4" && wg show "$4" allowed-ips | sort; true`;
+
+interface Snapshot {
+  rules: string;
+  devices: string;
+}
+
+async function snapshotOf({ table, bridge, tunnel, wireguard }: Layout): Promise<Snapshot> {
+  const text = await tryCommand("sh", ["-c", SNAPSHOT, "sh", table, bridge, tunnel, wireguard]);
+  const [rules = "", devices = ""] = text?.split(END_OF_RULES) ?? [];
+  return { rules, devices };
+}
+
+function tunnelsOf({ peers, address, isEncrypted, hasWireguard }: Layout): unknown {
+  return [peers, address, isEncrypted, hasWireguard];
+}
 
 /** Makes the kernel match a layout. It touches only what bears this agent's id. */
 export class Kernel {
   readonly #folder: string;
-  #applied: { layout: Layout; snapshot: string | undefined } | undefined;
+  #applied: { layout: Layout; snapshot: Snapshot } | undefined;
+  /** False once this kernel has twice in a row refused rules that it took without conntrack zones. */
+  #hasZones = true;
 
   /** `folder` is the agent's. */
   constructor(folder: string) {
@@ -45,37 +64,32 @@ export class Kernel {
   /** With `verify`, also repairs whatever someone else has flushed or removed. */
   async converge(layout: Layout, verify: boolean): Promise<void> {
     const known = this.#applied;
-    const snapshot = (): Promise<string | undefined> =>
-      tryCommand("sh", [
-        "-c",
-        SNAPSHOT,
-        "sh",
-        layout.table,
-        layout.bridge,
-        layout.tunnel,
-        layout.wireguard,
-      ]);
-    const changed = !sameJson(layout, known?.layout);
-    if (!changed && !verify) return;
-    const intact = known !== undefined && (await snapshot()) === known.snapshot;
-    if (intact && !changed) return;
+    if (known !== undefined && sameJson(layout, known.layout)) {
+      if (!verify || sameJson(await snapshotOf(layout), known.snapshot)) return;
+    }
 
     this.#applied = undefined;
+    // First, since clients are sent to tasks that are leaving until it is done.
+    await this.#writeRules(layout);
     await allowHairpins(layout.bridge);
-    if ((await tryCommand("nft", ["-f", "-"], ruleset(layout, true))) === undefined) {
-      await command("nft", ["-f", "-"], ruleset(layout, false));
-    }
-    const tunnelsOf = (each: Layout): unknown => [
-      each.peers,
-      each.address,
-      each.isEncrypted,
-      each.hasWireguard,
-    ];
-    if (!intact || !sameJson(tunnelsOf(layout), tunnelsOf(known.layout))) {
+    let snapshot = await snapshotOf(layout);
+    if (
+      snapshot.devices !== known?.snapshot.devices ||
+      !sameJson(tunnelsOf(layout), tunnelsOf(known.layout))
+    ) {
       await setUpBridge(layout);
       await setUpTunnels(layout, this.#folder);
+      snapshot = await snapshotOf(layout);
     }
-    this.#applied = { layout, snapshot: await snapshot() };
+    this.#applied = { layout, snapshot };
+  }
+
+  async #writeRules(layout: Layout): Promise<void> {
+    for (let tries = 0; this.#hasZones && tries < 2; tries++) {
+      if ((await tryCommand("nft", ["-f", "-"], ruleset(layout, true))) !== undefined) return;
+    }
+    await command("nft", ["-f", "-"], ruleset(layout, false));
+    this.#hasZones = false;
   }
 }
 

@@ -1,10 +1,14 @@
+import { awaitRouted } from "../../../../api/client/routed.ts";
 import { TASK_DEFAULTS } from "../../../../api/objects/task/spec.ts";
 import { sleep } from "../../../../system/clock.ts";
+import { messageOf } from "../../../../system/errors.ts";
+import { withTimeout } from "../../../../system/lifetime.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import { type AgentContext, containerRefOf, runtimeFor } from "../context.ts";
 
 /** Longer than it takes another server to take the loops over. */
 const UNROUTED_MS = 10_000;
+const OTHER_NODES_MS = 6000;
 const LOOK_AT_ROUTES_MS = 20;
 const LOOK_AT_CLIENTS_MS = 100;
 
@@ -26,10 +30,29 @@ export async function drain(
   }
 
   const ms = (drainSeconds ?? TASK_DEFAULTS.drainSeconds) * 1000;
-  if (drainSeconds !== undefined || agent.hasOtherEndpoints(task)) return sleep(clock, ms, signal);
+  if (drainSeconds !== undefined || agent.hasOtherEndpoints(task)) {
+    await awaitOtherNodes(agent, task.metadata.namespace, signal);
+    return sleep(clock, ms, signal);
+  }
   // With no other task to answer, all the time that it runs on without clients is an outage.
   for (const end = clock.now() + ms; clock.now() < end && !signal.aborted;) {
     await sleep(clock, LOOK_AT_CLIENTS_MS, signal);
     if (await runtimeFor(agent, assignment).hasNoClients?.(containerRefOf(assignment))) return;
   }
+}
+
+/** A busy node may go on sending clients here well after this one has stopped doing so. */
+async function awaitOtherNodes(
+  agent: AgentContext,
+  namespace: string | undefined,
+  signal: AbortSignal,
+): Promise<void> {
+  const { client, clock, log } = agent;
+  if (!agent.connected()) return;
+  await withTimeout(
+    { clock, ms: OTHER_NODES_MS, message: "no answer in time", signal },
+    (bounded) => awaitRouted(client, namespace, bounded, { everywhere: true }),
+  ).catch((error: unknown) =>
+    log.debug({ error: messageOf(error) }, "draining without word from the other nodes"),
+  );
 }
