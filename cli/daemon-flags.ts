@@ -4,7 +4,7 @@ import { isObtainable } from "../api/objects/ingress.ts";
 import { Nodes } from "../api/objects/node.ts";
 import type { RuntimeName } from "../api/objects/task/accessors.ts";
 import { DNS_NAME, LABEL_KEY, LABEL_VALUE } from "../api/schema/scalars.ts";
-import { parseQuantity } from "../api/schema/units.ts";
+import { bytes, parseQuantity } from "../api/schema/units.ts";
 import { LOOP_NAMES, type LoopName } from "../controllers/cluster/loop-names.ts";
 import { isCidr, parseRange } from "../system/ipv4.ts";
 import type { Address } from "../system/listen.ts";
@@ -21,7 +21,14 @@ import {
   withAcmeFlags,
   withIngressFlags,
 } from "./ingress-flags.ts";
-import { dataDirOf, etcdOf, type StoreFlags, withDataDir, withStoreFlags } from "./store-flags.ts";
+import {
+  blobsOf,
+  dataDirOf,
+  etcdOf,
+  type StoreFlags,
+  withDataDir,
+  withStoreFlags,
+} from "./store-flags.ts";
 
 // The flags of the long-running commands. `install` takes the same ones.
 
@@ -135,6 +142,7 @@ export interface ServerFlags extends NodeFlags, StoreFlags, LoopFlags {
   controllers: LoopName[];
   clusterCidr?: string;
   serviceCidr?: string;
+  logHistorySize?: string;
   compactEvery: number;
   credentialTtl: number;
 }
@@ -185,6 +193,11 @@ export function withServerFlags(command: Command): Command {
       "--service-cidr <range>",
       "Services' addresses; fixed at the first start (default: 10.207.0.0/16)",
       range(16),
+    )
+    .option(
+      "--log-history-size <size>",
+      "how much is kept of replaced tasks' logs, for up to seven days (default: 2Gi)",
+      checked(String, (size) => (parseQuantity(size) ?? -1) >= 0, "a size such as 500Mi or 10Gi"),
     )
     .addOption(
       parsed(
@@ -244,7 +257,8 @@ export function serverOptionsOf(flags: ServerFlags): ServerOptions {
     publicHost: flags.publicHost,
     encryptNetwork: flags.encryptNetwork,
     dataDir: dataDirOf(flags),
-    blobDir: flags.blobDir,
+    blobs: blobsOf(flags),
+    logHistoryBytes: flags.logHistorySize === undefined ? undefined : bytes(flags.logHistorySize),
     etcd: etcdOf(flags),
     listen: flags.listen,
     advertise: flags.advertise,

@@ -92,6 +92,19 @@ export function positiveDuration(value: string): number {
   return duration(value);
 }
 
+/** A duration before now, or a time, as RFC 3339 in UTC. A time without a zone is this machine's. */
+export function moment(value: string): string {
+  const ago = parseDuration(value);
+  const [, day, rest = "00:00"] = /^(\d{4}-\d\d-\d\d)(?:[T ](.+))?$/.exec(value) ?? [];
+  const time = ago === undefined ? Date.parse(`${day}T${rest}`) : Math.max(0, Date.now() - ago);
+  if (Number.isNaN(time)) {
+    throw new InvalidArgumentError(
+      "It must be a duration such as 2h, or a time such as 2026-03-01T14:00.",
+    );
+  }
+  return new Date(time).toISOString();
+}
+
 export function wholeNumber(value: string): number {
   if (!/^\d{1,9}$/.test(value)) throw new InvalidArgumentError("It must be a whole number.");
   return Number(value);

@@ -1,7 +1,9 @@
 import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import { unescape } from "node:querystring";
 import type { Command } from "commander";
 import { defaultDataDir } from "../api/client/kubeconfig.ts";
+import type { BlobLocation } from "../api/server/storage/open-blobs.ts";
 import type { EtcdOptions } from "../api/store/etcd-members.ts";
 import { badUsage } from "./exit.ts";
 import { checked, path } from "./flag-parsers.ts";
@@ -23,12 +25,15 @@ export function dataDirOf({ dataDir }: { dataDir?: string }): string {
 export interface StoreFlags {
   dataDir?: string;
   blobDir?: string;
+  blobUrl?: string;
   etcd?: string[];
   etcdPrefix: string;
   etcdCa?: string;
   etcdCert?: string;
   etcdKey?: string;
 }
+
+const BLOB_URL = /^s3:\/\/([a-z0-9][-a-z0-9._]*)((?:\/\w[-\w.]*)*)\/?$/;
 
 export function withStoreFlags(command: Command): Command {
   const endpoints = checked(
@@ -42,11 +47,40 @@ export function withStoreFlags(command: Command): Command {
       "where logs, artifacts and stored objects go; several servers must share it",
       path,
     )
+    .option(
+      "--blob-url <url>",
+      "keep them in S3, with the usual AWS_* variables; what is in the folder is moved there",
+      checked(String, (url) => BLOB_URL.test(url), "s3://BUCKET or s3://BUCKET/PREFIX"),
+    )
     .option("--etcd <urls>", "keep the cluster in etcd, and not in the embedded SQLite", endpoints)
     .option("--etcd-prefix <prefix>", "the keys in etcd that are orchctl's", "/orchctl")
     .option("--etcd-ca <file>", "the authority of etcd's certificates", path)
     .option("--etcd-cert <file>", "a client certificate for etcd", path)
     .option("--etcd-key <file>", "that certificate's key", path);
+}
+
+export function blobsOf(flags: StoreFlags, env: NodeJS.ProcessEnv = process.env): BlobLocation {
+  const folder = flags.blobDir ?? join(dataDirOf(flags), "blobs");
+  const [, bucket, within = ""] = BLOB_URL.exec(flags.blobUrl ?? "") ?? [];
+  if (bucket === undefined) return { folder };
+  const { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey } = env;
+  if (!accessKeyId || !secretAccessKey) {
+    throw badUsage("--blob-url needs the variables AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY");
+  }
+  const endpoint = env["AWS_ENDPOINT_URL_S3"] || env["AWS_ENDPOINT_URL"] || undefined;
+  if (endpoint !== undefined && !(/^https?:\/\//.test(endpoint) && URL.canParse(endpoint))) {
+    throw badUsage("AWS_ENDPOINT_URL must be a URL such as https://s3.example.com");
+  }
+  const s3 = {
+    bucket,
+    prefix: within === "" ? "" : `${within.slice(1)}/`,
+    endpoint,
+    region: env["AWS_REGION"] || env["AWS_DEFAULT_REGION"] || "us-east-1",
+    accessKeyId,
+    secretAccessKey,
+    sessionToken: env["AWS_SESSION_TOKEN"] || undefined,
+  };
+  return { folder, s3 };
 }
 
 export function etcdOf({

@@ -1,8 +1,10 @@
-import { type Bytes, skip } from "../../system/bytes.ts";
+import { type Bytes, lines, skip } from "../../system/bytes.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
+import { unsafeCast } from "../../system/json.ts";
 import type { Ref } from "../objects/meta.ts";
 import { hasReason } from "../objects/reasons.ts";
 import { Tasks } from "../objects/task.ts";
+import { type LogLine, LOGS_PATH } from "../wire/log-filter.ts";
 import { pathOf } from "../wire/messages.ts";
 import { isApiError } from "../wire/status.ts";
 import type { Client } from "./client.ts";
@@ -13,6 +15,32 @@ export interface LogQuery {
   container?: string;
   tailLines?: number;
   follow?: boolean;
+  timestamps?: boolean;
+  /** Both in RFC 3339. */
+  sinceTime?: string;
+  untilTime?: string;
+  grep?: string;
+}
+
+/** Whose output is merged. With `history`, every attempt counts, and tasks that have been replaced. */
+export interface LogTarget {
+  namespace?: string;
+  task?: string;
+  release?: string;
+  labelSelector?: string;
+  history?: boolean;
+}
+
+/** The output of many tasks in time order, as far as it has been written. */
+export async function* readMergedLogs(
+  client: Client,
+  query: LogTarget & LogQuery,
+  signal: AbortSignal,
+): AsyncIterable<LogLine> {
+  const request = { method: "GET", path: LOGS_PATH, query: { ...query }, signal } as const;
+  for await (const line of lines(await client.transport.bytes(request))) {
+    yield unsafeCast<LogLine>(JSON.parse(line));
+  }
 }
 
 export function readLog(

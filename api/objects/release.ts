@@ -219,7 +219,7 @@ export function configCopyName({ metadata }: ApiObject, index: number): string {
 }
 
 /** Whether a task runs for one of a Release's steps. */
-export function isTaskOfRelease(release: Release, task: Task): boolean {
+export function isTaskOfRelease(release: Release, task: Pick<Task, "kind" | "metadata">): boolean {
   const { labels, annotations } = task.metadata;
   const owner = controllerOf(task);
   if (

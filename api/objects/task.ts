@@ -173,7 +173,7 @@ export function siblingName(task: Task, step: string): string {
 }
 
 /** What its author calls it. */
-export function displayNameOf({ metadata }: Task): string {
+export function displayNameOf({ metadata }: Pick<Task, "metadata">): string {
   return (
     getOwn(metadata.annotations, Annotation.displayName) ??
     getOwn(metadata.labels, Label.step) ??

@@ -5,6 +5,7 @@ import type { Blobs } from "./storage/blobs.ts";
 import type { ClusterKey } from "./storage/cluster-key.ts";
 import type { ClusterRecord } from "./storage/cluster-record.ts";
 import type { Codec } from "./storage/codec.ts";
+import type { LogHistory } from "./storage/log-history.ts";
 import type { Results } from "./storage/results.ts";
 import { StoreMark } from "./storage/store-mark.ts";
 import type { WatchCache } from "./storage/watch-cache.ts";
@@ -18,6 +19,7 @@ export interface Core {
   watchers: Watchers;
   blobs: Blobs;
   results: Results;
+  logHistory: LogHistory;
   key: ClusterKey;
   record: ClusterRecord;
   /** Absent in a throwaway cluster. */

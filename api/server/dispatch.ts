@@ -7,6 +7,7 @@ import { CONTENT } from "../objects/image.ts";
 import { refOf } from "../objects/meta.ts";
 import { Releases } from "../objects/release.ts";
 import { CompactedError, FullError, UnavailableError } from "../store/store.ts";
+import { LOGS_PATH } from "../wire/log-filter.ts";
 import { AS_MAKER_HEADER, LEADER_HEADER, PUBLIC_HEADER } from "../wire/messages.ts";
 import { JOIN_PATH, ROUTED_PATH } from "../wire/node-calls.ts";
 import { ApiError } from "../wire/status.ts";
@@ -21,6 +22,7 @@ import type { Authorized, Server } from "./request.ts";
 import { content } from "./routes/content.ts";
 import { issueJoinToken, join, reviewAccess } from "./routes/credentials.ts";
 import { discover, VERSION_INFO } from "./routes/discovery.ts";
+import { mergedLogs } from "./routes/merged-logs.ts";
 import { routed } from "./routes/routed.ts";
 import { routesOf } from "./routes/table.ts";
 import { webhook } from "./routes/webhook.ts";
@@ -43,6 +45,7 @@ const PLAIN: Record<string, Plain> = {
     content: await (await import("./storage/backup.ts")).backUp(server),
   }),
   [`GET ${ROUTED_PATH}`]: routed,
+  [`GET ${LOGS_PATH}`]: mergedLogs,
   [`POST ${JOIN_PATH}`]: join,
   "POST /join-tokens": issueJoinToken,
   [`GET ${PEER_PATH}`]: async ({ server, call }) => ({

@@ -30,10 +30,12 @@ import { PEER_PATH, Peers } from "./nodes/peers.ts";
 import type { Server } from "./request.ts";
 import { Catalog } from "./resources/catalog.ts";
 import { Registry } from "./resources/registry.ts";
-import { Blobs } from "./storage/blobs.ts";
 import { derive } from "./storage/cluster-key.ts";
 import { openCluster, type Ranges } from "./storage/cluster-record.ts";
 import { Codec } from "./storage/codec.ts";
+import { FileBlobs } from "./storage/file-blobs.ts";
+import { DEFAULT_LOG_HISTORY_BYTES, LogHistory } from "./storage/log-history.ts";
+import { type BlobLocation, openBlobs } from "./storage/open-blobs.ts";
 import { guardAgainstLostWrites } from "./storage/lost-writes.ts";
 import { StoreMark } from "./storage/store-mark.ts";
 import { runMaintenance } from "./storage/maintenance.ts";
@@ -46,7 +48,9 @@ export interface ApiServerOptions {
   dataDir: string;
   clock: Clock;
   log: Logger;
-  blobDir?: string;
+  /** By default a folder in `dataDir`. */
+  blobs?: BlobLocation;
+  logHistoryBytes?: number;
   /** For a throwaway cluster: where its steps' results outlast it. */
   resultsDir?: string;
   ranges?: Partial<Ranges>;
@@ -86,7 +90,11 @@ export class ApiServer {
     const codec = new Codec(derive(key, "secrets"));
     const cache = new WatchCache({ store, codec, clock, log });
     await cache.load();
-    const blobs = new Blobs(options.blobDir ?? join(dataDir, "blobs"));
+    const blobs = await openBlobs(
+      options.blobs ?? { folder: join(dataDir, "blobs") },
+      record.keyFingerprint,
+      { clock, report: (message) => log.warn({}, message) },
+    );
     const newUid = (): string => options.newUid?.() ?? randomUUID();
     return new ApiServer(options, {
       store,
@@ -97,7 +105,11 @@ export class ApiServer {
       results: new Results(
         blobs,
         clock,
-        options.resultsDir ? new Blobs(options.resultsDir) : undefined,
+        options.resultsDir ? new FileBlobs(options.resultsDir) : undefined,
+      ),
+      logHistory: new LogHistory(
+        { blobs, cache, clock },
+        options.logHistoryBytes ?? DEFAULT_LOG_HISTORY_BYTES,
       ),
       key,
       record,

@@ -1,6 +1,7 @@
 import { OUR_API } from "../objects/definition.ts";
 import type { Amounts } from "../objects/task/accessors.ts";
 import type { SavedArtifact } from "../objects/task/status.ts";
+import type { LogFilter } from "./log-filter.ts";
 
 /** What a server can ask of an agent through its tunnel. */
 export type NodeCall =
@@ -13,6 +14,9 @@ export type NodeCall =
       container?: string;
       tail?: number;
       follow: boolean;
+      /** Without it, as from a server of the first release, the answer is the bare output. */
+      timed?: true;
+      filter?: LogFilter;
     }
   /** These two are followed by a WebSocket handshake and its frames, passed on untouched. */
   | {

@@ -1,25 +1,26 @@
 import { type Command, Option } from "commander";
 import type { Client, Selection } from "../../api/client/client.ts";
-import { followLog, type LogQuery, readLog } from "../../api/client/logs.ts";
+import { followLog, type LogQuery, type LogTarget, readLog } from "../../api/client/logs.ts";
 import { causeOfRelease } from "../../api/diagnosis/causes/release.ts";
 import { isKind } from "../../api/objects/definition.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
 import { inFileOrder } from "../../api/objects/order.ts";
-import { isOver, isTaskOfRelease, type Release, Releases } from "../../api/objects/release.ts";
+import { isOver, type Release, Releases } from "../../api/objects/release.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { hasFinished, type Task, Tasks } from "../../api/objects/task.ts";
-import { ApiError } from "../../api/wire/status.ts";
+import { ApiError, isApiError } from "../../api/wire/status.ts";
 import type { Bytes } from "../../system/bytes.ts";
 import { byText } from "../../system/json.ts";
 import { interruptible, withBackground } from "../../system/lifetime.ts";
 import { deliver } from "../../system/streams.ts";
-import { badUsage, interruption } from "../exit.ts";
-import { type ClusterFlags, wholeNumber, withNamespace } from "../flags.ts";
-import { LogMerger, printPrefixed } from "../follow/log-merger.ts";
+import { badUsage, failure, interruption } from "../exit.ts";
+import { type ClusterFlags, moment, wholeNumber, withNamespace } from "../flags.ts";
+import { LogMerger, type Printed, printPrefixed } from "../follow/log-merger.ts";
+import { printMerged } from "../follow/merged-logs.ts";
 import { watchRelease } from "../follow/release.ts";
-import { findOne } from "../kinds.ts";
+import { findOne, parseTargets } from "../kinds.ts";
 import { note, print, warn } from "../output/terminal.ts";
-import { openSession } from "../session.ts";
+import { openSession, type Session } from "../session.ts";
 import { requireTasksSelector } from "../tasks-of.ts";
 import { awaitObject, informerFor } from "../watching.ts";
 
@@ -30,6 +31,10 @@ interface Flags extends ClusterFlags {
   attempt?: number;
   container?: string;
   selector?: string;
+  timestamps?: boolean;
+  since?: string;
+  until?: string;
+  grep?: string;
 }
 
 export function define(command: Command): void {
@@ -51,6 +56,21 @@ export function define(command: Command): void {
     .option("--attempt <number>", "that attempt", wholeNumber)
     .option("-c, --container <name>", "an init container or sidecar")
     .option("-l, --selector <labels>", "the tasks with these labels")
+    .option("--timestamps", "put its time before each line")
+    .option(
+      "--since <time>",
+      "only from this time on, or from this long ago; earlier attempts and replaced tasks count too",
+      moment,
+    )
+    .addOption(
+      new Option("--until <time>", "only up to this time, or up to this long ago")
+        .argParser(moment)
+        .conflicts("follow"),
+    )
+    .option(
+      "--grep <pattern>",
+      "only the lines that match this regular expression; (?i) ignores case",
+    )
     .action(logs);
 }
 
@@ -61,29 +81,82 @@ async function logs(args: string[], flags: Flags): Promise<void> {
   const session = await openSession(flags);
   const { client, namespace } = session;
   const signal = interruption();
-  const query = {
-    attempt: flags.attempt,
-    previous: flags.previous,
-    container: flags.container,
-    tailLines: flags.tail === Infinity ? undefined : flags.tail,
-  };
+  const query = queryOf(flags);
+  const history =
+    (flags.since ?? flags.until) !== undefined && flags.attempt === undefined && !flags.previous;
   const object =
-    flags.selector === undefined ? (await findOne(session, args, Tasks)).object : undefined;
+    flags.selector === undefined ? await findTarget(session, args, history) : undefined;
+  if (object !== undefined && "task" in object) {
+    const printed = await printMerged(client, { ...query, ...object, history }, signal);
+    if (printed.size === 0)
+      throw failure(`there is no task ${object.task}, and no output of one in that time`);
+    return;
+  }
   if (object !== undefined && isKind(Tasks, object)) {
-    return flags.follow
-      ? followOne(client, object, query, signal)
-      : copy(await readLog(client, object.metadata, query, signal));
+    if (flags.follow) return followOne(client, object, query, signal);
+    if (!history) return copy(await readLog(client, object.metadata, query, signal));
+    await printMerged(client, { ...query, namespace, task: object.metadata.name, history }, signal);
+    return;
   }
   if (object !== undefined && isKind(Releases, object)) {
     return logsOfRelease(client, object, query, flags.follow === true, signal);
   }
+
   const selection =
     object === undefined
       ? { namespace, labelSelector: flags.selector }
       : requireTasksSelector(object);
-  return flags.follow
-    ? followMany(client, object, selection, query, signal)
-    : printMany(client, (await client.list(Tasks, selection)).items, query, signal);
+  const isMerged =
+    (flags.timestamps ?? flags.since ?? flags.until ?? flags.grep) !== undefined &&
+    !(flags.follow && query.tailLines !== undefined);
+  const printed = isMerged
+    ? await printMerged(client, { ...query, ...selection, history }, signal)
+    : undefined;
+  if (flags.follow) return followMany(client, { owner: object, selection, query, printed }, signal);
+  if (!isMerged)
+    await printMany(client, (await client.list(Tasks, selection)).items, query, signal);
+}
+
+function queryOf({
+  attempt,
+  previous,
+  container,
+  tail,
+  timestamps,
+  since,
+  until,
+  grep,
+}: Flags): LogQuery {
+  if (since !== undefined && until !== undefined && since > until) {
+    throw badUsage("--since is later than --until");
+  }
+  const tailLines = tail === Infinity ? undefined : tail;
+  return {
+    attempt,
+    previous,
+    container,
+    tailLines,
+    timestamps,
+    sinceTime: since,
+    untilTime: until,
+    grep,
+  };
+}
+
+/** With `history`, a task that has been replaced can still be named. */
+async function findTarget(
+  session: Session,
+  args: string[],
+  history: boolean,
+): Promise<ApiObject | (LogTarget & { task: string })> {
+  try {
+    return (await findOne(session, args, Tasks)).object;
+  } catch (error) {
+    const [wanted] = await parseTargets(session.client, args, {}, Tasks);
+    const task = wanted?.kind.kind === Tasks.kind ? wanted.name : undefined;
+    if (!history || task === undefined || !isApiError(error, "NotFound")) throw error;
+    return { namespace: session.namespace, task };
+  }
 }
 
 async function copy(output: Bytes): Promise<void> {
@@ -115,13 +188,13 @@ async function followOne(
   }
 }
 
-/** Output has no timestamps, so what has already been written comes task by task, as they started. */
 function byStart(tasks: readonly Task[]): Task[] {
   return inFileOrder(tasks).toSorted((a, b) =>
     byText(a.status.startedAt ?? "~", b.status.startedAt ?? "~"),
   );
 }
 
+/** Task by task, as they started. */
 async function printMany(
   client: Client,
   tasks: readonly Task[],
@@ -157,26 +230,35 @@ async function logsOfRelease(
     );
     return;
   }
-  const { items } = await client.list(Tasks, { namespace: release.metadata.namespace });
-  const tasks = items.filter((task) => isTaskOfRelease(release, task));
-  await printMany(client, tasks, query, signal);
-  // Going back has deleted the task that failed, but its last lines were kept.
-  const { task, lines = [] } = causeOfRelease(release)?.log ?? {};
-  if (!tasks.some(({ metadata }) => metadata.name === task)) {
+  const { namespace, name } = release.metadata;
+  const history = query.attempt === undefined && !query.previous;
+  const printed = await printMerged(
+    client,
+    { ...query, namespace, release: name, history },
+    signal,
+  );
+  // Once the log of the task that failed is no longer kept, its last lines still are.
+  const { task, attempt, lines = [] } = causeOfRelease(release)?.log ?? {};
+  const isFiltered = (query.sinceTime ?? query.untilTime ?? query.grep) !== undefined;
+  if (!isFiltered && !printed.has(`${task} ${attempt}`)) {
     for (const line of lines) print(`[${task}] ${line}`);
   }
 }
 
 function followMany(
   client: Client,
-  owner: ApiObject | undefined,
-  selection: Selection,
-  query: LogQuery,
+  {
+    owner,
+    selection,
+    query,
+    printed,
+  }: { owner?: ApiObject; selection: Selection; query: LogQuery; printed?: Printed },
   signal: AbortSignal,
 ): Promise<void> {
   const tasks = informerFor(client, Tasks, selection);
   return withBackground([(stop) => tasks.run(stop)], signal, async (stop) => {
     const merger = new LogMerger(client, query, stop);
+    if (printed !== undefined) merger.printed = printed;
     await tasks.until(() => true, stop);
     for (const task of byStart(tasks.list())) {
       merger.observe(task, Math.max(0, (task.status.attempts ?? 0) - 1));

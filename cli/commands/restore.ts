@@ -1,11 +1,9 @@
-import { join } from "node:path";
 import type { Command } from "commander";
-import { Blobs } from "../../api/server/storage/blobs.ts";
 import { restore } from "../../api/server/storage/restore.ts";
 import { openStore } from "../../api/store/open.ts";
 import { systemClock } from "../../system/clock.ts";
 import { lockFolder } from "../../system/sqlite.ts";
-import { dataDirOf, etcdOf, type StoreFlags, withStoreFlags } from "../store-flags.ts";
+import { blobsOf, dataDirOf, etcdOf, type StoreFlags, withStoreFlags } from "../store-flags.ts";
 import { note, print } from "../output/terminal.ts";
 
 export function define(command: Command): void {
@@ -26,8 +24,8 @@ export function define(command: Command): void {
           dataDir,
           clock: systemClock,
           replace: flags.replace,
-          onWait: () => note("Checking that no server is running on this store..."),
-          blobs: new Blobs(flags.blobDir ?? join(dataDir, "blobs")),
+          report: note,
+          blobs: blobsOf(flags),
         });
         print(`Restored ${objects} objects. Start \`orchctl server\` with the same flags.`);
       } finally {

@@ -2,6 +2,7 @@
 // these options, and parses no flags.
 
 import type { Ranges } from "../../api/server/storage/cluster-record.ts";
+import type { BlobLocation } from "../../api/server/storage/open-blobs.ts";
 import type { EtcdOptions } from "../../api/store/etcd-members.ts";
 import type { AcmeSettings } from "../../controllers/cluster/certificate/settings.ts";
 import type { LoopName } from "../../controllers/cluster/loop-names.ts";
@@ -20,7 +21,8 @@ export interface NodeSettings extends Pick<
 
 export interface ServerOptions {
   dataDir: string;
-  blobDir: string | undefined;
+  blobs: BlobLocation;
+  logHistoryBytes: number | undefined;
   /** Without it the store is SQLite, in the data folder. */
   etcd: (EtcdOptions & { prefix: string }) | undefined;
   listen: Address;

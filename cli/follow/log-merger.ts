@@ -11,24 +11,29 @@ import { followLog, type LogQuery } from "../../api/client/logs.ts";
 const COLOURS = ["cyan", "magenta", "blue", "yellow", "green"] as const;
 const LONGEST_LINE = 2 ** 16;
 
-/** Prints a task's output as `[name] line`. */
+export function prefixOf(name: string, index: number, stream: NodeJS.WriteStream): string {
+  return paint(stream, COLOURS[index % COLOURS.length] ?? "cyan", `[${oneLine(name)}]`);
+}
+
+/** Prints a task's output as `[name] line`, leaving out the first `skipped` lines. */
 export async function printPrefixed(
   task: Task,
   index: number,
   output: Bytes,
-  stream: NodeJS.WriteStream = process.stdout,
+  { stream = process.stdout, skipped = 0 }: { stream?: NodeJS.WriteStream; skipped?: number } = {},
 ): Promise<void> {
-  const prefix = paint(
-    stream,
-    COLOURS[index % COLOURS.length] ?? "cyan",
-    `[${oneLine(displayNameOf(task))}]`,
-  );
+  const prefix = prefixOf(displayNameOf(task), index, stream);
+  let count = 0;
   for await (const line of lines(output, LONGEST_LINE)) {
+    if (++count <= skipped) continue;
     if (stream === process.stdout) printRaw(`${prefix} ${line}`);
     else stream.write(`${prefix} ${line}\n`);
     if (stream.writableNeedDrain) await once(stream, "drain");
   }
 }
+
+/** By `TASK ATTEMPT`, how many lines have been printed. */
+export type Printed = Map<string, number>;
 
 interface TaskStream {
   index: number;
@@ -40,6 +45,8 @@ interface TaskStream {
 
 /** Interleaves the output of many tasks as it comes, attempt after attempt. */
 export class LogMerger {
+  /** What was printed before this began. */
+  printed: Printed = new Map();
   readonly #client: Client;
   readonly #query: LogQuery;
   readonly #signal: AbortSignal;
@@ -95,7 +102,7 @@ export class LogMerger {
         task,
         index,
         followLog(this.#client, task.metadata, { ...this.#query, attempt }, this.#signal),
-        this.#output,
+        { stream: this.#output, skipped: this.printed.get(`${task.metadata.name} ${attempt}`) },
       );
     } catch (error) {
       if (!this.#signal.aborted && !isApiError(error, "NotFound")) {

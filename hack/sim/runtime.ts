@@ -7,6 +7,7 @@ import type {
 } from "../../controllers/node/runtime/runtime.ts";
 import { RuntimeDown } from "../../controllers/node/runtime/actions.ts";
 import type { RunningState } from "../../controllers/node/state/assignment.ts";
+import { decodeLog } from "../../api/wire/timed-log.ts";
 import { bytesOf } from "../../system/bytes.ts";
 import { sleep, timestamp } from "../../system/clock.ts";
 import { Refused } from "../../system/dial.ts";
@@ -69,7 +70,7 @@ export class SimulatedEngine {
         ),
       remove: (ref) => call(true, () => void this.containers.delete(nameOf(ref))),
       exceededLimit: async () => undefined,
-      logs: () => bytesOf(""),
+      logs: () => decodeLog(bytesOf(""), () => 0),
       restart: unused,
       exec: unused,
       connect: async (ref) => {

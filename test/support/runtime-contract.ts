@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { text } from "node:stream/consumers";
 import { afterEach, describe, expect, test } from "vitest";
+import { linesOf, textOf } from "../../api/wire/timed-log.ts";
 import { LOG_CUT_NOTICE, LOG_KEPT_BYTES } from "../../controllers/node/runtime/runtime.ts";
 import { collect } from "../../system/bytes.ts";
 import { until } from "./lab.ts";
@@ -32,7 +33,7 @@ export function runtimeContract(make, base = {}) {
     return launched.at(-1);
   }
   const output = async (runtime, ref, follow = false) =>
-    String(await collect(runtime.logs(ref, follow, signal)));
+    String(await collect(textOf(runtime.logs(ref, follow, signal))));
   const says = (runtime, ref, word) =>
     until(`it says ${word}`, async () => (await output(runtime, ref)).includes(word));
 
@@ -48,6 +49,27 @@ export function runtimeContract(make, base = {}) {
       outOfMemory: false,
     });
     expect(await output(runtime, launch.ref)).toBe("a 'b' $(c)\nerr\n");
+  });
+
+  test("gives each line the time at which it was written, however long the line", async () => {
+    const runtime = make();
+    const launch = launchOf(
+      "echo one; sleep 1; head -c 40000 /dev/zero | tr '\\0' x; echo; printf end",
+    );
+    const before = Date.now();
+    await runtime.start(launch);
+    await runtime.wait(launch.ref, signal);
+    const lines = [];
+    for await (const batch of linesOf(runtime.logs(launch.ref, false, signal)))
+      lines.push(...batch);
+    expect(lines.map(({ data }) => String(data))).toEqual([
+      "one\n",
+      `${"x".repeat(40_000)}\n`,
+      "end",
+    ]);
+    const times = [before, ...lines.map(({ time }) => time), Date.now()];
+    expect(times).toEqual(times.toSorted((a, b) => a - b));
+    expect(lines[1].time).toBeGreaterThan(before + 900);
   });
 
   test("starts a container once, however often and by whomever it is asked", async () => {

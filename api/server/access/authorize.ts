@@ -1,5 +1,6 @@
 // Who a caller is, what it may do, and the audit log of what it did.
 
+import { LOGS_PATH } from "../../wire/log-filter.ts";
 import { JOIN_PATH, ROUTED_PATH } from "../../wire/node-calls.ts";
 import type { WatchCache } from "../storage/watch-cache.ts";
 import type { Action } from "../target.ts";
@@ -8,11 +9,13 @@ import { rolesAllow, routeOf } from "./roles.ts";
 import { runMay } from "./run-rules.ts";
 import { Group, isSuperuser, type User } from "./user.ts";
 
+/** These check the caller's right to the namespace that it asks about. */
+const SELF_CHECKING_PATHS = new Set<string | undefined>([ROUTED_PATH, LOGS_PATH]);
+
 export function allows(cache: WatchCache, user: User, action: Action): boolean {
   if (isSuperuser(user)) return true;
   if (user.groups.includes(Group.joiners)) return action.path === JOIN_PATH;
-  // The second checks the caller's right to the namespace that it asks about.
-  if (isOpenToAll(action) || action.path === ROUTED_PATH) return true;
+  if (isOpenToAll(action) || SELF_CHECKING_PATHS.has(action.path)) return true;
   if (user.node !== undefined) return nodeMay(cache, user.node, action);
   if (user.run !== undefined) return runMay(cache, user.run, action);
   // The node's own API goes on to check the caller's right to each task that it touches.

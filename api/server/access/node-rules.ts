@@ -62,6 +62,8 @@ const RULES: Record<string, Record<string, Test>> = {
   "orchctl.dev/tasks/results": { "*": isOwnTask },
   "orchctl.dev/tasks/token": { "*": isOwnTask },
   "orchctl.dev/tasks/log": { update: (request) => isOwnTask(request) || hasRunHere(request) },
+  // The task may have been deleted, so the handler checks where it ran.
+  "orchctl.dev/tasks/timedlog": { update: always },
   "orchctl.dev/tasks/artifacts": { update: isOwnTask, get: isFetchedByOwnTask },
   "orchctl.dev/images": { get: (request) => ownImages(request).includes(request.name) },
   "orchctl.dev/content": { get: isContentOfOwnTask, create: storesImage, update: storesImage },

@@ -71,12 +71,8 @@ export const objectRoutes: Record<string, Handler> = {
       ownerUid: (await latest(server, definition, ref)).metadata.uid,
       shelf: "objects",
     } as const;
-    const keys = await server.blobs.list(shelf);
-    return json({
-      items: await Promise.all(
-        keys.map(async (key) => ({ key, size: await server.blobs.size({ ...shelf, name: key }) })),
-      ),
-    });
+    const entries = await server.blobs.list(shelf);
+    return json({ items: entries.map(({ name, size }) => ({ key: name, size })) });
   },
   update: async (request) =>
     json(

@@ -6,9 +6,10 @@ import type { Handler } from "../request.ts";
 import { genericRoutes } from "../resources/verbs.ts";
 import { issueRunToken, issueServiceAccountToken, renewNodeToken } from "./credentials.ts";
 import { getArtifact, getInputs, objectRoutes, putArtifact } from "./data.ts";
+import { getLog, putLog } from "./logs.ts";
 import { connectNode, nodeProxyRoutes } from "./nodes.ts";
 import { resultRoutes } from "./results.ts";
-import { exec, getLog, portForward, putLog } from "./streams.ts";
+import { exec, portForward } from "./streams.ts";
 import { approve, start } from "./triggers.ts";
 
 type Routes = Record<string, Record<string, Handler>>;
@@ -17,6 +18,8 @@ type Routes = Record<string, Record<string, Handler>>;
 const SPECIAL: Record<string, Routes> = {
   "tasks.orchctl.dev": {
     log: { get: getLog, update: putLog },
+    // The same by another name, which tells an agent that this server reads logs with times.
+    timedlog: { update: putLog },
     exec: { create: exec },
     portforward: { create: portForward },
     approve: { create: approve },

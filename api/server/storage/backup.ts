@@ -5,13 +5,15 @@ import { type Bytes, lines } from "../../../system/bytes.ts";
 import { checkFormat, codeOf } from "../../../system/errors.ts";
 import { getPath, parseJson, textAt } from "../../../system/json.ts";
 import { type Entry, scan, type Store } from "../../store/store.ts";
-import { type BlobId, type Blobs, SHELVES } from "./blobs.ts";
+import { allBlobs, type BlobId, type Blobs, SHELVES } from "./blobs.ts";
 import { CLUSTER_KEY_FORMAT, type ClusterKey, isClusterKey } from "./cluster-key.ts";
 import { type ClusterRecord, isRecord, STORE_FORMAT } from "./cluster-record.ts";
 import { parseStoreKey } from "./codec.ts";
 
 /** Version 2 may hold the namespaces' content. */
 const BACKUP_FORMAT = 2;
+/** Results only save time, and replaced tasks' logs would make up most of every backup. */
+const BACKED_UP = SHELVES.filter((shelf) => shelf !== "results" && shelf !== "history");
 const MAX_LINE_BYTES = 2 ** 24;
 
 /** A backup is these, one JSON line each, in gzip. A blob's chunks follow it and end with an empty one. */
@@ -35,14 +37,7 @@ export async function backUp(from: {
   async function* all(): AsyncIterable<Line> {
     yield { line: "orchctl-backup", format: BACKUP_FORMAT, key: from.key, record: from.record };
     for (const { key, value } of entries) yield { line: "entry", key, value };
-    for (const ownerUid of await from.blobs.owners()) {
-      // Results only save time.
-      for (const shelf of SHELVES.filter((each) => each !== "results")) {
-        for (const name of await from.blobs.list({ ownerUid, shelf })) {
-          yield* blobLines(from.blobs, { ownerUid, shelf, name });
-        }
-      }
-    }
+    for await (const id of allBlobs(from.blobs, BACKED_UP)) yield* blobLines(from.blobs, id);
     yield { line: "end" };
   }
   async function* encoded(): AsyncIterable<string> {

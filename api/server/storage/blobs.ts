@@ -1,14 +1,9 @@
-import { createHash } from "node:crypto";
-import { createReadStream } from "node:fs";
-import { readdir, stat, unlink, utimes } from "node:fs/promises";
-import { join } from "node:path";
-import type { Bytes } from "../../../system/bytes.ts";
-import { unlessMissing } from "../../../system/errors.ts";
-import { writeDurably } from "../../../system/files.ts";
-import { PARTIAL_SUFFIX, removeAbandonedFiles } from "../../../system/partial-files.ts";
-import { removeTree } from "../../../system/trees.ts";
+// Large data, which does not belong in the store. It is kept in a folder, or in S3.
 
-export const SHELVES = ["logs", "artifacts", "objects", "content", "results"] as const;
+import type { Bytes } from "../../../system/bytes.ts";
+import { summed } from "../../../system/digest.ts";
+
+export const SHELVES = ["logs", "artifacts", "objects", "content", "results", "history"] as const;
 
 /** Each blob belongs to an object, and goes when that object does. */
 export interface BlobOwner {
@@ -20,84 +15,72 @@ export interface BlobId extends BlobOwner {
   name: string;
 }
 
-/** Large data, as files at `OWNER-UID/SHELF/NAME`. */
-export class Blobs {
-  readonly #root: string;
+export interface BlobEntry {
+  name: string;
+  size: number;
+  touchedAt: number;
+}
 
-  constructor(root: string) {
-    this.#root = root;
-  }
+export interface Stored {
+  size: number;
+  sha256: string;
+}
 
-  /** Stores nothing if the stream fails. */
-  async put(id: BlobId, content: Bytes): Promise<{ size: number; sha256: string }> {
-    const hash = createHash("sha256");
-    const result = { size: 0, sha256: "" };
-    async function* measured(): Bytes {
-      for await (const chunk of content) {
-        hash.update(chunk);
-        result.size += chunk.length;
-        yield chunk;
-      }
-      result.sha256 = hash.digest("hex");
-    }
-    await writeDurably(this.#path(id), measured());
-    return result;
-  }
-
-  async size(id: BlobId): Promise<number | undefined> {
-    return (await unlessMissing(stat(this.#path(id))))?.size;
-  }
-
+export interface Blobs {
+  /** Replaces it whole, or stores nothing if the stream fails. */
+  put(id: BlobId, content: Bytes): Promise<Stored>;
+  size(id: BlobId): Promise<number | undefined>;
   /** Marks it as just written. Returns false if there is no such blob. */
-  async touch(id: BlobId, now: number): Promise<boolean> {
-    return (
-      (await unlessMissing(utimes(this.#path(id), now / 1000, now / 1000).then(() => true))) ??
-      false
-    );
-  }
-
-  async touchedAt(id: BlobId): Promise<number | undefined> {
-    return (await unlessMissing(stat(this.#path(id))))?.mtimeMs;
-  }
-
-  async *read(id: BlobId): Bytes {
-    yield* createReadStream(this.#path(id));
-  }
-
-  async remove(id: BlobId): Promise<void> {
-    await unlessMissing(unlink(this.#path(id)));
-  }
-
-  async list({ ownerUid, shelf }: BlobOwner): Promise<string[]> {
-    const files = (await unlessMissing(readdir(join(this.#root, safe(ownerUid), shelf)))) ?? [];
-    return files
-      .filter((file) => !file.endsWith(PARTIAL_SUFFIX))
-      .map(decodeURIComponent)
-      .toSorted();
-  }
-
-  async owners(): Promise<string[]> {
-    const names = (await unlessMissing(readdir(this.#root))) ?? [];
-    return names.filter((name) => /^[0-9a-f-]{36}$/.test(name));
-  }
-
+  touch(id: BlobId, now: number): Promise<boolean>;
+  /** Throws an error with the code ENOENT if there is no such blob. */
+  read(id: BlobId): Bytes;
+  /** It need not exist. */
+  remove(id: BlobId): Promise<void>;
+  /** By name. */
+  list(shelf: BlobOwner): Promise<BlobEntry[]>;
+  owners(): Promise<string[]>;
+  removeOwner(ownerUid: string): Promise<void>;
   /** Removes what a server was receiving when it was killed. */
-  async removeAbandonedUploads(): Promise<void> {
-    for (const ownerUid of await this.owners()) {
-      for (const shelf of SHELVES) await removeAbandonedFiles(join(this.#root, ownerUid, shelf));
+  removeAbandonedUploads(): Promise<void>;
+}
+
+/** Has `write` store a stream, and returns what that came to. */
+export async function measured(
+  content: Bytes,
+  write: (content: Bytes) => Promise<void>,
+): Promise<Stored> {
+  const stored = { size: 0, sha256: "" };
+  async function* counted(): Bytes {
+    for await (const chunk of summed(content, (sha256) => (stored.sha256 = sha256))) {
+      stored.size += chunk.length;
+      yield chunk;
     }
   }
+  await write(counted());
+  return stored;
+}
 
-  removeOwner(ownerUid: string): Promise<void> {
-    return removeTree(join(this.#root, safe(ownerUid)));
-  }
-
-  #path({ ownerUid, shelf, name }: BlobId): string {
-    return join(this.#root, safe(ownerUid), safe(shelf), safe(name));
-  }
+/** `OWNER-UID/SHELF/NAME`, the same in a folder and in a bucket. */
+export function blobPath({ ownerUid, shelf, name }: BlobId): string {
+  return [ownerUid, shelf, name].map(segmentOf).join("/");
 }
 
 /** One path segment, whatever the text. */
-function safe(name: string): string {
+export function segmentOf(name: string): string {
   return encodeURIComponent(name).replaceAll(/^\.|\.(?=partial$)/g, "%2E");
+}
+
+export function isOwnerUid(name: string): boolean {
+  return /^[0-9a-f-]{36}$/.test(name);
+}
+
+export async function* allBlobs(
+  blobs: Blobs,
+  shelves: readonly BlobOwner["shelf"][],
+): AsyncIterable<BlobId> {
+  for (const ownerUid of await blobs.owners()) {
+    for (const shelf of shelves) {
+      for (const { name } of await blobs.list({ ownerUid, shelf })) yield { ownerUid, shelf, name };
+    }
+  }
 }

@@ -41,7 +41,7 @@ export async function sweepContent({
 }: Pick<Core, "cache" | "blobs" | "clock">): Promise<void> {
   for (const { metadata } of cache.list(Namespaces)) {
     const shelf = { ownerUid: metadata.uid, shelf: "content" } as const;
-    const unnamed = new Set(await blobs.list(shelf));
+    const unnamed = new Set((await blobs.list(shelf)).map(({ name }) => name));
     if (unnamed.size === 0) continue;
     for (const [, objects] of cache.resources()) {
       for (const object of objects.values()) {
@@ -49,9 +49,11 @@ export async function sweepContent({
         for (const text of stringsIn(object)) unnamed.delete(text);
       }
     }
-    for (const name of unnamed) {
-      const touchedAt = (await blobs.touchedAt({ ...shelf, name })) ?? Infinity;
-      if (clock.date() - touchedAt > UNNAMED_MS) await blobs.remove({ ...shelf, name });
+    // Listed again, since one may have been asked for meanwhile.
+    for (const { name, touchedAt } of unnamed.size === 0 ? [] : await blobs.list(shelf)) {
+      if (unnamed.has(name) && clock.date() - touchedAt > UNNAMED_MS) {
+        await blobs.remove({ ...shelf, name });
+      }
     }
   }
 }

@@ -86,12 +86,13 @@ export function runMaintenance(
     );
     for (const uid of owners) if (!alive.has(uid)) await blobs.removeOwner(uid);
     await sweepContent(core);
+    await core.logHistory.trim();
   }
 
   return runAll(signal, [
     every(BOOKMARK_INTERVAL_MS, "reach the store", checkStore),
     every(compactEveryMs, "compact the store", compact),
-    every(BLOB_SWEEP_MS, "sweep the blob folder", sweepBlobs),
+    every(BLOB_SWEEP_MS, "sweep the blobs", sweepBlobs),
     () => blobs.removeAbandonedUploads().catch(report("remove unfinished uploads")),
   ]);
 }

@@ -10,7 +10,7 @@ import { messageOf } from "../../../system/errors.ts";
 import { removeTree } from "../../../system/trees.ts";
 import { soupOf } from "../../../test/support/property.ts";
 import { backUp } from "./backup.ts";
-import { Blobs } from "./blobs.ts";
+import { FileBlobs } from "./file-blobs.ts";
 import { openCluster } from "./cluster-record.ts";
 import { restore } from "./restore.ts";
 
@@ -26,7 +26,7 @@ async function linesOfBackup() {
     makeAuthority: async () => undefined,
   });
   await store.write({ key: "objects/configmaps/default/a", value: "{}", revision: 0 });
-  const blobs = new Blobs(`${folder}/source/blobs`);
+  const blobs = new FileBlobs(`${folder}/source/blobs`);
   await blobs.put({ ownerUid: crypto.randomUUID(), shelf: "logs", name: "1" }, bytesOf("a log"));
   return String(gunzipSync(await collect(await backUp({ store, blobs, ...cluster })))).split(
     /(?<=\n)/,
@@ -66,7 +66,7 @@ test("a backup with lines damaged, lost or moved is restored, or refused before 
       );
       const target = {
         store: new MemoryStore(),
-        blobs: new Blobs(`${parent}/data/blobs`),
+        blobs: { folder: `${parent}/data/blobs` },
         dataDir: `${parent}/data`,
         clock: systemClock,
       };

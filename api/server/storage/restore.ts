@@ -6,30 +6,32 @@ import { scan, type Store } from "../../store/store.ts";
 import { RENEW_MS, SERVER_LEASES } from "../nodes/peers.ts";
 import pLimit from "p-limit";
 import { type Line, readBackup } from "./backup.ts";
-import { Blobs } from "./blobs.ts";
+import type { Blobs } from "./blobs.ts";
 import { readClusterKey, writeClusterKey } from "./cluster-key.ts";
 import { type ClusterRecord, fingerprintOf, parseRecord, RECORD_KEY } from "./cluster-record.ts";
+import { type BlobLocation, openBlobs } from "./open-blobs.ts";
 import { StoreMark } from "./store-mark.ts";
 
 type Header = Extract<Line, { line: "orchctl-backup" }>;
 
 export interface RestoreTarget {
   store: Store;
-  blobs: Blobs;
+  blobs: BlobLocation;
   dataDir: string;
   clock: Clock;
   replace?: boolean;
-  /** Called before the wait that shows whether a server is running. */
-  onWait?(): void;
+  /** Hears of whatever takes a while. */
+  report?(message: string): void;
 }
 
 const WRITES_AT_ONCE = 64;
 
 /** Makes a store and its blobs what they were in a backup, and returns the number of objects. */
 export async function restore(path: string, target: RestoreTarget): Promise<number> {
-  const { store, blobs, dataDir, clock } = target;
+  const { store, dataDir, clock, report = () => {} } = target;
   const header = await verify(path);
   await checkTarget(header, target);
+  const blobs = await openBlobs(target.blobs, header.record.keyFingerprint, { clock, report });
 
   const record: ClusterRecord = { ...header.record, epoch: randomHex(8), restoredAt: clock.date() };
   await put(store, RECORD_KEY, JSON.stringify({ ...record, restoring: true }));
@@ -39,7 +41,7 @@ export async function restore(path: string, target: RestoreTarget): Promise<numb
   for (const ownerUid of await blobs.owners()) await blobs.removeOwner(ownerUid);
   await writeClusterKey(dataDir, header.key);
 
-  const objects = await copyContents(path, target);
+  const objects = await copyContents(path, store, blobs);
   await new StoreMark(dataDir).reset(record, await store.head());
   await put(store, RECORD_KEY, JSON.stringify(record));
   return objects;
@@ -92,10 +94,10 @@ async function checkTarget(header: Header, target: RestoreTarget): Promise<void>
 }
 
 /** Each server of a shared store keeps renewing a Lease, which a killed one leaves behind unchanged. */
-async function isInUse({ store, clock, onWait }: RestoreTarget): Promise<boolean> {
+async function isInUse({ store, clock, report }: RestoreTarget): Promise<boolean> {
   const { entries } = await store.list(SERVER_LEASES, { limit: 1 });
   if (entries.length === 0) return false;
-  onWait?.();
+  report?.("Checking that no server is running on this store...");
   const head = await store.head();
   for (const deadline = clock.now() + 1.25 * RENEW_MS; clock.now() < deadline;) {
     await sleep(clock, 200);
@@ -104,7 +106,7 @@ async function isInUse({ store, clock, onWait }: RestoreTarget): Promise<boolean
   return false;
 }
 
-async function copyContents(path: string, { store, blobs }: RestoreTarget): Promise<number> {
+async function copyContents(path: string, store: Store, blobs: Blobs): Promise<number> {
   let objects = 0;
   let batch: { key: string; value: string }[] = [];
   const source = readBackup(path);

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { bytesOf } from "../../../system/bytes.ts";
 import { removeTree } from "../../../system/trees.ts";
-import { Blobs } from "./blobs.ts";
+import { FileBlobs } from "./file-blobs.ts";
 import { Results } from "./results.ts";
 
 const [pipeline, maker, taker] = ["pipeline", "maker", "taker"].map((uid) => ({
@@ -14,7 +14,7 @@ const [pipeline, maker, taker] = ["pipeline", "maker", "taker"].map((uid) => ({
 async function withResult() {
   const root = mkdtempSync(join(tmpdir(), "results-"));
   onTestFinished(() => removeTree(root));
-  const blobs = new Blobs(root);
+  const blobs = new FileBlobs(root);
   const saved = await blobs.put(
     { ownerUid: "maker", shelf: "artifacts", name: "out" },
     bytesOf("x".repeat(1000)),

@@ -72,21 +72,15 @@ export class Results {
 
   async #trim(shelf: BlobOwner, limits: typeof RESULT_LIMITS): Promise<void> {
     const byKey = new Map<string, { names: string[]; bytes: number; usedAt: number }>();
-    await Promise.all(
-      (await this.#kept.list(shelf)).map(async (name) => {
-        const [size = 0, at = 0] = await Promise.all([
-          this.#kept.size({ ...shelf, name }),
-          this.#kept.touchedAt({ ...shelf, name }),
-        ]);
-        const [key = ""] = name.split(".");
-        const { names = [], bytes = 0, usedAt = 0 } = byKey.get(key) ?? {};
-        byKey.set(key, {
-          names: [...names, name],
-          bytes: bytes + size,
-          usedAt: Math.max(usedAt, at),
-        });
-      }),
-    );
+    for (const { name, size, touchedAt } of await this.#kept.list(shelf)) {
+      const [key = ""] = name.split(".");
+      const { names = [], bytes = 0, usedAt = 0 } = byKey.get(key) ?? {};
+      byKey.set(key, {
+        names: [...names, name],
+        bytes: bytes + size,
+        usedAt: Math.max(usedAt, touchedAt),
+      });
+    }
     let total = 0;
     for (const [i, { names, bytes }] of Array.from(byKey.values())
       .toSorted((a, b) => b.usedAt - a.usedAt)

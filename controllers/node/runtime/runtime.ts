@@ -8,6 +8,7 @@ import type { Cause, Details, Reason } from "../../../api/objects/reasons.ts";
 import type { Task } from "../../../api/objects/task.ts";
 import type { Container } from "../../../api/objects/task/container.ts";
 import { type Pin, registryOf } from "../../../api/objects/task/images.ts";
+import type { TimedLog } from "../../../api/wire/timed-log.ts";
 import type { Bytes } from "../../../system/bytes.ts";
 import type { LocalImage, RetryClass, RunningState } from "../state/assignment.ts";
 
@@ -115,7 +116,7 @@ export interface Runtime {
   /** Starts a sidecar again that has exited. */
   restart(ref: ContainerRef): Promise<void>;
   /** What is kept of its output. With `follow`, until it ends. */
-  logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): Bytes;
+  logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): TimedLog;
   exec(ref: ContainerRef, request: ExecRequest, signal: AbortSignal): Promise<Execution>;
   connect(
     ref: ContainerRef,

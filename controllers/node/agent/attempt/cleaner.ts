@@ -1,16 +1,18 @@
-import { createReadStream, existsSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { readdir, stat } from "node:fs/promises";
 import { Tasks } from "../../../../api/objects/task.ts";
 import { HISTORY_LENGTH } from "../../../../api/objects/task/status.ts";
 import { pathOf } from "../../../../api/wire/messages.ts";
-import { ignoreErrors } from "../../../../api/wire/status.ts";
+import { ignoreErrors, isApiError } from "../../../../api/wire/status.ts";
+import { encodeLog, textOf, type TimedLog } from "../../../../api/wire/timed-log.ts";
+import type { Bytes } from "../../../../system/bytes.ts";
 import { messageOf, unlessMissing } from "../../../../system/errors.ts";
 import { writeDurably } from "../../../../system/files.ts";
 import { removeTree } from "../../../../system/trees.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import type { Result, Reconciler } from "../../../loop/reconciler.ts";
-import type { Readers } from "../output/logs.ts";
-import { masked } from "../output/masking.ts";
+import { type Readers, readSavedLog } from "../output/logs.ts";
+import { maskedLog } from "../output/masking.ts";
 import { NETWORK_ROLE, type ContainerRef } from "../../runtime/runtime.ts";
 import { runtimeFor, containerRefsOf, type AgentContext } from "../context.ts";
 
@@ -121,7 +123,7 @@ export class AttemptCleaner {
       if (!existsSync(path)) {
         await writeDurably(
           path,
-          masked(runtime.logs(ref, false, signal), assignment.inputs?.masks),
+          encodeLog(maskedLog(runtime.logs(ref, false, signal), assignment.inputs?.masks)),
         );
       }
     }
@@ -145,18 +147,23 @@ export class AttemptCleaner {
     for (const ref of containerRefsOf(assignment, attempt).filter(hasLog)) {
       const file = folders.savedLog(ref);
       if ((await unlessMissing(stat(file))) === undefined) continue;
-      const query = { uid: metadata.uid, attempt, container: ref.role };
-      // Either refusal means that the task, or its memory of this attempt, has gone.
-      await ignoreErrors(
-        ["NotFound", "Forbidden", "BadRequest"],
+      const from = await firstTimeOf(readSavedLog(file));
+      const put = (subresource: string, upload: () => Bytes): Promise<unknown> =>
         client.request({
           method: "PUT",
-          path: pathOf(Tasks, metadata, "log"),
-          query,
-          upload: () => createReadStream(file),
+          path: pathOf(Tasks, metadata, subresource),
+          query: { uid: metadata.uid, attempt, container: ref.role, from },
+          upload,
           signal,
-        }),
+        });
+      const sent = put("timedlog", () => encodeLog(readSavedLog(file))).catch((error: unknown) =>
+        // A server of the first release.
+        isApiError(error, "Forbidden")
+          ? put("log", () => textOf(readSavedLog(file)))
+          : Promise.reject(error),
       );
+      // A refusal means that the task, or its memory of this attempt, has gone.
+      await ignoreErrors(["NotFound", "Forbidden", "BadRequest"], sent);
     }
   }
 
@@ -171,4 +178,9 @@ export class AttemptCleaner {
 
 function hasLog({ role }: ContainerRef): boolean {
   return role !== NETWORK_ROLE;
+}
+
+async function firstTimeOf(log: TimedLog): Promise<number | undefined> {
+  for await (const [first] of log) if (first !== undefined) return first.time;
+  return undefined;
 }

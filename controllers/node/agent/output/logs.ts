@@ -1,20 +1,23 @@
 // What a task leaves: logs, outputs and artifacts, with secrets masked.
 
-import { createReadStream, existsSync } from "node:fs";
+import { createReadStream, existsSync, statSync } from "node:fs";
+import { bytesBeforeTail, compileFilter } from "../../../../api/wire/log-filter.ts";
+import type { NodeCall } from "../../../../api/wire/node-calls.ts";
 import { ApiError } from "../../../../api/wire/status.ts";
-import { type Bytes, offsetOfTail, skip } from "../../../../system/bytes.ts";
+import {
+  decodeLog,
+  encodeLog,
+  skipOutput,
+  textOf,
+  type TimedLog,
+} from "../../../../api/wire/timed-log.ts";
+import type { Bytes } from "../../../../system/bytes.ts";
 import { aborted } from "../../../../system/lifetime.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
-import { masked } from "./masking.ts";
+import { maskedLog } from "./masking.ts";
 
-export interface LogRequest {
-  uid: string;
-  attempt: number;
-  container?: string;
-  tail?: number;
-  follow: boolean;
-}
+type LogRequest = Extract<NodeCall, { call: "log" }>;
 
 /** Those who are reading an attempt from its runtime. It is not removed from under them at once. */
 export class Readers {
@@ -44,13 +47,14 @@ function awaitsCleanup({ attempt, pendingCleanup }: Assignment, number: number):
 }
 
 /** An attempt's output, masked: from the runtime while it is there, and afterwards from the saved file. */
-export function openLog(
+export async function openLog(
   agent: AgentContext,
   readers: Readers,
   request: LogRequest,
   signal: AbortSignal,
-): Bytes {
+): Promise<Bytes> {
   const { assignments, folders } = agent;
+  const apply = await compileFilter(request.filter ?? {});
   const assignment = assignments
     .list()
     .findLast(
@@ -68,18 +72,16 @@ export function openLog(
   }
   const { key, inputs } = assignment;
   const path = folders.savedLog(ref);
-  const fromRuntime = (follow: boolean): Bytes =>
-    masked(runtimeFor(agent, assignment).logs(ref, follow, signal), inputs?.masks);
-  const whole = (): Bytes => (existsSync(path) ? createReadStream(path) : fromRuntime(false));
+  const fromRuntime = (follow: boolean): TimedLog =>
+    apply(maskedLog(runtimeFor(agent, assignment).logs(ref, follow, signal), inputs?.masks));
+  const whole = (): TimedLog => (existsSync(path) ? apply(readSavedLog(path)) : fromRuntime(false));
 
-  async function* read(): Bytes {
-    let offset = request.tail === undefined ? 0 : await offsetOfTail(whole(), request.tail);
-    for await (const chunk of skip(
-      request.follow && !existsSync(path) ? fromRuntime(true) : whole(),
-      offset,
-    )) {
-      offset += chunk.length;
-      yield chunk;
+  async function* read(): TimedLog {
+    let offset = await bytesBeforeTail(whole, request.tail);
+    const first = request.follow && !existsSync(path) ? fromRuntime(true) : whole();
+    for await (const batch of skipOutput(first, offset)) {
+      for (const { data } of batch) offset += data.length;
+      yield batch;
     }
     if (!request.follow) return;
     // Docker can end a followed stream before its last lines. The saved file has them.
@@ -91,7 +93,12 @@ export function openLog(
         aborted,
       );
     }
-    if (existsSync(path)) yield* createReadStream(path, { start: offset });
+    if (existsSync(path)) yield* skipOutput(whole(), offset);
   }
-  return readers.during(key, read());
+  return readers.during(key, request.timed ? encodeLog(read()) : textOf(read()));
+}
+
+/** One that the first release saved has no times. */
+export function readSavedLog(path: string): TimedLog {
+  return decodeLog(createReadStream(path), () => Math.floor(statSync(path).mtimeMs));
 }

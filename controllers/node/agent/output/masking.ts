@@ -1,3 +1,4 @@
+import type { TimedLog } from "../../../../api/wire/timed-log.ts";
 import type { Bytes } from "../../../../system/bytes.ts";
 
 const MASK = Buffer.from("***");
@@ -91,6 +92,18 @@ export async function* masked(source: Bytes, masks: readonly string[] = []): Byt
   const masker = new Masker(needles);
   for await (const chunk of source) yield masker.push(chunk, false);
   yield masker.push(Buffer.alloc(0), true);
+}
+
+export async function* maskedLog(log: TimedLog, masks: readonly string[] = []): TimedLog {
+  const needles = needlesOf(masks);
+  if (needles.length === 0) return yield* log;
+  const masker = new Masker(needles);
+  let lastTime = 0;
+  for await (const batch of log) {
+    lastTime = batch.at(-1)?.time ?? lastTime;
+    yield batch.map(({ time, data }) => ({ time, data: masker.push(data, false) }));
+  }
+  yield [{ time: lastTime, data: masker.push(Buffer.alloc(0), true) }];
 }
 
 export function maskText(text: string, masks: readonly string[] = []): string {

@@ -83,7 +83,7 @@ export function rpcHandler(
       await parts.catchUp(call.versions, signal);
       return sending(bytesOf(""));
     }
-    if (call.call === "log") return sending(openLog(agent, parts.readers, call, signal));
+    if (call.call === "log") return sending(await openLog(agent, parts.readers, call, signal));
 
     const assignment = agent.assignments.ofTask(call.uid);
     if (assignment?.attempt.state !== "running") {

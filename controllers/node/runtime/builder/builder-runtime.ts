@@ -6,8 +6,14 @@ import { dirname, join } from "node:path";
 import { Content } from "../../../../api/client/content.ts";
 import type { Cause } from "../../../../api/objects/reasons.ts";
 import { ApiError, isApiError } from "../../../../api/wire/status.ts";
+import {
+  decodeLog,
+  encodeRecords,
+  LOG_HEADER,
+  type TimedLog,
+} from "../../../../api/wire/timed-log.ts";
 import type { Bytes } from "../../../../system/bytes.ts";
-import { timestamp } from "../../../../system/clock.ts";
+import { type Clock, timestamp } from "../../../../system/clock.ts";
 import { isSystemError, messageOf } from "../../../../system/errors.ts";
 import { abortable, interruptible } from "../../../../system/lifetime.ts";
 import { Wakeup } from "../../../../system/wakeup.ts";
@@ -53,7 +59,7 @@ export class BuilderRuntime implements Runtime {
     const known = await this.find(launch.ref);
     if (known !== undefined) return known;
     mkdirSync(dirname(log), { recursive: true });
-    writeFileSync(log, "");
+    writeFileSync(log, LOG_HEADER);
     const [stop, changed] = [abortable(), new Wakeup()];
     const exit = this.#run(launch, changed, stop.signal).finally(() => {
       running.hasEnded = true;
@@ -84,7 +90,11 @@ export class BuilderRuntime implements Runtime {
     await this.wait(ref, signal);
   }
 
-  async *logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): Bytes {
+  logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): TimedLog {
+    return decodeLog(this.#readLog(ref, follow, signal), () => this.#options.clock.date());
+  }
+
+  async *#readLog(ref: ContainerRef, follow: boolean, signal: AbortSignal): Bytes {
     const log = this.#logOf(ref);
     const running = this.#running.get(log);
     for (let start = 0; existsSync(log);) {
@@ -125,7 +135,7 @@ export class BuilderRuntime implements Runtime {
   async #run(launch: Launch, changed: Wakeup, signal: AbortSignal): Promise<Exit> {
     const { metadata, spec } = launch.ref.task;
     const { tag = "", build, push } = spec.imageJob ?? {};
-    const print = logWriter(this.#logOf(launch.ref), changed);
+    const print = logWriter(this.#logOf(launch.ref), this.#options.clock, changed);
     const content = new Content(this.#options.client, metadata.namespace, signal);
     const job = { ...this.#options, launch, tag, content, print, signal };
     try {
@@ -154,18 +164,18 @@ export class BuilderRuntime implements Runtime {
 }
 
 /** A full disk costs the log its end, and fails the build only if the engine says so. */
-function logWriter(log: string, changed: Wakeup): Job["print"] {
+function logWriter(log: string, clock: Clock, changed: Wakeup): Job["print"] {
   let written = 0;
   return (text) => {
     if (written > LOG_KEPT_BYTES) return;
     written += text.length;
     try {
-      appendFileSync(
-        log,
-        written > LOG_KEPT_BYTES ? "[orchctl: this log passed 16 MiB; the rest is cut]\n" : text,
-      );
+      const kept =
+        written > LOG_KEPT_BYTES ? "[orchctl: this log passed 16 MiB; the rest is cut]\n" : text;
+      appendFileSync(log, encodeRecords([{ time: clock.date(), data: Buffer.from(kept) }]));
     } catch (error) {
       if (!isSystemError(error)) throw error;
+      written = Infinity;
     }
     changed.notify();
   };

@@ -7,6 +7,7 @@ import pLimit from "p-limit";
 import type { Cause } from "../../../../api/objects/reasons.ts";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { bytes } from "../../../../api/schema/units.ts";
+import { textOf, type TimedLog } from "../../../../api/wire/timed-log.ts";
 import { type Bytes, collect, lines } from "../../../../system/bytes.ts";
 import { sleep, timestamp } from "../../../../system/clock.ts";
 import { dial, Refused } from "../../../../system/dial.ts";
@@ -39,12 +40,12 @@ import {
   runningStateOf,
   startErrorOf,
 } from "./inspection.ts";
+import { containerLogs } from "./logs.ts";
 import { sandboxRunOf } from "./sandboxes.ts";
 import {
   attachToContainer,
   confirmProxied,
   connectFromInside,
-  containerLogs,
   execInContainer,
 } from "./streams.ts";
 
@@ -182,7 +183,7 @@ export class DockerRuntime implements Runtime {
     );
   }
 
-  logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): Bytes {
+  logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): TimedLog {
     const hasTerminal = ref.role === undefined && ref.task.spec.tty === true;
     return containerLogs(this.#engine, { name: containerName(ref), hasTerminal }, follow, signal);
   }
@@ -353,7 +354,7 @@ export class DockerRuntime implements Runtime {
     signal: AbortSignal,
   ): Promise<Cause | undefined> {
     if (info?.HostConfig.Init !== true) return undefined;
-    for await (const firstLine of lines(this.logs(ref, false, signal), 4096)) {
+    for await (const firstLine of lines(textOf(this.logs(ref, false, signal)), 4096)) {
       const program = programNotFound(firstLine);
       return program === undefined ? undefined : executableNotFound(program, info.Config.Image);
     }

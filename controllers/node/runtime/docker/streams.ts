@@ -5,18 +5,9 @@ import type { Bytes } from "../../../../system/bytes.ts";
 import { type Clock, sleep } from "../../../../system/clock.ts";
 import { Refused } from "../../../../system/dial.ts";
 import { interruptible, scoped } from "../../../../system/lifetime.ts";
-import { type ExecRequest, type Execution, LOG_CUT_NOTICE, LOG_KEPT_BYTES } from "../runtime.ts";
-import { demultiplex, type Engine, EngineRefusal } from "./engine.ts";
-
-/** What Docker's log file spends on each line besides its text: the stream, the time and some JSON. */
-const LINE_OVERHEAD = 70;
-const SMALL_LOG_BYTES = 2 ** 16;
-
-/** With a terminal, a container has one stream of output, and Docker sends it without frames. */
-interface Source {
-  name: string;
-  hasTerminal: boolean;
-}
+import type { ExecRequest, Execution } from "../runtime.ts";
+import { demultiplex, type Engine } from "./engine.ts";
+import type { Source } from "./logs.ts";
 
 async function* framesOf(
   output: Bytes,
@@ -24,48 +15,6 @@ async function* framesOf(
 ): AsyncIterable<{ channel: number; data: Buffer }> {
   if (!hasTerminal) return yield* demultiplex(output);
   for await (const data of output) yield { channel: 1, data };
-}
-
-async function* rawLogs(
-  engine: Engine,
-  { name, hasTerminal }: Source,
-  follow: boolean,
-  signal: AbortSignal,
-): Bytes {
-  try {
-    const output = engine.stream(
-      "GET",
-      `/containers/${name}/logs`,
-      { stdout: true, stderr: true, follow },
-      signal,
-    );
-    for await (const { data } of framesOf(output, hasTerminal)) yield data;
-  } catch (error) {
-    // It never existed, or is being removed.
-    if (!(error instanceof EngineRefusal && [404, 409].includes(error.status))) throw error;
-  }
-}
-
-/** Docker does not say whether it has rotated a log, so that is judged from how full its files are. */
-export async function* containerLogs(
-  engine: Engine,
-  source: Source,
-  follow: boolean,
-  signal: AbortSignal,
-): Bytes {
-  const small: Buffer[] = [];
-  let stored = 0;
-  for await (const chunk of rawLogs(engine, source, false, signal)) {
-    const text = chunk.toString();
-    stored +=
-      Buffer.byteLength(JSON.stringify(text)) +
-      5 * (text.match(/[<>&]/g)?.length ?? 0) +
-      LINE_OVERHEAD * (text.match(/\n/g)?.length ?? 0);
-    if (stored < SMALL_LOG_BYTES) small.push(chunk);
-    if (stored >= 0.97 * LOG_KEPT_BYTES) break;
-  }
-  if (stored >= 0.97 * LOG_KEPT_BYTES) yield Buffer.from(LOG_CUT_NOTICE);
-  yield* stored < SMALL_LOG_BYTES && !follow ? small : rawLogs(engine, source, follow, signal);
 }
 
 export async function execInContainer(

@@ -1,7 +1,8 @@
 import { closeSync, createReadStream, openSync, rmSync, writeFileSync, writeSync } from "node:fs";
-import { readdir, readFile, rm } from "node:fs/promises";
+import { readdir, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
-import type { Bytes } from "../../../../system/bytes.ts";
+import type { Output, TimedLog } from "../../../../api/wire/timed-log.ts";
+import { type Bytes, collect } from "../../../../system/bytes.ts";
 import { checkFormat, codeOf, isSystemError, unlessMissing } from "../../../../system/errors.ts";
 import { LOG_CUT_NOTICE, LOG_KEPT_BYTES } from "../runtime.ts";
 
@@ -119,21 +120,25 @@ export async function dropOldSegments(folder: string): Promise<void> {
 }
 
 /** Reads what is kept, and goes on for as long as `more` says, once it has waited, that more may come. */
-export async function* readSegments(folder: string, more: () => Promise<boolean>): Bytes {
+export async function* readSegments(folder: string, more: () => Promise<boolean>): TimedLog {
   let position = 0;
-  async function* readNew(): Bytes {
+  let index: TimeIndex | undefined;
+  async function* readNew(): TimedLog {
     for (const suffix of (await suffixesIn(folder)).slice(-KEPT_SEGMENTS)) {
       const begins = numberOf(suffix) * SEGMENT_BYTES;
       if (position >= begins + SEGMENT_BYTES) continue;
-      if (position < begins) {
-        yield Buffer.from(position === 0 ? LOG_CUT_NOTICE : `\n${LOG_CUT_NOTICE}`);
-      }
-      position = Math.max(position, begins);
+      if (index?.suffix !== suffix) index = new TimeIndex(folder, suffix);
       try {
-        const path = join(folder, OUTPUT + suffix);
-        for await (const chunk of createReadStream(path, { start: position - begins })) {
-          position += Buffer.byteLength(chunk);
-          yield chunk;
+        const start = Math.max(0, position - begins);
+        const chunks: Bytes = createReadStream(join(folder, OUTPUT + suffix), { start });
+        for await (const chunk of chunks) {
+          const batch = await index.split(chunk, Math.max(0, position - begins));
+          if (position < begins) {
+            const data = Buffer.from(position === 0 ? LOG_CUT_NOTICE : `\n${LOG_CUT_NOTICE}`);
+            batch.unshift({ time: batch[0]?.time ?? 0, data });
+          }
+          position = Math.max(position, begins) + chunk.length;
+          yield batch;
         }
       } catch (error) {
         // It was dropped just now, which the next one will show.
@@ -146,17 +151,59 @@ export async function* readSegments(folder: string, more: () => Promise<boolean>
   yield* readNew();
 }
 
-/** When each piece of the kept output came, by its position in the whole. A line's time is that of its first byte. */
-export async function readTimes(folder: string): Promise<{ position: number; time: number }[]> {
-  const times: { position: number; time: number }[] = [];
-  for (const suffix of await suffixesIn(folder)) {
-    const path = join(folder, TIMES + suffix);
-    const index = (await unlessMissing(readFile(path))) ?? Buffer.alloc(0);
-    checkFormat(path, Number(index.toString("latin1", "times".length, RECORD_BYTES)), TIMES_FORMAT);
-    for (let at = RECORD_BYTES; at + RECORD_BYTES <= index.length; at += RECORD_BYTES) {
-      const position = numberOf(suffix) * SEGMENT_BYTES + index.readUInt32BE(at);
-      times.push({ position, time: index.readUIntBE(at + 4, 6) });
-    }
+/** One segment's times, read alongside its output. A time is written before the bytes that it is for. */
+class TimeIndex {
+  readonly suffix: string;
+  readonly #folder: string;
+  /** The records that have been read and not yet passed. */
+  #ahead: Buffer = Buffer.alloc(0);
+  #bytesRead = 0;
+  #time: number | undefined;
+
+  constructor(folder: string, suffix: string) {
+    this.#folder = folder;
+    this.suffix = suffix;
   }
-  return times;
+
+  /** Cuts the chunk that is at `offset` in the segment wherever the time changes. */
+  async split(chunk: Buffer, offset: number): Promise<Output[]> {
+    await this.#readOn();
+    const batch: Output[] = [];
+    for (let done = 0; done < chunk.length;) {
+      while (this.#nextOffset() <= offset + done) {
+        this.#time = this.#ahead.readUIntBE(4, 6);
+        this.#ahead = this.#ahead.subarray(RECORD_BYTES);
+      }
+      const data = chunk.subarray(done, Math.min(chunk.length, this.#nextOffset() - offset));
+      batch.push({ time: this.#time ?? (await this.#lastWrittenAt()), data });
+      done += data.length;
+    }
+    return batch;
+  }
+
+  #nextOffset(): number {
+    return this.#ahead.length < RECORD_BYTES ? Infinity : this.#ahead.readUInt32BE(0);
+  }
+
+  async #readOn(): Promise<void> {
+    const path = join(this.#folder, TIMES + this.suffix);
+    const read = await unlessMissing(collect(createReadStream(path, { start: this.#bytesRead })));
+    const whole = read?.subarray(0, read.length - (read.length % RECORD_BYTES));
+    if (whole === undefined || whole.length === 0) return;
+    const hasHeader = this.#bytesRead === 0;
+    if (hasHeader) {
+      checkFormat(
+        path,
+        Number(whole.toString("latin1", "times".length, RECORD_BYTES)),
+        TIMES_FORMAT,
+      );
+    }
+    this.#ahead = Buffer.concat([this.#ahead, whole.subarray(hasHeader ? RECORD_BYTES : 0)]);
+    this.#bytesRead += whole.length;
+  }
+
+  /** For a task that the first release started, which has no index. */
+  async #lastWrittenAt(): Promise<number> {
+    return Math.floor((await stat(join(this.#folder, OUTPUT + this.suffix))).mtimeMs);
+  }
 }

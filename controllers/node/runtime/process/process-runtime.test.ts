@@ -5,7 +5,7 @@ import { until } from "../../../../hack/lab/child.ts";
 import { collect } from "../../../../system/bytes.ts";
 import { systemClock } from "../../../../system/clock.ts";
 import { runtimeContract } from "../../../../test/support/runtime-contract.ts";
-import { readTimes } from "./log-files.ts";
+import { textOf } from "../../../../api/wire/timed-log.ts";
 import { ProcessRuntime } from "./process-runtime.ts";
 import { readStatus } from "./status-file.ts";
 import { isRunning } from "./table.ts";
@@ -37,37 +37,10 @@ test("commands that end at once keep their output, however many start together",
     Array.from({ length: 200 }, async (_, i) => {
       const ref = await started(runtime, `quick-${i}`, ["echo", "x"]);
       await runtime.wait(ref, signal);
-      return String(await collect(runtime.logs(ref, false, signal)));
+      return String(await collect(textOf(runtime.logs(ref, false, signal))));
     }),
   );
   expect(new Set(outputs)).toEqual(new Set(["x\n"]));
-});
-
-test("each line's time is kept beside the output", async () => {
-  const runtime = make();
-  const gate = `${folder}/gate`;
-  const before = Date.now();
-  const ref = await started(
-    runtime,
-    "timed",
-    `echo one; until [ -e '${gate}' ]; do sleep 0.02; done; echo two`,
-  );
-  await until(
-    "it has printed",
-    async () => (await collect(runtime.logs(ref, false, signal))).length > 0,
-  );
-  const between = Date.now();
-  await until("the clock has moved", () => Date.now() > between);
-  writeFileSync(gate, "");
-  await runtime.wait(ref, signal);
-
-  const [first, second, ...rest] = await readTimes(`${folder}/timed`);
-  expect([first.position, second.position, rest]).toEqual([0, 4, []]);
-  expect([first.time >= before, first.time <= between, second.time > between]).toEqual([
-    true,
-    true,
-    true,
-  ]);
 });
 
 test("a task whose shim is killed is ended and reported lost, and the next one runs", async () => {

@@ -7,6 +7,7 @@ import type { Cause } from "../../../../api/objects/reasons.ts";
 import { graceMsOf } from "../../../../api/objects/task/accessors.ts";
 import { argvOf } from "../../../../api/objects/task/probe.ts";
 import { bytes } from "../../../../api/schema/units.ts";
+import type { TimedLog } from "../../../../api/wire/timed-log.ts";
 import type { Bytes } from "../../../../system/bytes.ts";
 import { type Clock, sleep, timestamp } from "../../../../system/clock.ts";
 import { dial } from "../../../../system/dial.ts";
@@ -156,7 +157,7 @@ export class ProcessRuntime implements Runtime {
     throw new Error("a process task has no sidecars");
   }
 
-  logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): Bytes {
+  logs(ref: ContainerRef, follow: boolean, signal: AbortSignal): TimedLog {
     const folder = this.#options.folderOf(ref);
     return readSegments(folder, async () => {
       if (!follow || signal.aborted || this.#liveStatus(ref) === undefined) return false;
