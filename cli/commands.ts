@@ -43,7 +43,7 @@ export const COMMANDS: Commands = {
       "Draw a pipeline, a Release, or a Run and its timeline",
       () => import("./commands/graph.ts"),
     ],
-    dashboard: ["Serve a live web page on this machine", () => import("./commands/dashboard.ts")],
+    dashboard: ["Open the cluster in a browser", () => import("./commands/dashboard.ts")],
     logs: [
       "Print the output of a task, Run, Release or Deployment",
       () => import("./commands/logs.ts"),
@@ -52,6 +52,7 @@ export const COMMANDS: Commands = {
     top: ["Show what nodes or tasks are using", () => import("./commands/top.ts")],
     wait: ["Wait until objects reach a state", () => import("./commands/wait.ts")],
     exec: ["Run a command in a task", () => import("./commands/exec.ts")],
+    cp: ["Copy files to or from a task or a Volume", () => import("./commands/cp.ts")],
     "port-forward": [
       "Reach a task's ports from this machine",
       () => import("./commands/port-forward.ts"),
@@ -92,8 +93,14 @@ export const COMMANDS: Commands = {
     cordon: ["Keep new tasks off a node", () => import("./commands/cordon.ts")],
     uncordon: ["Let new tasks onto a node again", () => import("./commands/cordon.ts")],
     drain: ["Move the tasks off a node", () => import("./commands/drain.ts")],
-    backup: ["Save the whole cluster to a file", () => import("./commands/backup.ts")],
-    restore: ["Fill a store from a backup", () => import("./commands/restore.ts")],
+    backup: [
+      "Back up a Volume, or save the cluster to a file",
+      () => import("./commands/backup.ts"),
+    ],
+    restore: [
+      "Restore a Volume, or fill a store from a file",
+      () => import("./commands/restore.ts"),
+    ],
     doctor: ["Check this machine and its cluster", () => import("./commands/doctor.ts")],
     auth: ["Check a right", () => import("./commands/auth.ts")],
   }),

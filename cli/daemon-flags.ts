@@ -170,7 +170,7 @@ export function withServerFlags(command: Command): Command {
     )
     .option(
       "--public-host <name>",
-      "serve webhooks at https://NAME on every node, with a certificate by ACME",
+      "serve webhooks and the dashboard at https://NAME on every node, with a certificate by ACME",
       checked(String, isObtainable, "a host name in lower case"),
     )
     .option("--encrypt-network", "use WireGuard between nodes; the cluster remembers this")

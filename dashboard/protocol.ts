@@ -9,7 +9,7 @@ import type { Explanation, Link } from "../api/diagnosis/explanation.ts";
 // sends one view's worth of them, ready to show, so the page stays small however large the cluster.
 
 export const Endpoint = {
-  /** POST with the one-time token as the credential. Answers with the credential for the others. */
+  /** POST with a one-time token or a credential. Answers with the secret for the others. DELETE ends it. */
   session: "/api/session",
   /** GET `?route=`. A line of JSON for each Frame, and an empty line when nothing has changed. */
   view: "/api/view",
@@ -17,7 +17,24 @@ export const Endpoint = {
   log: "/api/log",
   /** POST an Action. */
   action: "/api/action",
+  /** GET with a Search. Answers with a SearchResult. */
+  search: "/api/search",
+  /** GET `?namespace=&subject=`. Answers with a UsageHistory. */
+  usage: "/api/usage",
+  /** GET with a Download. */
+  artifact: "/api/artifact",
 } as const;
+
+export const PAGE_FILES: Record<string, { file: string; type: string }> = {
+  "/": { file: "index.html", type: "text/html; charset=utf-8" },
+  "/main.js": { file: "main.js", type: "text/javascript" },
+  "/styles.css": { file: "styles.css", type: "text/css" },
+  "/icon.svg": { file: "icon.svg", type: "image/svg+xml" },
+};
+
+export function isDashboardPath(path: string): boolean {
+  return Object.hasOwn(PAGE_FILES, path) || Object.values<string>(Endpoint).includes(path);
+}
 
 /** The view stream is never quiet for longer. */
 export const PULSE_MS = 1000;
@@ -32,13 +49,15 @@ export interface Frame {
   view?: View;
 }
 
-export type View = OverviewView | ListView | RunView | TaskView | DetailView | NoticeView;
+export type View =
+  OverviewView | ListView | RunView | TaskView | DetailView | LogsView | NoticeView;
 
 export interface OverviewView {
   type: "overview";
   tallies: { label: string; section: "runs" | "tasks" | "deployments" | "nodes"; value: string }[];
   problems: Diagnosis[];
   problemCount: number;
+  charts: Charts;
   tables: Table[];
 }
 
@@ -67,6 +86,24 @@ export interface TaskView extends Detail {
   containers: string[];
 }
 
+export interface LogsView {
+  type: "logs";
+  /** What can be searched by itself, each as KIND/NAME. */
+  subjects: string[];
+}
+
+export interface Charts {
+  /** KIND/NAME. Absent for the whole namespace. */
+  subject?: string;
+  marks: { time: number; release: string; status: string }[];
+}
+
+/** How one object differs from the Release before, as the lines of a unified diff. */
+export interface Change {
+  title: string;
+  lines: string[];
+}
+
 export interface NoticeView {
   type: "notice";
   title: string;
@@ -82,6 +119,10 @@ export interface Detail {
   diagnosis?: Diagnosis;
   actions: Action[];
   tables: Table[];
+  charts?: Charts;
+  changes?: Change[];
+  /** Set if its logs can be searched, as KIND/NAME. */
+  logsOf?: string;
 }
 
 /** An explanation whose chain has been abridged. */
@@ -119,9 +160,10 @@ export type Cell =
   | { status: string }
   | { share: number; label: string }
   | { code: string }
+  | { download: Download }
   | { actions: Action[] };
 
-export const VERBS = ["start", "stop", "retry", "restart", "approve", "scale"] as const;
+export const VERBS = ["start", "stop", "retry", "restart", "approve", "scale", "rollback"] as const;
 
 export interface Action {
   verb: (typeof VERBS)[number];
@@ -134,6 +176,31 @@ export interface Action {
 export interface ActionResult {
   /** The Run that was started. */
   run?: string;
+  /** The Release that was made. */
+  release?: string;
+}
+
+export interface Download {
+  namespace: string | undefined;
+  task: string;
+  artifact: string;
+}
+
+export interface Search {
+  namespace: string;
+  /** KIND/NAME, or empty for all. */
+  subject: string;
+  pattern: string;
+  /** A duration. */
+  since: string;
+}
+
+export interface SearchResult {
+  /** The last of them. */
+  lines: { time: string; task: string; text: string }[];
+  matches: number;
+  /** Why some logs could not be read. */
+  unread: string[];
 }
 
 export interface LogSource {

@@ -7,6 +7,11 @@ export const SECTIONS = [
   "deployments",
   "daemonsets",
   "nodes",
+  "releases",
+  "domains",
+  "volumes",
+  "backupplans",
+  "logs",
 ] as const;
 
 export type Section = (typeof SECTIONS)[number];
@@ -23,6 +28,20 @@ export interface Route {
   /** Whose log is shown. Absent for the latest. */
   attempt?: number;
   container?: string;
+  /** Whose logs are searched, as KIND/NAME, and how far back. */
+  subject?: string;
+  since?: string;
+}
+
+/** Undefined for a kind that has no view of its own. */
+export function routeToObject(
+  namespace: string | undefined,
+  kind: string,
+  name: string,
+): Route | undefined {
+  const section =
+    kind === "Ingress" ? "domains" : SECTIONS.find((each) => each === `${kind.toLowerCase()}s`);
+  return section && { namespace, section, name };
 }
 
 /** Reads `/NAMESPACE/SECTION/NAME?filter=...`. Whatever is missing or makes no sense takes its default. */
@@ -40,6 +59,8 @@ export function parseRoute(text: string): Route {
     page: ordinal("page"),
     attempt: ordinal("attempt"),
     container: query.get("container") ?? undefined,
+    subject: query.get("subject") ?? undefined,
+    since: query.get("since") ?? undefined,
   };
 }
 

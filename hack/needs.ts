@@ -52,6 +52,12 @@ export const Needs = {
   pebble: program("pebble", "pebble"),
   wg: program("wg", "wireguard-tools"),
   wireguardGo: program("wireguard-go", "wireguard-go"),
+  restic: program("restic", "restic"),
+  radosgw: {
+    what: "Ceph's S3 gateway",
+    met: () => succeeds("command -v radosgw && command -v ceph-mon && command -v ceph-osd"),
+    packages: ["radosgw", "ceph-mon", "ceph-osd"],
+  },
   tcpdump: program("tcpdump", "tcpdump"),
   chromium: program("chromium", "chromium"),
   busybox: {

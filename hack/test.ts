@@ -15,6 +15,7 @@ const SUITES: Record<string, Need[]> = {
     Needs.registry,
     Needs.htpasswd,
     Needs.setpriv,
+    Needs.restic,
     Needs.git,
   ],
   "test/hosts": [
@@ -30,12 +31,15 @@ const SUITES: Record<string, Need[]> = {
     Needs.wg,
     Needs.wireguardGo,
     Needs.tcpdump,
+    Needs.radosgw,
     Needs.rustCoreutils,
   ],
   "test/real": [
     ...DOCKER_HOST_NEEDS,
     Needs.mmdebstrap,
     Needs.nginx,
+    Needs.restic,
+    Needs.radosgw,
     Needs.pebble,
     Needs.wg,
     Needs.wireguardGo,

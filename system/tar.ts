@@ -226,3 +226,33 @@ export async function* mapTar(source: Bytes, change: (entry: TarEntry) => TarEnt
 export function withTime(source: Bytes, mtime: number): Bytes {
   return mapTar(source, (entry) => [{ ...entry, mtime }]);
 }
+
+/** The same archive with its one root entry called `root`, or with only what is in that if `root` is ".". */
+export function withRoot(
+  source: Bytes,
+  root: string,
+  owner?: Pick<TarEntry, "uid" | "gid">,
+): Bytes {
+  const first = root === "." ? [] : [Buffer.from(root).toString("latin1")];
+  const moved = (path: string): string =>
+    [
+      ...first,
+      ...path
+        .replace(/^\/(?=.)/, "./")
+        .split("/")
+        .slice(1)
+        .filter(Boolean),
+    ].join("/");
+  return mapTar(source, (entry) => {
+    const path = moved(entry.path);
+    if (path === "" || entry.type === "special") return [];
+    return [
+      {
+        ...entry,
+        ...owner,
+        path,
+        target: entry.type === "hardlink" ? moved(entry.target) : entry.target,
+      },
+    ];
+  });
+}

@@ -1,4 +1,5 @@
 import { AcmeCertificates } from "../objects/acme-certificate.ts";
+import { BackupPlans } from "../objects/backup-plan.ts";
 import { DaemonSets } from "../objects/daemon-set.ts";
 import { entryFor, type Kind, type KindEntry } from "../objects/definition.ts";
 import { Deployments } from "../objects/deployment.ts";
@@ -7,17 +8,22 @@ import { Ingresses } from "../objects/ingress.ts";
 import { type ApiObject, controllerOf, isDeleting } from "../objects/meta.ts";
 import { NetworkPolicies } from "../objects/network-policy.ts";
 import { Nodes } from "../objects/node.ts";
+import { Notifiers } from "../objects/notifier.ts";
 import { Pipelines } from "../objects/pipeline.ts";
 import { Releases } from "../objects/release.ts";
+import { Restores } from "../objects/restore.ts";
 import { hasEnded, Runs } from "../objects/run.ts";
 import { Services } from "../objects/service.ts";
+import { isDone, Snapshots } from "../objects/snapshot.ts";
 import { Tasks } from "../objects/task.ts";
 import { Volumes } from "../objects/volume.ts";
+import { examineOperation, examinePlan } from "./causes/backup.ts";
 import { examineCertificate } from "./causes/certificate.ts";
 import { examineDeletion } from "./causes/deletion.ts";
 import { examineImage } from "./causes/image.ts";
 import { examineIngress } from "./causes/ingress.ts";
-import { examineNode, examineVolume } from "./causes/node.ts";
+import { examineNode, examineVolume, isOnUnreadyNode } from "./causes/node.ts";
+import { examineNotifier } from "./causes/notifier.ts";
 import { examinePolicy } from "./causes/policy.ts";
 import { examineRelease, isNews, isOfFailedRelease } from "./causes/release.ts";
 import { examineRollout } from "./causes/rollout.ts";
@@ -69,7 +75,15 @@ const EXAMINERS: KindEntry<Examiner>[] = [
   examinerOf(Ingresses, { examine: examineIngress }),
   examinerOf(AcmeCertificates, { examine: examineCertificate, isTopLevel: () => false }),
   examinerOf(NetworkPolicies, { examine: examinePolicy }),
-  examinerOf(Volumes, { examine: examineVolume }),
+  examinerOf(Volumes, {
+    examine: examineVolume,
+    // Its plan speaks for itself.
+    isTopLevel: isOnUnreadyNode,
+  }),
+  examinerOf(Notifiers, { examine: examineNotifier }),
+  examinerOf(BackupPlans, { examine: examinePlan }),
+  examinerOf(Snapshots, { examine: examineOperation, isTopLevel: () => false }),
+  examinerOf(Restores, { examine: examineOperation, isTopLevel: (restore) => !isDone(restore) }),
 ];
 
 /** What a diagnosis reads. Secrets are not among them: a task's status says which one it lacks. */

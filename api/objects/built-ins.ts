@@ -1,5 +1,6 @@
 import { AcmeCertificates } from "./acme-certificate.ts";
 import { AddressMaps } from "./address-map.ts";
+import { BackupPlans } from "./backup-plan.ts";
 import { ConfigMaps } from "./config-map.ts";
 import { CustomResourceDefinitions } from "./crd.ts";
 import { DaemonSets } from "./daemon-set.ts";
@@ -13,13 +14,16 @@ import { Leases } from "./lease.ts";
 import { Namespaces } from "./namespace.ts";
 import { NetworkPolicies } from "./network-policy.ts";
 import { Nodes } from "./node.ts";
+import { Notifiers } from "./notifier.ts";
 import { Pipelines } from "./pipeline.ts";
 import { ClusterRoleBindings, ClusterRoles, RoleBindings, Roles } from "./rbac.ts";
 import { Releases } from "./release.ts";
+import { Restores } from "./restore.ts";
 import { Runs } from "./run.ts";
 import { Secrets } from "./secret.ts";
 import { ServiceAccounts } from "./service-account.ts";
 import { Services } from "./service.ts";
+import { Snapshots } from "./snapshot.ts";
 import { Tasks } from "./task.ts";
 import { Tokens } from "./token.ts";
 import { Volumes } from "./volume.ts";
@@ -53,6 +57,10 @@ export const BUILT_INS: readonly Definition[] = [
   Pipelines,
   Runs,
   Releases,
+  BackupPlans,
+  Snapshots,
+  Restores,
+  Notifiers,
 ];
 
 export function builtIn(apiVersion: unknown, kind: unknown): Definition | undefined {

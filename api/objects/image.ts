@@ -1,7 +1,7 @@
 import { sha256 } from "../../system/digest.ts";
 import { canonicalJson, sameJson } from "../../system/json.ts";
 import { duplicates, problemIf } from "../schema/field-error.ts";
-import { DATA_KEY, DNS_LABEL, named } from "../schema/scalars.ts";
+import { DNS_LABEL, named } from "../schema/scalars.ts";
 import {
   array,
   count,
@@ -17,6 +17,7 @@ import { define, type Kind, OUR_API, type TypeOf } from "./definition.ts";
 import { EDITABLE } from "./grants.ts";
 import type { ApiObject } from "./meta.ts";
 import { buildFields, clusterReference, digestSchema } from "./task/images.ts";
+import { buildSecretFields } from "./task/job.ts";
 import { taskFields } from "./task/spec.ts";
 
 /** In a name, what follows the last "-" is a digest of all that the build reads. */
@@ -67,15 +68,7 @@ export const Images = define(
           ...buildFields,
           secrets: array(
             "What `RUN --mount=type=secret` can read.",
-            object(
-              "",
-              {
-                id: named("What the Dockerfile calls it.", DATA_KEY),
-                secretName: named("The Secret."),
-                key: named("The key in it.", DATA_KEY),
-              },
-              ["id", "secretName", "key"],
-            ),
+            object("", buildSecretFields, ["id", "secretName", "key"]),
           ),
           nodeSelector: described(
             "Its first build runs on such a node, for that node's platform.",

@@ -21,6 +21,7 @@ type SchedulingReason =
   | "ImageUnavailable"
   | "InvalidStep"
   | "Unschedulable"
+  | "VolumeHeld"
   | "VolumeMissing"
   | "WaitingForDependency"
   | "WaitingForImage"
@@ -47,6 +48,7 @@ type StartReason =
   | "StartFailed"
   | "UnresolvedReference"
   | "UnsafeSubPath"
+  | "VolumeDataMissing"
   | "WaitingForServer";
 
 type RunningReason =
@@ -111,6 +113,7 @@ export const detailsSchema = object("The facts behind the message, for programs.
   isDownloading: boolean("Set while a pull is getting data."),
   image: string("The Image that it waits for."),
   task: string("The task that holds a rollout up, or that is ahead at a lock."),
+  volume: string("The Volume that it waits for."),
   since: string("When it first asked for its lock."),
   config: configProblemSchema,
   refusals: array("Why nodes do not fit, commonest first.", refusalSchema),

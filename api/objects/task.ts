@@ -4,11 +4,12 @@ import { object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { expansionOfTask, expansionProblems } from "./expansion.ts";
 import { EDITABLE, READ } from "./grants.ts";
-import { type ApiObject, controllerOf, isDeleting } from "./meta.ts";
+import { type ApiObject, controllerOf, type DraftMetadata, isDeleting } from "./meta.ts";
 import { hasReason } from "./reasons.ts";
 import { cleanupOf } from "./task/accessors.ts";
+import { BACKUP_OWNERS } from "./task/backup-job.ts";
 import { hostAccessOf, specProblems, stepOnlyProblems } from "./task/rules.ts";
-import { taskFields } from "./task/spec.ts";
+import { taskFields, type TaskSpec } from "./task/spec.ts";
 import { isActive, isFinished, mayMove, type Phase, taskStatusSchema } from "./task/status.ts";
 import { Annotation, Label, projectLoginName } from "./well-known.ts";
 
@@ -30,6 +31,7 @@ export const Tasks = define(
       ...EDITABLE,
       { role: "view", verbs: READ, subresource: "log" },
       { role: "edit", verbs: ["get"], subresource: "artifacts" },
+      { role: "edit", verbs: ["get", "update"], subresource: "files" },
       { role: "edit", verbs: ["create"], subresource: "approve" },
       { role: "edit", verbs: ["create"], subresource: "exec" },
       { role: "edit", verbs: ["create"], subresource: "portforward" },
@@ -66,7 +68,7 @@ export const Tasks = define(
         [
           ...expansionProblems(expansionOfTask(task.spec), old && expansionOfTask(old.spec)),
           ...specProblems(task.spec),
-          ...(controllerOf(task)?.kind === "Run" ? [] : stepOnlyProblems(task.spec)),
+          ...(isStep(task) ? [] : stepOnlyProblems(task.spec)),
         ],
       ),
     validateStatus: ({ status }, old) =>
@@ -87,6 +89,11 @@ export const Tasks = define(
 );
 
 export type Task = TypeOf<typeof Tasks>;
+
+function isStep(task: { metadata: DraftMetadata; spec: TaskSpec }): boolean {
+  const owner = controllerOf(task)?.kind;
+  return task.spec.job?.backup === undefined ? owner === "Run" : BACKUP_OWNERS.includes(owner);
+}
 
 /** Whether observedGeneration equals generation. */
 export function isCurrent(

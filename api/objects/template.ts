@@ -35,6 +35,8 @@ const {
   ...templateFields
 } = taskFields;
 
+export { templateFields };
+
 const templateSchema = object(
   "What each of its tasks is made from.",
   {

@@ -13,7 +13,10 @@ export const Tokens = define(
       spec: object(
         "Whose it is.",
         {
-          type: enumOf("What it is for.", ["Admin", "ServiceAccount", "Join", "Node", "Run"]),
+          type: enumOf(
+            "What it is for. A Link and a Session are the dashboard's, and speak for another Token.",
+            ["Admin", "ServiceAccount", "Join", "Node", "Run", "Link", "Session"],
+          ),
           subject: object(
             "The object that it speaks for, and does not outlive.",
             {

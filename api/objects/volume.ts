@@ -1,5 +1,6 @@
-import { quantity } from "../schema/scalars.ts";
+import { quantity, time } from "../schema/scalars.ts";
 import { boolean, object, string } from "../schema/schema.ts";
+import { formatAge } from "../schema/units.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { EDITABLE } from "./grants.ts";
 import { isDeleting } from "./meta.ts";
@@ -27,13 +28,21 @@ export const Volumes = define(
       }),
       status: object("Where it is.", {
         nodeName: string("The node that holds it, from its first use."),
+        folder: string(
+          "Its folder there, if a restore has given it another than that of its UID.",
+          { pattern: "^[0-9a-f-]+$" },
+        ),
+        heldBy: string("The snapshot/NAME or restore/NAME that its users are stopped for."),
+        lastBackupAt: time("When it was last backed up."),
+        lastSnapshot: string("The id of that backup."),
+        lastVerifiedAt: time("When a backup of it last passed its plan's check."),
         reason: string("EraseFailed, if its node cannot erase it."),
         message: string("Why, for people."),
       }),
     },
   },
   {
-    grants: EDITABLE,
+    grants: [...EDITABLE, { role: "edit", verbs: ["get", "update"], subresource: "files" }],
     shortNames: ["vol"],
     selectable: ["status.nodeName"],
     columns: [
@@ -46,6 +55,8 @@ export const Volumes = define(
       },
       { name: "Node", cell: ({ status }) => status.nodeName },
       { name: "Size", cell: ({ spec }) => spec?.size },
+      { name: "Backup", cell: ({ status }, now) => formatAge(status.lastBackupAt, now) },
+      { name: "Verified", cell: ({ status }, now) => formatAge(status.lastVerifiedAt, now) },
     ],
     deletionWaitsFor: ({ status }) =>
       status.nodeName && `node ${status.nodeName} to erase it, once no task uses it`,
@@ -53,3 +64,8 @@ export const Volumes = define(
 );
 
 export type Volume = TypeOf<typeof Volumes>;
+
+/** The name of its folder on its node. */
+export function folderOf({ metadata, status }: Volume): string {
+  return status.folder ?? metadata.uid;
+}

@@ -18,6 +18,12 @@ export const Label = {
   preflight: "orchctl.dev/preflight",
   /** On an Image, the name in its reference. On a task that builds or stores one, the Image. */
   image: "orchctl.dev/image",
+  /** On the task of a step of a backup or a restore: the BackupPlan. */
+  backupPlan: "orchctl.dev/backup-plan",
+  /** On a Volume: it has the data that a restore took out of another. */
+  replaced: "orchctl.dev/replaced",
+  /** On a Node: it is a server's own. */
+  server: "orchctl.dev/server",
   hostAccess: "orchctl.dev/host-access",
   /** Every Namespace counts as having its own name under this key. */
   namespaceName: "kubernetes.io/metadata.name",
@@ -93,6 +99,8 @@ export const Annotation = {
   unmasked: "orchctl.dev/unmasked",
   /** On an Image: it is kept though nothing names it, until a later one of its name is too. */
   keep: "orchctl.dev/keep",
+  /** On a Snapshot that was found in its repository: the time that it has there. */
+  takenAt: "orchctl.dev/taken-at",
   /** On a Node: a digest of the secret that only its agent has. */
   identity: "orchctl.dev/identity",
 } as const;
@@ -103,6 +111,9 @@ export const DEFAULT_NAMESPACE = "default";
 
 /** Holds the Leases of loops and servers. */
 export const SYSTEM_NAMESPACE = "orchctl-system";
+
+/** The Ingress that `--public-host` makes. */
+export const PUBLIC_INGRESS = { namespace: SYSTEM_NAMESPACE, name: "public-host" };
 
 /** Every server's certificate has this name, whatever address it is reached at. */
 export const SERVER_NAME = "orchctl.internal";

@@ -7,6 +7,8 @@ import type { Schema } from "../schema/schema.ts";
 import type { WatchEvent } from "../wire/messages.ts";
 import { ApiError } from "../wire/status.ts";
 
+export const FROM_THIS_PROCESS = "local";
+
 /** A request as handlers see it, whether it came over HTTPS or from this process. */
 export interface Call {
   method: string;

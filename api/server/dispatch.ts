@@ -8,23 +8,30 @@ import { refOf } from "../objects/meta.ts";
 import { Releases } from "../objects/release.ts";
 import { CompactedError, FullError, UnavailableError } from "../store/store.ts";
 import { LOGS_PATH } from "../wire/log-filter.ts";
-import { AS_MAKER_HEADER, LEADER_HEADER, PUBLIC_HEADER } from "../wire/messages.ts";
+import {
+  AS_MAKER_HEADER,
+  DASHBOARD_LINKS_PATH,
+  LEADER_HEADER,
+  PUBLIC_HEADER,
+} from "../wire/messages.ts";
 import { JOIN_PATH, ROUTED_PATH } from "../wire/node-calls.ts";
 import { ApiError } from "../wire/status.ts";
+import { USAGE_PATH } from "../wire/usage.ts";
 import type { AuditLog } from "./access/audit.ts";
 import { allows } from "./access/authorize.ts";
 import { OpenCalls } from "./access/open-calls.ts";
-import { assertCredentialIntact, identify } from "./access/tokens.ts";
+import { assertCredentialIntact, identify, tokenOf } from "./access/tokens.ts";
 import { isSuperuser, type User } from "./access/user.ts";
-import { type Call, json, type Reply } from "./call.ts";
+import { type Call, FROM_THIS_PROCESS, json, type Reply } from "./call.ts";
 import { PEER_PATH } from "./nodes/peers.ts";
 import type { Authorized, Server } from "./request.ts";
 import { content } from "./routes/content.ts";
-import { issueJoinToken, join, reviewAccess } from "./routes/credentials.ts";
+import { issueDashboardLink, issueJoinToken, join, reviewAccess } from "./routes/credentials.ts";
 import { discover, VERSION_INFO } from "./routes/discovery.ts";
 import { mergedLogs } from "./routes/merged-logs.ts";
 import { routed } from "./routes/routed.ts";
 import { routesOf } from "./routes/table.ts";
+import { usage } from "./routes/usage.ts";
 import { webhook } from "./routes/webhook.ts";
 import { lostWritesError } from "./storage/lost-writes.ts";
 import { type Action, describeAction, segmentsOf, type Target, targetOf } from "./target.ts";
@@ -46,6 +53,8 @@ const PLAIN: Record<string, Plain> = {
   }),
   [`GET ${ROUTED_PATH}`]: routed,
   [`GET ${LOGS_PATH}`]: mergedLogs,
+  [`GET ${USAGE_PATH}`]: usage,
+  [`POST ${DASHBOARD_LINKS_PATH}`]: issueDashboardLink,
   [`POST ${JOIN_PATH}`]: join,
   "POST /join-tokens": issueJoinToken,
   [`GET ${PEER_PATH}`]: async ({ server, call }) => ({
@@ -117,7 +126,7 @@ export class Dispatcher {
       return webhook(server, call, { namespace, name: name.join("/") });
     }
     if (call.header(PUBLIC_HEADER) !== undefined) {
-      throw new ApiError("NotFound", "only webhooks are served here, by POST");
+      throw new ApiError("NotFound", "only the dashboard is served here, and webhooks by POST");
     }
     if (HEALTH_PATHS.test(path)) {
       if (path === "/readyz") await server.cache.sync();
@@ -152,6 +161,10 @@ export class Dispatcher {
       throw new ApiError("Unauthorized", "this server needs a credential");
     }
     const user = await this.#evenAfterSync(() => identify(this.#server, credential));
+    const type = tokenOf(this.#server, credential)?.spec.type;
+    if (type === "Link" || (type === "Session" && call.from !== FROM_THIS_PROCESS)) {
+      throw new ApiError("Unauthorized", "this secret is good only for the dashboard");
+    }
     if (user !== undefined) return user;
     // An agent that is told that it is unknown stops its tasks, so that is said only when certain.
     if (this.#server.cache.lostWrites) throw lostWritesError(this.#server);

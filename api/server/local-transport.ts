@@ -5,11 +5,13 @@ import { duplexPair } from "../../system/streams.ts";
 import { type Request, searchOf, type Transport, type WatchEvent } from "../wire/messages.ts";
 import { ApiError } from "../wire/status.ts";
 import type { User } from "./access/user.ts";
-import type { Call, Reply } from "./call.ts";
+import { type Call, FROM_THIS_PROCESS, type Reply } from "./call.ts";
 import type { Dispatcher } from "./dispatch.ts";
 
-/** Calls the server from its own process, as `user`. Objects are shared, not copied. */
-export function localTransport(dispatcher: Dispatcher, user: User): Transport {
+/** Calls the server from its own process, as a known user or with a credential. Objects are shared, not copied. */
+export function localTransport(dispatcher: Dispatcher, caller: User | string): Transport {
+  const user = typeof caller === "string" ? undefined : caller;
+  const login = typeof caller === "string" ? `Bearer ${caller}` : undefined;
   async function send(request: Request): Promise<{ reply: Reply; done: () => void }> {
     request.signal?.throwIfAborted();
     const scope = abortable();
@@ -22,8 +24,8 @@ export function localTransport(dispatcher: Dispatcher, user: User): Transport {
       method: request.method,
       path: request.path,
       query: searchOf(request.query),
-      from: "local",
-      header: (name) => request.headers?.[name],
+      from: FROM_THIS_PROCESS,
+      header: (name) => (name === "authorization" ? login : request.headers?.[name]),
       json: async () => request.body,
       bytes: () => request.upload?.() ?? bytesOf(""),
       warn: (warning) => request.onWarning?.(warning),

@@ -9,6 +9,7 @@ import type { NodeHub } from "./nodes/hub.ts";
 import type { Catalog } from "./resources/catalog.ts";
 import type { Registry } from "./resources/registry.ts";
 import type { Target } from "./target.ts";
+import type { UsageRecorder } from "./usage/recorder.ts";
 
 /** Everything that a handler can use. */
 export interface Server extends Core {
@@ -16,6 +17,7 @@ export interface Server extends Core {
   registry: Registry;
   hub: NodeHub;
   metrics: Metrics;
+  usage: UsageRecorder;
   anonymousBodies: AnonymousBodies;
   /** How long a node's credential lasts. Its agent renews it well before then. */
   credentialLifetimeMs: number;

@@ -18,6 +18,7 @@ import { ignoreErrors } from "../wire/status.ts";
 import { AnonymousBodies } from "./access/anonymous-bodies.ts";
 import { AuditLog } from "./access/audit.ts";
 import { BUILT_IN_ROLES } from "./access/built-in-roles.ts";
+import { Sessions } from "./access/sessions.ts";
 import { identify, issueToken, peerCredential } from "./access/tokens.ts";
 import { nodeUser, SYSTEM_USER } from "./access/user.ts";
 import type { Core } from "./core.ts";
@@ -42,6 +43,7 @@ import { runMaintenance } from "./storage/maintenance.ts";
 import { Results } from "./storage/results.ts";
 import { WatchCache } from "./storage/watch-cache.ts";
 import { Watchers } from "./storage/watchers.ts";
+import { UsageRecorder } from "./usage/recorder.ts";
 
 export interface ApiServerOptions {
   store: Store;
@@ -131,11 +133,13 @@ export class ApiServer {
       if (options.dial === undefined) throw new Error("this server does not talk to others");
       return options.dial({ url, path: PEER_PATH, ca: this.ca, token: peerCredential(core) });
     });
+    const hub = new NodeHub(core, this.#peers, options.heartbeatMs ?? 2000);
     this.#server = {
       ...core,
       catalog: new Catalog(core.cache),
       registry: new Registry(core),
-      hub: new NodeHub(core, this.#peers, options.heartbeatMs ?? 2000),
+      hub,
+      usage: new UsageRecorder(core, hub),
       metrics: new Metrics(core),
       anonymousBodies: new AnonymousBodies(core.clock),
       credentialLifetimeMs: options.credentialLifetimeMs ?? YEAR_MS,
@@ -156,6 +160,8 @@ export class ApiServer {
     runAll(signal, [
       (stop) => this.#server.cache.run(stop),
       (stop) => runMaintenance(this.#server, this.#options.compactEveryMs ?? 5 * 60_000, stop),
+      async (stop) =>
+        this.#options.private ? undefined : this.#server.usage.run(this.#options.dataDir, stop),
     ]).finally(() => {
       this.#audit?.close();
       this.#server.mark?.close();
@@ -207,6 +213,15 @@ export class ApiServer {
 
   peerUrls(): string[] {
     return this.#peers.urls();
+  }
+
+  get sessions(): Sessions {
+    return new Sessions(this.#server);
+  }
+
+  /** With the rights that a session of the dashboard has at each call. */
+  sessionTransport(secret: string): Transport {
+    return localTransport(this.#dispatcher, secret);
   }
 
   /** For the loops in this process or, with `node`, for its agent. */

@@ -15,4 +15,11 @@ export interface JobFile {
   pullSecrets: string[];
   /** Under `run --local`, the folder that stands in for the repository. */
   standIn?: string;
+  /** For a backup's step: the folder of each of the task's Volumes, and how to reach what writes them. */
+  volumes?: Record<string, string>;
+  docker?: { host: string | undefined };
+  processGroups?: number[];
 }
+
+/** Beside the job's file. What a job writes there becomes the message of its failure. */
+export const FAILURE_FILE = "failure";

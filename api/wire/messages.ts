@@ -96,5 +96,8 @@ export function searchOf(query: Query = {}): URLSearchParams {
   return search;
 }
 
-/** The Ingress sets it on what comes through `--public-host`, for which only the webhooks exist. */
+/** The Ingress sets it on what comes through `--public-host`, for which the API does not exist. */
 export const PUBLIC_HEADER = "x-orchctl-public";
+
+/** A POST answers with `{ secret, publicHost }`, for a link that signs in to the dashboard once. */
+export const DASHBOARD_LINKS_PATH = "/dashboard-links";

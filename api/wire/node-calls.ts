@@ -30,8 +30,18 @@ export type NodeCall =
   | { call: "portforward"; uid: string; ports: number[] }
   /** Answered once the node routes by objects that are at least this new. */
   | { call: "routes"; versions: RouteVersions }
+  | FilesCall
+  | { call: "counters" }
   | { call: "tasks" }
   | { call: "stats" };
+
+/** Without `name` the answer is a tar archive. With it, one follows, and the answer is a Status if that was refused. */
+export interface FilesCall {
+  call: "files";
+  of: { uid: string; container?: string } | { folder: string; hasHostAccess: boolean };
+  path: string;
+  name?: string;
+}
 
 /** The latest resource version among a namespace's objects of each kind. */
 export interface RouteVersions {

@@ -8,6 +8,7 @@ import { systemClock as clock } from "../../system/clock.ts";
 import { randomHex } from "../../system/digest.ts";
 import { runAll } from "../../system/lifetime.ts";
 import { type LoopFlags, withLogging, withLoopFlags } from "../daemon-flags.ts";
+import { dashboardLinks } from "../daemon/dashboard.ts";
 import { createLogger, type LogFlags } from "../daemon/logging.ts";
 import { notifySystemd } from "../daemon/systemd-notify.ts";
 import { badUsage, interruption } from "../exit.ts";
@@ -24,7 +25,7 @@ export function define(command: Command): void {
         throw badUsage("the certificate loop needs --acme-email");
       }
       const signal = interruption();
-      const { client } = await openSession(flags);
+      const { client, https } = await openSession(flags);
       const log = createLogger(flags);
       // Fails at once, and clearly, if there is no server or no right to lead.
       await client.list(Leases, { namespace: SYSTEM_NAMESPACE });
@@ -35,6 +36,7 @@ export function define(command: Command): void {
         leaseSeconds: 6,
         nodeGraceMs: flags.nodeGrace,
         acme,
+        linkTo: dashboardLinks(client, https.server),
       };
       await runAll(signal, [clusterLoops({ client, clock, log }, settings), notifySystemd(log)]);
     });

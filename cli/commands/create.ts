@@ -3,6 +3,8 @@ import { readdir, stat } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { type Command, Option } from "commander";
 import { checkManifests } from "../../api/apply/check.ts";
+import { parseEnvFile } from "../../api/formats/compose/env-file.ts";
+import { decodeText } from "../../api/formats/decode.ts";
 import { built } from "../../api/formats/manifest.ts";
 import { ConfigMaps, toBase64 } from "../../api/objects/config-map.ts";
 import type { Kind } from "../../api/objects/definition.ts";
@@ -28,6 +30,7 @@ interface Flags extends ClusterFlags {
 interface DataFlags {
   fromLiteral?: Record<string, string>;
   fromFile?: string[];
+  fromEnvFile?: string[];
 }
 
 /** Defines a subcommand that makes one object of `kind` from a name and flags. */
@@ -71,16 +74,26 @@ function withData(command: Command): Command {
       "--from-file <[key=]path>",
       "a file, or each file of a folder; may be repeated",
       repeated,
+    )
+    .option(
+      "--from-env-file <file>",
+      "each NAME=VALUE of a file, with or without quotes; may be repeated",
+      repeated,
     );
 }
 
 async function dataOf({
   fromLiteral = {},
   fromFile = [],
+  fromEnvFile = [],
 }: DataFlags): Promise<Record<string, Buffer>> {
   const data = new Map<string, Buffer>(
     Object.entries(fromLiteral).map(([key, value]) => [key, Buffer.from(value)]),
   );
+  const add = (key: string, value: Buffer): void => {
+    if (data.has(key)) throw badUsage(`the key ${key} is given twice`);
+    data.set(key, value);
+  };
   for (const given of fromFile) {
     const [, key, path = given] = /^([^=]+)=(.+)$/s.exec(given) ?? [];
     const isFolder = key === undefined && (await stat(path)).isDirectory();
@@ -90,13 +103,19 @@ async function dataOf({
           .map(({ name }) => join(path, name))
       : [path];
     for (const file of files) {
-      if (data.has(key ?? basename(file))) {
-        throw badUsage(`the key ${key ?? basename(file)} is given twice`);
-      }
-      data.set(key ?? basename(file), await readBounded(file));
+      add(key ?? basename(file), await readBounded(file));
     }
   }
+  for (const file of fromEnvFile) {
+    for (const [key, value] of await variablesIn(file)) add(key, Buffer.from(value));
+  }
   return Object.fromEntries(data);
+}
+
+/** A dollar is likelier to be part of a password than a variable, so none is replaced. */
+async function variablesIn(file: string): Promise<Map<string, string>> {
+  const text = decodeText(file, await readBounded(file));
+  return parseEnvFile(file, text, { lookUp: (name) => process.env[name], warnings: [] });
 }
 
 const encoded = (data: Record<string, Buffer>): Record<string, string> =>

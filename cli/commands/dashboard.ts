@@ -1,15 +1,18 @@
 import { createServer } from "node:http";
-import { type Command, InvalidArgumentError } from "commander";
+import { type Command, InvalidArgumentError, Option } from "commander";
+import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
+import { DASHBOARD_LINKS_PATH } from "../../api/wire/messages.ts";
 import { rightsIn } from "../../dashboard/server/actions.ts";
-import { SessionAuth } from "../../dashboard/server/session-auth.ts";
+import { LocalAuth } from "../../dashboard/server/local-auth.ts";
 import { DashboardHandler } from "../../dashboard/server/handler.ts";
 import { messageOf } from "../../system/errors.ts";
 import { aborted } from "../../system/lifetime.ts";
 import { listen } from "../../system/listen.ts";
+import { isLocalAddress } from "../../system/local-addresses.ts";
 import { interruption } from "../exit.ts";
 import { type ClusterFlags, wholeNumber, withNamespace } from "../flags.ts";
 import { note, print, warn } from "../output/terminal.ts";
-import { openSession, type Session } from "../session.ts";
+import { openSession, type RemoteSession, type Session } from "../session.ts";
 
 const HOST = "127.0.0.1";
 const DEFAULT_PORT = 7480;
@@ -27,8 +30,15 @@ export function define(command: Command): void {
       portNumber,
       DEFAULT_PORT,
     )
-    .action(async (flags: ClusterFlags & { port: number }) => {
+    .addOption(
+      new Option(
+        "--link",
+        "print a link to the server's own dashboard, which signs in once with your rights",
+      ).conflicts("port"),
+    )
+    .action(async (flags: ClusterFlags & { port: number; link?: boolean }) => {
       const session = await openSession(flags);
+      if (flags.link) return printSharedLink(session);
       const signal = interruption();
       // A server that is down or a credential that has expired is best told here, and at once.
       await rightsIn(session.client, session.namespace, signal);
@@ -37,16 +47,28 @@ export function define(command: Command): void {
     });
 }
 
+async function printSharedLink({ client, https, namespace }: RemoteSession): Promise<void> {
+  const { secret, publicHost } = await client.request<{ secret: string; publicHost?: string }>({
+    method: "POST",
+    path: DASHBOARD_LINKS_PATH,
+  });
+  const isLoopback = (url: string): boolean => isLocalAddress(new URL(url).hostname, []);
+  const server = https.access.servers.find((url) => !isLoopback(url)) ?? https.server;
+  const within = namespace === DEFAULT_NAMESPACE ? "" : `&namespace=${namespace}`;
+  note("This link works once, within 15 minutes, and gives your rights.");
+  print(`${publicHost === undefined ? server : `https://${publicHost}`}/#token=${secret}${within}`);
+}
+
 async function serve(
   { client, namespace }: Session,
   wantedPort: number,
   signal: AbortSignal,
 ): Promise<void> {
-  const auth = new SessionAuth(() =>
+  const auth = new LocalAuth(client, () =>
     printLink("A browser has come in. For another, use this link:"),
   );
   const onError = (error: unknown): void => warn(`a request failed: ${messageOf(error)}`);
-  const handler = new DashboardHandler({ client, namespace, auth, onError });
+  const handler = new DashboardHandler({ namespace, auth, onError });
   const server = createServer(
     (request, response) => void handler.handle(request, response, signal),
   );

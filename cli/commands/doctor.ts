@@ -12,7 +12,8 @@ import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
 import { systemClock } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
 import { unsafeCast } from "../../system/json.ts";
-import { checkCertificates } from "../doctor/certificates.ts";
+import { checkBackups } from "../doctor/backups.ts";
+import { checkHttps } from "../doctor/certificates.ts";
 import { type Finding, finding } from "../doctor/finding.ts";
 import { checkNodes } from "../doctor/nodes.ts";
 import { failure } from "../exit.ts";
@@ -164,7 +165,11 @@ async function cluster(access: Access, flags: ClusterFlags): Promise<Finding[]> 
   try {
     const { client } = sessionWith(access, flags);
     const { items } = await client.list(Nodes);
-    return [...checkNodes(items), ...(await checkCertificates(client, Date.now()))];
+    return [
+      ...checkNodes(items),
+      ...(await checkHttps(client, Date.now())),
+      ...(await checkBackups(client)),
+    ];
   } catch (error) {
     return [finding("nodes", "warn", `cannot be listed: ${messageOf(error)}`)];
   }

@@ -9,10 +9,17 @@ import { readText, writeDurably } from "../../system/files.ts";
 import { redactUrls } from "../../system/redact.ts";
 import { badUsage, failure } from "../exit.ts";
 import { type AgentFlags, withAgentFlags, withServerFlags } from "../daemon-flags.ts";
-import { formatUnit, type Role, unitName, unitPath } from "../daemon/unit.ts";
+import {
+  environmentPath,
+  formatEnvironment,
+  formatUnit,
+  type Role,
+  unitName,
+  unitPath,
+} from "../daemon/unit.ts";
 import { print, warn } from "../output/terminal.ts";
 
-type Flags = Partial<AgentFlags> & { print?: boolean };
+type Flags = Partial<AgentFlags> & { print?: boolean; blobUrl?: string };
 
 /** These are not passed on as they were given. */
 const HELD_BACK = new Set(["print", "token", "token-file", "data-dir"]);
@@ -63,7 +70,9 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
     ...given,
     ...(role === "agent" ? [`--token-file=${tokenFile}`] : []),
   ];
+  const hasBucket = flags.blobUrl !== undefined;
   const unit = formatUnit({
+    environmentFile: hasBucket ? environmentPath(role) : undefined,
     role,
     argv,
     dataDir,
@@ -88,6 +97,7 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
       "to join, an agent needs --token or --token-file. Make a token with `orchctl token create`.",
     );
   }
+  if (hasBucket) await keepBucketLogin(role);
   if (token !== undefined) await writeDurably(tokenFile, token);
   await writeDurably(unitPath(role), unit, holdsPassword ? 0o600 : 0o644);
   await run("systemctl", ["daemon-reload"]);
@@ -109,4 +119,16 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
   // The agent says that it is ready only once it has its own credential.
   await rm(tokenFile, { force: true });
   print(`${unitName(role)} is enabled and running. Its data is in ${dataDir}.`);
+}
+
+/** Without the variables, as when `install` is run again, those of the last time stay. */
+async function keepBucketLogin(role: Role): Promise<void> {
+  const variables = Object.entries(process.env).filter(([name]) => /^AWS_\w+$/.test(name));
+  if (process.env["AWS_SECRET_ACCESS_KEY"]) {
+    await writeDurably(environmentPath(role), formatEnvironment(Object.fromEntries(variables)));
+  } else if (!existsSync(environmentPath(role))) {
+    throw badUsage(
+      "--blob-url needs the variables AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. With sudo, add --preserve-env.",
+    );
+  }
 }

@@ -1,12 +1,7 @@
-import { releasesOf } from "../../api/apply/make-release.ts";
-import { checkObjects, pinsOf, readObjects } from "../../api/apply/release.ts";
-import { titleOf } from "../../api/objects/meta.ts";
-import { PROJECT_NAME, type Release, type ReleasedObject } from "../../api/objects/release.ts";
-import { Tasks } from "../../api/objects/task.ts";
-import type { Pins } from "../../api/objects/task/images.ts";
 import type { Command } from "commander";
-import { mergePatch } from "../../api/wire/merge-patch.ts";
-import { unsafeCast } from "../../system/json.ts";
+import { releasesOf } from "../../api/apply/make-release.ts";
+import { manifestsToReturnTo } from "../../api/apply/rollback.ts";
+import { PROJECT_NAME, type Release } from "../../api/objects/release.ts";
 import { badUsage, failure } from "../exit.ts";
 import { wholeNumber } from "../flags.ts";
 import { release, type ReleaseFlags, withReleaseFlags } from "../release.ts";
@@ -43,25 +38,11 @@ async function rollback(name: string, flags: Flags): Promise<void> {
       `project ${name} has no ${flags.to === undefined ? "earlier Release that was live" : `Release ${flags.to}`}; see \`orchctl get releases\``,
     );
   }
-  if (target.status.phase !== "Live" && target.status.phase !== "Superseded") {
-    throw failure(`${titleOf(target)} was never live, so there is no returning to it`);
-  }
-  const { objects, missing } = await readObjects(client, target);
-  if (missing[0] !== undefined) {
-    throw failure(`${titleOf(target)} has lost its copy of ${titleOf(missing[0])}`);
-  }
-
-  const pinned = objects.map((object) => withPins(object, pinsOf(object, target.status.images)));
-  await release(
-    client,
-    { name, namespace, releases },
-    await checkObjects(client, pinned, namespace),
-    {
-      ...flags,
-      rollbackOf: target.spec.number,
-      accepts: () => true,
-    },
-  );
+  await release(client, { name, namespace, releases }, await manifestsToReturnTo(client, target), {
+    ...flags,
+    rollbackOf: target.spec.number,
+    accepts: () => true,
+  });
 }
 
 /** After a failure that was left standing, what has to be returned to is the live one itself. */
@@ -75,11 +56,4 @@ function usualTarget(releases: readonly Release[]): Release | undefined {
       status.changed !== undefined,
   );
   return isLeftStanding ? live : releases.findLast(({ status }) => status.phase === "Superseded");
-}
-
-function withPins(object: ReleasedObject, pinnedImages: Pins | undefined): ReleasedObject {
-  if (pinnedImages === undefined) return object;
-  const spec =
-    object.kind === Tasks.kind ? { pinnedImages } : { template: { spec: { pinnedImages } } };
-  return unsafeCast<ReleasedObject>(mergePatch(object, { spec }));
 }

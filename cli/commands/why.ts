@@ -1,5 +1,6 @@
 import { type Command, Option } from "commander";
 import { discoverKinds, preferredVersions } from "../../api/client/discovery.ts";
+import { unplannedVolumes } from "../../api/diagnosis/causes/backup.ts";
 import { diagnose } from "../../api/diagnosis/diagnose.ts";
 import { SNAPSHOT_KINDS } from "../../api/diagnosis/examiners.ts";
 import type { Explanation } from "../../api/diagnosis/explanation.ts";
@@ -7,10 +8,11 @@ import { fetchAndDiagnose, readSnapshot } from "../../api/diagnosis/fetch.ts";
 import { diagnoseAll } from "../../api/diagnosis/diagnose-all.ts";
 import { resourceOf } from "../../api/objects/definition.ts";
 import { Events } from "../../api/objects/event.ts";
-import { isDeleting } from "../../api/objects/meta.ts";
+import { isDeleting, titleOf } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { Tasks } from "../../api/objects/task.ts";
+import type { Volume } from "../../api/objects/volume.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import { failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";
@@ -35,7 +37,8 @@ export function define(command: Command): void {
         const explanation = await fetchAndDiagnose(session.client, object, snapshot);
         return printRaw(flags.output ? toJson(explanation).trimEnd() : text.full(explanation));
       }
-      const items = await unhealthyIn(session);
+      const { items, unplanned } = await unhealthyIn(session);
+      if (unplanned.length > 0) note(`No BackupPlan covers ${unplanned.map(titleOf).join(", ")}.`);
       if (flags.output) return printRaw(toJson({ items }).trimEnd());
       if (items.length === 0) {
         return print(`Nothing is unhealthy in namespace ${session.namespace}.`);
@@ -53,7 +56,10 @@ export function define(command: Command): void {
     });
 }
 
-async function unhealthyIn({ client, namespace }: Session): Promise<Explanation[]> {
+async function unhealthyIn({
+  client,
+  namespace,
+}: Session): Promise<{ items: Explanation[]; unplanned: Volume[] }> {
   // Of the other kinds, all that can be wrong is a deletion that hangs.
   const passedOver = [...SNAPSHOT_KINDS, Events, Secrets].map(resourceOf);
   const kinds = preferredVersions(await discoverKinds(client)).filter(
@@ -73,5 +79,6 @@ async function unhealthyIn({ client, namespace }: Session): Promise<Explanation[
   const hanging = lists
     .flatMap((list) => list?.items.filter(isDeleting) ?? [])
     .map((object) => diagnose(object, snapshot));
-  return [...diagnoseAll(snapshot), ...hanging.filter(({ state }) => state === "Unhealthy")];
+  const items = [...diagnoseAll(snapshot), ...hanging.filter(({ state }) => state === "Unhealthy")];
+  return { items, unplanned: unplannedVolumes(snapshot) };
 }

@@ -2,13 +2,11 @@ import type { Client } from "../../api/client/client.ts";
 import { Ingresses } from "../../api/objects/ingress.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Nodes } from "../../api/objects/node.ts";
-import { Annotation, SYSTEM_NAMESPACE } from "../../api/objects/well-known.ts";
+import { Annotation, PUBLIC_INGRESS, SYSTEM_NAMESPACE } from "../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import type { ServerOptions } from "./options.ts";
 
 // A server's options that concern the whole cluster, written as objects for the nodes to see.
-
-const PUBLIC_INGRESS = { namespace: SYSTEM_NAMESPACE, name: "public-host" };
 
 export async function applySettings(
   client: Client,
@@ -43,7 +41,7 @@ async function setPublicHost(
   }
   const annotations = { [Annotation.publicHostOf]: serverId, [Annotation.acme]: "true" };
   const backend = { service: { name: "api", port: { name: "https" } } };
-  const paths = [{ path: "/hooks", pathType: "Prefix" as const, backend }];
+  const paths = [{ path: "/", pathType: "Prefix" as const, backend }];
   const wanted = {
     metadata: { ...PUBLIC_INGRESS, annotations },
     spec: { rules: [{ host, http: { paths } }] },

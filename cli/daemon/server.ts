@@ -11,7 +11,7 @@ import {
   formatKubeconfig,
   readKubeconfig,
 } from "../../api/client/kubeconfig.ts";
-import { SERVER_NAME } from "../../api/objects/well-known.ts";
+import { Label, SERVER_NAME } from "../../api/objects/well-known.ts";
 import { ApiServer } from "../../api/server/server.ts";
 import { DEFAULT_RANGES } from "../../api/server/storage/cluster-record.ts";
 import { openStore } from "../../api/store/open.ts";
@@ -30,6 +30,7 @@ import type { Logger } from "../../system/log.ts";
 import { removeAbandonedFiles } from "../../system/partial-files.ts";
 import { ownNodeAddress } from "./addresses.ts";
 import { applySettings } from "./cluster-settings.ts";
+import { dashboardLinks, dashboardPages } from "./dashboard.ts";
 import { nodeNameOf, runOwnNode } from "./node.ts";
 import type { ServerOptions } from "./options.ts";
 import { notifySystemd } from "./systemd-notify.ts";
@@ -127,6 +128,7 @@ async function serve(
     address: options.listen,
     names: [...(everywhere ? [] : [host]), ...advertisedHost, ...options.tlsNames],
     certificateLifetimeMs: options.credentialLifetimeMs,
+    pages: dashboardPages(server, log, signal),
   });
   const urlAt = (address: string): string =>
     `https://${formatHostPort({ host: address, port: https.port })}`;
@@ -155,6 +157,7 @@ async function serve(
     const settings = {
       names: options.loops,
       acme: options.acme,
+      linkTo: dashboardLinks(context.client, advertised),
       // The same after a restart, so that its leases are taken over at once. A copied folder differs by its URL.
       identity: `${hostname()}-${sha256(id + advertised).slice(0, 8)}`,
       leaseSeconds: LEASE_SECONDS[options.etcd ? "etcd" : "sqlite"],
@@ -167,6 +170,7 @@ async function serve(
             { clock, log: log.child({ node: name }) },
             {
               ...options.node,
+              labels: { ...options.node.labels, [Label.server]: "true" },
               state,
               name,
               address,

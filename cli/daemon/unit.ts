@@ -8,6 +8,8 @@ export interface UnitPlan {
   argv: string[];
   dataDir: string;
   dockerHost: string | undefined;
+  /** A file of variables that only root may read. */
+  environmentFile?: string;
 }
 
 const RECORD = "# orchctl: ";
@@ -32,7 +34,7 @@ function quoted(word: string): string {
   return `"${escaped.replaceAll("%", "%%")}"`;
 }
 
-export function formatUnit({ role, argv, dataDir, dockerHost }: UnitPlan): string {
+export function formatUnit({ role, argv, dataDir, dockerHost, environmentFile }: UnitPlan): string {
   const [program = "", ...args] = argv;
   const lines = [
     `# Written by \`orchctl install ${role}\`. Run that again to change it.`,
@@ -48,6 +50,7 @@ export function formatUnit({ role, argv, dataDir, dockerHost }: UnitPlan): strin
     "NotifyAccess=all",
     `ExecStart=${[program, ...args.map((arg) => arg.replaceAll("$", "$$$$"))].map(quoted).join(" ")}`,
     ...(dockerHost === undefined ? [] : [`Environment=${quoted(`DOCKER_HOST=${dockerHost}`)}`]),
+    ...(environmentFile === undefined ? [] : [`EnvironmentFile=${environmentFile}`]),
     "Environment=HOME=/root",
     "Restart=on-failure",
     "RestartSec=2",
@@ -63,6 +66,16 @@ export function formatUnit({ role, argv, dataDir, dockerHost }: UnitPlan): strin
     "WantedBy=multi-user.target",
   ];
   return `${lines.join("\n")}\n`;
+}
+
+export function environmentPath(role: Role): string {
+  return `/etc/orchctl/${role}.env`;
+}
+
+export function formatEnvironment(variables: NodeJS.ProcessEnv): string {
+  return Object.entries(variables)
+    .map(([name, value = ""]) => `${name}="${value.replaceAll(/["\\$`]/g, "\\$&")}"\n`)
+    .join("");
 }
 
 /** What `uninstall` needs to know of a unit that `install` wrote. */

@@ -1,4 +1,5 @@
-// `orchctl job FILE`, which an agent runs for a task that checks out, builds, deploys or uses a pipeline.
+// `orchctl job FILE`, which an agent runs for a task that checks out, builds, deploys, uses a pipeline
+// or backs up.
 // It has the agent's rights on the node, and the user's files and variables are only data to it.
 
 import { appendFileSync, readFileSync, rmSync } from "node:fs";
@@ -36,11 +37,12 @@ async function run(path: string): Promise<void> {
     },
   };
 
-  const { checkout, build, deploy, uses } = file.job;
+  const { checkout, build, deploy, uses, backup } = file.job;
   // It differs with every checkout, and would have every image built and rolled out again.
   rmSync(".git", { recursive: true, force: true });
   if (checkout !== undefined) await (await import("./checkout.ts")).checkOut(context, checkout);
   if (build !== undefined) await (await import("./build.ts")).buildStep(context, build);
   if (deploy !== undefined) await (await import("./deploy.ts")).deployStep(context, deploy);
   if (uses !== undefined) await (await import("./uses.ts")).usePipeline(context, uses);
+  if (backup !== undefined) await (await import("./backup/backup.ts")).backupStep(context, backup);
 }

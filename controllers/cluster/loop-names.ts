@@ -7,6 +7,8 @@ export const LOOP_NAMES = [
   "release",
   "endpoints",
   "certificate",
+  "backup",
+  "notifier",
   "node",
   "gc",
 ] as const;

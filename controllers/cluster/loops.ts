@@ -2,6 +2,7 @@
 // none calls another.
 
 import { type Runnable, runAll } from "../../system/lifetime.ts";
+import { runBackups } from "./backup/backups.ts";
 import { runCertificates } from "./certificate/certificates.ts";
 import type { AcmeSettings } from "./certificate/settings.ts";
 import { runDaemonSets } from "./daemonset/daemon-sets.ts";
@@ -13,6 +14,7 @@ import { whileLeading } from "../loop/leadership.ts";
 import { runImages } from "./image/images.ts";
 import type { LoopName } from "./loop-names.ts";
 import { runNodes } from "./node-lifecycle/nodes.ts";
+import { type LinkTo, runNotifiers } from "./notifier/notifiers.ts";
 import { runPipelines } from "./pipeline/pipelines.ts";
 import { runRuns } from "./pipeline/runs.ts";
 import { runReleases } from "./release/releases.ts";
@@ -25,12 +27,14 @@ export interface LoopSettings {
   nodeGraceMs: number;
   /** Without it, this process leaves certificates to others. */
   acme?: AcmeSettings;
+  /** Without it, as in a throwaway cluster, nobody is notified. */
+  linkTo?: LinkTo;
 }
 
 /** The named cluster loops, each under its own leader election. */
 export function clusterLoops(
   context: Context,
-  { names, identity, leaseSeconds, nodeGraceMs, acme }: LoopSettings,
+  { names, identity, leaseSeconds, nodeGraceMs, acme, linkTo }: LoopSettings,
 ): Runnable {
   const loops: Record<LoopName, Loop | undefined> = {
     scheduler: runScheduler,
@@ -42,6 +46,8 @@ export function clusterLoops(
     release: runReleases,
     endpoints: runEndpoints,
     certificate: acme && ((own, signal) => runCertificates(own, acme, signal)),
+    backup: runBackups,
+    notifier: linkTo && ((own, signal) => runNotifiers(own, linkTo, signal)),
     node: (own, signal) => runNodes(own, nodeGraceMs, signal),
     gc: runGarbageCollector,
   };

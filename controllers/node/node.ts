@@ -2,6 +2,7 @@
 // edge.
 
 import { hostname } from "node:os";
+import { volumesOf } from "../../api/objects/task/accessors.ts";
 import { Label } from "../../api/objects/well-known.ts";
 import { isApiError } from "../../api/wire/status.ts";
 import { sleep } from "../../system/clock.ts";
@@ -18,6 +19,8 @@ export interface NodeOptions extends Omit<AgentOptions, "labels" | "onLinked"> {
 
 /** How long a restarted agent waits to hear what has been replaced, before it acts on what it remembers. */
 const FIRST_SYNC_MS = 2000;
+/** Longer with Volumes, which may have been restored onto another node. */
+const FIRST_SYNC_WITH_VOLUMES_MS = 10_000;
 const WIND_DOWN_MS = 60_000;
 
 export function defaultNodeName(): string {
@@ -76,8 +79,10 @@ export async function runNode(
 
   const localLoops: Runnable = async (stop) => {
     if (assignments.list().length > 0) {
+      const hasVolumes = assignments.list().some(({ task }) => volumesOf(task.spec).length > 0);
+      const ms = hasVolumes ? FIRST_SYNC_WITH_VOLUMES_MS : FIRST_SYNC_MS;
       await scoped(stop, (scope) =>
-        Promise.race([agent.firstSync(scope.signal), sleep(clock, FIRST_SYNC_MS, scope.signal)]),
+        Promise.race([agent.firstSync(scope.signal), sleep(clock, ms, scope.signal)]),
       );
     }
 

@@ -7,9 +7,12 @@ import { go, Here, useAddress } from "./navigation.ts";
 import { Header, TABS } from "./parts/header.tsx";
 import { DetailScreen } from "./screens/detail.tsx";
 import { ListScreen, Notice } from "./screens/list.tsx";
+import { LogsScreen } from "./screens/logs.tsx";
 import { OverviewScreen } from "./screens/overview.tsx";
 import { RunScreen } from "./screens/run.tsx";
+import { SignIn } from "./screens/sign-in.tsx";
 import { TaskScreen } from "./screens/task.tsx";
+import { isShared } from "./server.ts";
 
 export function App(): JSX.Element {
   const live = useLive(useAddress());
@@ -33,32 +36,39 @@ export function App(): JSX.Element {
   );
   return (
     <Here.Provider value={here}>
-      <Header frame={shown?.frame} connected={connection === "live" && trouble === undefined} />
+      <Header
+        frame={connection === "refused" ? undefined : shown?.frame}
+        connected={connection === "live" && trouble === undefined}
+      />
       {trouble && (
         <p class="banner" role="alert">
           {trouble}
         </p>
       )}
       <main key={place} ref={main} tabIndex={-1} class={trouble && "stale"}>
-        {connection === "refused" ? (
-          <Notice
-            title="Not signed in"
-            text="Open the link that orchctl dashboard printed last. Each link works once."
-          />
-        ) : (
-          screen
-        )}
+        {connection === "refused" ? <Refused /> : screen}
       </main>
     </Here.Provider>
+  );
+}
+
+function Refused(): JSX.Element {
+  if (isShared) return <SignIn />;
+  return (
+    <Notice
+      title="Not signed in"
+      text="Open the link that orchctl dashboard printed last. Each link works once."
+    />
   );
 }
 
 function troubleOf({ connection, shown }: Live): string | undefined {
   const outage = connection === "live" ? shown?.frame.outage : undefined;
   if (outage !== undefined) return `Lost the connection to the cluster (${outage}). Reconnecting…`;
-  return connection === "lost"
-    ? "Lost the connection to orchctl dashboard. Is it still running? Reconnecting…"
-    : undefined;
+  if (connection !== "lost") return undefined;
+  return isShared
+    ? "Lost the connection to the server. Reconnecting…"
+    : "Lost the connection to orchctl dashboard. Is it still running? Reconnecting…";
 }
 
 function Screen({ view }: { view: View }): JSX.Element {
@@ -73,6 +83,8 @@ function Screen({ view }: { view: View }): JSX.Element {
       return <TaskScreen {...view} />;
     case "detail":
       return <DetailScreen {...view} />;
+    case "logs":
+      return <LogsScreen {...view} />;
     case "notice":
       return <Notice {...view} />;
   }

@@ -1,6 +1,6 @@
 import { createContext } from "preact";
 import { useContext, useEffect, useState } from "preact/hooks";
-import { formatRoute, type Route, SECTIONS } from "../route.ts";
+import { formatRoute, type Route, routeToObject } from "../route.ts";
 
 /** The route of what is on the screen, with its namespace filled in. */
 export const Here = createContext<Route>({ section: "overview" });
@@ -15,8 +15,8 @@ export function hrefOf(route: Route): string {
 
 /** Undefined for a kind that has no view of its own. */
 export function hrefOfObject({ namespace }: Route, kind: string, name: string): string | undefined {
-  const section = SECTIONS.find((each) => each === `${kind.toLowerCase()}s`);
-  return section && hrefOf({ namespace, section, name });
+  const route = routeToObject(namespace, kind, name);
+  return route && hrefOf(route);
 }
 
 export function go(route: Route): void {

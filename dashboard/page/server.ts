@@ -1,7 +1,7 @@
 import { unsafeCast } from "../../system/json.ts";
-import { type Action, type ActionResult, Endpoint } from "../protocol.ts";
+import { type Action, type ActionResult, type Download, Endpoint } from "../protocol.ts";
 
-// The page's calls to the command that serves it.
+// The page's calls to the command or server that serves it.
 
 /** Unlike a cookie, what is stored here belongs to this port alone. */
 const SECRET = "orchctl.secret";
@@ -25,20 +25,54 @@ async function call(
   return response;
 }
 
-/** Trades the token in the address, if there is one, for a lasting secret. */
+/** Whether the cluster's server serves this page, so that people sign in and out. */
+export const isShared = "shared" in document.body.dataset;
+
+/** Trades a credential or a link's token for a lasting secret. */
+export async function signIn(token: string): Promise<void> {
+  const response = await call(Endpoint.session, { method: "POST" }, token);
+  localStorage.setItem(SECRET, await response.text());
+}
+
+export async function signOut(): Promise<void> {
+  await call(Endpoint.session, { method: "DELETE" }).finally(() => {
+    localStorage.removeItem(SECRET);
+    location.reload();
+  });
+}
+
+/** Signs in with the token in the address, if there is one. */
 export async function redeemToken(): Promise<void> {
-  const token = /^#token=(\w+)/.exec(location.hash)?.[1];
+  const [, token, namespace] = /^#token=([\w.]+)(?:&namespace=([-\w]+))?/.exec(location.hash) ?? [];
   if (token === undefined) return;
-  history.replaceState(null, "", "/");
+  history.replaceState(null, "", namespace === undefined ? "/" : `/#/${namespace}/overview`);
   try {
-    localStorage.setItem(
-      SECRET,
-      await (await call(Endpoint.session, { method: "POST" }, token)).text(),
-    );
+    await signIn(token);
   } catch (error) {
     // This browser may be the one that used it. If not, the first view says so.
     if (!(error instanceof Refusal)) throw error;
   }
+}
+
+function get(path: string, query: object, signal?: AbortSignal): Promise<Response> {
+  const given = Object.entries(query).filter(([, value]) => value !== undefined);
+  return call(`${path}?${new URLSearchParams(given).toString()}`, { signal });
+}
+
+export async function fetchJson<T>(path: string, query: object, signal: AbortSignal): Promise<T> {
+  return unsafeCast<T>(await (await get(path, query, signal)).json());
+}
+
+/** A plain link could not carry the secret. */
+export async function download(wanted: Download): Promise<void> {
+  const response = await get(Endpoint.artifact, wanted);
+  const link = document.createElement("a");
+  link.download = decodeURIComponent(
+    response.headers.get("content-disposition")?.split("''")[1] ?? "",
+  );
+  link.href = URL.createObjectURL(await response.blob());
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }
 
 export async function perform(action: Action): Promise<ActionResult> {
@@ -52,8 +86,7 @@ export async function* stream(
   query: object,
   signal: AbortSignal,
 ): AsyncGenerator<string> {
-  const given = Object.entries(query).filter(([, value]) => value !== undefined);
-  const { body } = await call(`${path}?${new URLSearchParams(given).toString()}`, { signal });
+  const { body } = await get(path, query, signal);
   const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
   for (let read = await reader?.read(); read?.done === false; read = await reader?.read()) {
     yield read.value;

@@ -1,3 +1,5 @@
+import { makeRelease } from "../../api/apply/make-release.ts";
+import { manifestsToReturnTo } from "../../api/apply/rollback.ts";
 import type { Client } from "../../api/client/client.ts";
 import { startRun } from "../../api/client/start-run.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
@@ -5,6 +7,7 @@ import { groupOf, isKind, type Kind } from "../../api/objects/definition.ts";
 import { Deployments } from "../../api/objects/deployment.ts";
 import type { ApiObject } from "../../api/objects/meta.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
+import { Releases } from "../../api/objects/release.ts";
 import { hasEnded, type Run, Runs } from "../../api/objects/run.ts";
 import { restartPatch, stopPatch, Tasks } from "../../api/objects/task.ts";
 import { MediaType, pathOf } from "../../api/wire/messages.ts";
@@ -55,6 +58,21 @@ const ACTIONS: Record<Action["verb"], ActionSpec> = {
       await client.request({ method: "POST", path: pathOf(kind, metadata, "approve") });
     },
   },
+  rollback: {
+    kinds: [Releases],
+    needs: { verb: "create" },
+    async perform(client, _, object) {
+      const target = await client.get(Releases, object.metadata);
+      const manifests = await manifestsToReturnTo(client, target);
+      const { metadata } = await makeRelease(client, {
+        project: target.spec.project,
+        namespace: target.metadata.namespace ?? "",
+        objects: manifests.map((manifest) => manifest.object),
+        rollbackOf: target.spec.number,
+      });
+      return { release: metadata.name };
+    },
+  },
   scale: {
     kinds: [Deployments],
     needs: { verb: "patch", subresource: "scale" },
@@ -71,6 +89,8 @@ const ACTIONS: Record<Action["verb"], ActionSpec> = {
     },
   },
 };
+
+const DOWNLOAD = { kinds: [Tasks], needs: { verb: "get", subresource: "artifacts" } };
 
 export function mayRetry(run: Run): boolean {
   return hasEnded(run) && run.status.phase !== "Completed";
@@ -94,22 +114,23 @@ export async function rightsIn(
   namespace: string,
   signal: AbortSignal,
 ): Promise<Set<string>> {
-  const reviews = Object.entries(ACTIONS).flatMap(([verb, { kinds, needs }]) =>
-    kinds.map(async ({ apiVersion, kind, plural }) => {
-      const resourceAttributes = {
-        ...needs,
-        namespace,
-        group: groupOf(apiVersion),
-        resource: plural,
-      };
-      const { status } = await client.request<{ status: { allowed: boolean } }>({
-        method: "POST",
-        path: "/apis/authorization.k8s.io/v1/selfsubjectaccessreviews",
-        body: { spec: { resourceAttributes } },
-        signal,
-      });
-      return status.allowed ? [`${verb} ${kind}`] : [];
-    }),
+  const reviews = Object.entries({ ...ACTIONS, download: DOWNLOAD }).flatMap(
+    ([verb, { kinds, needs }]) =>
+      kinds.map(async ({ apiVersion, kind, plural }) => {
+        const resourceAttributes = {
+          ...needs,
+          namespace,
+          group: groupOf(apiVersion),
+          resource: plural,
+        };
+        const { status } = await client.request<{ status: { allowed: boolean } }>({
+          method: "POST",
+          path: "/apis/authorization.k8s.io/v1/selfsubjectaccessreviews",
+          body: { spec: { resourceAttributes } },
+          signal,
+        });
+        return status.allowed ? [`${verb} ${kind}`] : [];
+      }),
   );
   return new Set((await Promise.all(reviews)).flat());
 }

@@ -13,17 +13,17 @@ interface Shared {
   expiry?: NodeJS.Timeout;
 }
 
-/** One mirror for each namespace that some page is looking at. */
+/** One mirror for each namespace that some visitor is looking at. */
 export class NamespaceCaches {
-  readonly #client: Client;
   readonly #shared = new Map<string, Shared>();
 
-  constructor(client: Client) {
-    this.#client = client;
-  }
-
-  async use(namespace: string, work: (cache: NamespaceCache) => Promise<void>): Promise<void> {
-    const shared = this.#shared.get(namespace) ?? this.#open(namespace);
+  async use(
+    { id, client }: { id: string; client: Client },
+    namespace: string,
+    work: (cache: NamespaceCache) => Promise<void>,
+  ): Promise<void> {
+    const key = `${id} ${namespace}`;
+    const shared = this.#shared.get(key) ?? this.#open(key, new NamespaceCache(client, namespace));
     clearTimeout(shared.expiry);
     shared.users++;
     try {
@@ -39,15 +39,11 @@ export class NamespaceCaches {
     for (const { life } of this.#shared.values()) life.abort();
   }
 
-  #open(namespace: string): Shared {
-    const shared = {
-      cache: new NamespaceCache(this.#client, namespace),
-      life: abortable(),
-      users: 0,
-    };
-    const { cache, life } = shared;
-    this.#shared.set(namespace, shared);
-    life.signal.addEventListener("abort", () => this.#shared.delete(namespace));
+  #open(key: string, cache: NamespaceCache): Shared {
+    const life = abortable();
+    const shared = { cache, life, users: 0 };
+    this.#shared.set(key, shared);
+    life.signal.addEventListener("abort", () => this.#shared.delete(key));
     cache.run(life.signal).catch((error: unknown) => life.abort(error));
     return shared;
   }

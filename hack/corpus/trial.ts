@@ -14,7 +14,7 @@ export interface Trial {
   file: string;
   format: Format;
   accepted: boolean;
-  /** It has a service with no image, and is meant to be refused. */
+  /** It builds from a Dockerfile that the corpus lacks, and is meant to be refused. */
   builds: boolean;
   /** What it took to be accepted, or why it was not. */
   note: string;
@@ -54,7 +54,7 @@ export async function tryFile(cluster: Cluster, file: string, format: Format): P
     file,
     format,
     accepted,
-    builds: stderr.includes("has no image"),
+    builds: /\.build: there is no /.test(stderr),
     note: accepted ? needed.join(", ") : cause.replace(`${file}:`, "line ").replace(/\. .*/, ""),
     warnings: stderr.match(/^warning:/gm)?.length ?? 0,
     differences:

@@ -30,6 +30,7 @@ const ALLOWED: Record<string, string[]> = {
   "controllers/cluster/deployment": ROLLOUT,
   "controllers/cluster/daemonset": ROLLOUT,
   "controllers/cluster/release": [...DIAGNOSIS, ...ROLLOUT],
+  "controllers/cluster/notifier": [...DIAGNOSIS, ...LOOP],
   "controllers/node/*.ts": [...LOOP, "controllers/node"],
   "controllers/node/state": LOOP,
   "controllers/node/runtime": RUNTIME,
@@ -46,7 +47,7 @@ const ALLOWED: Record<string, string[]> = {
   "dashboard/*.ts": [...DIAGNOSIS, "dashboard/*.ts"],
   "dashboard/server": [...DIAGNOSIS, "dashboard/*.ts"],
   "dashboard/page": [...DIAGNOSIS, "dashboard/*.ts"],
-  cli: ["system", "api", "controllers", "dashboard/server"],
+  cli: ["system", "api", "controllers", "dashboard/*.ts", "dashboard/server"],
 };
 
 /** The part of `file`'s path that `pattern` matches. A `*` stands for one name, or part of one. */

@@ -1,10 +1,14 @@
+import { readFileSync } from "node:fs";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { LOOP_NAMES } from "../../controllers/cluster/loop-names.ts";
 import { importDebian } from "../../hack/lab/debian.ts";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
+import { ORCHCTL } from "../../hack/lab/host.ts";
 import { startPebble } from "../../hack/lab/pebble.ts";
+import { startS3 } from "../../hack/lab/s3.ts";
+import { removeTree } from "../../system/trees.ts";
 import { send, underLoad } from "../support/http.ts";
-import { until, useLab } from "../support/lab.ts";
+import { Cluster, Docker, until, useLab } from "../support/lab.ts";
 import { Project } from "../support/project.ts";
 
 // A project with real Postgres, nginx and Python, deployed from a host without Docker to three
@@ -24,7 +28,7 @@ networks:
 
 const lab = useLab();
 const acknowledged = [];
-let cluster, agents, pebble, project, site, loops, database, firstDeploy;
+let machines, cluster, agents, pebble, project, site, loops, database, firstDeploy;
 let version = 1;
 
 const ask = (method, path) =>
@@ -67,7 +71,7 @@ async function withoutHarm(work) {
 }
 
 beforeAll(async () => {
-  const machines = await startMachines(lab, 3);
+  machines = await startMachines(lab, 3);
   await importDebian(machines.map(({ docker }) => docker));
   pebble = await startPebble(await lab.host("ca"), { address: machines[2].host.address });
   ({ cluster, agents } = await formCluster(machines, [
@@ -223,3 +227,79 @@ describe("when the loops are killed", { timeout: 240_000 }, () => {
     expect(await page()).toBe(before);
   });
 });
+
+test(
+  "after the loss of every machine, the manual brings site and rows back from the repository",
+  { timeout: 600_000 },
+  async () => {
+    const manual = readFileSync(`${import.meta.dirname}/../../docs/backups.md`, "utf8");
+    const [plan] = manual.match(/(?<=```yaml\n).*?(?=```)/s);
+    const [fetchCluster, restoreVolumes] = manual
+      .split("## After losing everything")[1]
+      .match(/(?<=```sh\n).*?(?=```)/gs);
+    const [s3, fresh] = await Promise.all([
+      lab.host("s3").then(startS3),
+      lab.host("fresh").then((host) => Docker.on(host)),
+    ]);
+    await s3.makeBucket("backups");
+    const login = { ...s3.login, RESTIC_PASSWORD: "made-up-password" };
+    const adapted = (text) =>
+      text
+        .replaceAll("https://s3.example.com", s3.url)
+        .replaceAll("shop-", "bookings-")
+        .replaceAll("postgres:17", "debian")
+        .replaceAll("uploads", "tickets")
+        .replaceAll("orders", "bookings")
+        .replaceAll("pgdata/data", "pgdata/db");
+    const literals = Object.entries(login).flatMap(([key, value]) => [
+      "--from-literal",
+      `${key}=${value}`,
+    ]);
+    await cluster.ctl("create", "secret", "backup", ...literals);
+    await cluster.apply(adapted(plan));
+    await withoutHarm(() => project.ctl("get", "backupplans"));
+    const promised = [...acknowledged];
+    expect(await withoutHarm(() => project.ctl("backup", "backupplan/nightly"))).toMatch(
+      /bookings-pgdata .* has passed its check/,
+    );
+    expect(await project.ctl("backup", "backupplan/rest")).toContain("holds the cluster");
+
+    await loops.stop("SIGKILL");
+    await Promise.all(Object.values<any>(agents).map((each) => each.stop("SIGKILL")));
+    for (const { host, docker } of machines) {
+      await lab.setLink(host, "cut");
+      const running = await docker.containers();
+      if (running.length > 0) await docker.run("kill", ...running);
+      await removeTree(`${agents[host.name].dataDir}/agent/volumes`);
+    }
+    await removeTree(`${cluster.server.dataDir}/blobs`);
+
+    const { host } = fresh;
+    await importDebian([fresh]);
+    const dataDir = `${host.folder}/data`;
+    const follow = (script) =>
+      host
+        .start(
+          [
+            "sh",
+            "-ec",
+            `orchctl() { ${process.execPath} ${ORCHCTL} "$@"; }\n${adapted(script)
+              .replaceAll("/var/lib/orchctl", dataDir)
+              .replaceAll(/^(export \w+=\.\.\.|orchctl install).*$/gm, "")}`,
+          ],
+          { env: { ...login, ORCHCTL_CONFIG: `${dataDir}/admin.kubeconfig` } },
+        )
+        .output();
+    await follow(fetchCluster);
+    cluster = await Cluster.start(host, { dataDir });
+    await follow(restoreVolumes);
+    site = `https://127.0.0.1:${await host.forward(443)}`;
+    await expect.poll(async () => (await ask("POST", "/")).status, { timeout: 120_000 }).toBe(200);
+    const rows = new Set((await page("/rows")).split(" "));
+    expect(promised.filter((number) => !rows.has(number))).toEqual([]);
+    expect([promised.length > 0, await page(`/tickets/${promised.at(-1)}`)]).toEqual([
+      true,
+      "ticket",
+    ]);
+  },
+);

@@ -1,9 +1,10 @@
-import { conditionOf } from "../../objects/meta.ts";
+import { type ApiObject, conditionOf } from "../../objects/meta.ts";
 import { isNodeLost, isNodeReady, type Node, Nodes } from "../../objects/node.ts";
 import type { Volume } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
-import { type Finding, healthy, unhealthy } from "../finding.ts";
+import { command, type Finding, healthy, unhealthy } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
+import { backupsOf } from "./backup.ts";
 
 export function nodeRemedies(name: string): Advice[] {
   return [
@@ -56,11 +57,32 @@ export function networkTroubleOf({ status }: Node): Finding | undefined {
   );
 }
 
-export function examineVolume({ status: { nodeName } }: Volume, snapshot: Snapshot): Finding {
+function unreadyNodeOf({ status }: Volume, snapshot: Snapshot): Node | undefined {
+  const node = snapshot.find(Nodes, status.nodeName);
+  return node === undefined || isNodeReady(node) ? undefined : node;
+}
+
+export function isOnUnreadyNode(volume: Volume, snapshot: Snapshot): boolean {
+  return unreadyNodeOf(volume, snapshot) !== undefined;
+}
+
+export function examineVolume(volume: Volume, snapshot: Snapshot): Finding {
+  const { nodeName, lastBackupAt } = volume.status;
   if (nodeName === undefined) return healthy("Unused", "has not been used, and is on no node yet");
-  const node = snapshot.find(Nodes, nodeName);
+  const node = unreadyNodeOf(volume, snapshot);
+  const { details, related } = backupsOf(volume, snapshot);
   return {
     ...healthy("Placed", `is on ${nodeName}`),
-    related: node === undefined || isNodeReady(node) ? [] : [{ to: node }],
+    details,
+    related: [...(node ? [{ to: node }] : []), ...related],
+    next: node && lastBackupAt ? [restoreAdvice(volume, volume.metadata.name)] : [],
   };
+}
+
+export function restoreAdvice(neighbour: ApiObject, volume: string): Advice {
+  return command(
+    `If its data is gone for good, restore volume ${volume} from its last backup`,
+    neighbour,
+    `restore volume/${volume}`,
+  );
 }

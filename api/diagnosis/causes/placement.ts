@@ -8,6 +8,7 @@ import { type Volume, Volumes } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
 import { command, type Finding, progressing, unhealthy } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
+import { restoreAdvice } from "./node.ts";
 
 // Only the scheduler knows what other namespaces hold on a node, so its refusals are the source.
 
@@ -97,7 +98,7 @@ export function examinePlacement(task: Task, snapshot: Snapshot): Finding {
 
 function examinePinned(
   task: Task,
-  { metadata: { name }, status: { nodeName } }: Volume,
+  { metadata: { name }, status: { nodeName, lastBackupAt } }: Volume,
   snapshot: Snapshot,
 ): Finding {
   const node = snapshot.find(Nodes, nodeName);
@@ -108,6 +109,7 @@ function examinePinned(
     "VolumePinned",
     `can run only on ${nodeName}, where volume ${name} is, and that node is ${state}`,
     ...remediesOf(task, nodeName),
+    ...(lastBackupAt && (!node || isNodeLost(node)) ? [restoreAdvice(task, name)] : []),
     command(
       "Or give up the volume's data, and apply the Volume again",
       task,

@@ -4,15 +4,17 @@ import { Nodes } from "../../objects/node.ts";
 import { hasReason, type Reason } from "../../objects/reasons.ts";
 import { Runs } from "../../objects/run.ts";
 import { isCurrent, type Task, Tasks } from "../../objects/task.ts";
+import { volumesOf } from "../../objects/task/accessors.ts";
 import { describeMasking, isActive } from "../../objects/task/status.ts";
 import { whyItWaits } from "../../objects/task/writers.ts";
+import { Volumes } from "../../objects/volume.ts";
 import { formatAge } from "../../schema/units.ts";
 import { command, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
 import type { Snapshot } from "../snapshot.ts";
 import { examineSkipped, examineWaiting } from "./dependencies.ts";
 import { examineCrashes, examineFailed } from "./failure.ts";
 import { examineImageWait } from "./image.ts";
-import { nodeRemedies } from "./node.ts";
+import { nodeRemedies, restoreAdvice } from "./node.ts";
 import { examinePlacement } from "./placement.ts";
 import { remediesFor, startAgain } from "./remedies.ts";
 
@@ -85,6 +87,12 @@ function examinePending(task: Task, snapshot: Snapshot): Finding {
     case "WaitingForImage":
     case "ImageUnavailable":
       return examineImageWait(task, snapshot);
+    case "VolumeHeld": {
+      const holder = snapshot.named(
+        snapshot.find(Volumes, task.status.details?.volume)?.status.heldBy ?? "",
+      );
+      return progressing(reason, message, holder && [{ to: holder }]);
+    }
     case "VolumeMissing":
     case "HostAccessWithdrawn":
       return unhealthy(reason, `cannot start: ${message}`, ...remediesFor(task, task.status));
@@ -112,19 +120,27 @@ function examineOnNode(task: Task, snapshot: Snapshot): Finding {
   if (hasReason(status, "NotReady", "StartupProbeFailed", "LivenessProbeFailed")) {
     return examineProbes(task, snapshot.now);
   }
-  return unhealthy(reason, `cannot start: ${message}`, ...remediesFor(task, status));
+  const remedies = hasReason(status, "VolumeDataMissing")
+    ? [restoreAdvice(task, status.details?.volume ?? "NAME")]
+    : remediesFor(task, status);
+  return unhealthy(reason, `cannot start: ${message}`, ...remedies);
 }
 
-function examineLost(
-  { spec, status: { message, nodeName = "" } }: Task,
-  snapshot: Snapshot,
-): Finding {
+function examineLost(task: Task, snapshot: Snapshot): Finding {
+  const {
+    spec,
+    status: { message, nodeName = "" },
+  } = task;
+  const restorable = volumesOf(spec).filter(
+    (name) => snapshot.find(Volumes, name)?.status.lastBackupAt,
+  );
   const node = snapshot.find(Nodes, nodeName);
   return {
     ...unhealthy(
       "NodeLost",
       `is out of reach: ${message}`,
       ...(node ? [] : nodeRemedies(nodeName)),
+      ...restorable.map((name) => restoreAdvice(task, name)),
     ),
     related: node && [
       { to: node, message: `waits for node ${nodeName} because ${whyItWaits(spec)}` },

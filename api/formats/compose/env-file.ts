@@ -3,7 +3,8 @@ import { invalidAt, type Warning } from "../diagnostic.ts";
 import type { Interpolator, LookUp } from "./interpolate.ts";
 
 export interface EnvFileOptions {
-  interpolator: Interpolator;
+  /** Without one, a dollar is only a dollar. */
+  interpolator?: Interpolator;
   /** The variables from outside the file, which win over its earlier lines. */
   lookUp: LookUp;
   warnings: Warning[];
@@ -37,10 +38,10 @@ export function parseEnvFile(
       throw invalidAt(location, "this line must be NAME=VALUE, with no spaces in the name");
     }
     const expand = (value: string): string =>
-      interpolator.expand(value, (other) => lookUp(other) ?? variables.get(other), {
+      interpolator?.expand(value, (other) => lookUp(other) ?? variables.get(other), {
         warn: (message) => warnings.push({ ...location, message: `${name}: ${message}` }),
         refusal: (message) => invalidAt(location, `${name}: ${message}`),
-      });
+      }) ?? value;
 
     const rest = line.slice(head.length);
     const quote = rest.trimStart()[0];
@@ -53,7 +54,11 @@ export function parseEnvFile(
       value =
         quote === "'"
           ? inside.replaceAll("\\'", "'")
-          : expand(inside.replaceAll(/\\(.)/g, (all, key: string) => getOwn(ESCAPES, key) ?? all));
+          : expand(
+              inside.replaceAll(/\\(.)/g, (all, key: string) =>
+                key === "$" && !interpolator ? key : (getOwn(ESCAPES, key) ?? all),
+              ),
+            );
     } else value = expand(rest.split(/\s#/, 1).join("").trim());
     if (value !== undefined) variables.set(name, value);
   }

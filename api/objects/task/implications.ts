@@ -3,6 +3,7 @@
 
 import { getOwn, unsafeCast } from "../../../system/json.ts";
 import type { Path } from "../../schema/field-error.ts";
+import { repositoryHostAccess } from "./backup-job.ts";
 import type { Container } from "./container.ts";
 import { clusterImageOf } from "./images.ts";
 import { isLocalRepository } from "./job.ts";
@@ -148,6 +149,10 @@ const TASK: Table<TaskSpec> = {
       build: NOTHING,
       deploy: NOTHING,
       uses: NOTHING,
+      backup: (value, path) => {
+        const hostAccess = value.repository && repositoryHostAccess(value.repository);
+        return [{ placement: true, hostAccess, path, value }];
+      },
     },
     { newAgent: true },
   ),

@@ -1,4 +1,5 @@
-// A job is work that orchctl does itself, as a task: a checkout, a build, a deploy, or a child Run.
+// A job is work that orchctl does itself, as a task: a checkout, a build, a deploy, a child Run, or a
+// step of a backup.
 
 import { problemIf } from "../../schema/field-error.ts";
 import {
@@ -22,6 +23,7 @@ import {
   transform,
   union,
 } from "../../schema/schema.ts";
+import { backupJobSchema } from "./backup-job.ts";
 import { envFromSchema, variablesSchema } from "./env.ts";
 
 const URL_FORM = /^(https?|ssh|git):\/\/([\w.~%][-\w.~%]*@)?[\w[][-\w.:[\]]*\/[^\s\p{Cc}]*$/u;
@@ -60,6 +62,12 @@ export const commitSchema = refine(string("A commit's full id."), (id) =>
   ),
 );
 
+export const buildSecretFields = {
+  id: named("What the Dockerfile calls it.", DATA_KEY),
+  secretName: named("The Secret."),
+  key: named("The key in it. In a pipeline's step, it defaults to the id.", DATA_KEY),
+};
+
 export const buildStepSchema = object(
   "Builds an image on the cluster. The step's output `image` is its reference.",
   {
@@ -69,15 +77,7 @@ export const buildStepSchema = object(
     target: argument("The stage to build. Defaults to the last."),
     secrets: array(
       "What `RUN --mount=type=secret` can read.",
-      object(
-        "",
-        {
-          id: named("What the Dockerfile calls it.", DATA_KEY),
-          secretName: named("The Secret."),
-          key: named("The key in it. Defaults to the id.", DATA_KEY),
-        },
-        ["id", "secretName"],
-      ),
+      object("", buildSecretFields, ["id", "secretName"]),
     ),
     push: transform(
       union(
@@ -119,13 +119,17 @@ const checkoutSchema = object(
 );
 
 export const jobSchema = refine(
-  object("Work that orchctl does itself, in place of a command. A Pipeline sets this.", {
-    checkout: checkoutSchema,
-    build: buildStepSchema,
-    deploy: deployStepSchema,
-    uses: usesStepSchema,
-  }),
-  (job) => exactlyOne(job, ["checkout", "build", "deploy", "uses"]),
+  object(
+    "Work that orchctl does itself, in place of a command. A Pipeline or a BackupPlan sets this.",
+    {
+      checkout: checkoutSchema,
+      build: buildStepSchema,
+      deploy: deployStepSchema,
+      uses: usesStepSchema,
+      backup: backupJobSchema,
+    },
+  ),
+  (job) => exactlyOne(job, ["checkout", "build", "deploy", "uses", "backup"]),
 );
 
 export type Job = Infer<typeof jobSchema>;

@@ -108,6 +108,7 @@ export function stepOnlyProblems(spec: TaskSpec): FieldError[] {
   return [
     ...STEP_ONLY.flatMap((field) => problemIf(Boolean(spec[field]), [field], message)),
     ...problemIf(edits(spec.job), ["job"], message),
+    ...problemIf(spec.job?.backup !== undefined, ["job"], "works only for a BackupPlan"),
     ...problemIf(
       referencesOf(spec).some(({ source }) => source === "tasks" || source === "objects"),
       ["env"],

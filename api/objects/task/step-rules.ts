@@ -37,11 +37,13 @@ const ALLOWED_IN_JOB = new Set<string>([...JOB_FIELDS, ...SET_BY_RUN]);
 
 export function jobProblems(spec: TaskSpec): FieldError[] {
   const message = "has no meaning in a step that builds, deploys or uses a pipeline";
+  const isAllowed = (field: string): boolean =>
+    ALLOWED_IN_JOB.has(field) || (field === "volumes" && spec.job?.backup !== undefined);
   const isOfCheckout = (path: string): boolean =>
     spec.job?.checkout !== undefined && Object.hasOwn(SourceArtifact, path);
   return [
     ...Object.entries(spec).flatMap(([field, value]) =>
-      problemIf(value !== undefined && !ALLOWED_IN_JOB.has(field), [field], message),
+      problemIf(value !== undefined && !isAllowed(field), [field], message),
     ),
     ...problemIf(
       spec.artifacts?.some(({ path }) => !isOfCheckout(path)) ?? false,

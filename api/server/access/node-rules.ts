@@ -60,6 +60,7 @@ const RULES: Record<string, Record<string, Test>> = {
   "orchctl.dev/tasks/status": { "*": isOwnTask },
   "orchctl.dev/tasks/inputs": { "*": isOwnTask },
   "orchctl.dev/tasks/results": { "*": isOwnTask },
+  "orchctl.dev/tasks/backup": { get: isOwnTask },
   "orchctl.dev/tasks/token": { "*": isOwnTask },
   "orchctl.dev/tasks/log": { update: (request) => isOwnTask(request) || hasRunHere(request) },
   // The task may have been deleted, so the handler checks where it ran.

@@ -62,6 +62,8 @@ describe("every route", () => {
     "GET /api/v1/namespaces/default/pods/x/exec",
     "GET /api/v1/secrets",
     "GET /nonsense",
+    "GET /logs",
+    "GET /usage",
   ];
   const open = [
     "GET /version",
@@ -129,6 +131,10 @@ describe("every route", () => {
       "networkpolicies",
       "images",
       "releases",
+      "backupplans",
+      "snapshots",
+      "restores",
+      "notifiers",
     ];
     const reads = readable.flatMap((plural) =>
       ["get", "list", "watch"].map((verb) => `${verb} ${plural}`),

@@ -57,11 +57,14 @@ export function identify(core: Core, credential: string): User | undefined {
   if (credential.startsWith("peer.")) {
     return sameSecret(credential, peerCredential(core)) ? SYSTEM_USER : undefined;
   }
+  const token = tokenOf(core, credential);
+  return token && holderOf(core, token.metadata.name);
+}
+
+export function tokenOf({ cache }: Core, credential: string): Token | undefined {
   const [, name = "", secret = ""] = /^(\w+)\.(\w+)$/.exec(credential) ?? [];
-  const token = core.cache.get(Tokens, { name });
-  return token !== undefined && sameSecret(sha256(secret), token.spec.sha256)
-    ? holderOf(core, name)
-    : undefined;
+  const token = cache.get(Tokens, { name });
+  return token !== undefined && sameSecret(sha256(secret), token.spec.sha256) ? token : undefined;
 }
 
 /** Throws if a credential cannot be judged, because the row of its Token or its Node is damaged. */
@@ -73,7 +76,8 @@ export function assertCredentialIntact({ cache }: Core, credential: string): voi
 }
 
 /** Who a Token speaks for, or undefined if it has been revoked, expired or outlived its subject. */
-export function holderOf({ cache, clock }: Core, name: string): User | undefined {
+export function holderOf(core: Core, name: string): User | undefined {
+  const { cache, clock } = core;
   const token = cache.get(Tokens, { name });
   if (
     token === undefined ||
@@ -89,6 +93,9 @@ export function holderOf({ cache, clock }: Core, name: string): User | undefined
     if (subject === undefined) return undefined;
     const lives = (object: ApiObject | undefined): object is ApiObject =>
       object?.metadata.uid === subject.uid && !isDeleting(object);
+    if (type === "Link" || type === "Session") {
+      return lives(cache.get(Tokens, subject)) ? holderOf(core, subject.name) : undefined;
+    }
     if (type === "Node") {
       return lives(cache.get(Nodes, subject)) ? nodeUser(subject.name) : undefined;
     }

@@ -19,9 +19,16 @@ const MAX_WARNING_BYTES = 8000;
 /** Each event is encoded once, however many watchers it goes to. */
 const encodedEvents = new WeakMap<object, string>();
 
+/** What is served on the same port beside the API. */
+export interface Pages {
+  has(path: string): boolean;
+  answer(request: IncomingMessage, response: ServerResponse, onAuthenticated: () => void): void;
+}
+
 export function createListener(
   dispatcher: Dispatcher,
   certificate: { cert: string; key: string },
+  pages: Pages | undefined,
 ): Server {
   // Uploads of large artifacts take as long as they take; idle keep-alives outlive our clients'.
   const server = createServer({
@@ -42,6 +49,10 @@ export function createListener(
   server.on("request", (request, response) => {
     const warnings: string[] = [];
     const call = callFor(request, warnings);
+    if (pages?.has(call.path)) {
+      if (anonymous.has(request.socket)) response.setHeader("connection", "close");
+      return pages.answer(request, response, () => anonymous.trust(request.socket));
+    }
     // An anonymous connection is closed after a while, so it is not offered for another request.
     const beforeReply = (): void => {
       if (anonymous.has(request.socket)) response.setHeader("connection", "close");

@@ -15,7 +15,7 @@ import type { Core } from "../core.ts";
 import type { Dispatcher } from "../dispatch.ts";
 import { parseKeyPair } from "../storage/cluster-key.ts";
 import type { KeyPair } from "./issue.ts";
-import { createListener } from "./listener.ts";
+import { createListener, type Pages } from "./listener.ts";
 
 export interface HttpsOptions {
   address: Address;
@@ -23,6 +23,7 @@ export interface HttpsOptions {
   /** Names and addresses for the certificate, beyond this machine's own. */
   names: readonly string[];
   certificateLifetimeMs: number;
+  pages?: Pages;
 }
 
 /** Starts to listen. The returned service renews the certificate, and closes the port at its end. */
@@ -31,7 +32,7 @@ export async function serveHttps(
   dispatcher: Dispatcher,
   options: HttpsOptions,
 ): Promise<{ port: number; run: Runnable }> {
-  const server = createListener(dispatcher, await currentCertificate(core, options));
+  const server = createListener(dispatcher, await currentCertificate(core, options), options.pages);
   const sockets = new Set<Socket>();
   server.on("connection", (socket: Socket) =>
     sockets.add(socket.once("close", () => sockets.delete(socket))),

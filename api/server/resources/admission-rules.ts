@@ -1,5 +1,6 @@
 import { sameJson } from "../../../system/json.ts";
 import { AddressMaps } from "../../objects/address-map.ts";
+import { BackupPlans } from "../../objects/backup-plan.ts";
 import { CustomResourceDefinitions } from "../../objects/crd.ts";
 import { describeCycle, findCycle } from "../../objects/cycles.ts";
 import type { Kind, KindEntry } from "../../objects/definition.ts";
@@ -105,6 +106,15 @@ export const ADMISSION_RULES: KindEntry<AdmissionRules>[] = [
       },
     }),
   }),
+  rulesFor(BackupPlans, {
+    admit: ({ cache }, { object, writer: { user } }) => {
+      if (!object.spec.cluster || allows(cache, user, { verb: "get", path: "/backup" })) return;
+      throw new ApiError(
+        "Forbidden",
+        `"${user.name}" may not back the cluster up, or write a plan that does`,
+      );
+    },
+  }),
   rulesFor(Pipelines, {
     admit: (core, admission) => {
       if (hasEditingStep(admission.object.spec)) checkMayEdit(core, admission);
@@ -119,6 +129,10 @@ export const ADMISSION_RULES: KindEntry<AdmissionRules>[] = [
   }),
   rulesFor(Tasks, {
     admit: (core, admission) => {
+      const { user } = admission.writer;
+      if (admission.object.spec.job?.backup !== undefined && !isSuperuser(user)) {
+        throw new ApiError("Forbidden", `"${user.name}" may not write a backup's own task`);
+      }
       if (edits(admission.object.spec.job)) checkMayEdit(core, admission);
       refuseIf(Tasks, admission.object, cycleProblems(core, admission.object));
     },

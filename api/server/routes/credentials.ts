@@ -1,4 +1,5 @@
 import { sha256 } from "../../../system/digest.ts";
+import { hostsOf, Ingresses } from "../../objects/ingress.ts";
 import { refInNamespace, controllerOf } from "../../objects/meta.ts";
 import { Nodes } from "../../objects/node.ts";
 import { ClusterRoleBindings, RoleBindings } from "../../objects/rbac.ts";
@@ -7,13 +8,14 @@ import { ServiceAccounts } from "../../objects/service-account.ts";
 import { Tasks } from "../../objects/task.ts";
 import { edits } from "../../objects/task/job.ts";
 import { Tokens } from "../../objects/token.ts";
-import { Annotation } from "../../objects/well-known.ts";
+import { Annotation, PUBLIC_INGRESS } from "../../objects/well-known.ts";
 import { named } from "../../schema/scalars.ts";
 import { integer, map, object, string } from "../../schema/schema.ts";
 import { formatJoinToken } from "../../wire/node-calls.ts";
 import { ApiError, ignoreErrors } from "../../wire/status.ts";
 import { allows } from "../access/authorize.ts";
 import { binds, rightLacked, rulesOfRole } from "../access/roles.ts";
+import { Sessions } from "../access/sessions.ts";
 import { issueToken, serviceAccount } from "../access/tokens.ts";
 import { SYSTEM_USER } from "../access/user.ts";
 import { bodyOf, json, type Reply } from "../call.ts";
@@ -77,6 +79,14 @@ export async function issueJoinToken({ server, call }: Authorized): Promise<Repl
   });
   return json(
     { token: formatJoinToken(caDigestOf(server.key.authority?.cert ?? ""), token), lifetimeMs },
+    201,
+  );
+}
+
+export async function issueDashboardLink({ server, user }: Authorized): Promise<Reply> {
+  const ingress = server.cache.get(Ingresses, PUBLIC_INGRESS);
+  return json(
+    { secret: await new Sessions(server).link(user), publicHost: ingress && hostsOf(ingress)[0] },
     201,
   );
 }

@@ -139,3 +139,14 @@ async function valueOf(
   }
   return undefined;
 }
+
+/** For a plan's task. It holds the cluster's keys, so only a server's own node gets it, which has them already. */
+export const getClusterBackup: Handler = async ({ server, user, ref }) => {
+  const task = await latest(server, Tasks, ref);
+  const isOwnNode = user.node !== undefined && user.token === undefined;
+  if (!isOwnNode || task.spec.job?.backup?.cluster !== true) {
+    throw new ApiError("Forbidden", "only a server's own node may back the cluster up for a plan");
+  }
+  const { backUp } = await import("../storage/backup.ts");
+  return { kind: "bytes", type: "application/gzip", content: await backUp(server) };
+};

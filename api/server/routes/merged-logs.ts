@@ -8,13 +8,12 @@ import { displayNameOf, type Task, Tasks } from "../../objects/task.ts";
 import { type LogLine, tailOf } from "../../wire/log-filter.ts";
 import { mergeLogs, type MergeSource } from "../../wire/log-merge.ts";
 import { parseLabelSelector } from "../../wire/selectors.ts";
-import { ApiError, notFound } from "../../wire/status.ts";
+import { notFound } from "../../wire/status.ts";
 import { decodeLog, type TimedLog } from "../../wire/timed-log.ts";
-import { allows } from "../access/authorize.ts";
+import { requireRight } from "../access/authorize.ts";
 import { type Call, countOf, flagOf, type Reply } from "../call.ts";
 import type { Authorized, Server } from "../request.ts";
 import type { TaskRecord } from "../storage/log-history.ts";
-import { describeAction } from "../target.ts";
 import { attemptOf, type LogSelection, openAttemptLog, selectionOf } from "./logs.ts";
 
 /** A container can print a moment before Docker counts it as started. */
@@ -40,9 +39,7 @@ export async function mergedLogs({ server, call, user }: Authorized): Promise<Re
     namespace,
     name,
   };
-  if (!allows(cache, user, action)) {
-    throw new ApiError("Forbidden", `"${user.name}" may not ${describeAction(action)}`);
-  }
+  requireRight(cache, user, action);
   await cache.sync();
   const selection = await selectionOf(server, call, call.query.get("container") ?? undefined);
   const isWanted = taskTestOf(server, call, namespace);

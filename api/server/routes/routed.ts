@@ -14,12 +14,10 @@ import { Services } from "../../objects/service.ts";
 import { isRoutable, subsetsOf } from "../../objects/subsets.ts";
 import { Tasks } from "../../objects/task.ts";
 import type { Routed } from "../../wire/node-calls.ts";
-import { ApiError } from "../../wire/status.ts";
-import { allows } from "../access/authorize.ts";
+import { requireRight } from "../access/authorize.ts";
 import { flagOf, json, type Reply } from "../call.ts";
 import type { Authorized } from "../request.ts";
 import { WatchCache } from "../storage/watch-cache.ts";
-import { describeAction } from "../target.ts";
 
 /** Each wait is bounded, since a loop or a node that is down must not hold up everyone else. */
 const ENDPOINTS_MS = 2000;
@@ -34,9 +32,7 @@ export async function routed({ server, call, user }: Authorized): Promise<Reply>
   const { cache, clock, hub, log } = server;
   const namespace = call.query.get("namespace") ?? "";
   const action = { verb: "list", group: "", resource: Endpoints.plural, namespace };
-  if (!allows(cache, user, action)) {
-    throw new ApiError("Forbidden", `"${user.name}" may not ${describeAction(action)}`);
-  }
+  requireRight(cache, user, action);
   await cache.sync();
   const answer: Routed = { behind: [] };
   const isEmpty = (kind: Kind): boolean => cache.list(kind, namespace).length === 0;

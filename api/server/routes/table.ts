@@ -5,7 +5,8 @@ import { getOwn } from "../../../system/json.ts";
 import type { Handler } from "../request.ts";
 import { genericRoutes } from "../resources/verbs.ts";
 import { issueRunToken, issueServiceAccountToken, renewNodeToken } from "./credentials.ts";
-import { getArtifact, getInputs, objectRoutes, putArtifact } from "./data.ts";
+import { getArtifact, getClusterBackup, getInputs, objectRoutes, putArtifact } from "./data.ts";
+import { taskFileRoutes, volumeFileRoutes } from "./files.ts";
 import { getLog, putLog } from "./logs.ts";
 import { connectNode, nodeProxyRoutes } from "./nodes.ts";
 import { resultRoutes } from "./results.ts";
@@ -25,11 +26,14 @@ const SPECIAL: Record<string, Routes> = {
     approve: { create: approve },
     artifacts: { get: getArtifact, update: putArtifact },
     results: resultRoutes,
+    backup: { get: getClusterBackup },
+    files: taskFileRoutes,
     inputs: { get: getInputs },
     token: { create: issueRunToken },
   },
   "pipelines.orchctl.dev": { start: { create: start }, objects: objectRoutes },
   "runs.orchctl.dev": { objects: objectRoutes },
+  "volumes.orchctl.dev": { files: volumeFileRoutes },
   nodes: {
     tunnel: { get: connectNode },
     token: { create: renewNodeToken },

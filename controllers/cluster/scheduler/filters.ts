@@ -55,12 +55,23 @@ export function requirementsOf(
     volumes,
     family: spreadKey(task),
     image,
-    ignoresCordon: controllerOf(task)?.kind === "DaemonSet",
+    ignoresCordon: ignoresCordon(task),
     needsNewAgent: implicationsOf(spec, "newAgent").length > 0,
     images,
     policy,
     preferredNode: task.metadata.annotations?.[Annotation.preferNode] ?? builderFor(task, images),
   };
+}
+
+/** A cordoned node's Volumes are still backed up, and restored in place. */
+function ignoresCordon(task: Task): boolean {
+  const owner = controllerOf(task)?.kind;
+  return (
+    owner === "DaemonSet" ||
+    owner === "Snapshot" ||
+    owner === "BackupPlan" ||
+    (owner === "Restore" && task.spec.nodeName !== undefined)
+  );
 }
 
 /** Until an image has been stored only its builder has it. That is worth going by for a task that soon ends. */
@@ -126,8 +137,8 @@ export const FILTERS: readonly Filter[] = [
   },
   {
     name: "Cordon",
-    refuse: ({ ignoresCordon }, { node }) =>
-      node.spec?.unschedulable && !ignoresCordon ? "cordoned" : undefined,
+    refuse: (requirements, { node }) =>
+      node.spec?.unschedulable && !requirements.ignoresCordon ? "cordoned" : undefined,
   },
   { name: "Runtime", refuse: ({ spec }, { node }) => missingRuntime(spec, node) },
   {

@@ -1,5 +1,12 @@
 import type { Image } from "../../../api/objects/image.ts";
-import { isDeleting, type Ref, refInNamespace, withCondition } from "../../../api/objects/meta.ts";
+import {
+  controllerOf,
+  isDeleting,
+  type Ref,
+  refInNamespace,
+  titleOf,
+  withCondition,
+} from "../../../api/objects/meta.ts";
 import type { Cause } from "../../../api/objects/reasons.ts";
 import {
   approverOf,
@@ -14,6 +21,7 @@ import {
   hostPortsOf,
   isGate,
   requestsOf,
+  volumesOf,
 } from "../../../api/objects/task/accessors.ts";
 import {
   describeDependencies,
@@ -29,6 +37,7 @@ import {
   unbound,
 } from "../../../api/objects/task/status.ts";
 import { writerConflict } from "../../../api/objects/task/writers.ts";
+import type { Volume } from "../../../api/objects/volume.ts";
 import { describeProblem } from "../../../api/schema/field-error.ts";
 
 /** What the scheduler has to do about a task. */
@@ -146,6 +155,37 @@ function predecessorHold(task: Task, lookup: ClusterLookup): Cause | undefined {
     if (message !== undefined) return { reason: "WaitingForPredecessor", message };
   }
   return undefined;
+}
+
+/** A task's Volumes, or why it cannot have one of them now. */
+export function usableVolumes(
+  task: Task,
+  find: (ref: Ref) => Volume | undefined,
+): Volume[] | Cause {
+  const owner = controllerOf(task);
+  const volumes: Volume[] = [];
+  for (const name of volumesOf(task.spec)) {
+    const volume = find(refInNamespace(task, name));
+    if (volume === undefined || isDeleting(volume)) {
+      return {
+        reason: "VolumeMissing",
+        message: `volume ${name} ${volume ? "is being deleted" : "does not exist"}`,
+      };
+    }
+    const { heldBy } = volume.status;
+    if (
+      heldBy !== undefined &&
+      heldBy !== (owner && titleOf({ kind: owner.kind, metadata: owner }))
+    ) {
+      return {
+        reason: "VolumeHeld",
+        message: `waits for ${heldBy} to finish with volume ${name}`,
+        details: { volume: name },
+      };
+    }
+    volumes.push(volume);
+  }
+  return volumes;
 }
 
 function fresh({ status, metadata }: Task): TaskStatus {

@@ -8,7 +8,7 @@ import {
   isServing,
 } from "../../../api/objects/deployment.ts";
 import { Images } from "../../../api/objects/image.ts";
-import { isDeleting, keyOf, type Ref, refInNamespace, refOf } from "../../../api/objects/meta.ts";
+import { keyOf, type Ref, refInNamespace, refOf } from "../../../api/objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../../api/objects/namespace.ts";
 import { NetworkPolicies } from "../../../api/objects/network-policy.ts";
 import { hasOldAgent, Nodes } from "../../../api/objects/node.ts";
@@ -23,7 +23,7 @@ import {
   type Task,
   Tasks,
 } from "../../../api/objects/task.ts";
-import { clusterImagesOf, volumesOf } from "../../../api/objects/task/accessors.ts";
+import { clusterImagesOf } from "../../../api/objects/task/accessors.ts";
 import { edgesOf, isSkippedForNow } from "../../../api/objects/task/gate.ts";
 import type { TaskStatus } from "../../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
@@ -42,6 +42,7 @@ import {
   type NextAction,
   nextAction,
   uncheckedStatus,
+  usableVolumes,
 } from "./next-action.ts";
 import { place } from "./placement.ts";
 import { type EquivalenceClass, firstOf, SchedulingQueue } from "./queue.ts";
@@ -189,7 +190,7 @@ class Scheduler {
         await this.#context.client.updateStatus(
           Volumes,
           claim.volume,
-          { nodeName: claim.node },
+          { ...claim.volume.status, nodeName: claim.node },
           { signal },
         ),
         signal,
@@ -288,17 +289,8 @@ class Scheduler {
         message: `waits for its turn: its Run has a parallelism of ${group.limit}`,
       });
     }
-    const volumes: Volume[] = [];
-    for (const name of volumesOf(task.spec)) {
-      const volume = this.#volumes.get(refInNamespace(task, name));
-      if (volume === undefined || isDeleting(volume)) {
-        return this.#block(taskClass, {
-          reason: "VolumeMissing",
-          message: `volume ${name} ${volume ? "is being deleted" : "does not exist"}`,
-        });
-      }
-      volumes.push(volume);
-    }
+    const volumes = usableVolumes(task, (ref) => this.#volumes.get(ref));
+    if ("reason" in volumes) return this.#block(taskClass, volumes);
     const { preflight } = task.spec;
     const inNamespace = (name: string): Ref => refInNamespace(task, name);
     const images = clusterImagesOf(task.spec).flatMap(

@@ -169,6 +169,7 @@ export class Agent {
         reads: this.#reads,
         readers,
         access,
+        edgeMetrics: () => this.#networking.edge.metrics(),
         catchUp: (versions, signal) => this.#networking.catchUp(versions, signal),
       }),
     });

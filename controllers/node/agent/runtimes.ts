@@ -10,6 +10,7 @@ import { ProcessRuntime } from "../runtime/process/process-runtime.ts";
 import type { ContainerRef } from "../runtime/runtime.ts";
 import { PLATFORM } from "./cluster/machine.ts";
 import type { AgentContext } from "./context.ts";
+import { backupFactsFor } from "./launch/backup-jobs.ts";
 import { loginsOf } from "./launch/inputs.ts";
 import { volumeFolder } from "./launch/mounts.ts";
 
@@ -60,7 +61,13 @@ export function createRuntimes(
     process: runtimes.includes("process")
       ? new ProcessRuntime({ ...onHost, homeOf, env: caller?.env ?? { PATH, HOME, LANG } })
       : undefined,
-    job: new JobRuntime({ ...onHost, env: { PATH, LANG, ...proxyVariables() } }, caller?.cwd),
+    job: new JobRuntime({
+      ...onHost,
+      env: { PATH, LANG, ...proxyVariables() },
+      engine: docker?.engine,
+      factsFor: (ref) =>
+        ref.task.spec.job?.backup ? backupFactsFor(agent(), ref) : { standIn: caller?.cwd },
+    }),
   };
 }
 

@@ -52,7 +52,7 @@ export function prober(parts: {
     );
     let run = { passed: false, length: 0 };
     for (let tries = 0; !signal.aborted; tries++) {
-      const began = clock.now();
+      const [began, beganAt] = [clock.now(), clock.date()];
       try {
         const result = await runProbe(probe, assignment, {
           access,
@@ -61,11 +61,16 @@ export function prober(parts: {
           asClient: probe === readinessProbeOf(assignment),
           signal,
         });
-        run = { passed: result.passed, length: result.passed === run.passed ? run.length + 1 : 1 };
-        yield {
-          result,
-          counts: run.length >= (result.passed ? successThreshold : failureThreshold),
-        };
+        if (result.passed || !access.wasPausedSince?.(assignment, beganAt)) {
+          run = {
+            passed: result.passed,
+            length: result.passed === run.passed ? run.length + 1 : 1,
+          };
+          yield {
+            result,
+            counts: run.length >= (result.passed ? successThreshold : failureThreshold),
+          };
+        }
       } catch (error) {
         if (!(error instanceof RuntimeDown)) throw error;
       }

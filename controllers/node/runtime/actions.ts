@@ -25,6 +25,8 @@ export interface TaskAccess {
   ): Promise<{ exitCode: number; output: string }>;
   /** Throws RuntimeDown unless the attempt's runtime answers. */
   confirm(assignment: Assignment): Promise<void>;
+  /** Whether a backup has had it paused at any moment since `time`. */
+  wasPausedSince?(assignment: Assignment, time: number): boolean;
 }
 
 export type ProbeResult = { passed: true } | { passed: false; answer: string };

@@ -75,6 +75,14 @@ export interface ImageRequest {
   stored?: { variant: Variant; content: Pick<Content, "read"> };
 }
 
+/** A place that `orchctl cp` copies to or from. Its failures are ApiErrors. */
+export interface Files {
+  /** A tar archive with one entry at its root. */
+  read(path: string, signal: AbortSignal): Bytes;
+  /** Into the folder at `path` under `name`, where "." stands for that folder, or else as `path` itself. */
+  write(path: string, upload: { name: string; archive: Bytes }, signal: AbortSignal): Promise<void>;
+}
+
 export interface Execution {
   stdin: Writable;
   stdout: Readable;
@@ -134,6 +142,10 @@ export interface Runtime {
   archive(ref: ContainerRef, path: string, signal: AbortSignal): Bytes;
   /** Copies a folder that tasks may be changing meanwhile, without following their links onto the host. */
   snapshot?(source: string, target: string, signal: AbortSignal): Promise<void>;
+  /** Undefined for a task that nobody may reach into. */
+  files?(ref: ContainerRef): Promise<Files | undefined>;
+  /** Those of a folder that tasks write, without following their links onto the host. */
+  filesOfFolder?(folder: string): Files;
   /** Where the container would find `path`, which may be relative. */
   resolve(ref: ContainerRef, path: string): Promise<string>;
   /** Copies what a container's image has at `path` into a folder of the host. */

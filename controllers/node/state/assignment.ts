@@ -106,7 +106,7 @@ export interface Inputs {
   data: Record<string, Record<string, string>>;
   values: Record<string, string>;
   artifacts: Record<string, SavedArtifact>;
-  /** The UID of each Volume, and whether it is filled from the image. */
+  /** The name of each Volume's folder, which is its UID until a restore, and whether it is filled from the image. */
   volumes: Record<string, { uid: string; copyFromImage: boolean }>;
   apiToken?: string;
   /** By their references in the spec. */

@@ -1,9 +1,9 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import { messageOf } from "../../../system/errors.ts";
-import type { Action } from "../../protocol.ts";
+import type { Action, Download } from "../../protocol.ts";
 import { go } from "../navigation.ts";
-import { perform } from "../server.ts";
+import { download, perform } from "../server.ts";
 
 function labelOf({ verb, name }: Action): string {
   const step = name.slice(name.indexOf(".") + 1);
@@ -14,6 +14,7 @@ function labelOf({ verb, name }: Action): string {
     restart: "Restart",
     approve: `Approve ${step}`,
     scale: "Scale",
+    rollback: "Roll back to this",
   }[verb];
 }
 
@@ -21,6 +22,7 @@ function labelOf({ verb, name }: Action): string {
 function confirmed({ verb, kind, name, replicas }: Action): boolean {
   const title = `${kind.toLowerCase()}/${name}`;
   if (verb === "stop") return confirm(`Stop ${title}?`);
+  if (verb === "rollback") return confirm(`Return the project to ${title}?`);
   if (verb === "restart" && kind !== "Task") return confirm(`Replace every task of ${title}?`);
   return replicas !== 0 || confirm(`Stop every task of ${title}?`);
 }
@@ -34,7 +36,9 @@ export function Actions({ actions }: { actions: readonly Action[] }): JSX.Elemen
     setBusy(true);
     setRefusal(undefined);
     try {
-      const { run } = await perform(action);
+      const { run, release } = await perform(action);
+      if (release !== undefined)
+        go({ namespace: action.namespace, section: "releases", name: release });
       if (run !== undefined) go({ namespace: action.namespace, section: "runs", name: run });
     } catch (error) {
       setRefusal(messageOf(error));
@@ -76,6 +80,27 @@ export function Actions({ actions }: { actions: readonly Action[] }): JSX.Elemen
           </button>
         </form>
       ))}
+    </div>
+  );
+}
+
+export function DownloadButton({ wanted }: { wanted: Download }): JSX.Element {
+  const [refusal, setRefusal] = useState<string>();
+  return (
+    <div class="actions">
+      {refusal && (
+        <span class="refusal" role="alert">
+          {refusal}
+        </span>
+      )}
+      <button
+        aria-label={`Download ${wanted.artifact}`}
+        onClick={() =>
+          void download(wanted).catch((error: unknown) => setRefusal(messageOf(error)))
+        }
+      >
+        Download
+      </button>
     </div>
   );
 }

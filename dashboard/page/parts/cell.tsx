@@ -1,7 +1,7 @@
 import type { ComponentChildren, JSX } from "preact";
 import type { Cell } from "../../protocol.ts";
 import { hrefOfObject, useHere } from "../navigation.ts";
-import { Actions } from "./actions.tsx";
+import { Actions, DownloadButton } from "./actions.tsx";
 import { Status } from "./status.tsx";
 
 export function ObjectLink({
@@ -22,6 +22,7 @@ export function Value({ cell }: { cell: Cell }): JSX.Element {
   if ("link" in cell) return <ObjectLink {...cell.link} />;
   if ("status" in cell) return <Status {...cell} />;
   if ("code" in cell) return <code>{cell.code}</code>;
+  if ("download" in cell) return <DownloadButton wanted={cell.download} />;
   if ("actions" in cell) return <Actions {...cell} />;
   return (
     <span class="meter">

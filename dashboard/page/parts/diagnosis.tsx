@@ -4,7 +4,7 @@ import { ObjectLink } from "./cell.tsx";
 import { toneOf } from "./status.tsx";
 
 /** What `orchctl why` says. `children` come between the chain and the advice. */
-export function StoryCard({
+export function DiagnosisCard({
   diagnosis,
   brief,
   children,

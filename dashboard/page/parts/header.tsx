@@ -3,6 +3,7 @@ import { useLayoutEffect, useState } from "preact/hooks";
 import type { Frame } from "../../protocol.ts";
 import type { Section } from "../../route.ts";
 import { go, hrefOf, useHere } from "../navigation.ts";
+import { isShared, signOut } from "../server.ts";
 
 export const TABS: { section: Section; label: string }[] = [
   { section: "overview", label: "Overview" },
@@ -10,7 +11,16 @@ export const TABS: { section: Section; label: string }[] = [
   { section: "tasks", label: "Tasks" },
   { section: "deployments", label: "Deployments" },
   { section: "nodes", label: "Nodes" },
+  { section: "releases", label: "Releases" },
+  { section: "domains", label: "Domains" },
+  { section: "volumes", label: "Volumes" },
+  { section: "logs", label: "Logs" },
 ];
+
+const UNDER_ANOTHER_TAB: Partial<Record<Section, Section>> = {
+  daemonsets: "deployments",
+  backupplans: "volumes",
+};
 
 const THEME = "orchctl.theme";
 
@@ -22,7 +32,15 @@ export function Header({
   connected: boolean;
 }): JSX.Element {
   const { namespace, section } = useHere();
-  const current = section === "daemonsets" ? "deployments" : section;
+  const current = UNDER_ANOTHER_TAB[section] ?? section;
+  // On a phone the tabs scroll.
+  useLayoutEffect(
+    () =>
+      document
+        .querySelector("nav [aria-current]")
+        ?.scrollIntoView({ block: "nearest", inline: "center" }),
+    [current],
+  );
   return (
     <header class="top">
       <span class="brand">
@@ -59,6 +77,7 @@ export function Header({
         </select>
       )}
       <ThemeChoice />
+      {isShared && frame && <button onClick={() => void signOut()}>Sign out</button>}
     </header>
   );
 }

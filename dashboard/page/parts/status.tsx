@@ -1,10 +1,10 @@
 import type { JSX } from "preact";
 
 const TONES = {
-  good: /^(Completed|Ready|Succeeded|Healthy)$/,
-  busy: /^(Running|Scheduled|Progressing)$/,
-  idle: /^(Pending|Skipped|Normal|Replaced)$/,
-  wary: /^(Stopped|Terminating|Cordoned|Warning|AwaitingApproval|NeedsApproval|RolledBack)$/,
+  good: /^(Completed|Ready|Succeeded|Healthy|Live|Done|Verified|Placed|Supplied)$/,
+  busy: /^(Running|Scheduled|Progressing|Ordering)$/,
+  idle: /^(Pending|Skipped|Normal|Replaced|Superseded|Waiting|Unused|None)$/,
+  wary: /^(Stopped|Terminating|Cordoned|Warning|AwaitingApproval|NeedsApproval|RolledBack|RollingBack|NoBackup)$/,
 };
 
 /** The class that colours a status. There are many ways to fail, and few of anything else. */

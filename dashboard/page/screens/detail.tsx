@@ -1,11 +1,13 @@
 import type { ComponentChildren, JSX } from "preact";
 import type { Detail } from "../../protocol.ts";
-import { useHere } from "../navigation.ts";
+import { hrefOf, useHere } from "../navigation.ts";
 import { Actions } from "../parts/actions.tsx";
 import { Value } from "../parts/cell.tsx";
+import { Changes } from "../parts/changes.tsx";
+import { ChartsPanel } from "../parts/charts.tsx";
 import { Log } from "../parts/log.tsx";
 import { Status } from "../parts/status.tsx";
-import { StoryCard } from "../parts/diagnosis.tsx";
+import { DiagnosisCard } from "../parts/diagnosis.tsx";
 import { Filter, TablePanel } from "../parts/table.tsx";
 
 const LAST_LINES = 8;
@@ -19,6 +21,9 @@ export function DetailScreen({
   diagnosis,
   actions,
   tables,
+  charts,
+  changes,
+  logsOf,
   children,
 }: Detail & { children?: ComponentChildren }): JSX.Element {
   const { namespace = "" } = useHere();
@@ -42,15 +47,27 @@ export function DetailScreen({
             </dd>
           </div>
         ))}
+        {logsOf && (
+          <div>
+            <dt>Logs</dt>
+            <dd>
+              <a href={hrefOf({ namespace, section: "logs", subject: logsOf, since: "7d" })}>
+                Search
+              </a>
+            </dd>
+          </div>
+        )}
       </dl>
       {diagnosis && (
-        <StoryCard diagnosis={diagnosis}>
+        <DiagnosisCard diagnosis={diagnosis}>
           {log && (
             <Log key={JSON.stringify(log)} source={{ ...log, namespace, tail: LAST_LINES }} />
           )}
-        </StoryCard>
+        </DiagnosisCard>
       )}
       {children}
+      {changes && <Changes changes={changes} />}
+      {charts && <ChartsPanel {...charts} />}
       {tables.map((table) => (
         <TablePanel key={table.title} table={table} tools={table.searchable && <Filter />} />
       ))}

@@ -1,7 +1,8 @@
 import type { JSX } from "preact";
 import type { OverviewView } from "../../protocol.ts";
 import { hrefOf, useHere } from "../navigation.ts";
-import { StoryCard } from "../parts/diagnosis.tsx";
+import { ChartsPanel } from "../parts/charts.tsx";
+import { DiagnosisCard } from "../parts/diagnosis.tsx";
 import { TablePanel } from "../parts/table.tsx";
 
 export function OverviewScreen({
@@ -9,6 +10,7 @@ export function OverviewScreen({
   problems,
   problemCount,
   tables,
+  charts,
 }: OverviewView): JSX.Element {
   const { namespace } = useHere();
   return (
@@ -32,7 +34,7 @@ export function OverviewScreen({
           </h2>
         )}
         {problems.map((diagnosis) => (
-          <StoryCard key={`${diagnosis.kind}/${diagnosis.name}`} diagnosis={diagnosis} brief />
+          <DiagnosisCard key={`${diagnosis.kind}/${diagnosis.name}`} diagnosis={diagnosis} brief />
         ))}
         {problemCount > problems.length && (
           <p class="quiet">
@@ -40,6 +42,7 @@ export function OverviewScreen({
           </p>
         )}
       </section>
+      <ChartsPanel {...charts} />
       {tables.map((table) => (
         <TablePanel table={table} />
       ))}

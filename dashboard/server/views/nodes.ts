@@ -6,6 +6,7 @@ import {
   type Node,
   Nodes,
 } from "../../../api/objects/node.ts";
+import { titleOf } from "../../../api/objects/meta.ts";
 import { Tasks } from "../../../api/objects/task.ts";
 import { isActive } from "../../../api/objects/task/status.ts";
 import { formatBytes } from "../../../api/schema/units.ts";
@@ -15,6 +16,7 @@ import { byName } from "../../../api/objects/order.ts";
 import type { Cell, DetailView, ListView } from "../../protocol.ts";
 import type { Context } from "./context.ts";
 import { detailOf } from "./detail.ts";
+import { chartsOf } from "./releases.ts";
 import { linkTo, tableOf } from "./table.ts";
 import { tasksTable } from "./tasks.ts";
 
@@ -85,5 +87,6 @@ export function nodeView(context: Context, node: Node): DetailView {
         conditions,
       ],
     }),
+    charts: chartsOf(context.snapshot, titleOf(node)),
   };
 }

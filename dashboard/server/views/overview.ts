@@ -6,6 +6,7 @@ import { diagnoseAll } from "../../../api/diagnosis/diagnose-all.ts";
 import type { OverviewView } from "../../protocol.ts";
 import type { Context } from "./context.ts";
 import { diagnosisOf } from "./detail.ts";
+import { chartsOf } from "./releases.ts";
 import { newestRuns, runColumns } from "./runs.ts";
 import { tableOf } from "./table.ts";
 
@@ -42,6 +43,7 @@ export function overview({ snapshot }: Context): OverviewView {
     tallies: tallies.filter(({ section }) => section !== "nodes" || snapshot.shows(Nodes)),
     problems: problems.slice(0, MAX_PROBLEMS).map(diagnosisOf),
     problemCount: problems.length,
+    charts: chartsOf(snapshot),
     tables:
       runs.length === 0
         ? []

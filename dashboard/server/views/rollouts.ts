@@ -1,12 +1,14 @@
 import { type DaemonSet, DaemonSets } from "../../../api/objects/daemon-set.ts";
 import { isKind } from "../../../api/objects/definition.ts";
 import { type Deployment, Deployments } from "../../../api/objects/deployment.ts";
+import { titleOf } from "../../../api/objects/meta.ts";
 import { isCurrent } from "../../../api/objects/task.ts";
 import type { Revision } from "../../../api/objects/template.ts";
 import { byName } from "../../../api/objects/order.ts";
 import type { Cell, DetailView, ListView } from "../../protocol.ts";
 import { type Context, allowedAction } from "./context.ts";
 import { detailOf } from "./detail.ts";
+import { chartsOf } from "./releases.ts";
 import { ago, type Columns, linkTo, tableOf } from "./table.ts";
 import { tasksTable } from "./tasks.ts";
 
@@ -78,5 +80,7 @@ export function rolloutView(context: Context, workload: Workload): DetailView {
         tableOf("Rollouts", revisions.toReversed(), revisionColumns),
       ],
     }),
+    charts: chartsOf(snapshot, titleOf(workload)),
+    logsOf: titleOf(workload),
   };
 }

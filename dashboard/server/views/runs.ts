@@ -12,7 +12,7 @@ import type { Cell, ListView, RunView, Step } from "../../protocol.ts";
 import { type Context, allowedAction } from "./context.ts";
 import { detailOf } from "./detail.ts";
 import { ago, type Columns, lasted, linkTo, paged, tableOf } from "./table.ts";
-import { statusOf } from "./tasks.ts";
+import { artifactsTable, statusOf } from "./tasks.ts";
 
 /** Beyond these a drawing is slow to lay out, and tells nobody anything. */
 const MAX_VERTICES = 120;
@@ -118,8 +118,9 @@ export function runView(context: Context, run: Run): RunView {
         ...(hasEnded(run) && pipeline ? allowedAction(context, "start", pipeline) : []),
         ...(hasEnded(run) ? [] : allowedAction(context, "stop", run)),
       ],
-      tables: [],
+      tables: [artifactsTable(context, tasks)],
     }),
+    logsOf: `run/${run.metadata.name}`,
     graph: drawable(folded(graphOfRun(run, tasks))),
     totalMs,
     steps: paged(steps, route, (step) => [

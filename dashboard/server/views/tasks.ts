@@ -1,13 +1,15 @@
-import { controllerOf, isDeleting } from "../../../api/objects/meta.ts";
+import { controllerOf, isDeleting, titleOf } from "../../../api/objects/meta.ts";
 import { byName } from "../../../api/objects/order.ts";
 import { hasReason, type Reason } from "../../../api/objects/reasons.ts";
 import { Runs } from "../../../api/objects/run.ts";
-import { hasFinished, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
+import { hasFinished, isService, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
 import type { EndedAttempt } from "../../../api/objects/task/status.ts";
+import { formatBytes } from "../../../api/schema/units.ts";
 import type { Action, Cell, ListView, Table, TaskView } from "../../protocol.ts";
 import { mayRetry } from "../actions.ts";
 import { allowedAction, type Context } from "./context.ts";
 import { detailOf } from "./detail.ts";
+import { chartsOf } from "./releases.ts";
 import { ago, type Columns, lasted, linkTo, tableOf } from "./table.ts";
 
 const SHOWN_AS_STATUS: Reason[] = [
@@ -19,6 +21,7 @@ const SHOWN_AS_STATUS: Reason[] = [
   "ImagePullFailed",
   "ConfigMissing",
   "VolumeMissing",
+  "VolumeDataMissing",
   "ArtifactMissing",
 ];
 
@@ -48,6 +51,22 @@ export function tasksTable({ snapshot, route }: Context, tasks: readonly Task[])
     Detail: ({ status }) => status.message,
   };
   return tableOf("Tasks", byName(tasks), columns, route);
+}
+
+/** A checkout's files are left out. */
+export function artifactsTable({ rights }: Context, tasks: readonly Task[]): Table {
+  const saved = tasks
+    .filter(({ spec }) => spec.job === undefined)
+    .flatMap((task) => (task.status.artifacts ?? []).map((artifact) => ({ task, ...artifact })));
+  return tableOf("Artifacts", saved, {
+    Name: ({ name }) => name,
+    Step: ({ task }) => linkTo(task),
+    Size: ({ size }) => formatBytes(size),
+    "": ({ task: { metadata }, name }) =>
+      rights.has("download Task")
+        ? { download: { namespace: metadata.namespace, task: metadata.name, artifact: name } }
+        : undefined,
+  });
 }
 
 export function tasksView(context: Context): ListView {
@@ -105,12 +124,18 @@ export function taskView(context: Context, task: Task): TaskView {
       actions: actionsOn(context, task),
       tables: [
         tableOf("Attempts", history.toReversed(), attemptColumns),
+        artifactsTable(context, [task]),
         tableOf("Outputs", Object.entries(outputs), {
           Name: ([name]) => name,
           Value: ([, code]) => ({ code }),
         }),
       ],
     }),
+    charts:
+      manager === undefined && isService(task)
+        ? chartsOf(context.snapshot, titleOf(task))
+        : undefined,
+    logsOf: titleOf(task),
     attempts: Array.from(new Set([...history.map(({ attempt }) => attempt), attempts])).filter(
       (each) => each > 0,
     ),

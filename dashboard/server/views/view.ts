@@ -1,21 +1,29 @@
 // Pure functions from a namespace's objects to what each screen shows.
 
+import { BackupPlans } from "../../../api/objects/backup-plan.ts";
 import { DaemonSets } from "../../../api/objects/daemon-set.ts";
 import type { Kind } from "../../../api/objects/definition.ts";
 import { Deployments } from "../../../api/objects/deployment.ts";
+import { Ingresses } from "../../../api/objects/ingress.ts";
 import type { ApiObject } from "../../../api/objects/meta.ts";
 import { Namespaces } from "../../../api/objects/namespace.ts";
 import { Nodes } from "../../../api/objects/node.ts";
+import { Releases } from "../../../api/objects/release.ts";
 import { Runs } from "../../../api/objects/run.ts";
 import { Tasks } from "../../../api/objects/task.ts";
+import { Volumes } from "../../../api/objects/volume.ts";
 import type { View } from "../../protocol.ts";
 import type { Section } from "../../route.ts";
 import type { Context } from "./context.ts";
+import { domainsView, ingressView } from "./domains.ts";
+import { logsView } from "./logs.ts";
 import { nodesView, nodeView } from "./nodes.ts";
 import { overview } from "./overview.ts";
+import { releasesView, releaseView } from "./releases.ts";
 import { rolloutsView, rolloutView } from "./rollouts.ts";
 import { runsView, runView } from "./runs.ts";
 import { tasksView, taskView } from "./tasks.ts";
+import { planView, volumesView, volumeView } from "./volumes.ts";
 
 type Maker = (context: Context) => View;
 
@@ -53,6 +61,11 @@ const MAKERS: Record<Section, Maker> = {
   deployments: section(Deployments, rolloutsView, rolloutView),
   daemonsets: section(DaemonSets, rolloutsView, rolloutView),
   nodes: section(Nodes, nodesView, nodeView),
+  releases: section(Releases, releasesView, releaseView),
+  domains: section(Ingresses, domainsView, ingressView),
+  volumes: section(Volumes, volumesView, volumeView),
+  backupplans: section(BackupPlans, volumesView, planView),
+  logs: section(Tasks, logsView),
 };
 
 export function viewOf(context: Context): View {

@@ -1,12 +1,13 @@
 import { existsSync } from "node:fs";
 import { isDeleting, keyOf } from "../../../../api/objects/meta.ts";
 import { volumesOf } from "../../../../api/objects/task/accessors.ts";
-import { type Volume, Volumes } from "../../../../api/objects/volume.ts";
+import { folderOf, type Volume, Volumes } from "../../../../api/objects/volume.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import type { Runnable } from "../../../../system/lifetime.ts";
 import { informerOf } from "../../../loop/context.ts";
 import { recordEvent } from "../../../loop/events.ts";
 import { type Result, Reconciler } from "../../../loop/reconciler.ts";
+import { pauseFileOf } from "../../runtime/job/pause.ts";
 import { AgentState } from "../../state/agent-state.ts";
 import type { AgentContext } from "../context.ts";
 
@@ -19,11 +20,12 @@ export function volumeController(agent: AgentContext, state: AgentState): Runnab
   const volumes = informerOf(agent, Volumes, { fieldSelector: `status.nodeName=${node.name}` });
 
   async function remember(volume: Volume): Promise<void> {
-    const { uid } = volume.metadata;
+    const uid = folderOf(volume);
     const known = state.get("volumes") ?? {};
-    if (Object.hasOwn(known, uid)) return;
     const key = keyOf(volume.metadata);
-    for (const [earlier, itsKey] of Object.entries(known)) {
+    if (known[uid] === key) return;
+    const isRestored = volume.status.folder !== undefined;
+    for (const [earlier, itsKey] of isRestored ? [] : Object.entries(known)) {
       if (itsKey !== key || !existsSync(folders.volume(earlier))) continue;
       const message = `it starts empty in ${folders.volume(uid)}, but the data of an earlier Volume of this name is still in ${folders.volume(earlier)} on ${node.name}`;
       agent.log.warn({ volume: key }, message);
@@ -41,7 +43,8 @@ export function volumeController(agent: AgentContext, state: AgentState): Runnab
     const volume = volumes.get(key);
     if (volume === undefined) return undefined;
     if (!isDeleting(volume)) return remember(volume);
-    const { name, namespace, uid } = volume.metadata;
+    const { name, namespace } = volume.metadata;
+    const uid = folderOf(volume);
     const inUse = assignments
       .list()
       .some(
@@ -52,7 +55,8 @@ export function volumeController(agent: AgentContext, state: AgentState): Runnab
       );
     if (inUse) return { againInMs: 500 };
     try {
-      await agent.erase(folders.volume(uid));
+      const folder = folders.volume(uid);
+      for (const path of [folder, `${folder}.new`, pauseFileOf(folder)]) await agent.erase(path);
     } catch (error) {
       const message = `its files cannot be erased: ${messageOf(error).slice(0, 1000)}`;
       if (volume.status.reason === undefined) {

@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import {
   type ConfigMap,
   ConfigMaps,
@@ -19,13 +20,14 @@ import {
 } from "../../../../api/objects/task/accessors.ts";
 import { kindOfSource } from "../../../../api/objects/task/references.ts";
 import type { TaskSpec } from "../../../../api/objects/task/spec.ts";
-import { type Volume, Volumes } from "../../../../api/objects/volume.ts";
+import { folderOf, type Volume, Volumes } from "../../../../api/objects/volume.ts";
 import { Annotation } from "../../../../api/objects/well-known.ts";
 import { pathOf } from "../../../../api/wire/messages.ts";
 import type { Credential, TaskInputs } from "../../../../api/wire/node-calls.ts";
 import { ignoreErrors, isApiError } from "../../../../api/wire/status.ts";
 import { getOwn, getPath, isObject, omit, textAt } from "../../../../system/json.ts";
 import { TimeoutError, withTimeout } from "../../../../system/lifetime.ts";
+import type { Folders } from "../../runtime/folders.ts";
 import { type RegistryLogin, StartError } from "../../runtime/runtime.ts";
 import type { Assignment, Inputs } from "../../state/assignment.ts";
 import type { AgentContext } from "../context.ts";
@@ -58,7 +60,7 @@ export async function gatherInputs(
 }
 
 async function fetchInputs(
-  { client, node }: AgentContext,
+  { client, node, folders }: AgentContext,
   task: Task,
   earlier: Inputs | undefined,
   signal: AbortSignal,
@@ -112,7 +114,10 @@ async function fetchInputs(
           )
         ).items;
   const volumes = Object.fromEntries(
-    volumesOf(spec).map((name) => [name, usable(name, here, getOwn(earlier?.volumes, name)?.uid)]),
+    volumesOf(spec).map((name) => [
+      name,
+      usable(name, here, getOwn(earlier?.volumes, name)?.uid, folders),
+    ]),
   );
 
   const secrets = secretsGiven(spec, maskable);
@@ -155,12 +160,23 @@ function usable(
   name: string,
   here: readonly Volume[],
   held: string | undefined,
+  folders: Folders,
 ): Inputs["volumes"][string] {
   const volume = here.find(({ metadata }) => metadata.name === name);
-  if (volume === undefined || (isDeleting(volume) && volume.metadata.uid !== held)) {
-    throw new StartError("wait", "VolumeMissing", `volume ${name} has been deleted`);
+  if (volume === undefined || (isDeleting(volume) && folderOf(volume) !== held)) {
+    throw new StartError(
+      "wait",
+      "VolumeMissing",
+      `volume ${name} has been deleted, or restored onto another node`,
+    );
   }
-  return { uid: volume.metadata.uid, copyFromImage: volume.spec?.copyFromImage === true };
+  const uid = folderOf(volume);
+  // A new machine may have an old one's name. Starting empty would hide the loss, and back it up.
+  if (volume.status.lastBackupAt !== undefined && !existsSync(folders.volume(uid))) {
+    const message = `the data of volume ${name} is not on this node's disk`;
+    throw new StartError("wait", "VolumeDataMissing", message, { details: { volume: name } });
+  }
+  return { uid, copyFromImage: volume.spec?.copyFromImage === true };
 }
 
 function asFinal(error: unknown): never {

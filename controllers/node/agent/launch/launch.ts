@@ -14,6 +14,7 @@ import {
   containerRefOf,
   type AgentContext,
 } from "../context.ts";
+import { fetchClusterBackup } from "./backup-jobs.ts";
 import { checkFitsKernel, environmentOf, withExpandedArgs } from "./environment.ts";
 import { withLocalImage } from "./images.ts";
 import { makeOpenFolder, mountsOf, volumeFolder } from "./mounts.ts";
@@ -92,6 +93,7 @@ export async function prepareShared(
     }
     mounts.push({ source, target: EXCHANGE_IN_CONTAINER, readOnly: false });
   }
+  await fetchClusterBackup(agent, assignment, signal);
   const files = await placeStepFiles(agent, assignment, signal);
   return { mounts: [...mounts, ...files.mounts], copies: files.copies };
 }

@@ -1,5 +1,5 @@
 // Answers the calls that reach a node, through the tunnel or its local socket: logs, exec, port-
-// forward and usage.
+// forward, files and usage.
 
 import { type Task, Tasks } from "../../../../api/objects/task.ts";
 import type { NodeCall, NodeStats, RouteVersions, Usage } from "../../../../api/wire/node-calls.ts";
@@ -11,6 +11,7 @@ import type { TaskAccess } from "../../runtime/actions.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import { openLog, type Readers } from "../output/logs.ts";
 import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
+import { countersOf } from "./counters.ts";
 import { execIn } from "./task-access.ts";
 
 const SAMPLE_MS = 500;
@@ -72,6 +73,7 @@ export function rpcHandler(
     reads: NodeReads;
     readers: Readers;
     access: TaskAccess;
+    edgeMetrics(): Promise<string>;
     catchUp(versions: RouteVersions, signal: AbortSignal): Promise<unknown>;
   },
 ): Answer<Exclude<NodeCall, { call: "heartbeats" }>> {
@@ -79,6 +81,10 @@ export function rpcHandler(
     if (call.call === "tasks" || call.call === "stats") {
       return sending(bytesOf(JSON.stringify(await parts.reads[call.call]())));
     }
+    if (call.call === "counters") {
+      return sending(bytesOf(JSON.stringify(await countersOf(agent, await parts.edgeMetrics()))));
+    }
+    if (call.call === "files") return (await import("./files.ts")).serveFiles(agent, call, signal);
     if (call.call === "routes") {
       await parts.catchUp(call.versions, signal);
       return sending(bytesOf(""));

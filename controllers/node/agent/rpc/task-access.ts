@@ -2,6 +2,8 @@ import { runtimeOf } from "../../../../api/objects/task/accessors.ts";
 import { argvOf } from "../../../../api/objects/task/probe.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import type { TaskAccess } from "../../runtime/actions.ts";
+import { wasPausedSince } from "../../runtime/job/pause.ts";
+import { volumeFoldersOf } from "../launch/backup-jobs.ts";
 import { withExpandedArgs } from "../launch/environment.ts";
 import { variablesOf } from "../launch/launch.ts";
 import { masked } from "../output/masking.ts";
@@ -69,5 +71,9 @@ export function taskAccessOf(agent: AgentContext): TaskAccess {
       return { exitCode, output: outputs.join("").slice(0, KEPT_CHARACTERS) };
     },
     confirm: (assignment) => runtimeFor(agent, assignment).check(),
+    wasPausedSince: (assignment, time) =>
+      Object.values(volumeFoldersOf(agent, assignment)).some((folder) =>
+        wasPausedSince(folder, time),
+      ),
   };
 }

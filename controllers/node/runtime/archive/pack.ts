@@ -23,7 +23,12 @@ const CHUNK_BYTES = 2 ** 16;
  * A tar archive whose one root entry is the file or folder at `path`, which its user calls `shown`.
  * Special files, and files that vanish meanwhile, are left out. Every failure is a StartError.
  */
-export async function* packTree(path: string, shown: string, signal: AbortSignal): Bytes {
+export async function* packTree(
+  path: string,
+  shown: string,
+  signal: AbortSignal,
+  maxBytes: number = MAX_ARTIFACT_BYTES,
+): Bytes {
   try {
     const root = await unlessMissing(realpath(path, { encoding: "buffer" }));
     const stats = root && (await lstat(root));
@@ -42,7 +47,7 @@ export async function* packTree(path: string, shown: string, signal: AbortSignal
       );
     }
     const name = basename(isUtf8(root) ? root.toString() : path) || "root";
-    yield* new Packer(signal).add(root, Buffer.from(name).toString("latin1"));
+    yield* new Packer(signal, maxBytes).add(root, Buffer.from(name).toString("latin1"));
     yield END_OF_ARCHIVE;
   } catch (error) {
     if (!isSystemError(error)) throw error;
@@ -58,9 +63,10 @@ class Packer {
   readonly #signal: AbortSignal;
   /** By device and inode, the first name of each file that has several. */
   readonly #linked = new Map<string, string>();
-  #bytes = 0;
+  #room: number;
 
-  constructor(signal: AbortSignal) {
+  constructor(signal: AbortSignal, maxBytes: number) {
+    this.#room = maxBytes;
     this.#signal = signal;
   }
 
@@ -103,8 +109,8 @@ class Packer {
       if (stats.nlink > 1) this.#linked.set(inode, name);
 
       // A sparse file is refused before its zeros are sent.
-      this.#bytes += stats.size;
-      if (this.#bytes > MAX_ARTIFACT_BYTES) {
+      this.#room -= stats.size;
+      if (this.#room < 0) {
         throw new StartError(
           "attempt",
           "ArtifactRefused",

@@ -176,3 +176,10 @@ export function unpackOver(archive: Bytes, folder: string): Promise<void> {
   const modeOf = ({ mode }: TarEntry): number => mode & 0o7777;
   return new Unpacker(folder, { overRoot: true, keepOwners, modeOf }).unpack(archive);
 }
+
+/** Unpacks into the empty `folder` for whoever runs this, with the archive's modes but none that sets an id. */
+export function unpackCopy(archive: Bytes, folder: string): Promise<void> {
+  const modeOf = ({ type, mode }: TarEntry): number =>
+    (mode & 0o777) | (type === "folder" ? 0o700 : 0);
+  return new Unpacker(folder, { overRoot: false, keepOwners: false, modeOf }).unpack(archive);
+}

@@ -154,17 +154,18 @@ export class Containers {
     return sandbox === undefined ? own : joining(sandbox);
   }
 
+  /** One that belongs to no task. The caller removes it. */
+  createTemporary(config: Docker.ContainerCreateOptions): Promise<Docker.Container> {
+    const Labels = { [DockerLabel.agent]: this.#options.agentId };
+    return this.#engine.createContainer({ Entrypoint: ["/never-started"], ...config, Labels });
+  }
+
   /** Runs `work` on a container of its own, which is then removed. */
   async withTemporary(
     config: Docker.ContainerCreateOptions,
     work: (container: Docker.Container) => Promise<unknown>,
   ): Promise<void> {
-    const Labels = { [DockerLabel.agent]: this.#options.agentId };
-    const container = await this.#engine.createContainer({
-      Entrypoint: ["/never-started"],
-      ...config,
-      Labels,
-    });
+    const container = await this.createTemporary(config);
     try {
       await work(container);
     } finally {

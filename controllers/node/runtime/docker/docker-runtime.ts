@@ -6,21 +6,19 @@ import type Docker from "dockerode";
 import pLimit from "p-limit";
 import type { Cause } from "../../../../api/objects/reasons.ts";
 import type { Container } from "../../../../api/objects/task/container.ts";
-import { bytes } from "../../../../api/schema/units.ts";
 import { textOf, type TimedLog } from "../../../../api/wire/timed-log.ts";
 import { type Bytes, collect, lines } from "../../../../system/bytes.ts";
 import { sleep, timestamp } from "../../../../system/clock.ts";
-import { dial, Refused } from "../../../../system/dial.ts";
-import { getPath, textAt, unsafeCast } from "../../../../system/json.ts";
+import { textAt } from "../../../../system/json.ts";
 import { scoped } from "../../../../system/lifetime.ts";
 import type { RunningState } from "../../state/assignment.ts";
-import { RuntimeDown } from "../actions.ts";
 import { archiveOfFile } from "../../../../system/tar.ts";
 import {
   type ContainerRef,
   type ExecRequest,
   type Execution,
   type Exit,
+  type Files,
   type ImageRequest,
   type Launch,
   type Runtime,
@@ -28,8 +26,10 @@ import {
 } from "../runtime.ts";
 import { updateAliases } from "./aliases.ts";
 import { hasNoClients } from "./clients.ts";
+import { connectTo } from "./connect.ts";
 import { containerName, workingDirOf } from "./container-config.ts";
 import { Containers, type DockerOptions } from "./containers.ts";
+import { filesOfContainer, filesOfFolder } from "./copy.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
 import { copyOut, placeFiles } from "./files.ts";
 import { programNotFound } from "./init.ts";
@@ -42,12 +42,8 @@ import {
 } from "./inspection.ts";
 import { containerLogs } from "./logs.ts";
 import { sandboxRunOf } from "./sandboxes.ts";
-import {
-  attachToContainer,
-  confirmProxied,
-  connectFromInside,
-  execInContainer,
-} from "./streams.ts";
+import { attachToContainer, execInContainer } from "./streams.ts";
+import { exceededDiskLimit, usageOf } from "./usage.ts";
 
 /** Docker sets up networks one at a time, so more at once only makes each slower. */
 const STARTS_AT_ONCE = 8;
@@ -202,39 +198,13 @@ export class DockerRuntime implements Runtime {
     );
   }
 
-  /** Straight to its address if that can be reached, else through a published port, else from inside. */
-  async connect(
+  connect(
     ref: ContainerRef,
-    { address, ports = [] }: RunningState,
+    placed: RunningState,
     port: number,
     signal: AbortSignal,
   ): Promise<Duplex> {
-    const { clock, attach } = this.#options;
-    // With no engine to ask, the address is the only way that there can be.
-    const { reachable } = await attach(ref.task).catch((error: unknown) =>
-      error instanceof RuntimeDown ? { reachable: true } : Promise.reject(error),
-    );
-    if (reachable) {
-      return dial(
-        { host: ref.task.spec.hostNetwork ? "localhost" : (address ?? ""), port },
-        signal,
-      );
-    }
-    const published = ports.find((each) => each.containerPort === port && each.protocol === "TCP");
-    const host =
-      published?.hostIP === undefined || published.hostIP === "0.0.0.0"
-        ? "127.0.0.1"
-        : published.hostIP;
-    const proxied =
-      published &&
-      (await dial({ host, port: published.hostPort }, signal).catch((error: unknown) =>
-        error instanceof Refused ? undefined : Promise.reject(error),
-      ));
-    if (proxied === undefined) {
-      return connectFromInside(this.#engine, clock, containerName(ref), port, signal);
-    }
-    await confirmProxied(proxied, clock, signal);
-    return proxied;
+    return connectTo(this.#options, ref, placed, port, signal);
   }
 
   async hasNoClients(ref: ContainerRef): Promise<boolean> {
@@ -242,41 +212,12 @@ export class DockerRuntime implements Runtime {
     return info !== undefined && hasNoClients(info);
   }
 
-  async usage(ref: ContainerRef): Promise<{ cpuMs: number; memory: number }> {
-    const stats = await this.#engine.call((docker) =>
-      docker.getContainer(containerName(ref)).stats({ stream: false, "one-shot": true }),
-    );
-    const cache = getPath(stats, ["memory_stats", "stats", "inactive_file"]);
-    return {
-      cpuMs: stats.cpu_stats.cpu_usage.total_usage / 1e6,
-      memory: Math.max(0, (stats.memory_stats.usage || 0) - Number(cache ?? 0)),
-    };
+  usage(ref: ContainerRef): ReturnType<Runtime["usage"]> {
+    return usageOf(this.#engine, ref);
   }
 
-  async exceededLimit(ref: ContainerRef): Promise<Cause | undefined> {
-    const { spec } = ref.task;
-    for (const [role, { resources }] of [
-      [undefined, spec] as const,
-      ...(spec.sidecars ?? []).map((each) => [each.name, each] as const),
-    ]) {
-      const limit = resources?.limits?.disk;
-      if (limit === undefined) continue;
-      const sized = unsafeCast<Docker.ContainerInspectOptions>({ size: true });
-      // On containerd's image store, measuring fails if a file vanishes meanwhile.
-      const info = await ignoring(
-        [404, 500],
-        this.#engine.call((docker) =>
-          docker.getContainer(containerName({ ...ref, role })).inspect(sized),
-        ),
-      );
-      if (Number(getPath(info, ["SizeRw"])) > bytes(limit)) {
-        return {
-          reason: "DiskLimitExceeded",
-          message: `${role ?? "it"} wrote more than its disk limit of ${limit}`,
-        };
-      }
-    }
-    return undefined;
+  exceededLimit(ref: ContainerRef): Promise<Cause | undefined> {
+    return exceededDiskLimit(this.#engine, ref);
   }
 
   async *archive(ref: ContainerRef, path: string, signal: AbortSignal): Bytes {
@@ -307,6 +248,16 @@ export class DockerRuntime implements Runtime {
         ((await this.#options.images.inspect(image ?? ""))?.Config.WorkingDir || "/"),
       path,
     );
+  }
+
+  async files(ref: ContainerRef): Promise<Files> {
+    return filesOfContainer(this.#engine, this.containers, containerName(ref), (path) =>
+      this.resolve(ref, path),
+    );
+  }
+
+  filesOfFolder(folder: string): Files {
+    return filesOfFolder(this.#options, this.containers, folder);
   }
 
   copyFromImage(

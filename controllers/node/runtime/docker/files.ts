@@ -11,7 +11,7 @@ import { workingDirOf } from "./container-config.ts";
 import type { Containers, DockerOptions } from "./containers.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
 
-interface Owner {
+export interface Owner {
   uid: number;
   gid: number;
 }
@@ -105,7 +105,7 @@ async function copyInto(
   await collect(engine.send(`/containers/${name}/archive`, { path: base }, archive, signal, "PUT"));
 }
 
-async function isFolder(engine: Engine, name: string, path: string): Promise<boolean> {
+export async function isFolder(engine: Engine, name: string, path: string): Promise<boolean> {
   // With the slash, a link to a folder counts too.
   const reply: unknown = await ignoring(
     [400, 404, 500],
@@ -123,7 +123,7 @@ async function isFolder(engine: Engine, name: string, path: string): Promise<boo
 }
 
 /** As the engine will read `user`. One that the image does not know fails at the start, which says so. */
-async function ownerOf(engine: Engine, name: string, user: string): Promise<Owner> {
+export async function ownerOf(engine: Engine, name: string, user: string): Promise<Owner> {
   const [who = "", group = ""] = user.split(":");
   if (who === "" && group === "") return { uid: 0, gid: 0 };
   const lineOf = async (file: string, wanted: string): Promise<string[]> => {

@@ -6,20 +6,27 @@ import { createRequire } from "node:module";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { pullSecretsOf } from "../../../../api/objects/task/accessors.ts";
-import { JOB_FILE_FORMAT, type JobFile } from "../../../../api/wire/job-file.ts";
+import { FAILURE_FILE, JOB_FILE_FORMAT, type JobFile } from "../../../../api/wire/job-file.ts";
 import { ApiError } from "../../../../api/wire/status.ts";
+import { readText } from "../../../../system/files.ts";
 import type { RunningState } from "../../state/assignment.ts";
+import type { Engine } from "../docker/engine.ts";
 import { type ProcessOptions, ProcessRuntime } from "../process/process-runtime.ts";
-import type { Execution, Launch } from "../runtime.ts";
+import type { ContainerRef, Execution, Exit, Launch } from "../runtime.ts";
+import { resume } from "./pause.ts";
+
+interface JobOptions extends Omit<ProcessOptions, "homeOf"> {
+  /** What a job is told of its node. */
+  factsFor(ref: ContainerRef): Pick<JobFile, "standIn" | "volumes" | "docker" | "processGroups">;
+  engine: Engine | undefined;
+}
 
 export class JobRuntime extends ProcessRuntime {
-  readonly #folderOf: ProcessOptions["folderOf"];
-  readonly #standIn: string | undefined;
+  readonly #options: JobOptions;
 
-  constructor(options: Omit<ProcessOptions, "homeOf">, standIn: string | undefined) {
+  constructor(options: JobOptions) {
     super({ ...options, homeOf: () => undefined });
-    this.#folderOf = options.folderOf;
-    this.#standIn = standIn;
+    this.#options = options;
   }
 
   override async start(launch: Launch): Promise<RunningState> {
@@ -34,9 +41,9 @@ export class JobRuntime extends ProcessRuntime {
       variables: launch.env,
       artifacts: (spec.artifacts ?? []).map(({ path }) => path),
       pullSecrets: pullSecretsOf(spec),
-      standIn: this.#standIn,
+      ...this.#options.factsFor(launch.ref),
     };
-    const folder = this.#folderOf(launch.ref);
+    const folder = this.#options.folderOf(launch.ref);
     const file = join(folder, "job.json");
     await mkdir(folder, { recursive: true });
     await writeFile(file, JSON.stringify(content), { mode: 0o600 });
@@ -48,8 +55,25 @@ export class JobRuntime extends ProcessRuntime {
     });
   }
 
+  override async wait(ref: ContainerRef, signal: AbortSignal): Promise<Exit> {
+    const exit = await super.wait(ref, signal);
+    const { folderOf, factsFor, engine } = this.#options;
+    // It may have been killed in the middle of a pause.
+    if (ref.task.spec.job?.backup?.step === "copy")
+      await resume(engine, Object.values(factsFor(ref).volumes ?? {}));
+    const message =
+      exit.exitCode === 0 ? undefined : await readText(join(folderOf(ref), FAILURE_FILE));
+    return message
+      ? { ...exit, cause: { reason: "Error", message: message.slice(0, 1000) } }
+      : exit;
+  }
+
   override async exec(): Promise<Execution> {
     throw unreachable();
+  }
+
+  override async files(): Promise<undefined> {
+    return undefined;
   }
 
   override async connect(): Promise<Duplex> {

@@ -21,6 +21,7 @@ import {
   type ExecRequest,
   type Execution,
   type Exit,
+  type Files,
   type Launch,
   type Runtime,
   StartError,
@@ -212,6 +213,11 @@ export class ProcessRuntime implements Runtime {
   async *archive(ref: ContainerRef, path: string, signal: AbortSignal): Bytes {
     const { packTree } = await import("../archive/pack.ts");
     yield* packTree(await this.resolve(ref, path), path, signal);
+  }
+
+  async files(ref: ContainerRef): Promise<Files | undefined> {
+    const { hostFiles } = await import("../archive/host-files.ts");
+    return hostFiles((path) => this.resolve(ref, path));
   }
 
   async resolve(ref: ContainerRef, path: string): Promise<string> {

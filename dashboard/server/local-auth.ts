@@ -1,20 +1,24 @@
 import type { IncomingHttpHeaders } from "node:http";
+import type { Client } from "../../api/client/client.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import { randomHex, sameSecret } from "../../system/digest.ts";
-import type { DashboardAuth } from "./handler.ts";
+import type { DashboardAuth, Visitor } from "./handler.ts";
 
 /**
  * Decides who may use the user's credentials. Other users of this machine and any web site can
  * reach loopback, so a request has to name this server, come from its own page, and carry a secret.
  * That secret is not a cookie, because a browser sends cookies to every port of a host.
  */
-export class SessionAuth implements DashboardAuth {
+export class LocalAuth implements DashboardAuth {
+  readonly isShared = false;
+  readonly #client: Client;
   readonly #secret = randomHex(32);
   readonly #onAdmitted: () => void;
   #token = randomHex(16);
 
   /** `onAdmitted` hears that the token has been used, and replaced. */
-  constructor(onAdmitted: () => void) {
+  constructor(client: Client, onAdmitted: () => void) {
+    this.#client = client;
     this.#onAdmitted = onAdmitted;
   }
 
@@ -35,15 +39,16 @@ export class SessionAuth implements DashboardAuth {
   }
 
   /** Trades the token for the secret. */
-  admit(headers: IncomingHttpHeaders): string {
+  async admit(headers: IncomingHttpHeaders): Promise<string> {
     requireBearer(this.#token, headers, "this link has been used already");
     this.#token = randomHex(16);
     this.#onAdmitted();
     return this.#secret;
   }
 
-  checkSecret(headers: IncomingHttpHeaders): void {
+  async identify(headers: IncomingHttpHeaders): Promise<Visitor> {
     requireBearer(this.#secret, headers, "open the link that `orchctl dashboard` printed last");
+    return { id: "", client: this.#client };
   }
 }
 

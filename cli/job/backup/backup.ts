@@ -1,0 +1,208 @@
+// The steps of backups and restores, as they run on a node. A snapshot has a folder for each Volume, and
+// is found by its tags, so restic alone can restore it.
+
+import { chmodSync, lstatSync, mkdirSync, renameSync, statfsSync, writeFileSync } from "node:fs";
+import { getPriority, setPriority } from "node:os";
+import { dirname, join } from "node:path";
+import {
+  type BackupJob,
+  type BackupResult,
+  CLUSTER_BACKUP_FILE,
+  RESULT_OUTPUT,
+  type StoredSnapshot,
+} from "../../../api/objects/task/backup-job.ts";
+import { formatBytes } from "../../../api/schema/units.ts";
+import { FAILURE_FILE } from "../../../api/wire/job-file.ts";
+import { tryCommand } from "../../../system/command.ts";
+import { messageOf } from "../../../system/errors.ts";
+import { numberAt, parseJson, sameJson } from "../../../system/json.ts";
+import { removeTree } from "../../../system/trees.ts";
+import { failure } from "../../exit.ts";
+import { print } from "../../output/terminal.ts";
+import { type JobContext, volumeFolderOf } from "../context.ts";
+import { COPY_FOLDER, copyVolumes, linksIn } from "./copy.ts";
+import { RESERVE_BYTES } from "./mirror.ts";
+import { Restic, type TaggedSnapshot, VOLUME_TAG } from "./restic.ts";
+
+const CLUSTER_TAG = "cluster";
+/** In place of its Volumes' tags, until it is known that no linked file changed during the upload. */
+const UNCONFIRMED_TAG = "unconfirmed";
+/** A task's outputs have a limit of 64 KiB. */
+const MAX_LISTING_BYTES = 40_000;
+
+export async function backupStep(context: JobContext, job: BackupJob): Promise<void> {
+  try {
+    const result = await (job.step === "copy"
+      ? copyVolumes(context, job)
+      : new Repository(context, job)[job.step]());
+    context.output(RESULT_OUTPUT, Buffer.from(JSON.stringify(result)).toString("base64"));
+  } catch (error) {
+    writeFileSync(join(context.folder, FAILURE_FILE), messageOf(error));
+    throw error;
+  }
+}
+
+class Repository {
+  readonly #context: JobContext;
+  readonly #job: BackupJob;
+  readonly #restic: Restic;
+  readonly #namespaceTag: string;
+  readonly #planTags: string[];
+  /** Those of the snapshots that hold what the job is about. */
+  readonly #contentTags: string[];
+
+  constructor(context: JobContext, job: BackupJob) {
+    this.#context = context;
+    this.#job = job;
+    this.#restic = new Restic(job.repository ?? "", context);
+    this.#namespaceTag = `namespace=${context.task.namespace}`;
+    this.#planTags = [this.#namespaceTag, `plan=${job.plan}`];
+    this.#contentTags = job.volumes?.length
+      ? job.volumes.map((name) => VOLUME_TAG + name)
+      : [CLUSTER_TAG];
+    // The node's tasks come first.
+    setPriority(Math.max(10, getPriority()));
+  }
+
+  async open(): Promise<BackupResult> {
+    return { listing: listingOf(await this.#restic.open(this.#planTags)) };
+  }
+
+  async upload(): Promise<BackupResult> {
+    const { cluster, volumes = [] } = this.#job;
+    const restic = this.#restic;
+    const scratch = cluster ? undefined : volumeFolderOf(this.#context, this.#job.scratch);
+    const links = scratch === undefined ? [] : linksIn(scratch);
+    const tags = [...this.#planTags, ...this.#contentTags].join();
+    await restic.open(this.#planTags);
+    const flags = [
+      "--host",
+      "orchctl",
+      "--tag",
+      links.length > 0 ? [...this.#planTags, UNCONFIRMED_TAG].join() : tags,
+    ];
+    const { id, size } = await (scratch === undefined
+      ? restic.backUp(process.cwd(), [CLUSTER_BACKUP_FILE], flags)
+      : restic.backUp(join(scratch, COPY_FOLDER), volumes, flags));
+    if (!links.every((isUnchanged) => isUnchanged())) {
+      print(
+        "A file that had long been unchanged was written during the upload, so the copy is made again.",
+      );
+      await restic.run(["forget", id]);
+      return {};
+    }
+    if (links.length > 0) await restic.run(["tag", "--set", tags, id]);
+    const made = (await restic.snapshots(this.#planTags)).find((each) =>
+      (each.original ?? each.id).startsWith(id),
+    );
+    if (made === undefined) throw failure(`snapshot ${id} is not in the repository`);
+    print(`Snapshot ${made.id.slice(0, 8)} holds ${formatBytes(size)}.`);
+    return { snapshot: storedOf(made), size };
+  }
+
+  /** The scratch Volume's folder appears only once it is whole and on disk. */
+  async fetch(): Promise<BackupResult> {
+    const { volumes = [], asVolume } = this.#job;
+    const snapshot = await this.#wanted();
+    const folder = volumeFolderOf(this.#context, this.#job.scratch);
+    const partial = `${folder}.new`;
+    await removeTree(partial);
+    mkdirSync(partial, { recursive: true });
+    await this.#checkRoom(snapshot, dirname(folder));
+    const included = volumes.flatMap((name) => ["--include", `/${name}`]);
+    await this.#restic.run([
+      "restore",
+      "--no-lock",
+      "--verify",
+      "--target",
+      partial,
+      ...included,
+      snapshot.id,
+    ]);
+    for (const name of volumes) {
+      // Mounting a link would mount what it points at on the node.
+      if (!lstatSync(join(partial, name), { throwIfNoEntry: false })?.isDirectory()) {
+        throw failure(`snapshot ${snapshot.id.slice(0, 8)} has no folder ${name}`);
+      }
+    }
+    chmodSync(partial, 0o777);
+    await removeTree(folder);
+    renameSync(asVolume ? join(partial, volumes[0] ?? "") : partial, folder);
+    await removeTree(partial);
+    await tryCommand("sync", ["-f", folder]);
+    print(`Fetched snapshot ${snapshot.id.slice(0, 8)}.`);
+    return { snapshot: storedOf(snapshot) };
+  }
+
+  async prune(): Promise<BackupResult> {
+    const { keep = {}, volumes = [] } = this.#job;
+    const restic = this.#restic;
+    const policy = Object.entries(keep).flatMap(([period, count]) => [
+      `--keep-${period}`,
+      String(count),
+    ]);
+    if (policy.length > 0) {
+      const tags = [...this.#planTags, ...this.#contentTags].join();
+      print(
+        await restic.run([
+          "forget",
+          "--quiet",
+          "--prune",
+          "--tag",
+          tags,
+          "--group-by",
+          "tags",
+          ...policy,
+        ]),
+      );
+    }
+    const all = await restic.snapshots(this.#planTags);
+    const abandoned = all.filter(({ tags }) => tags.includes(UNCONFIRMED_TAG)).map(({ id }) => id);
+    if (abandoned.length > 0) await restic.run(["forget", ...abandoned]);
+    return { listing: listingOf(all.filter((each) => sameJson(each.volumes, volumes.toSorted()))) };
+  }
+
+  async #wanted(): Promise<TaggedSnapshot> {
+    const { snapshot: id, except = [], volumes = [] } = this.#job;
+    const all = await this.#restic.snapshots([this.#namespaceTag, ...this.#contentTags]);
+    const fitting = all.filter((each) =>
+      id === undefined ? !except.includes(each.id) : each.id.startsWith(id),
+    );
+    const subject = `volume ${volumes.join(", ")}`;
+    const latest = fitting.at(-1);
+    if (id !== undefined && fitting.length > 1) throw failure(`several snapshots begin with ${id}`);
+    if (latest !== undefined) return latest;
+    if (id !== undefined) throw failure(`the repository has no snapshot ${id} of ${subject}`);
+    throw failure(
+      all.length === 0
+        ? `the repository has no snapshot of ${subject} in namespace ${this.#context.task.namespace}`
+        : `every snapshot of ${subject} has failed its check. To take one all the same, name it.`,
+    );
+  }
+
+  async #checkRoom({ id }: TaggedSnapshot, folder: string): Promise<void> {
+    const size =
+      numberAt(
+        parseJson(await this.#restic.run(["stats", "--no-lock", "--json", id])),
+        "total_size",
+      ) ?? 0;
+    const { bavail, bsize } = statfsSync(folder);
+    if (size + RESERVE_BYTES < bavail * bsize) return;
+    throw failure(
+      `the snapshot holds ${formatBytes(size)}, and the node has only ${formatBytes(bavail * bsize)} free`,
+    );
+  }
+}
+
+function storedOf({ id, time, volumes }: TaggedSnapshot): StoredSnapshot {
+  return { id, time, volumes };
+}
+
+function listingOf(snapshots: readonly TaggedSnapshot[]): StoredSnapshot[] {
+  let room = MAX_LISTING_BYTES;
+  return snapshots
+    .filter(({ tags }) => !tags.includes(UNCONFIRMED_TAG))
+    .map(storedOf)
+    .toReversed()
+    .filter((each) => (room -= JSON.stringify(each).length) > 0);
+}

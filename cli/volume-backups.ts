@@ -1,0 +1,185 @@
+// `backup` and `restore` of Volumes. Each asks the cluster for it, and waits.
+
+import type { Client } from "../api/client/client.ts";
+import { fetchAndDiagnose, readSnapshot } from "../api/diagnosis/fetch.ts";
+import { type BackupPlan, BackupPlans, volumeGroupsOf } from "../api/objects/backup-plan.ts";
+import type { Kind } from "../api/objects/definition.ts";
+import { titleOf } from "../api/objects/meta.ts";
+import { type Restore, Restores } from "../api/objects/restore.ts";
+import {
+  byTimeTaken,
+  isDone,
+  type Snapshot,
+  snapshotDraft,
+  Snapshots,
+} from "../api/objects/snapshot.ts";
+import { Tasks } from "../api/objects/task.ts";
+import { Volumes } from "../api/objects/volume.ts";
+import { formatBytes } from "../api/schema/units.ts";
+import { badUsage, failure, interruption } from "./exit.ts";
+import { builtInNamed } from "./kinds.ts";
+import { ExplanationText } from "./output/explanation.ts";
+import { note, print, warn } from "./output/terminal.ts";
+import type { Session } from "./session.ts";
+import { awaitObject, ifTimedOut, withDeadline } from "./watching.ts";
+
+export interface BackupFlags {
+  plan?: string;
+  timeout?: number;
+}
+
+export interface RestoreFlags extends BackupFlags {
+  snapshot?: string;
+  as?: string;
+  node?: string;
+}
+
+const DOING = {
+  copy: "Copying on the node",
+  upload: "Uploading",
+  fetch: "Fetching the snapshot",
+  verify: "Running the plan's check",
+  prune: "Removing old snapshots",
+  stop: "Stopping the volume's users",
+  swap: "Swapping the data in",
+};
+
+/** The name in an argument such as `volume/NAME`, if it is of that kind. Any other argument is a file. */
+export function nameIn(argument: string | undefined, kind: Kind): string | undefined {
+  const [, word = "", name] = /^([^/]+)\/([^/]+)$/.exec(argument ?? "") ?? [];
+  return builtInNamed(word) === kind ? name : undefined;
+}
+
+export async function backUp(
+  session: Session,
+  target: { volume?: string; plan?: string },
+  flags: BackupFlags,
+): Promise<void> {
+  const { client, namespace } = session;
+  const { volume } = target;
+  if (volume !== undefined) await client.get(Volumes, { namespace, name: volume });
+  const plan = await planFor(session, volume, target.plan ?? flags.plan);
+  const [volumes, tasks] = [
+    await client.list(Volumes, { namespace }),
+    await client.list(Tasks, { namespace }),
+  ];
+  const all = volumeGroupsOf(plan, volumes.items, tasks.items);
+  const groups =
+    volume === undefined
+      ? [...all, ...(plan.spec.cluster ? [[]] : [])]
+      : all.filter((names) => names.includes(volume));
+  if (groups.length === 0) {
+    throw failure(
+      `${titleOf(plan)} has nothing to back up${volume ? ` in volume ${volume}` : ""}: a volume must be in the plan, and have been used`,
+    );
+  }
+  const made: Snapshot[] = [];
+  for (const names of groups) {
+    made.push(
+      await client.create(
+        Snapshots,
+        snapshotDraft(plan, { generateName: `${plan.metadata.name}-` }, { volumes: names }),
+      ),
+    );
+  }
+  const signal = interruption();
+  const failures: unknown[] = [];
+  for (const snapshot of made) {
+    const ended = await follow(client, Snapshots, snapshot, flags, signal);
+    const { id = "", size = 0, verifiedAt, phase, message } = ended.status;
+    const subject = ended.spec.volumes.map((name) => `volume/${name}`).join(", ") || "the cluster";
+    if (phase === "Failed") failures.push(ended);
+    else
+      print(
+        `Snapshot ${id.slice(0, 8)} holds ${subject} (${formatBytes(size)})${verifiedAt ? ", and has passed its check" : ""}.`,
+      );
+    if (phase !== "Failed" && message !== undefined) warn(message);
+  }
+  if (failures.length > 0) throw failure();
+}
+
+export async function restoreVolume(
+  session: Session,
+  volume: string,
+  flags: RestoreFlags,
+): Promise<void> {
+  const { client, namespace } = session;
+  const { items } = await client.list(Snapshots, { namespace });
+  const known = items
+    .filter(({ spec, status }) => spec.volumes.includes(volume) && status.id !== undefined)
+    .toSorted(byTimeTaken);
+  const { snapshot: given } = flags;
+  const record = known.findLast(
+    ({ metadata, status }) =>
+      given === undefined || metadata.name === given || status.id?.startsWith(given),
+  );
+  const plan = await planFor(session, volume, flags.plan ?? record?.spec.plan);
+  const snapshot = record?.metadata.name === given ? record?.status.id : given;
+  const restore = await client.create(Restores, {
+    metadata: { namespace, generateName: `${volume.slice(0, 60).replace(/[-.]+$/, "")}-` },
+    spec: { plan: plan.metadata.name, volume, snapshot, as: flags.as, nodeName: flags.node },
+  });
+  const { status } = await follow(client, Restores, restore, flags, interruption());
+  if (status.phase === "Failed") throw failure();
+  print(
+    `volume/${flags.as ?? volume} is restored from snapshot ${status.id?.slice(0, 8)} of ${status.takenAt}, on node ${status.restored?.nodeName}.`,
+  );
+  if (status.keptAs !== undefined)
+    note(`What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`.`);
+}
+
+async function planFor(
+  { client, namespace }: Session,
+  volume: string | undefined,
+  name: string | undefined,
+): Promise<BackupPlan> {
+  if (name !== undefined) return client.get(BackupPlans, { namespace, name });
+  const { items } = await client.list(BackupPlans, { namespace });
+  const [plan, ...others] = items.filter(
+    ({ spec }) => spec.volumes?.includes(volume ?? "") ?? true,
+  );
+  if (plan === undefined)
+    throw failure(`volume/${volume} is in no BackupPlan. See \`orchctl explain backupplan\`.`);
+  if (others.length === 0) return plan;
+  throw badUsage(
+    `volume/${volume} is in several plans, so give --plan: ${[plan, ...others].map(({ metadata }) => metadata.name).join(", ")}`,
+  );
+}
+
+/** Says what it is doing until it has ended and, if it has failed, why. */
+async function follow<T extends Snapshot | Restore>(
+  client: Client,
+  kind: Kind<T>,
+  operation: T,
+  { timeout }: BackupFlags,
+  signal: AbortSignal,
+): Promise<T> {
+  const title = titleOf(operation);
+  let said = "";
+  const decide = (latest: T | undefined): T | undefined => {
+    if (latest === undefined) throw failure(`${title} was deleted`);
+    if (isDone(latest)) return latest;
+    const { step } = latest.status;
+    if (step !== undefined && step !== said) note(`${DOING[step]} ...`);
+    said = step ?? "";
+    return undefined;
+  };
+  const ended = await withDeadline(timeout, signal, (bounded) =>
+    awaitObject(client, kind, operation.metadata, decide, bounded),
+  )
+    .catch(ifTimedOut(() => `${title} carries on; see \`orchctl why ${title}\``))
+    .finally(
+      () =>
+        signal.aborted &&
+        note(`It carries on in the cluster. \`orchctl delete ${title}\` ends it.`),
+    );
+  if (ended.status.phase === "Failed") {
+    const explanation = await fetchAndDiagnose(
+      client,
+      ended,
+      await readSnapshot(client, ended.metadata.namespace),
+    );
+    process.stderr.write(`${new ExplanationText(process.stderr).full(explanation)}\n`);
+  }
+  return ended;
+}

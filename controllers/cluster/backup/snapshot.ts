@@ -1,0 +1,279 @@
+// A Snapshot's steps. `copy` takes the Volumes at one moment into scratch space on their node, so that
+// their users never wait for the repository. `upload` stores that copy. `fetch` and `verify` prove it.
+// Only then does `prune` drop older snapshots.
+
+import {
+  BACKUP_DEFAULTS,
+  type BackupPlan,
+  BackupPlans,
+  RESTORED,
+} from "../../../api/objects/backup-plan.ts";
+import { isDeleting, refInNamespace, titleOf } from "../../../api/objects/meta.ts";
+import { hasOldAgent, isNodeLost, Nodes } from "../../../api/objects/node.ts";
+import { isDone, type Snapshot, Snapshots } from "../../../api/objects/snapshot.ts";
+import { isService, type Task } from "../../../api/objects/task.ts";
+import type { BackupResult } from "../../../api/objects/task/backup-job.ts";
+import type { TaskSpec } from "../../../api/objects/task/spec.ts";
+import { isActive } from "../../../api/objects/task/status.ts";
+import { type Volume, Volumes } from "../../../api/objects/volume.ts";
+import { Annotation, Label } from "../../../api/objects/well-known.ts";
+import { timestamp } from "../../../system/clock.ts";
+import { sameJson } from "../../../system/json.ts";
+import type { Context } from "../../loop/context.ts";
+import { hold, release, stopUsers, usersOf } from "./holds.ts";
+import { forgetOldFailures, recordListing } from "./records.ts";
+import { cleanUp, jobSpec, makeScratch, removeScratch, runStep, StepFailed } from "./steps.ts";
+
+type Status = Snapshot["status"];
+/** What changes in the status. Undefined while the step goes on. */
+type Progress = Promise<Partial<Status> | undefined>;
+
+/** After this many copies were spoilt by a change to a linked file, none is linked. */
+const MAX_REPEATS_WITH_LINKS = 2;
+/** Two copies at once could each end the other's pause. */
+const COPY_LOCK = "orchctl-backup-copy";
+
+export async function advanceSnapshot(
+  context: Context,
+  plan: BackupPlan,
+  snapshot: Snapshot,
+): Promise<void> {
+  const { client, clock } = context;
+  const { status } = snapshot;
+  const progress = await new SnapshotSteps(context, plan, snapshot)
+    .next()
+    .catch((error: unknown) => {
+      if (!(error instanceof StepFailed)) throw error;
+      return { phase: "Failed", message: error.message } as const;
+    });
+  const next: Status = { ...status, message: undefined, ...progress };
+  if (sameJson(next, status)) return;
+  if (isDone({ status: next })) next.finishedAt = timestamp(clock);
+  if (next.phase === "Completed") {
+    const update = { ...plan.status, message: undefined, lastBackupAt: next.takenAt };
+    await client.updateStatus(BackupPlans, plan, update);
+  }
+  await client.updateStatus(Snapshots, snapshot, next);
+  if (next.finishedAt === undefined) return;
+  await cleanUp(client, snapshot);
+  await forgetOldFailures(client, plan, snapshot.spec.volumes);
+}
+
+class SnapshotSteps {
+  readonly #context: Context;
+  readonly #plan: BackupPlan;
+  readonly #snapshot: Snapshot;
+  readonly #names: string[];
+
+  constructor(context: Context, plan: BackupPlan, snapshot: Snapshot) {
+    this.#context = context;
+    this.#plan = plan;
+    this.#snapshot = snapshot;
+    this.#names = snapshot.spec.volumes;
+  }
+
+  async next(): Progress {
+    const { step } = this.#snapshot.status;
+    if (step !== undefined) return this[step]();
+    if (this.#names.length > 0) return { phase: "Running", step: "copy" };
+    if (!this.#plan.spec.cluster) throw new StepFailed("its plan does not include the cluster");
+    return { phase: "Running", step: "upload" };
+  }
+
+  async copy(): Progress {
+    const { consistency = BACKUP_DEFAULTS.consistency, maxPause = BACKUP_DEFAULTS.maxPause } =
+      this.#plan.spec;
+    const volumes = await this.#volumes();
+    const nodeName = await this.#nodeOf(volumes);
+    const message = consistency === "Stop" ? await this.#stopUsers(volumes) : undefined;
+    if (message !== undefined) return { message };
+
+    const mayLink = (this.#snapshot.status.repeats ?? 0) < MAX_REPEATS_WITH_LINKS;
+    const job = jobSpec(this.#plan, {
+      step: "copy",
+      volumes: this.#names,
+      scratch: await this.#scratch("copy"),
+      // Under Stop, that is for a task that was already on its way to the node.
+      ...(consistency === "None" ? { link: "All" } : { link: mayLink ? "Cold" : "None", maxPause }),
+    });
+    const result = await this.#run("copy", { ...job, nodeName, lock: COPY_LOCK });
+    return result && { step: "upload", pausedMs: result.pausedMs };
+  }
+
+  async upload(): Progress {
+    const { client } = this.#context;
+    for (const volume of await this.#volumes()) {
+      if (volume.status.heldBy === titleOf(this.#snapshot)) await release(client, volume);
+    }
+    const isCluster = this.#names.length === 0;
+    const source = isCluster ? { cluster: true } : { scratch: await this.#scratch("copy") };
+    const job = jobSpec(this.#plan, { step: "upload", volumes: this.#names, ...source });
+    const result = await this.#run("upload", { ...job, ...(await this.#placement()) });
+    if (result === undefined) return undefined;
+    if (result.snapshot === undefined) {
+      await removeScratch(client, this.#snapshot);
+      return { step: "copy", repeats: (this.#snapshot.status.repeats ?? 0) + 1 };
+    }
+    const { id, time: takenAt } = result.snapshot;
+    await this.#note({ lastBackupAt: takenAt, lastSnapshot: id });
+    return {
+      step: this.#plan.spec.verify && !isCluster ? "fetch" : "prune",
+      id,
+      takenAt,
+      size: result.size,
+    };
+  }
+
+  async fetch(): Progress {
+    const { client } = this.#context;
+    const copy = await client.find(
+      Volumes,
+      refInNamespace(this.#snapshot, `${this.#snapshot.metadata.name}.${this.#numbered("copy")}`),
+    );
+    if (copy !== undefined && !isDeleting(copy)) await client.delete(Volumes, copy.metadata);
+    const scratch = await this.#scratch("restored");
+    const job = jobSpec(this.#plan, {
+      step: "fetch",
+      volumes: this.#names,
+      scratch,
+      snapshot: this.#snapshot.status.id,
+    });
+    return (
+      (await this.#run("fetch", { ...job, ...(await this.#placement()) })) && { step: "verify" }
+    );
+  }
+
+  async verify(): Progress {
+    const { verify, timeout = BACKUP_DEFAULTS.timeout } = this.#plan.spec;
+    if (verify === undefined) return { step: "prune" };
+    const spec = {
+      timeout,
+      tolerations: [{ operator: "Exists" as const }],
+      ...withRestored(verify, await this.#scratch("restored")),
+    };
+    const result = await this.#run("verify", spec).catch((error: unknown) => {
+      throw error instanceof StepFailed
+        ? new StepFailed(`its check did not pass: ${error.message}`)
+        : error;
+    });
+    if (result === undefined) return undefined;
+    const verifiedAt = timestamp(this.#context.clock);
+    await this.#note({ lastVerifiedAt: verifiedAt });
+    return { step: "prune", verifiedAt };
+  }
+
+  async prune(): Progress {
+    const { client } = this.#context;
+    await removeScratch(client, this.#snapshot);
+    const job = jobSpec(this.#plan, {
+      step: "prune",
+      volumes: this.#names,
+      keep: this.#plan.spec.keep,
+    });
+    try {
+      const result = await this.#run("prune", { ...job, ...(await this.#placement()) });
+      if (result === undefined) return undefined;
+      await recordListing(client, this.#plan, result.listing ?? [], this.#names);
+      return { phase: "Completed", step: undefined };
+    } catch (error) {
+      if (!(error instanceof StepFailed)) throw error;
+      return {
+        phase: "Completed",
+        message: `older snapshots could not be removed: ${error.message}`,
+      };
+    }
+  }
+
+  /** Says what it waits for, until no user is left. */
+  async #stopUsers(volumes: readonly Volume[]): Promise<string | undefined> {
+    const { client } = this.#context;
+    const users = await usersOf(client, this.#snapshot, this.#names);
+    const isHeld = volumes.some(({ status }) => status.heldBy === titleOf(this.#snapshot));
+    const busy = isHeld
+      ? undefined
+      : users.find((task) => isActive(task.status.phase) && isOneShot(task));
+    if (busy !== undefined) return `waits for task ${busy.metadata.name} to end`;
+    const holder = await hold(client, this.#snapshot, volumes);
+    if (holder !== undefined) return `waits for ${holder}`;
+    const [left] = await stopUsers(client, this.#snapshot, users, { abandon: false });
+    return left && `waits for task ${left.metadata.name} to stop`;
+  }
+
+  async #volumes(): Promise<Volume[]> {
+    const { items } = await this.#context.client.list(Volumes, {
+      namespace: this.#plan.metadata.namespace,
+    });
+    return items.filter(({ metadata }) => this.#names.includes(metadata.name));
+  }
+
+  async #nodeOf(volumes: readonly Volume[]): Promise<string> {
+    const missing = this.#names.find(
+      (name) => !volumes.some(({ metadata, status }) => metadata.name === name && status.nodeName),
+    );
+    if (missing !== undefined)
+      throw new StepFailed(`volume ${missing} does not exist, or has never been used`);
+    const [name = "", ...others] = new Set(volumes.map(({ status }) => status.nodeName));
+    if (others.length > 0) throw new StepFailed("its volumes are on different nodes");
+    const node = await this.#context.client.find(Nodes, { name });
+    if (node === undefined || isNodeLost(node)) throw new StepFailed(`node ${name} is lost`);
+    if (hasOldAgent(node)) throw new StepFailed(`orchctl on node ${name} is too old for backups`);
+    return name;
+  }
+
+  /** The cluster's backup never leaves a server's machine unencrypted. */
+  async #placement(): Promise<TaskSpec> {
+    return this.#names.length === 0
+      ? { nodeSelector: { [Label.server]: "true" } }
+      : { nodeName: await this.#nodeOf(await this.#volumes()) };
+  }
+
+  async #note(facts: Volume["status"]): Promise<void> {
+    for (const volume of await this.#volumes()) {
+      await this.#context.client.updateStatus(Volumes, volume, { ...volume.status, ...facts });
+    }
+  }
+
+  #numbered(name: string): string {
+    const { repeats } = this.#snapshot.status;
+    return repeats === undefined ? name : `${name}-${repeats + 1}`;
+  }
+
+  #scratch(purpose: string): Promise<string> {
+    return makeScratch(this.#context.client, this.#snapshot, this.#numbered(purpose));
+  }
+
+  #run(name: string, spec: TaskSpec): Promise<BackupResult | undefined> {
+    return runStep(this.#context, this.#snapshot, {
+      name: this.#numbered(name),
+      plan: this.#plan.metadata.name,
+      spec,
+    });
+  }
+}
+
+/** Stopping such a task would have it start its work again. */
+function isOneShot(task: Task): boolean {
+  const { labels, annotations } = task.metadata;
+  return (
+    !isService(task) &&
+    (labels?.[Label.revision] ?? annotations?.[Annotation.mayServe]) === undefined
+  );
+}
+
+function withRestored(spec: TaskSpec, scratch: string): TaskSpec {
+  if (spec.image === undefined)
+    return { ...spec, workspace: { volume: scratch, path: RESTORED.path } };
+  const mounting = <C extends Pick<TaskSpec, "volumeMounts">>(container: C): C => ({
+    ...container,
+    volumeMounts: [
+      ...(container.volumeMounts ?? []),
+      { name: RESTORED.volume, mountPath: RESTORED.path },
+    ],
+  });
+  return {
+    ...mounting(spec),
+    initContainers: spec.initContainers?.map(mounting),
+    sidecars: spec.sidecars?.map(mounting),
+    volumes: [...(spec.volumes ?? []), { name: RESTORED.volume, volume: { name: scratch } }],
+  };
+}

@@ -1,0 +1,84 @@
+// Pausing a Volume's users for a backup. What is about to be paused is first written to a file beside the
+// Volume's folder, so that whichever of the job and the agent survives can undo it.
+
+import { existsSync, readFileSync, realpathSync, statSync, writeFileSync } from "node:fs";
+import { parseJson, unsafeCast } from "../../../../system/json.ts";
+import { signalProcess } from "../../../../system/signals.ts";
+import { isWithin } from "../../../../system/trees.ts";
+import { type Engine, ignoring } from "../docker/engine.ts";
+
+interface Paused {
+  containers: string[];
+  /** Process groups. */
+  groups: number[];
+}
+
+/** A probe that fails this soon after a pause may be answering for it. */
+const RECOVERY_MS = 1000;
+
+export function pauseFileOf(folder: string): string {
+  return `${folder}.pause`;
+}
+
+/** The containers that are running, and have any part of the folders mounted for writing. */
+export async function writersOf(
+  engine: Engine | undefined,
+  folders: readonly string[],
+): Promise<string[]> {
+  const roots = folders.flatMap((folder) => [folder, realpathSync(folder)]);
+  const containers = (await engine?.call((docker) => docker.listContainers())) ?? [];
+  return containers
+    .filter(({ State }) => State === "running")
+    .filter(({ Mounts }) =>
+      Mounts.some(({ Source, RW }) => RW && roots.some((root) => isWithin(root, Source))),
+    )
+    .map(({ Id }) => Id);
+}
+
+export async function pause(
+  engine: Engine | undefined,
+  folders: readonly string[],
+  paused: Paused,
+): Promise<void> {
+  for (const folder of folders) writeFileSync(pauseFileOf(folder), JSON.stringify(paused));
+  for (const group of paused.groups) signalProcess(-group, "SIGSTOP");
+  await callEach(engine, paused.containers, "pause");
+}
+
+/** Undoes whatever is on record. It may be called at any time, and again. */
+export async function resume(
+  engine: Engine | undefined,
+  folders: readonly string[],
+): Promise<void> {
+  for (const file of folders.map(pauseFileOf).filter((each) => existsSync(each))) {
+    const paused = unsafeCast<Paused | undefined>(parseJson(readFileSync(file, "utf8")));
+    if (paused === undefined) continue;
+    for (const group of paused.groups) signalProcess(-group, "SIGCONT");
+    await callEach(engine, paused.containers, "unpause");
+    writeFileSync(file, "");
+  }
+}
+
+/** An empty file's time says when the last pause ended. */
+export function wasPausedSince(folder: string, time: number): boolean {
+  const stats = statSync(pauseFileOf(folder), { throwIfNoEntry: false });
+  return stats !== undefined && (stats.size > 0 || stats.mtimeMs + RECOVERY_MS >= time);
+}
+
+/** Waits for every call, so that none is still under way when a failure is being undone. */
+async function callEach(
+  engine: Engine | undefined,
+  containers: readonly string[],
+  verb: "pause" | "unpause",
+): Promise<void> {
+  if (engine === undefined) return;
+  // The container has gone, or is so already. A pause that has failed is noticed after the copy.
+  const calls = containers.map((id) =>
+    ignoring(
+      [404, 409, 500],
+      engine.call((docker) => docker.getContainer(id)[verb]()),
+    ),
+  );
+  await Promise.allSettled(calls);
+  await Promise.all(calls);
+}

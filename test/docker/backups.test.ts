@@ -1,0 +1,280 @@
+import { existsSync, readFileSync } from "node:fs";
+import { beforeAll, describe, expect, test } from "vitest";
+import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
+import { readStatus } from "../../controllers/node/runtime/process/status-file.ts";
+import { deployment, IDLE, secret, task, until, useLab, volume } from "../support/lab.ts";
+import { causeOf } from "../support/why.ts";
+
+const lab = useLab();
+const repository = `${lab.folder}/repository`;
+let cluster, agents, machines;
+
+const plan = (spec, metadata = {}) => ({
+  apiVersion: "orchctl.dev/v1",
+  kind: "BackupPlan",
+  metadata: { name: "nightly", ...metadata },
+  spec: {
+    repository: { url: repository, secret: "backup" },
+    volumes: ["left", "right"],
+    keep: { last: 2 },
+    ...spec,
+  },
+});
+const mounting = (...names) => ({
+  volumes: names.map((name) => ({ name, volume: { name } })),
+  volumeMounts: names.map((name) => ({ name, mountPath: `/${name}` })),
+});
+/** Writes each number to one Volume and then to the other, so that a copy of one moment has them at most one apart. */
+const WRITER = deployment("writer", {
+  image: "busybox",
+  ...mounting("left", "right"),
+  command:
+    "trap 'exit 0' TERM; n=0; while :; do n=$((n+1)); echo $n >>/left/log; echo $n >>/right/log; usleep 2000; done",
+  livenessProbe: {
+    exec: { command: ["true"] },
+    periodSeconds: 1,
+    failureThreshold: 1,
+    timeoutSeconds: 20,
+  },
+});
+const CHECK = {
+  image: "busybox",
+  command:
+    "cd /restored; apart=$(($(wc -l <left/log) - $(wc -l <right/log))); echo $apart apart; [ $apart = 0 -o $apart = 1 ] && [ ! -e left/bad ]",
+};
+
+const inWriter = (script) => cluster.ctl("exec", "deployment/writer", "--", "sh", "-c", script);
+const writer = async () => (await cluster.tasks("app=writer"))[0];
+const volumeOf = async (name) => (await cluster.json("get", `volume/${name}`)).status;
+const restic = (...args) =>
+  cluster.host
+    .start(["restic", "--no-cache", "-r", repository, ...args], {
+      env: { RESTIC_PASSWORD: "made-up-password" },
+    })
+    .output();
+const writerIsBack = () => until("the writer runs", () => inWriter("echo up"));
+
+beforeAll(async () => {
+  machines = await startMachines(lab, 2);
+  ({ cluster, agents } = await formCluster(machines, ["--node-grace", "6s"]));
+  await cluster.ctl("cordon", "h1");
+  await cluster.apply(
+    [
+      volume("left", {}),
+      volume("right", {}),
+      secret("backup", { RESTIC_PASSWORD: "made-up-password" }),
+      WRITER,
+    ],
+    "--wait",
+  );
+  await cluster.ctl("uncordon", "h1");
+  await inWriter(
+    "cd /left; mkdir -m 750 own; echo kept >own/file; chown -R 70:71 own; chmod 640 own/file; ln -s own/file soft; ln own/file hard",
+  );
+});
+
+describe("backups", { timeout: 240_000 }, () => {
+  test("a Volume in no plan is reported, and so is a plan whose repository cannot be used", async () => {
+    expect((await cluster.try("why")).stderr).toContain(
+      "No BackupPlan covers volume/left, volume/right",
+    );
+    expect((await cluster.try("backup", "volume/left")).stderr).toContain("is in no BackupPlan");
+    await cluster.apply(
+      plan({ repository: { url: "s3:http://127.0.0.1:1/bucket", secret: "backup" } }),
+    );
+    await causeOf(cluster, "backupplan/nightly", "RepositoryUnusable");
+    expect((await cluster.try("doctor")).stdout).toMatch(/fail backups .*has no AWS_ACCESS_KEY_ID/);
+  });
+
+  test("a task's Volumes are copied at one moment and proved, its probes notice nothing, and restic alone restores them", async () => {
+    await cluster.apply(plan({ verify: CHECK }));
+    expect(await cluster.ctl("backup", "volume/left")).toMatch(
+      /holds volume\/left, volume\/right .* has passed its check/,
+    );
+    expect(await volumeOf("right")).toMatchObject({
+      lastBackupAt: expect.any(String),
+      lastVerifiedAt: expect.any(String),
+    });
+    expect((await writer()).status).toMatchObject({ attempts: 1, ready: true });
+    await restic("restore", "latest", "--tag", "volume=left", "--target", "by-hand");
+    expect(
+      await cluster.host.run(
+        "sh",
+        "-c",
+        "cd by-hand/left; stat -c '%u:%g %a %h' own hard; readlink soft",
+      ),
+    ).toBe("70:71 750 2\n70:71 640 2\nown/file");
+    await expect
+      .poll(() => cluster.ctl("get", "volumes,tasks", "-o", "name"))
+      .not.toContain("nightly");
+  });
+
+  test("a check that fails is the cause, and a restore passes that snapshot over and keeps what it replaces", async () => {
+    await inWriter("echo 1 >/left/bad");
+    expect(await cluster.try("backup", "volume/left")).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/│ [01] apart/),
+    });
+    await causeOf(cluster, "volume/left", "VerifyFailed");
+
+    const { code, stderr } = await cluster.try("restore", "volume/left");
+    expect(code, stderr).toBe(0);
+    await writerIsBack();
+    expect(await inWriter("cd /left; ls; stat -c %u:%g own")).toBe("hard\nlog\nown\nsoft\n70:71");
+    const [replaced] = /volume\/left-replaced-\w+/.exec(stderr);
+    await cluster.ctl("cp", `${replaced}:bad`, "bad");
+    await cluster.ctl("delete", replaced);
+    expect([await cluster.host.run("cat", "bad"), await inWriter("cat /left/soft")]).toEqual([
+      "1",
+      "kept",
+    ]);
+  });
+
+  test("a restore that cannot be done leaves the Volume and its user alone", async () => {
+    const before = [await volumeOf("left"), (await writer()).status.startedAt];
+    expect(
+      (await cluster.try("restore", "volume/left", "--snapshot", "0123abcd")).stderr,
+    ).toContain("has no snapshot 0123abcd");
+    expect((await cluster.try("restore", "volume/left", "--as", "right")).stderr).toContain(
+      "exists already",
+    );
+    expect([await volumeOf("left"), (await writer()).status.startedAt]).toEqual(before);
+  });
+
+  test("a pause is undone when the job and its agent are both killed in it", async () => {
+    await cluster.apply(plan({}));
+    await inWriter("mkdir /right/many; cd /right/many; seq 8000 | xargs touch");
+    const { attempts } = (await writer()).status;
+    const backup = cluster.spawn(["backup", "volume/left"]);
+    const copy = await until("the copy runs", async () =>
+      (await cluster.tasks()).find(
+        ({ spec, status }) => spec.job?.backup.step === "copy" && status.binding,
+      ),
+    );
+    const isPaused = async () =>
+      (await machines[1].docker.containers("--filter", "status=paused")).length > 0;
+    const data = `${agents.h2.dataDir}/agent`;
+    const marker = `${data}/volumes/${(await volumeOf("left")).folder}.pause`;
+    // The job is frozen as soon as it has said what it will pause, and let go until it has.
+    for (
+      const end = Date.now() + 60_000;
+      Date.now() < end && !(existsSync(marker) && readFileSync(marker).length > 0);
+    )
+      await new Promise((resolve) => setTimeout(resolve, 2));
+    const { group } = readStatus(`${data}/tasks/${copy.metadata.uid}.1/1`);
+    await until("the writer is paused", async () => {
+      process.kill(-group, "SIGCONT");
+      await new Promise((resolve) => setTimeout(resolve, 10));
+      process.kill(-group, "SIGSTOP");
+      return isPaused();
+    });
+    await agents.h2.stop("SIGKILL");
+    process.kill(-group, "SIGKILL");
+    await agents.h2.start();
+    expect((await backup.done).code).toBe(1);
+    await expect.poll(isPaused).toBe(false);
+    await inWriter("rm -r /right/many");
+    expect((await writer()).status.attempts).toBe(attempts);
+  });
+
+  test("Stop takes the users off for the copy, on a schedule, and old snapshots go", async () => {
+    const { attempts } = (await writer()).status;
+    await cluster.apply(plan({ consistency: "Stop", schedule: "2s" }));
+    const latest = async () =>
+      (await cluster.json("get", "snapshots")).items.filter(({ metadata }) =>
+        /\d{8}-\d{6}/.test(metadata.name),
+      );
+    await until("one has begun", async () => (await latest()).length > 0);
+    await cluster.apply(plan({ consistency: "Stop" }));
+    await expect
+      .poll(async () => (await latest()).map(({ status }) => status.phase), { timeout: 90_000 })
+      .toEqual(["Completed"]);
+    expect((await writer()).status).toMatchObject({ attempts: attempts + 1, ready: true });
+    const listed = (await cluster.json("get", "snapshots")).items.flatMap(
+      ({ status }) => status.id ?? [],
+    );
+    expect(
+      JSON.parse(await restic("snapshots", "--json"))
+        .map(({ id }) => id)
+        .toSorted(),
+    ).toEqual(listed.toSorted());
+    expect(listed).toHaveLength(2);
+  });
+
+  test("a lost node's Volumes are restored onto another, and on its return it neither uses nor erases its copy", async () => {
+    const stale = `${agents.h2.dataDir}/agent/volumes/${(await volumeOf("left")).folder}/log`;
+    await agents.h2.stop("SIGKILL");
+    await machines[1].docker.run("kill", ...(await machines[1].docker.containers()));
+    const written = readFileSync(stale, "utf8");
+    const why = await causeOf(cluster, "deployment/writer", "NodeLost");
+    expect(why.chain.map(({ kind }) => kind)).toContain("Node");
+    for (const name of ["left", "right"])
+      expect(await cluster.ctl("restore", `volume/${name}`)).toContain("on node h1");
+    await writerIsBack();
+
+    await agents.h2.start();
+    await cluster.awaitNode("h2");
+    await expect.poll(() => machines[1].docker.containers("--all")).toEqual([]);
+    expect([readFileSync(stale, "utf8") === written, (await writer()).status.nodeName]).toEqual([
+      true,
+      "h1",
+    ]);
+  });
+});
+
+test.each([
+  [{ repository: { url: "/var/backups", secret: "s" } }, "is a path on the node"],
+  [{ repository: { url: "rclone:remote:x", secret: "s" } }, "run a program"],
+  [{ repository: { url: "sftp:host:/x", secret: "s" } }, "run a program"],
+  [{ repository: { url: "../x", secret: "s" } }, "must be a repository"],
+  [{ repository: { url: "b2:x", secret: "s" }, verify: { command: "id" } }, "runs on the host"],
+  [{ repository: { url: "b2:x", secret: "s" }, cluster: true }, "the cluster's keys"],
+])("without host access, the plan %j is refused", async (spec, said) => {
+  await cluster.apply({ apiVersion: "v1", kind: "Namespace", metadata: { name: "guest" } });
+  expect((await cluster.tryApply(plan(spec, { namespace: "guest" }))).stderr).toContain(said);
+});
+
+test("only an administrator's plan may include the cluster, and nobody writes a backup's task", async () => {
+  const editor = cluster.host.file(
+    "editor",
+    await cluster.ctl("create", "kubeconfig", "editor", "--role", "edit"),
+  );
+  expect(
+    (await cluster.tryApply(plan({ cluster: true }), "--kubeconfig", editor)).stderr,
+  ).toContain("may not back the cluster up");
+  const job = { backup: { step: "upload", plan: "nightly", repository, cluster: true } };
+  expect(
+    (await cluster.tryApply(task("forged", { job }), "--kubeconfig", editor)).stderr,
+  ).toContain("only for a BackupPlan");
+});
+
+test("cp goes to and from a container and a Volume, with the right owners, and follows no link onto the node", async () => {
+  const { host } = cluster;
+  await cluster.apply([
+    volume("files", {}),
+    task("holder", { image: "busybox", user: "nobody", command: IDLE, ...mounting("files") }),
+  ]);
+  await cluster.task("holder", "Running");
+  host.file("site/deep/page", "page");
+  const inHolder = (script) => cluster.ctl("exec", "holder", "--", "sh", "-c", script);
+  await inHolder(`mkdir /files/own; ln -s ${host.folder} /files/way-out`);
+  await cluster.ctl("cp", "site", "holder:/tmp");
+  await cluster.ctl("cp", "site/.", "volume/files:/own");
+  expect(await inHolder("stat -c '%U %n' /tmp/site/deep/page /files/own/deep/page")).toBe(
+    "nobody /tmp/site/deep/page\nnobody /files/own/deep/page",
+  );
+  await cluster.ctl("cp", "volume/files:/", "all");
+  await cluster.ctl("cp", "holder:/www/index.html", "all/");
+  expect(await host.run("cat", "all/own/deep/page", "all/index.html")).toBe("pagefrom the image");
+  for (const args of [
+    ["volume/files:way-out/site/deep/page", "leak"],
+    ["site", "volume/files:way-out/"],
+    ["holder:/nothing", "x"],
+    ["site", "holder:/no/such"],
+  ]) {
+    expect(await cluster.try("cp", ...args)).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/there is no/),
+    });
+  }
+});
