@@ -1,7 +1,7 @@
 import { sha256 } from "../../system/digest.ts";
 import { canonicalJson, sameJson } from "../../system/json.ts";
 import { duplicates, problemIf } from "../schema/field-error.ts";
-import { DNS_LABEL, named } from "../schema/scalars.ts";
+import { DNS_LABEL } from "../schema/scalars.ts";
 import {
   array,
   count,
