@@ -89,10 +89,11 @@ export async function backUp(
     const { id = "", size = 0, verifiedAt, phase, message } = ended.status;
     const subject = ended.spec.volumes.map((name) => `volume/${name}`).join(", ") || "the cluster";
     if (phase === "Failed") failures.push(ended);
-    else
+    else {
       print(
         `Snapshot ${id.slice(0, 8)} holds ${subject} (${formatBytes(size)})${verifiedAt ? ", and has passed its check" : ""}.`,
       );
+    }
     if (phase !== "Failed" && message !== undefined) warn(message);
   }
   if (failures.length > 0) throw failure();
@@ -124,8 +125,9 @@ export async function restoreVolume(
   print(
     `volume/${flags.as ?? volume} is restored from snapshot ${status.id?.slice(0, 8)} of ${status.takenAt}, on node ${status.restored?.nodeName}.`,
   );
-  if (status.keptAs !== undefined)
+  if (status.keptAs !== undefined) {
     note(`What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`.`);
+  }
 }
 
 async function planFor(
@@ -138,8 +140,9 @@ async function planFor(
   const [plan, ...others] = items.filter(
     ({ spec }) => spec.volumes?.includes(volume ?? "") ?? true,
   );
-  if (plan === undefined)
+  if (plan === undefined) {
     throw failure(`volume/${volume} is in no BackupPlan. See \`orchctl explain backupplan\`.`);
+  }
   if (others.length === 0) return plan;
   throw badUsage(
     `volume/${volume} is in several plans, so give --plan: ${[plan, ...others].map(({ metadata }) => metadata.name).join(", ")}`,

@@ -75,8 +75,9 @@ function judge(
   const left = life.to - now;
   const remedy =
     failure ?? (isOurs ? "Does a server run with --acme-email?" : "Replace the Secret.");
-  if (left <= 0)
+  if (left <= 0) {
     return { verdict: "fail", cause: "CertificateExpired", text: `${key} has expired. ${remedy}` };
+  }
   // One of ours is renewed with a third of its life left, so by a quarter that is overdue.
   const isNear = left < (isOurs ? (life.to - life.from) / 4 : NOTICE_MS);
   return isNear || failure

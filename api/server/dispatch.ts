@@ -149,8 +149,8 @@ export class Dispatcher {
       (target ? route({ server, call, user }, target) : describe(server, call, path)));
     // The loss may have come to light while the request caught up with the store.
     this.#checkStore(call, user);
-    if (reply.kind !== "json" && user.token !== undefined) {
-      this.#open.track({ token: user.token, action, scope: call.scope });
+    if (reply.kind !== "json" && (user.token ?? user.node) !== undefined) {
+      this.#open.track({ user, action, scope: call.scope });
     }
     return reply;
   }

@@ -1,4 +1,4 @@
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { collect } from "../../system/bytes.ts";
 import { compileFilter, tailOf } from "./log-filter.ts";

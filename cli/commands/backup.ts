@@ -29,8 +29,9 @@ export function define(command: Command): void {
     )
     .action(async (given: string | undefined, flags: ClusterFlags & BackupFlags) => {
       const [volume, plan] = [nameIn(given, Volumes), nameIn(given, BackupPlans)];
-      if ((volume ?? plan) !== undefined)
+      if ((volume ?? plan) !== undefined) {
         return backUp(await openSession(flags), { volume, plan }, flags);
+      }
       if ((flags.plan ?? flags.timeout ?? flags.namespace) !== undefined) {
         throw badUsage("--plan, --timeout and -n go with volume/NAME or backupplan/NAME");
       }

@@ -87,11 +87,7 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
   if (flags.print) return void process.stdout.write(unit);
 
   requireSystemd();
-  const token =
-    flags.tokenFile === undefined ? flags.token : ((await readText(flags.tokenFile)) ?? "");
-  if (token !== undefined && parseJoinToken(token) === undefined) {
-    throw badUsage("that is not a join token. Make one with `orchctl token create`.");
-  }
+  const token = await joinTokenOf(flags);
   if (role === "agent" && token === undefined && !existsSync(join(dataDir, "agent"))) {
     throw badUsage(
       "to join, an agent needs --token or --token-file. Make a token with `orchctl token create`.",
@@ -119,6 +115,15 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
   // The agent says that it is ready only once it has its own credential.
   await rm(tokenFile, { force: true });
   print(`${unitName(role)} is enabled and running. Its data is in ${dataDir}.`);
+}
+
+async function joinTokenOf(flags: Flags): Promise<string | undefined> {
+  const token =
+    flags.tokenFile === undefined ? flags.token : ((await readText(flags.tokenFile)) ?? "");
+  if (token !== undefined && parseJoinToken(token) === undefined) {
+    throw badUsage("that is not a join token. Make one with `orchctl token create`.");
+  }
+  return token;
 }
 
 /** Without the variables, as when `install` is run again, those of the last time stay. */

@@ -88,8 +88,9 @@ async function logs(args: string[], flags: Flags): Promise<void> {
     flags.selector === undefined ? await findTarget(session, args, history) : undefined;
   if (object !== undefined && "task" in object) {
     const printed = await printMerged(client, { ...query, ...object, history }, signal);
-    if (printed.size === 0)
+    if (printed.size === 0) {
       throw failure(`there is no task ${object.task}, and no output of one in that time`);
+    }
     return;
   }
   if (object !== undefined && isKind(Tasks, object)) {
@@ -106,15 +107,29 @@ async function logs(args: string[], flags: Flags): Promise<void> {
     object === undefined
       ? { namespace, labelSelector: flags.selector }
       : requireTasksSelector(object);
+  return logsOfMany(client, { owner: object, selection, query, history }, flags, signal);
+}
+
+async function logsOfMany(
+  client: Client,
+  {
+    history,
+    ...many
+  }: { owner?: ApiObject; selection: Selection; query: LogQuery; history: boolean },
+  flags: Flags,
+  signal: AbortSignal,
+): Promise<void> {
+  const { selection, query } = many;
   const isMerged =
     (flags.timestamps ?? flags.since ?? flags.until ?? flags.grep) !== undefined &&
     !(flags.follow && query.tailLines !== undefined);
   const printed = isMerged
     ? await printMerged(client, { ...query, ...selection, history }, signal)
     : undefined;
-  if (flags.follow) return followMany(client, { owner: object, selection, query, printed }, signal);
-  if (!isMerged)
+  if (flags.follow) return followMany(client, { ...many, printed }, signal);
+  if (!isMerged) {
     await printMany(client, (await client.list(Tasks, selection)).items, query, signal);
+  }
 }
 
 function queryOf({

@@ -10,7 +10,7 @@ import { readText } from "../../system/files.ts";
 import { consoleLog as log } from "../../system/log.ts";
 import { failure } from "../exit.ts";
 import { withDataDir } from "../store-flags.ts";
-import { readUnit, type Role, unitName, unitPath } from "../daemon/unit.ts";
+import { environmentPath, readUnit, type Role, unitName, unitPath } from "../daemon/unit.ts";
 import { print } from "../output/terminal.ts";
 import { requireSystemd } from "./install.ts";
 
@@ -40,7 +40,9 @@ export function define(command: Command): void {
       } else if (!installed) throw failure(`${dataDir} is not an agent's data folder`);
       if (installed) {
         await Promise.all(
-          [unitPath(role), join(dataDir, "join-token")].map((file) => rm(file, { force: true })),
+          [unitPath(role), environmentPath(role), join(dataDir, "join-token")].map((file) =>
+            rm(file, { force: true }),
+          ),
         );
         await run("systemctl", ["daemon-reload"]);
       }

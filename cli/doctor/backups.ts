@@ -30,8 +30,9 @@ export async function checkBackups(client: Client): Promise<Finding[]> {
       findings.push(finding(CHECK, state === "Unhealthy" ? "fail" : "ok", text));
     }
     const unplanned = unplannedVolumes(snapshot).map(({ metadata }) => keyOf(metadata));
-    if (unplanned.length > 0)
+    if (unplanned.length > 0) {
       findings.push(finding(CHECK, "warn", `no BackupPlan covers volume ${unplanned.join(", ")}`));
+    }
   }
   return findings;
 }

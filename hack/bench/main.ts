@@ -7,6 +7,7 @@ import { requireNeeds } from "../needs.ts";
 import { containers } from "./containers.ts";
 import { artifact, idle, soak } from "./footprint.ts";
 import { ingress, ingressSoak } from "./ingress.ts";
+import { search } from "./logs.ts";
 import type { Bench } from "./measure.ts";
 import { command, pipelines, processes } from "./processes.ts";
 import { deploy, image } from "./releases.ts";
@@ -33,6 +34,7 @@ const BENCHES: Record<string, Bench> = {
   idle,
   artifact,
   image,
+  search,
   soak,
 };
 

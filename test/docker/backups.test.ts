@@ -159,8 +159,9 @@ describe("backups", { timeout: 240_000 }, () => {
     for (
       const end = Date.now() + 60_000;
       Date.now() < end && !(existsSync(marker) && readFileSync(marker).length > 0);
-    )
+    ) {
       await new Promise((resolve) => setTimeout(resolve, 2));
+    }
     const { group } = readStatus(`${data}/tasks/${copy.metadata.uid}.1/1`);
     await until("the writer is paused", async () => {
       process.kill(-group, "SIGCONT");
@@ -208,8 +209,9 @@ describe("backups", { timeout: 240_000 }, () => {
     const written = readFileSync(stale, "utf8");
     const why = await causeOf(cluster, "deployment/writer", "NodeLost");
     expect(why.chain.map(({ kind }) => kind)).toContain("Node");
-    for (const name of ["left", "right"])
+    for (const name of ["left", "right"]) {
       expect(await cluster.ctl("restore", `volume/${name}`)).toContain("on node h1");
+    }
     await writerIsBack();
 
     await agents.h2.start();

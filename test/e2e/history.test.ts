@@ -100,11 +100,12 @@ describe("a Notifier", () => {
   let url;
 
   beforeAll(async () => {
-    const server = createServer(async (request, response) => {
-      const body = await text(request);
-      if (receiver.status === 200) received.push(JSON.parse(body));
-      else receiver.refused++;
-      response.writeHead(receiver.status).end();
+    const server = createServer((request, response) => {
+      void text(request).then((body) => {
+        if (receiver.status === 200) received.push(JSON.parse(body));
+        else receiver.refused++;
+        return response.writeHead(receiver.status).end();
+      });
     });
     lab.defer(() => server.close());
     url = `http://127.0.0.1:${await listen(server, { host: "127.0.0.1", port: 0 }, "")}/made-up-path`;
@@ -209,4 +210,14 @@ test("files are copied to and from a process task", async () => {
   await cluster.ctl("cp", lab.local.file("in/note.txt", "hello"), "idle:renamed.txt");
   await cluster.ctl("cp", "idle:.", `${lab.local.folder}/out`);
   expect(await lab.local.run("cat", "out/renamed.txt")).toBe("hello");
+});
+
+test("a server's own node joins again when it is deleted, though it is idle", async () => {
+  const own = await Cluster.start(lab.local);
+  const uid = () => own.ctl("get", "nodes", "-o", "jsonpath={.items[*].metadata.uid}");
+  await own.apply(pipeline("before", { tasks: [{ name: "a", command: "true" }] }), "--wait");
+  const before = await uid();
+  await own.ctl("delete", "nodes", "--all");
+  await expect.poll(uid).toMatch(new RegExp(`^(?!${before}).`));
+  await own.apply(pipeline("after", { tasks: [{ name: "a", command: "true" }] }), "--wait");
 });

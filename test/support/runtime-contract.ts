@@ -60,8 +60,9 @@ export function runtimeContract(make, base = {}) {
     await runtime.start(launch);
     await runtime.wait(launch.ref, signal);
     const lines = [];
-    for await (const batch of linesOf(runtime.logs(launch.ref, false, signal)))
+    for await (const batch of linesOf(runtime.logs(launch.ref, false, signal))) {
       lines.push(...batch);
+    }
     expect(lines.map(({ data }) => String(data))).toEqual([
       "one\n",
       `${"x".repeat(40_000)}\n`,

@@ -44,8 +44,9 @@ function failed(owner: ApiObject, message: string, snapshot: Snapshot): Finding 
 export function examineOperation(operation: Backup | Restore, snapshot: Snapshot): Finding {
   const { phase, step, message } = operation.status;
   if (phase === "Failed") return failed(operation, `failed: ${message}`, snapshot);
-  if (phase === "Completed")
+  if (phase === "Completed") {
     return healthy(phase, message ? `completed, but ${message}` : "completed");
+  }
   const doing = step === undefined ? "waits for its turn" : `is at the step ${step}`;
   return progressing(phase, message ?? doing, stepsOf(operation, snapshot));
 }
@@ -103,8 +104,9 @@ function troubleWith(
   }
   const lastGood = latest?.status.takenAt;
   const times = [plan.metadata.creationTimestamp, volume?.metadata.creationTimestamp, lastGood];
-  if (!isLate(plan, Math.max(...times.map((time) => (time ? Date.parse(time) : 0))), now))
+  if (!isLate(plan, Math.max(...times.map((time) => (time ? Date.parse(time) : 0))), now)) {
     return undefined;
+  }
   const since = lastGood
     ? `was last backed up ${formatAge(lastGood, now)} ago`
     : "has never been backed up";

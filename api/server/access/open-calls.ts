@@ -1,4 +1,5 @@
 import { resourceOf } from "../../objects/definition.ts";
+import { Nodes } from "../../objects/node.ts";
 import { ClusterRoleBindings, ClusterRoles, RoleBindings, Roles } from "../../objects/rbac.ts";
 import { Runs } from "../../objects/run.ts";
 import { ServiceAccounts } from "../../objects/service-account.ts";
@@ -10,13 +11,14 @@ import type { Transition } from "../storage/history.ts";
 import type { Action } from "../target.ts";
 import { allows } from "./authorize.ts";
 import { holderOf } from "./tokens.ts";
+import type { User } from "./user.ts";
 
 const GRANTS = new Set(
   [Tokens, ServiceAccounts, Roles, RoleBindings, ClusterRoles, ClusterRoleBindings].map(resourceOf),
 );
 
 interface OpenCall {
-  token: string;
+  user: User;
   action: Action;
   scope: AbortController;
 }
@@ -37,7 +39,7 @@ export class OpenCalls {
   track(call: OpenCall): void {
     const { cache, clock } = this.#core;
     this.#calls.add(call);
-    const expiresAt = cache.get(Tokens, { name: call.token })?.spec.expiresAt;
+    const expiresAt = cache.get(Tokens, { name: call.user.token ?? "" })?.spec.expiresAt;
     const cancel =
       expiresAt === undefined
         ? undefined
@@ -67,8 +69,14 @@ export class OpenCalls {
     for (const call of this.#calls) this.#check(call);
   }
 
-  #check({ token, action, scope }: OpenCall): void {
-    const user = holderOf(this.#core, token);
+  /** A server's own node has no token, and is itself for as long as its Node exists. */
+  #current(user: User): User | undefined {
+    if (user.token !== undefined) return holderOf(this.#core, user.token);
+    return this.#core.cache.get(Nodes, { name: user.node ?? "" }) && user;
+  }
+
+  #check({ user: caller, action, scope }: OpenCall): void {
+    const user = this.#current(caller);
     if (user === undefined) {
       scope.abort(new ApiError("Unauthorized", "the credential has been revoked"));
     } else if (!allows(this.#core.cache, user, action)) {

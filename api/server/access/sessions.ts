@@ -73,8 +73,9 @@ export class Sessions {
       .list(Tokens)
       .filter(({ spec }) => spec.subject?.uid === subject.metadata.uid)
       .toSorted((a, b) => byText(b.metadata.creationTimestamp, a.metadata.creationTimestamp));
-    for (const { metadata } of earlier.slice(MAX_PER_CREDENTIAL - 1))
+    for (const { metadata } of earlier.slice(MAX_PER_CREDENTIAL - 1)) {
       await this.#revoke(metadata.name);
+    }
     return (await issueToken(this.#server, registry, { type, subject, lifetimeMs })).token;
   }
 

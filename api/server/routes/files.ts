@@ -31,8 +31,9 @@ function routesFor(locate: Locate): Record<string, Handler> {
     }
     const { node, of } = await locate(request);
     const agent = server.cache.get(Nodes, { name: node });
-    if (agent !== undefined && hasOldAgent(agent))
+    if (agent !== undefined && hasOldAgent(agent)) {
       throw new ApiError("BadRequest", `orchctl on node ${node} is too old to copy files`);
+    }
     return server.hub.open(node, { call: "files", of, path, name }, call.scope.signal);
   }
   return {
@@ -55,8 +56,9 @@ export const taskFileRoutes = routesFor(async ({ server, call, ref }) => {
   const task = await latest(server, Tasks, ref);
   requireHostAccessThroughout(server, call, task);
   const { phase, nodeName } = task.status;
-  if (phase !== "Running" || nodeName === undefined)
+  if (phase !== "Running" || nodeName === undefined) {
     throw new ApiError("BadRequest", `task ${ref.name} is not running: it is ${phase}`);
+  }
   return { node: nodeName, of: { uid: task.metadata.uid, container: containerOf(call, task) } };
 });
 
@@ -64,10 +66,12 @@ export const volumeFileRoutes = routesFor(async (request) => {
   const { server, call, ref } = request;
   const volume = await latest(server, Volumes, ref);
   const { nodeName, heldBy } = volume.status;
-  if (call.method === "PUT" && heldBy !== undefined)
+  if (call.method === "PUT" && heldBy !== undefined) {
     throw new ApiError("Conflict", `volume ${ref.name} is held by ${heldBy}`);
-  if (call.method !== "PUT" && nodeName === undefined)
+  }
+  if (call.method !== "PUT" && nodeName === undefined) {
     throw new ApiError("NotFound", `volume ${ref.name} has not been used, and is empty`);
+  }
   const namespace = server.cache.get(Namespaces, { name: ref.namespace ?? "" });
   return {
     node: nodeName ?? (await place(request, volume)),

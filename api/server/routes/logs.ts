@@ -11,7 +11,7 @@ import { type Call, countOf, flagOf } from "../call.ts";
 import type { Handler, Server } from "../request.ts";
 import { latest } from "../resources/reads.ts";
 import { success } from "../resources/verbs.ts";
-import type { BlobId } from "../storage/blobs.ts";
+import type { BlobId, Blobs } from "../storage/blobs.ts";
 import { hasHistory, recordOf } from "../storage/log-history.ts";
 import { containerOf } from "./streams.ts";
 
@@ -157,13 +157,18 @@ export const putLog: Handler = async ({ server, call, user, ref }) => {
     if (hasHistory(task)) await logHistory.keep({ ...past, task: recordOf(task) }, blobs.read(id));
   } catch (error) {
     // The task was deleted meanwhile, and its blobs with it. The next try takes the way above.
-    if (codeOf(error) === "ENOENT")
+    if (codeOf(error) === "ENOENT") {
       throw new ApiError("Conflict", `task ${ref.name} has just gone`);
+    }
     throw error;
   }
-  const oldest = task.status.history?.[0]?.attempt ?? 0;
+  await removeOlderLogs(blobs, id, task.status.history?.[0]?.attempt ?? 0);
+  return success({});
+};
+
+/** A task's status keeps its latest attempts, and their logs stay as long. */
+async function removeOlderLogs(blobs: Blobs, id: BlobId, oldest: number): Promise<void> {
   for (const { name } of oldest > 1 ? await blobs.list(id) : []) {
     if (Number.parseInt(name, 10) < oldest) await blobs.remove({ ...id, name });
   }
-  return success({});
-};
+}

@@ -90,8 +90,9 @@ function sourcesOf(server: Server, call: Call, task: Task, selection: LogSelecti
   return Array.from(new Set(numbers)).flatMap((attempt) => {
     const { startedAt, finishedAt, nodeName } = attemptOf(task, attempt) ?? {};
     if (nodeName === undefined || (startedAt ?? container) === undefined) return [];
-    if (finishedAt !== undefined && Date.parse(finishedAt) + 60_000 < (filter.since ?? 0))
+    if (finishedAt !== undefined && Date.parse(finishedAt) + 60_000 < (filter.since ?? 0)) {
       return [];
+    }
     const from = startedAt && !container ? Date.parse(startedAt) - START_MARGIN_MS : 0;
     async function* open(): TimedLog {
       yield* await openAttemptLog(

@@ -62,8 +62,9 @@ export class UsageRecorder {
       );
       if (!signal.aborted) await this.#sample().catch(report);
       const isDue = signal.aborted || steps % SAVE_EVERY_STEPS === 0;
-      if (isDue && this.#last.size > 0)
+      if (isDue && this.#last.size > 0) {
         await writeDurably(path, this.#series.encode()).catch(report);
+      }
     }
   }
 
@@ -91,8 +92,9 @@ export class UsageRecorder {
     }
     this.#series.trim(clock.date());
     for (const [subject, metrics] of totals) {
-      for (const [metric, value] of metrics)
+      for (const [metric, value] of metrics) {
         this.#series.record(subject, metric, value, clock.date());
+      }
     }
     this.#last = samples;
     this.#sampledAt = clock.now();
@@ -129,12 +131,13 @@ function addChanges({ at, counters }: Sample, before: Sample | undefined, add: A
     const subjects = [namespace, `${namespace} ${workload}`];
     add(subjects, "memory", memory);
     // A process tree's time drops when a member exits, which is no new start.
-    if (before)
+    if (before) {
       add(
         subjects,
         "cpu",
         (1000 * Math.max(0, cpuMs - (cpuBefore.get(id) ?? 0))) / Math.max(1, at - before.at),
       );
+    }
   }
   for (const { namespace, name, requests, errors } of before ? counters.ingresses : []) {
     const then = before?.counters.ingresses.find(

@@ -11,8 +11,9 @@ test("levels are replaced and counts added within a minute, a gap stays one, and
     [0.5, 2],
     [2, 5],
   ]) {
-    for (const metric of ["cpu", "requests"] as const)
+    for (const metric of ["cpu", "requests"] as const) {
       series.record("a", metric, value, minute(time));
+    }
   }
   const loaded = new UsageSeries();
   loaded.load("file", series.encode());

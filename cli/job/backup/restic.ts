@@ -57,12 +57,14 @@ export class Restic {
       url.startsWith(scheme) ? keys : [],
     );
     for (const keys of [["RESTIC_PASSWORD"], ...needed]) {
-      if (!keys.some((key) => secrets[key]?.trim()))
+      if (!keys.some((key) => secrets[key]?.trim())) {
         throw failure(`the repository's Secret has no ${keys.join(" or ")}`);
+      }
     }
     for (const key of Object.keys(secrets)) {
-      if (!PASSED_ON.test(key) && !USED_HERE.includes(key))
+      if (!PASSED_ON.test(key) && !USED_HERE.includes(key)) {
         warn(`the Secret's key ${key} is not used`);
+      }
     }
     if (secrets["ca.crt"] !== undefined) {
       writeFileSync(join(folder, "ca.crt"), secrets["ca.crt"]);

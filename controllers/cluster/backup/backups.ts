@@ -53,8 +53,9 @@ export const runBackups: Loop = (context, signal) => {
       const holder = await (kind === "restore"
         ? client.find(Restores, ref)
         : client.find(Snapshots, ref));
-      if (holder !== undefined && !isDone(holder) && !isDeleting(holder))
+      if (holder !== undefined && !isDone(holder) && !isDeleting(holder)) {
         return { againInMs: 1000 };
+      }
       return release(client, volume);
     },
   }).watch(volumes);

@@ -37,13 +37,15 @@ export async function reconcilePlan(context: Context, key: string): Promise<Resu
   }
   if (isDeleting(plan)) return undefined;
 
-  for (const found of open.filter(({ spec }) => spec.id !== undefined))
+  for (const found of open.filter(({ spec }) => spec.id !== undefined)) {
     await adoptFound(client, found);
+  }
   const waiting = open.filter(({ spec }) => spec.id === undefined).toSorted(inTurn);
   if (await startDue(context, plan, waiting)) return { againInMs: 0 };
   const [first] = waiting;
-  if (first?.status.phase !== "Running" && (await isOpening(context, plan)))
+  if (first?.status.phase !== "Running" && (await isOpening(context, plan))) {
     return { againInMs: LOOK_AGAIN_MS };
+  }
   if (first !== undefined) {
     await advanceSnapshot(context, plan, first);
     return { againInMs: LOOK_AGAIN_MS };

@@ -147,8 +147,9 @@ class RestoreSteps {
       metadata: { ...refInNamespace(this.#restore, name), labels: { [Label.replaced]: "true" } },
     };
     const kept = (await this.#find(name)) ?? (await client.create(Volumes, draft));
-    if (kept.status.nodeName === undefined)
+    if (kept.status.nodeName === undefined) {
       await client.updateStatus(Volumes, kept, status.replaced);
+    }
     return name;
   }
 
@@ -164,8 +165,9 @@ class RestoreSteps {
     const { client } = this.#context;
     const { spec } = this.#restore;
     if (spec.nodeName !== undefined) {
-      if ((await client.find(Nodes, { name: spec.nodeName })) !== undefined)
+      if ((await client.find(Nodes, { name: spec.nodeName })) !== undefined) {
         return { nodeName: spec.nodeName };
+      }
       throw new StepFailed(`there is no node ${spec.nodeName}`);
     }
     for (const name of [spec.volume, ...users.flatMap(volumesOf)]) {

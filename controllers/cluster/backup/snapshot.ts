@@ -210,8 +210,9 @@ class SnapshotSteps {
     const missing = this.#names.find(
       (name) => !volumes.some(({ metadata, status }) => metadata.name === name && status.nodeName),
     );
-    if (missing !== undefined)
+    if (missing !== undefined) {
       throw new StepFailed(`volume ${missing} does not exist, or has never been used`);
+    }
     const [name = "", ...others] = new Set(volumes.map(({ status }) => status.nodeName));
     if (others.length > 0) throw new StepFailed("its volumes are on different nodes");
     const node = await this.#context.client.find(Nodes, { name });
@@ -261,8 +262,9 @@ function isOneShot(task: Task): boolean {
 }
 
 function withRestored(spec: TaskSpec, scratch: string): TaskSpec {
-  if (spec.image === undefined)
+  if (spec.image === undefined) {
     return { ...spec, workspace: { volume: scratch, path: RESTORED.path } };
+  }
   const mounting = <C extends Pick<TaskSpec, "volumeMounts">>(container: C): C => ({
     ...container,
     volumeMounts: [

@@ -81,8 +81,9 @@ function failureOf(task: Task, now: number): string | undefined {
   const phase = phaseOf(task);
   const said = status.message ?? `task ${metadata.name} is ${phase}`;
   if (phase === "Completed") return undefined;
-  if (isFinished(phase) || hasReason(status, "NodeLost", "ConfigMissing", "VolumeDataMissing"))
+  if (isFinished(phase) || hasReason(status, "NodeLost", "ConfigMissing", "VolumeDataMissing")) {
     return said;
+  }
   const isOnItsWay = phase === "Running" || hasReason(status, "Pulling", "WaitingForLock");
   return !isOnItsWay && now - Date.parse(metadata.creationTimestamp) > START_MS
     ? `it could not start: ${said}`

@@ -87,8 +87,9 @@ export function runNotifiers(context: Context, linkTo: LinkTo, signal: AbortSign
       return { ...delivered, message: undefined, lastSentAt: timestamp(clock) };
     } catch (error) {
       if (!(error instanceof DeliveryFailed)) throw error;
-      if (error.isFinal)
+      if (error.isFinal) {
         return { ...delivered, message: error.message, dropped: (status.dropped ?? 0) + 1 };
+      }
       const failures = (status.failures ?? 0) + 1;
       const waitMs = Math.max(error.retryAfterMs, exponential(failures, 1000, MAX_WAIT_MS));
       return {

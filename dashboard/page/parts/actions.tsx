@@ -37,8 +37,9 @@ export function Actions({ actions }: { actions: readonly Action[] }): JSX.Elemen
     setRefusal(undefined);
     try {
       const { run, release } = await perform(action);
-      if (release !== undefined)
+      if (release !== undefined) {
         go({ namespace: action.namespace, section: "releases", name: release });
+      }
       if (run !== undefined) go({ namespace: action.namespace, section: "runs", name: run });
     } catch (error) {
       setRefusal(messageOf(error));

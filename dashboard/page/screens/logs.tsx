@@ -69,12 +69,13 @@ function Results({ search }: { search: Search }): JSX.Element {
     if (!signal.aborted) setResult(found);
   }, "");
   useLayoutEffect(() => box.current?.scrollTo(0, box.current.scrollHeight), [result]);
-  if (typeof result === "string")
+  if (typeof result === "string") {
     return (
       <p class="quiet" role="status">
         {result}
       </p>
     );
+  }
 
   const { lines, matches, unread } = result;
   const count =

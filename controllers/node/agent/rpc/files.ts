@@ -37,7 +37,8 @@ export async function serveFiles(
         stream.iterator({ destroyOnReturn: false }),
         createWriteStream(spool, { mode: 0o600 }),
       );
-      for await (const _ of readTar(createReadStream(spool))) signal.throwIfAborted();
+      const entries = readTar(createReadStream(spool))[Symbol.asyncIterator]();
+      while (!(await entries.next()).done) signal.throwIfAborted();
       await files.write(path, { name, archive: createReadStream(spool) }, signal);
       stream.end();
     } catch (error) {
@@ -59,11 +60,12 @@ async function filesOfTask(
     throw new ApiError("BadRequest", "the task is between attempts, and nothing of it is running");
   }
   const files = await runtimeFor(agent, assignment).files?.(containerRefOf(assignment, container));
-  if (files === undefined)
+  if (files === undefined) {
     throw new ApiError(
       "BadRequest",
       "this task is orchctl's own work, and has nothing to reach into",
     );
+  }
   return files;
 }
 
@@ -83,11 +85,12 @@ async function filesOfVolume(
     if (!(error instanceof RuntimeDown)) throw error;
   }
   // A link in the Volume may lead anywhere on the host, as its process tasks can.
-  if (!volume.hasHostAccess)
+  if (!volume.hasHostAccess) {
     throw new ApiError(
       "ServiceUnavailable",
       "copying a volume's files needs Docker on its node, or host access",
     );
+  }
   return hostFiles(async (path) => join(folder, posix.resolve("/", path)));
 }
 

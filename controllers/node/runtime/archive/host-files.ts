@@ -15,8 +15,9 @@ export function hostFiles(resolve: (path: string) => Promise<string>): Files {
     async *read(path, signal) {
       const full = await resolve(path);
       const stats = await unlessMissing(stat(full));
-      if (!stats?.isFile() && !stats?.isDirectory())
+      if (!stats?.isFile() && !stats?.isDirectory()) {
         throw new ApiError("NotFound", `there is no file or folder at ${path}`);
+      }
       yield* packTree(full, path, signal, Infinity);
     },
 

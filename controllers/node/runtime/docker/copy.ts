@@ -58,8 +58,9 @@ export function filesOfFolder(
     async write(path, upload, signal) {
       const name = await create();
       const owner = async (parent: string): Promise<Owner> => {
-        for await (const { entry } of readTar(read(engine, name, `${parent}/.`, path, signal)))
+        for await (const { entry } of readTar(read(engine, name, `${parent}/.`, path, signal))) {
           return { uid: entry.uid, gid: entry.gid };
+        }
         return { uid: 0, gid: 0 };
       };
       await write(engine, name, { path: inside(path), shown: path, owner }, upload, signal).finally(
@@ -93,8 +94,9 @@ async function write(
   const isInto = await isFolder(engine, name, path);
   if (!isInto && shown.endsWith("/")) throw new ApiError("NotFound", `there is no folder ${shown}`);
   const parent = isInto ? path : posix.dirname(path);
-  if (!isInto && !(await isFolder(engine, name, parent)))
+  if (!isInto && !(await isFolder(engine, name, parent))) {
     throw new ApiError("NotFound", `there is no folder ${posix.dirname(shown)}`);
+  }
   const archive = withRoot(
     upload.archive,
     isInto ? upload.name : posix.basename(path),

@@ -59,8 +59,9 @@ export class JobRuntime extends ProcessRuntime {
     const exit = await super.wait(ref, signal);
     const { folderOf, factsFor, engine } = this.#options;
     // It may have been killed in the middle of a pause.
-    if (ref.task.spec.job?.backup?.step === "copy")
+    if (ref.task.spec.job?.backup?.step === "copy") {
       await resume(engine, Object.values(factsFor(ref).volumes ?? {}));
+    }
     const message =
       exit.exitCode === 0 ? undefined : await readText(join(folderOf(ref), FAILURE_FILE));
     return message
