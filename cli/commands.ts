@@ -61,6 +61,10 @@ export const COMMANDS: Commands = {
   ...group("Files and objects", {
     diff: ["Show what apply would change", () => import("./commands/diff.ts")],
     convert: ["Print a file as orchctl's own objects", () => import("./commands/convert.ts")],
+    import: [
+      "Print a Kubernetes cluster's workloads as orchctl's objects",
+      () => import("./commands/import.ts"),
+    ],
     create: [
       "Make a namespace, secret, configmap or kubeconfig",
       () => import("./commands/create.ts"),
@@ -78,6 +82,7 @@ export const COMMANDS: Commands = {
     ],
   }),
   ...group("The cluster", {
+    machine: ["Set up or upgrade a server or node over SSH", () => import("./commands/machine.ts")],
     server: [
       "Run the API server, the cluster loops and an agent",
       () => import("./commands/server.ts"),

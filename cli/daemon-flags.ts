@@ -48,7 +48,7 @@ function withNode(command: Command, runtimes: string): Command {
   const isLabel = ([key, value]: [string, string]): boolean =>
     LABEL_KEY.allows(key) && LABEL_VALUE.allows(value);
   const isAmount = ([key, value]: [string, string]): boolean =>
-    ["cpu", "memory", "disk", "tasks"].includes(key) && parseQuantity(value) !== undefined;
+    ["cpu", "memory", "disk", "gpus", "tasks"].includes(key) && parseQuantity(value) !== undefined;
   return withIngressFlags(withLogging(command))
     .option(
       "--name <name>",
@@ -83,7 +83,7 @@ function withNode(command: Command, runtimes: string): Command {
       checked(
         pairs,
         (amounts) => Object.entries(amounts).every(isAmount),
-        "amounts such as cpu=2,memory=4Gi,disk=50Gi,tasks=250",
+        "amounts such as cpu=2,memory=4Gi,disk=50Gi,gpus=1,tasks=250",
       ),
     )
     .option("--no-manage-network", "leave the machine's routes and firewall alone")

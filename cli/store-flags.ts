@@ -28,6 +28,7 @@ export interface StoreFlags {
   blobUrl?: string;
   etcd?: string[];
   etcdPrefix: string;
+  etcdCompaction?: boolean;
   etcdCa?: string;
   etcdCert?: string;
   etcdKey?: string;
@@ -54,6 +55,10 @@ export function withStoreFlags(command: Command): Command {
     )
     .option("--etcd <urls>", "keep the cluster in etcd, and not in the embedded SQLite", endpoints)
     .option("--etcd-prefix <prefix>", "the keys in etcd that are orchctl's", "/orchctl")
+    .option(
+      "--no-etcd-compaction",
+      "leave it to etcd to drop history, as when other programs share it",
+    )
     .option("--etcd-ca <file>", "the authority of etcd's certificates", path)
     .option("--etcd-cert <file>", "a client certificate for etcd", path)
     .option("--etcd-key <file>", "that certificate's key", path);
@@ -86,6 +91,7 @@ export function blobsOf(flags: StoreFlags, env: NodeJS.ProcessEnv = process.env)
 export function etcdOf({
   etcd,
   etcdPrefix,
+  etcdCompaction,
   etcdCa,
   etcdCert,
   etcdKey,
@@ -106,6 +112,7 @@ export function etcdOf({
       urls: etcd.map((url) => url.replace(/\/\/.*@/, "//").replace(/\/$/, "")),
       auth: login && { username: unescape(login.username), password: unescape(login.password) },
       prefix: etcdPrefix,
+      leavesCompaction: etcdCompaction === false,
       tls: secure ? { ca, cert, key } : undefined,
     }
   );

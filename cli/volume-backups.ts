@@ -40,7 +40,7 @@ const DOING = {
   fetch: "Fetching the snapshot",
   verify: "Running the plan's check",
   prune: "Removing old snapshots",
-  stop: "Stopping the volume's users",
+  stop: "Stopping any task that uses the volume",
   swap: "Swapping the data in",
 };
 
@@ -72,6 +72,10 @@ export async function backUp(
     throw failure(
       `${titleOf(plan)} has nothing to back up${volume ? ` in volume ${volume}` : ""}: a volume must be in the plan, and have been used`,
     );
+  }
+  for (const name of volume === undefined ? (plan.spec.volumes ?? []) : []) {
+    if (!all.flat().includes(name))
+      warn(`volume ${name} is left out: it does not exist, or has never been used`);
   }
   const made: Snapshot[] = [];
   for (const names of groups) {
@@ -126,7 +130,9 @@ export async function restoreVolume(
     `volume/${flags.as ?? volume} is restored from snapshot ${status.id?.slice(0, 8)} of ${status.takenAt}, on node ${status.restored?.nodeName}.`,
   );
   if (status.keptAs !== undefined) {
-    note(`What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`.`);
+    note(
+      `Its users are starting again. What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`.`,
+    );
   }
 }
 

@@ -1,8 +1,9 @@
 import { execFileSync } from "node:child_process";
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { chmodSync, existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
 import { build, type BuildOptions, type Metafile, type Plugin } from "esbuild";
 import manifest from "../package.json" with { type: "json" };
+import { noticesOf } from "./notices.ts";
 
 // Bundles the command, the library and the dashboard into dist/. Each command is a chunk that loads on demand.
 
@@ -56,14 +57,7 @@ function notices(builds: readonly Metafile[]): string {
       .flatMap(({ inputs }) => Object.keys(inputs))
       .flatMap((input) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0] ?? []),
   );
-  return Array.from(folders, (folder) => {
-    const file = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name));
-    const text =
-      file === undefined
-        ? /"license": "(.*)"/.exec(readFileSync(join(folder, "package.json"), "utf8"))?.[1]
-        : readFileSync(join(folder, file), "utf8");
-    return `## ${folder.split("node_modules/").at(-1)}\n\n${text}\n`;
-  }).join("\n");
+  return noticesOf(folders);
 }
 
 if (existsSync("dist")) rmSync("dist", { recursive: true });

@@ -58,6 +58,17 @@ export const Needs = {
     met: () => succeeds("command -v radosgw && command -v ceph-mon && command -v ceph-osd"),
     packages: ["radosgw", "ceph-mon", "ceph-osd"],
   },
+  ufw: program("ufw", "ufw"),
+  podman: program("podman", "podman", "catatonit"),
+  dpkg: program("dpkg-deb", "dpkg"),
+  micromamba: program("micromamba"),
+  arm64: {
+    what: "an emulator of arm64",
+    met: () =>
+      succeeds("command -v qemu-aarch64-static") &&
+      existsSync("/usr/aarch64-linux-gnu/lib/libstdc++.so.6"),
+    packages: ["qemu-user-static", "libc6-arm64-cross", "libstdc++6-arm64-cross"],
+  },
   tcpdump: program("tcpdump", "tcpdump"),
   chromium: program("chromium", "chromium"),
   busybox: {

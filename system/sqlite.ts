@@ -21,6 +21,8 @@ export function openDatabase(path: string, migrations: readonly string[], remedy
     const version = Number(getPath(db.prepare("PRAGMA user_version").get(), ["user_version"]));
     checkFormat(path, version, migrations.length);
     db.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA busy_timeout = 5000");
+    // On macOS, a plain fsync leaves the data in the disk's own cache.
+    db.exec("PRAGMA fullfsync = ON");
     const verdict = textAt(db.prepare("PRAGMA quick_check(1)").get(), "quick_check");
     if (verdict !== "ok") throw Object.assign(new Error("a page is malformed"), { code: CORRUPT });
     for (const [from, migration] of migrations.entries()) {

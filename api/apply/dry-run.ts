@@ -26,14 +26,11 @@ export async function dryRunAll(
     client,
     manifests,
   );
-  const isPrerequisite = (manifest: ValidatedManifest): boolean =>
-    manifest.kind === Namespaces ||
-    manifest.kind === CustomResourceDefinitions ||
-    /^(Cluster)?Role$/.test(manifest.kind.kind);
-  for (const wave of [
-    manifests.filter(isPrerequisite),
-    manifests.filter((manifest) => !isPrerequisite(manifest)),
-  ]) {
+  const waveOf = ({ kind }: ValidatedManifest): number => {
+    if (kind === Namespaces || kind === CustomResourceDefinitions) return 0;
+    return /^(Cluster)?Role$/.test(kind.kind) ? 1 : 2;
+  };
+  for (const wave of [0, 1, 2].map((i) => manifests.filter((manifest) => waveOf(manifest) === i))) {
     const changing = Array.from(outcomes.values()).filter(({ verb }) => verb !== "unchanged");
     await pLimit(8).map(wave, async (manifest) => {
       try {

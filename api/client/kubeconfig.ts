@@ -25,11 +25,14 @@ export function defaultDataDir(): string {
   return join(process.env["XDG_DATA_HOME"] || join(homedir(), ".local/share"), "orchctl");
 }
 
+export function userKubeconfig(): string {
+  return join(process.env["XDG_CONFIG_HOME"] || join(homedir(), ".config"), "orchctl/config");
+}
+
 /** Where a kubeconfig is looked for when none is named: never in kubectl's own places. */
 function defaultKubeconfigs(): string[] {
-  const config = process.env["XDG_CONFIG_HOME"] || join(homedir(), ".config");
   return [
-    join(config, "orchctl/config"),
+    userKubeconfig(),
     join(defaultDataDir(), ADMIN_KUBECONFIG),
     join(SYSTEM_DATA_DIR, ADMIN_KUBECONFIG),
   ];
@@ -64,7 +67,7 @@ export function readKubeconfig(path: string): Access {
   }
 }
 
-function accessIn(config: unknown, folder: string): Access {
+export function accessIn(config: unknown, folder: string): Access {
   const entry = (from: unknown, section: string, name: string | undefined): unknown => {
     const entries = getPath(from, [`${section}s`]);
     return getPath(

@@ -1,12 +1,20 @@
 // Turns the bytes of a file into manifests. This tells which format a document is in, and hands it
 // to that format's converter.
 
+import { dirname } from "node:path";
 import { BUILT_INS } from "../objects/built-ins.ts";
 import { groupOf, OUR_API } from "../objects/definition.ts";
 import { didYouMean } from "../schema/field-error.ts";
 import { getPath, isList, isObject, textAt } from "../../system/json.ts";
 import { fromCompose, isCompose } from "./compose/compose.ts";
-import { distinctWarnings, invalidAt, mapAll, type Warning } from "./diagnostic.ts";
+import {
+  distinctWarnings,
+  type InvalidInput,
+  invalidAt,
+  mapAll,
+  type Warning,
+} from "./diagnostic.ts";
+import { HOOK, isIdleHook } from "./helm.ts";
 import { dataKeysIn } from "./kubernetes/data-keys.ts";
 import { CONVERTED_KINDS, fromKubernetes } from "./kubernetes/kubernetes.ts";
 import { passThrough } from "./kubernetes/served.ts";
@@ -31,12 +39,27 @@ export function recognize(sources: readonly Source[], context: ConvertContext): 
     if (!isApiObject(source)) return isCompose(source) ? [] : [fromShortFormat(source)];
     const location = new FieldLocation(source, warnings);
     const identity = identityOf(source, location);
+    if (identity.apiVersion.startsWith("kustomize.config.k8s.io/"))
+      throw kustomizeRefusal(source.file);
+    if (isIdleHook(source.read())) {
+      location
+        .at("metadata", "annotations", HOOK)
+        .warn(`this ${identity.kind} is left out: only install and upgrade hooks run`);
+      return [];
+    }
     const converted = fromKubernetes(identity, source, location, dataKeys);
     if (converted !== undefined) return converted;
     refuseMisspelt(identity, location);
     return [passThrough(identity, source, location)];
   });
   return { manifests: manifests.flat(), warnings: distinctWarnings(warnings) };
+}
+
+export function kustomizeRefusal(file: string): InvalidInput {
+  return invalidAt(
+    { file },
+    `this is for Kustomize, which has to render it first: kubectl kustomize ${dirname(file)} | orchctl apply -f -`,
+  );
 }
 
 function isApiObject(source: Source): boolean {

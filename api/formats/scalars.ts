@@ -26,7 +26,7 @@ export function readPlain(
 ): unknown {
   const types = typesOf(schema);
   const open = !types.includes("string");
-  if (NULL.test(text)) return !open && isMapValue && !schema?.nullable ? text : null;
+  if (NULL.test(text)) return !open && isMapValue && !schema?.nullable ? "" : null;
   if (open || types.includes("boolean")) {
     if (TRUE.test(text)) return true;
     if (FALSE.test(text)) return false;

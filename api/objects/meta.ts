@@ -186,3 +186,17 @@ export function conditionStatus(holds: boolean): "True" | "False" {
 export function titleOf({ kind, metadata }: { kind: string; metadata: { name?: string } }): string {
   return `${kind.toLowerCase()}/${metadata.name}`;
 }
+
+/** With the condition that `kubectl wait --for=condition=Complete` looks for, if the phase is Completed. */
+export function withCompleteCondition<
+  Status extends { phase?: string; finishedAt?: string; conditions?: Condition[] },
+>(status: Status): Status {
+  const others = (status.conditions ?? []).filter(({ type }) => type !== "Complete");
+  const complete: Condition = {
+    type: "Complete",
+    status: "True",
+    lastTransitionTime: status.finishedAt,
+  };
+  const conditions = status.phase === "Completed" ? [...others, complete] : others;
+  return { ...status, conditions: conditions.length > 0 ? conditions : undefined };
+}

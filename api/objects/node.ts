@@ -65,7 +65,10 @@ export const Nodes = define(
         ),
       }),
       status: object("What its agent reports. Live usage is not stored: see `orchctl top nodes`.", {
-        capacity: map("Its cpu, memory, ephemeral-storage and number of tasks.", quantity("")),
+        capacity: map(
+          "Its cpu, memory, ephemeral-storage, gpus and number of tasks.",
+          quantity(""),
+        ),
         allocatable: map("How much of that tasks may reserve.", quantity("")),
         runtimes: array("The runtimes that work on it now.", enumOf("", ["docker", "process"])),
         programs: array("Which of the optional programs it has, such as git.", string("")),
@@ -170,12 +173,17 @@ export function addressOf(node: Node): string | undefined {
   return node.status.addresses?.find(({ type }) => type === "InternalIP")?.address;
 }
 
-export function allocatableOf({ status: { allocatable = {} } }: Node): Amounts & { tasks: number } {
+const MAX_GPUS = 256;
+
+export function allocatableOf({
+  status: { allocatable = {} },
+}: Node): Amounts & { tasks: number; gpus: number } {
   return {
     cpu: millicores(allocatable.cpu),
     memory: bytes(allocatable.memory),
     disk: bytes(allocatable["ephemeral-storage"]),
     tasks: bytes(allocatable.tasks),
+    gpus: Math.min(bytes(allocatable.gpus), MAX_GPUS),
   };
 }
 

@@ -96,6 +96,7 @@ export const Notifiers = define(
         message: string("Why the last delivery failed."),
         failures: count("Tries in a row that have failed."),
         retryAt: time("When it is tried again."),
+        observedGeneration: count("The generation that this status is about."),
         lastSentAt: time("When something was last delivered."),
       }),
     },

@@ -1,10 +1,20 @@
 import { sameJson } from "../../system/json.ts";
 import { problemIf, withPathPrefix } from "../schema/field-error.ts";
 import { dnsLabel, named, time } from "../schema/scalars.ts";
-import { boolean, enumOf, count, described, integer, object, string } from "../schema/schema.ts";
+import {
+  array,
+  boolean,
+  enumOf,
+  count,
+  described,
+  integer,
+  object,
+  string,
+} from "../schema/schema.ts";
 import { formatDuration } from "../schema/units.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { onlyFor, VIEWABLE, WRITE } from "./grants.ts";
+import { conditionSchema } from "./meta.ts";
 import { runProblems } from "./pipeline/rules.ts";
 import { pipelineSpecSchema } from "./pipeline/spec.ts";
 import { stepsHostAccess } from "./pipeline/steps.ts";
@@ -73,6 +83,7 @@ export const Runs = define(
           skipped: count("How many were skipped."),
           stopped: count("How many were stopped."),
           observedGeneration: integer("The generation that this status is about."),
+          conditions: array("Complete, once it has completed.", conditionSchema),
         },
         ["phase"],
       ),

@@ -75,7 +75,11 @@ export const Snapshots = define(
       { name: "Id", cell: ({ status }) => status.id?.slice(0, 8) },
       { name: "Volumes", cell: ({ spec }) => spec.volumes.join() || "(cluster)" },
       { name: "Phase", cell: ({ status }) => status.phase },
-      { name: "Verified", cell: ({ status }) => (status.verifiedAt === undefined ? "" : "yes") },
+      {
+        name: "Verified",
+        cell: (snapshot): string =>
+          failedItsCheck(snapshot) ? "failed" : (snapshot.status.verifiedAt ?? "") && "yes",
+      },
       {
         name: "Size",
         cell: ({ status }) => (status.size === undefined ? "" : formatBytes(status.size)),
@@ -114,6 +118,6 @@ export function byTimeTaken(a: Snapshot, b: Snapshot): number {
 }
 
 /** It is in the repository, but the plan's check did not pass on it. */
-export function failedItsCheck({ status }: Snapshot): boolean {
+export function failedItsCheck({ status }: { status: { phase: string; step?: string } }): boolean {
   return status.phase === "Failed" && status.step === "verify";
 }

@@ -59,6 +59,8 @@ export const Annotation = {
   undo: "orchctl.dev/undo",
   /** On a Service: more names for it, separated by commas, for tasks whose `dnsScope` is its project. */
   aliases: "orchctl.dev/aliases",
+  /** On a Service: the `sharedScopes` in which its aliases resolve too, separated by commas. */
+  sharedScopes: "orchctl.dev/shared-scopes",
   /** On a Task that is not restarted but may never end: `apply --wait` is content once it is ready. */
   mayServe: "orchctl.dev/may-serve",
   /** On a workspace's Volume: the runtimes that its node must have, separated by commas. */
@@ -101,6 +103,8 @@ export const Annotation = {
   keep: "orchctl.dev/keep",
   /** On a Snapshot that was found in its repository: the time that it has there. */
   takenAt: "orchctl.dev/taken-at",
+  /** On a Snapshot that was found in the repository. */
+  failedCheck: "orchctl.dev/failed-check",
   /** On a Node: a digest of the secret that only its agent has. */
   identity: "orchctl.dev/identity",
 } as const;

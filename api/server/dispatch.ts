@@ -26,6 +26,7 @@ import { type Call, FROM_THIS_PROCESS, json, type Reply } from "./call.ts";
 import { PEER_PATH } from "./nodes/peers.ts";
 import type { Authorized, Server } from "./request.ts";
 import { content } from "./routes/content.ts";
+import { convertedKindsFor, refuseConverted } from "./routes/converted-kinds.ts";
 import { issueDashboardLink, issueJoinToken, join, reviewAccess } from "./routes/credentials.ts";
 import { discover, VERSION_INFO } from "./routes/discovery.ts";
 import { mergedLogs } from "./routes/merged-logs.ts";
@@ -244,6 +245,7 @@ async function route(authorized: Authorized, target: Target): Promise<Reply> {
   if (apiVersion === "v1" && resource === "pods") {
     throw new ApiError("Forbidden", "orchctl has no Pods: what runs is a Task");
   }
+  refuseConverted(target);
   if (apiVersion === CONTENT.apiVersion && resource === CONTENT.plural && subresource === "") {
     return content(authorized, target);
   }
@@ -266,7 +268,10 @@ function isValidPath(kind: Kind, { namespace, verb, subresource = "", rest }: Ta
 }
 
 async function describe(server: Server, call: Call, path: string): Promise<Reply> {
-  const document = call.method === "GET" ? discover(await server.catalog.all(), path) : undefined;
+  const document =
+    call.method === "GET"
+      ? discover([...(await server.catalog.all()), ...convertedKindsFor(call)], path)
+      : undefined;
   if (document === undefined) {
     throw new ApiError("NotFound", "the server could not find the requested resource");
   }

@@ -1,11 +1,14 @@
-import { Etcd3, type IOptions } from "etcd3";
+import type { Etcd3, IOptions } from "etcd3";
 import { messageOf } from "../../system/errors.ts";
 import { unsafeCast } from "../../system/json.ts";
+import { connect } from "./etcd-connect.ts";
 import { CompactedError, FullError, UnavailableError } from "./store.ts";
 
 export interface EtcdOptions {
   urls: readonly string[];
   auth?: { username: string; password: string };
+  /** Its history is for etcd itself to drop, as other programs may need theirs. */
+  leavesCompaction?: boolean;
   tls?: { ca?: Buffer; cert?: Buffer; key?: Buffer };
 }
 
@@ -20,6 +23,9 @@ const NO_RETRIES = unsafeCast<Policy>({ execute: async (call: () => unknown) => 
 const FULL =
   "etcd is over its quota, and takes only deletions. Delete what you no longer need (a running task takes `--force`), then run " +
   "`etcdctl defrag --cluster` and `etcdctl alarm disarm`. If it fills again, raise etcd's --quota-backend-bytes.";
+
+/** Another member would say the same. */
+export class DeniedError extends UnavailableError {}
 
 /** One client per member of an etcd cluster. Calls stay with a member until it fails. */
 export class EtcdMembers {
@@ -44,6 +50,10 @@ export class EtcdMembers {
       if (message.includes("has been compacted")) throw new CompactedError(revision);
       if (message.includes("database space exceeded")) throw new FullError(FULL);
       const url = this.#url(turn);
+      if (message.includes("permission denied"))
+        throw new DeniedError(
+          `etcd at ${url} denies its user this call. Give it a role that may read and write --etcd-prefix.`,
+        );
       if (turn === this.#turn) this.#move();
       throw new UnavailableError(`etcd at ${url} did not answer: ${message}`);
     }
@@ -55,7 +65,8 @@ export class EtcdMembers {
       try {
         return await this.call(work, revision);
       } catch (error) {
-        if (!(error instanceof UnavailableError) || left === 1) throw error;
+        if (!(error instanceof UnavailableError) || error instanceof DeniedError || left === 1)
+          throw error;
       }
     }
   }
@@ -79,7 +90,7 @@ export class EtcdMembers {
     const { tls, auth } = this.#options;
     const client =
       this.#clients.get(index) ??
-      new Etcd3({
+      connect({
         hosts: this.#url(index),
         auth,
         // etcd3 uses the system's authorities where `rootCertificate` is undefined.

@@ -1,7 +1,7 @@
 import type { ICompare, IKeyValue, IRequestOp, IWatchResponse } from "etcd3";
 import { messageOf } from "../../system/errors.ts";
 import { Wakeup } from "../../system/wakeup.ts";
-import { EtcdMembers, type EtcdOptions } from "./etcd-members.ts";
+import { DeniedError, EtcdMembers, type EtcdOptions } from "./etcd-members.ts";
 import {
   type Change,
   CompactedError,
@@ -20,6 +20,7 @@ const EMPTY = Buffer.alloc(0);
 export class EtcdStore implements Store {
   readonly #members: EtcdMembers;
   readonly #root: string;
+  readonly #leavesCompaction: boolean;
   /**
    * Touched by every write, outside the watched range. etcd's own revision also counts other
    * programs' writes, which our watch never reaches; this key's revision counts only ours.
@@ -30,6 +31,7 @@ export class EtcdStore implements Store {
 
   constructor(options: EtcdOptions & { prefix: string }) {
     this.#members = new EtcdMembers(options);
+    this.#leavesCompaction = options.leavesCompaction === true;
     this.#root = `${options.prefix}/data/`;
     this.#headKey = Buffer.from(`${options.prefix}/head`);
   }
@@ -126,11 +128,12 @@ export class EtcdStore implements Store {
   }
 
   async compact(revision: number): Promise<void> {
+    if (this.#leavesCompaction) return;
     try {
       await this.#members.read((etcd) => etcd.kv.compact({ revision, physical: true }));
     } catch (error) {
-      // Another server got there first.
-      if (!(error instanceof CompactedError)) throw error;
+      // Another server got there first, or only etcd's root may do it.
+      if (!(error instanceof CompactedError || error instanceof DeniedError)) throw error;
     }
   }
 

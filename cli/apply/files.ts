@@ -18,7 +18,10 @@ import type { Source } from "../../api/formats/source.ts";
 import type { ConvertContext } from "../../api/formats/context.ts";
 import { parseYaml } from "../../api/formats/yaml.ts";
 import { note, warn } from "../output/terminal.ts";
+import { selectFiles } from "./folder.ts";
 import { Uploads } from "./uploads.ts";
+
+const SKIPPED_SHOWN = 10;
 
 export interface FileFlags {
   filename: string[];
@@ -80,7 +83,9 @@ export async function loadManifests(flags: FileFlags, purpose: Purpose = {}): Pr
     return readReferenced(path);
   };
   const context = { ...convertContextOf(flags), readFile, packer: new Uploads(), ...purpose };
-  const results = mapAll(await readBatches(flags, purpose), (batch) => recognize(batch, context));
+  const results = mapAll(await readBatches(flags, context), ({ sources, variables }) =>
+    recognize(sources, { ...context, environment: { ...variables, ...context.environment } }),
+  );
   const warnings = results.flatMap((result) => result.warnings);
   if (flags.strict && warnings.length > 0) throw new InvalidInput(warnings);
   const unaccepted = warnings
@@ -113,36 +118,60 @@ export function temporaryFoldersOfStep(): string[] {
 /** Files that are named belong together, as do those found in one folder: each batch can be a Compose project. */
 async function readBatches(
   flags: FileFlags,
-  { isRelease, checkPath }: Purpose,
-): Promise<Source[][]> {
-  const batches = new Map<string, Source[]>();
+  context: ConvertContext & Purpose,
+): Promise<{ sources: Source[]; variables?: Record<string, string> }[]> {
+  const named = { sources: new Array<Source>() };
+  const batches = new Set<{ sources: Source[]; variables?: Record<string, string> }>();
   for (const path of flags.filename) {
-    let empty = true;
-    checkPath?.(path);
-    const found = await filesAt(path, flags.recursive === true);
-    for (const file of found) checkPath?.(file);
-    if (found.length === 0) {
+    context.checkPath?.(path);
+    const found = await filesIn(path, flags.recursive === true);
+    if (found === undefined) {
+      const file = path === "-" ? STDIN : path;
+      const sources = await readSources([file], context);
+      if (sources.length === 0) throw isEmpty(file);
+      named.sources = named.sources.concat(sources);
+      batches.add(named);
+      continue;
+    }
+    const selected = selectFiles(path, found, context);
+    if (selected.batches.length === 0) {
       throw invalidAt(
         { file: resolve(path) },
         "it has no YAML or JSON file: there is nothing in it to apply",
       );
     }
-    for (const file of isRelease && found[0] !== path
-      ? await projectFilesAmong(path, found)
-      : found) {
-      const key = file === path || file === STDIN ? "" : dirname(file);
-      const sources = parseYaml(file, decodeText(file, await readBounded(file)));
-      batches.set(key, (batches.get(key) ?? []).concat(sources));
-      empty &&= sources.length === 0;
-    }
-    if (empty) {
-      throw invalidAt(
-        { file: path === "-" ? STDIN : path, line: 1 },
-        "it is empty: there is nothing in it to apply",
-      );
-    }
+    noteSkipped(selected.skipped);
+    const read = await Promise.all(
+      selected.batches.map(async ({ files, variables }) => ({
+        sources: await readSources(files, context),
+        variables,
+      })),
+    );
+    if (read.every(({ sources }) => sources.length === 0)) throw isEmpty(path);
+    for (const batch of read) batches.add(batch);
   }
-  return Array.from(batches.values());
+  return Array.from(batches);
+}
+
+async function readSources(files: readonly string[], { checkPath }: Purpose): Promise<Source[]> {
+  const sources: Source[][] = [];
+  for (const file of files) {
+    if (file !== STDIN) checkPath?.(file);
+    sources.push(parseYaml(file, decodeText(file, await readBounded(file))));
+  }
+  return sources.flat();
+}
+
+function isEmpty(file: string): InvalidInput {
+  return invalidAt({ file, line: 1 }, "it is empty: there is nothing in it to apply");
+}
+
+function noteSkipped(files: readonly string[]): void {
+  if (files.length === 0) return;
+  const isCompose = (file: string): number => Number(basename(file).includes("compose"));
+  const shown = files.toSorted((a, b) => isCompose(b) - isCompose(a)).slice(0, SKIPPED_SHOWN);
+  const more = files.length > shown.length ? ` and ${files.length - shown.length} more` : "";
+  note(`Not read: ${shown.join(", ")}${more}. Name them with -f to use them.`);
 }
 
 function convertContextOf({
@@ -174,42 +203,14 @@ function readReferenced(file: string): Buffer | undefined {
   }
 }
 
-async function filesAt(path: string, recursive: boolean): Promise<string[]> {
-  if (path === "-") return [STDIN];
-  if (!(await stat(path).catch(unreadable(path))).isDirectory()) return [path];
+/** Undefined unless it is a folder. */
+async function filesIn(path: string, recursive: boolean): Promise<string[] | undefined> {
+  if (path === "-" || !(await stat(path).catch(unreadable(path))).isDirectory()) return undefined;
   const names = await readdir(path, { recursive }).catch(unreadable(path));
   return names
     .filter((name) => /\.(ya?ml|json)$/i.test(name) && !/(^|\/)\./.test(name))
     .toSorted((a, b) => Number(isOverride(a)) - Number(isOverride(b)) || byText(a, b))
     .map((name) => join(path, name));
-}
-
-const COMPOSE_NAMES = ["compose.yaml", "compose.yml", "docker-compose.yml", "docker-compose.yaml"];
-
-/**
- * A project's folder also holds its application's own YAML and JSON. If it has a Compose file, that
- * counts with its override, and of the rest only those that hold objects.
- */
-async function projectFilesAmong(folder: string, files: readonly string[]): Promise<string[]> {
-  const among = (names: readonly string[]): string | undefined =>
-    names.map((name) => join(folder, name)).find((file) => files.includes(file));
-  const main = among(COMPOSE_NAMES);
-  if (main === undefined) return [...files];
-  const chosen = [
-    main,
-    among(COMPOSE_NAMES.map((name) => name.replace(".", ".override."))),
-  ].flatMap((file) => file ?? []);
-  const others = files.filter((file) => !chosen.includes(file));
-  const texts = await Promise.all(others.map(async (file) => (await readBounded(file)).toString()));
-  const holdsObjects = (text: string = ""): boolean =>
-    ["apiVersion", "kind"].every((key) =>
-      new RegExp(`^[-\\s{[]*"?${key}"?:|[{,] *"?${key}"?:`, "m").test(text),
-    );
-  const skipped = others.filter(
-    (file, i) => !holdsObjects(texts[i]) && /compose/.test(basename(file)),
-  );
-  if (skipped.length > 0) note(`Not read: ${skipped.join(", ")}. Name them with -f to use them.`);
-  return [...chosen, ...others.filter((_, i) => holdsObjects(texts[i]))];
 }
 
 function isOverride(name: string): boolean {

@@ -1,6 +1,7 @@
 import { type Command, Option } from "commander";
-import { applyAll } from "../../api/apply/apply.ts";
-import { checkManifests } from "../../api/apply/check.ts";
+import { applyAll, type ApplyOptions } from "../../api/apply/apply.ts";
+import { checkManifests, type ValidatedManifest } from "../../api/apply/check.ts";
+import { stagesOf } from "../../api/apply/hooks.ts";
 import { inSet, leftOver } from "../../api/apply/prune.ts";
 import { isTakenOver, type Stored } from "../../api/apply/superseded.ts";
 import type { Applied } from "../../api/apply/write.ts";
@@ -28,7 +29,7 @@ import { badUsage, interruption } from "../exit.ts";
 import { type ClusterFlags, type WaitFlags, withNamespace, withWait } from "../flags.ts";
 import { awaitImages } from "../follow/builds.ts";
 import { print, warn } from "../output/terminal.ts";
-import { withDeadline } from "../watching.ts";
+import { awaitObject, withDeadline } from "../watching.ts";
 
 /** These have no status to wait on. They are done once every node goes by them. */
 const ROUTING_KINDS: readonly Kind[] = [Services, Ingresses, NetworkPolicies];
@@ -92,7 +93,7 @@ async function apply(flags: Flags): Promise<void> {
     await storeLogins(client, manifests, uploads);
     await pullFirst(client, manifests, (work) => withDeadline(flags.timeout, interruption(), work));
   }
-  const applied = await applyAll(client, manifests, {
+  const options: ApplyOptions = {
     builder: {
       upload: (images) => uploads.send(client, images, interruption()),
       awaitBuilt: (images) =>
@@ -105,12 +106,48 @@ async function apply(flags: Flags): Promise<void> {
     removeFirst: pruned.filter((found) => isTakenOver(found, manifests)),
     accepts: acceptsLoss(flags),
     dryRun,
-  });
+  };
+  const applied = await applyInStages(client, manifests, options, flags.timeout);
   for (const found of pruned.filter(({ object }) => !gone.has(object.metadata.uid))) {
     await ignoreErrors(["NotFound"], client.delete(found.kind, found.object.metadata, { dryRun }));
     tellRemoved(found);
   }
   if (flags.wait) await awaitApplied(client, applied, flags.timeout);
+}
+
+async function applyInStages(
+  client: Client,
+  manifests: readonly ValidatedManifest[],
+  options: ApplyOptions,
+  timeoutMs: number | undefined,
+): Promise<Applied[]> {
+  const stages = await stagesOf(client, manifests);
+  const all = Array.from(new Set(stages.flatMap((stage) => stage.manifests)));
+  if (options.dryRun || !stages.some(({ isJob }) => isJob)) return applyAll(client, all, options);
+
+  await applyAll(client, all, { ...options, dryRun: true, applied: undefined, removed: undefined });
+  const done: Applied[] = [];
+  for (const { manifests: some, isJob } of stages) {
+    for (const { kind, object } of isJob ? some : []) {
+      const earlier = await client.find(kind, object.metadata);
+      if (earlier === undefined) continue;
+      await client.delete(kind, earlier.metadata, { propagationPolicy: "Foreground" });
+      await withDeadline(timeoutMs, interruption(), (signal) =>
+        awaitObject(
+          client,
+          kind,
+          earlier.metadata,
+          (left) => left === undefined || undefined,
+          signal,
+        ),
+      );
+    }
+    const removeFirst = options.removeFirst?.filter((found) => isTakenOver(found, some));
+    const applied = await applyAll(client, some, { ...options, removeFirst });
+    if (isJob) await awaitApplied(client, applied, timeoutMs);
+    else done.push(...applied);
+  }
+  return done;
 }
 
 async function awaitApplied(

@@ -16,7 +16,7 @@ import { mapValues } from "../../system/json.ts";
 import { keyPairProblem } from "../../system/key-pair.ts";
 import { readBounded } from "../apply/files.ts";
 import { defineCredentials } from "../credentials.ts";
-import { badUsage } from "../exit.ts";
+import { badUsage, failure } from "../exit.ts";
 import { type ClusterFlags, pair, repeated, withNamespace } from "../flags.ts";
 import { toJson, toYaml } from "../output/objects.ts";
 import { print } from "../output/terminal.ts";
@@ -115,7 +115,13 @@ async function dataOf({
 /** A dollar is likelier to be part of a password than a variable, so none is replaced. */
 async function variablesIn(file: string): Promise<Map<string, string>> {
   const text = decodeText(file, await readBounded(file));
-  return parseEnvFile(file, text, { lookUp: (name) => process.env[name], warnings: [] });
+  const lookUp = (name: string): string => {
+    const value = process.env[name];
+    if (value === undefined)
+      throw failure(`${file}: a line has no "=", and names no variable of the environment`);
+    return value;
+  };
+  return parseEnvFile(file, text, { lookUp, warnings: [] });
 }
 
 const encoded = (data: Record<string, Buffer>): Record<string, string> =>

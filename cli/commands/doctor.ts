@@ -6,7 +6,7 @@ import { dirname } from "node:path";
 import { TLSSocket } from "node:tls";
 import type { Command } from "commander";
 import { type Access, findAccess } from "../../api/client/kubeconfig.ts";
-import { Nodes } from "../../api/objects/node.ts";
+import { Nodes, type ReservedPort } from "../../api/objects/node.ts";
 import { formatBytes, formatDuration } from "../../api/schema/units.ts";
 import { Engine } from "../../controllers/node/runtime/docker/engine.ts";
 import { systemClock } from "../../system/clock.ts";
@@ -15,6 +15,7 @@ import { unsafeCast } from "../../system/json.ts";
 import { checkBackups } from "../doctor/backups.ts";
 import { checkHttps } from "../doctor/certificates.ts";
 import { type Finding, finding } from "../doctor/finding.ts";
+import { checkFirewall, checkNames } from "../doctor/network.ts";
 import { checkNodes } from "../doctor/nodes.ts";
 import { failure } from "../exit.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
@@ -34,11 +35,12 @@ export function define(command: Command): void {
       connected: boolean;
       servers: string[];
       ca: string;
+      ports?: ReservedPort[];
     }>(dataDir, "/status");
     const access = findAccess(flags.kubeconfig);
     const servers = flags.server ?? access?.servers ?? agent?.servers ?? [];
     const findings = [
-      await docker(),
+      ...(await docker()),
       disk(dataDir),
       ...(agent === undefined
         ? []
@@ -62,6 +64,7 @@ export function define(command: Command): void {
         : []),
       ...(await Promise.all(servers.map((url) => server(url, access?.ca ?? agent?.ca)))).flat(),
       ...(access === undefined ? [] : await cluster(access, flags)),
+      ...(await checkFirewall(agent?.ports ?? [])),
     ];
     for (const { check, verdict, text } of findings) {
       printRaw(
@@ -72,16 +75,14 @@ export function define(command: Command): void {
   });
 }
 
-async function docker(): Promise<Finding> {
+async function docker(): Promise<Finding[]> {
   try {
-    const { Version } = await new Engine(systemClock).call((engine) => engine.version(), 5000);
-    return finding("docker", "ok", `Docker ${Version} answers`);
+    const engine = new Engine(systemClock);
+    const { Version } = await engine.call((client) => client.version(), 5000);
+    return [finding("docker", "ok", `Docker ${Version} answers`), ...(await checkNames(engine))];
   } catch (error) {
-    return finding(
-      "docker",
-      process.env["DOCKER_HOST"] ? "fail" : "warn",
-      `${messageOf(error)} Until then, only process tasks run here.`,
-    );
+    const text = `${messageOf(error)} Until then, only process tasks run here.`;
+    return [finding("docker", process.env["DOCKER_HOST"] ? "fail" : "warn", text)];
   }
 }
 

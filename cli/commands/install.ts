@@ -76,6 +76,7 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
     role,
     argv,
     dataDir,
+    path: process.env["PATH"],
     dockerHost: process.env["DOCKER_HOST"] || undefined,
   });
   const holdsPassword = redactUrls(unit) !== unit;

@@ -8,6 +8,8 @@ export interface UnitPlan {
   argv: string[];
   dataDir: string;
   dockerHost: string | undefined;
+  /** The installer's PATH, so that process tasks find what its user does. */
+  path?: string;
   /** A file of variables that only root may read. */
   environmentFile?: string;
 }
@@ -34,7 +36,22 @@ function quoted(word: string): string {
   return `"${escaped.replaceAll("%", "%%")}"`;
 }
 
-export function formatUnit({ role, argv, dataDir, dockerHost, environmentFile }: UnitPlan): string {
+function searchPathOf(given: string = ""): string {
+  const system = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"];
+  const own = given
+    .split(":")
+    .filter((folder) => folder.startsWith("/") && !folder.includes("node_modules"));
+  return Array.from(new Set([...own, ...system])).join(":");
+}
+
+export function formatUnit({
+  role,
+  argv,
+  dataDir,
+  dockerHost,
+  path,
+  environmentFile,
+}: UnitPlan): string {
   const [program = "", ...args] = argv;
   const lines = [
     `# Written by \`orchctl install ${role}\`. Run that again to change it.`,
@@ -52,6 +69,7 @@ export function formatUnit({ role, argv, dataDir, dockerHost, environmentFile }:
     ...(dockerHost === undefined ? [] : [`Environment=${quoted(`DOCKER_HOST=${dockerHost}`)}`]),
     ...(environmentFile === undefined ? [] : [`EnvironmentFile=${environmentFile}`]),
     "Environment=HOME=/root",
+    `Environment=${quoted(`PATH=${searchPathOf(path)}`)}`,
     "Restart=on-failure",
     "RestartSec=2",
     "WatchdogSec=60",

@@ -2,10 +2,12 @@ import type { Client } from "../../api/client/client.ts";
 import { tasksSelector } from "../../api/client/tasks-of.ts";
 import { deletionHoldOf } from "../../api/diagnosis/deletion-hold.ts";
 import { type Cell, isKind } from "../../api/objects/definition.ts";
+import { Endpoints } from "../../api/objects/endpoints.ts";
 import { Events, lastSeen } from "../../api/objects/event.ts";
 import { type ApiObject, isDeleting, controllerOf } from "../../api/objects/meta.ts";
 import { type Node, Nodes } from "../../api/objects/node.ts";
 import { Secrets } from "../../api/objects/secret.ts";
+import { type Service, Services } from "../../api/objects/service.ts";
 import { type Task, Tasks } from "../../api/objects/task.ts";
 import { referencesIn } from "../../api/objects/task/references.ts";
 import { isActive } from "../../api/objects/task/status.ts";
@@ -63,6 +65,7 @@ export async function describeObject(client: Client, object: ApiObject): Promise
     ),
     ...(isKind(Tasks, object) ? taskSections(object) : []),
     ...(isKind(Nodes, object) ? await usageSection(client, object) : []),
+    ...(isKind(Services, object) ? await endpointsSection(client, object) : []),
     ...(await tasksSection(client, object)),
     ...table(
       "Events",
@@ -149,6 +152,21 @@ async function usageSection(client: Client, { metadata }: Node): Promise<string[
       (name) => `${name}: ${formatBytes(used[name])} of ${formatBytes(total[name])}`,
     ),
   ]);
+}
+
+async function endpointsSection(client: Client, { metadata }: Service): Promise<string[]> {
+  const found = await ignoreErrors(["Forbidden"], client.find(Endpoints, metadata));
+  const rows = (found?.subsets ?? []).flatMap(({ addresses = [], ports = [] }) =>
+    addresses.map(({ ip, nodeName, targetRef }) => [
+      ip,
+      ports.map(({ port }) => port).join(),
+      targetRef?.["name"],
+      nodeName,
+    ]),
+  );
+  return rows.length === 0
+    ? section("Endpoints", ["none"])
+    : table("Endpoints", ["ADDRESS", "PORTS", "TASK", "NODE"], rows);
 }
 
 async function tasksSection(client: Client, object: ApiObject): Promise<string[]> {

@@ -121,7 +121,7 @@ export class Listing {
     if (headings && !this.#headed) lines.unshift(titles.map((title) => title.toUpperCase()));
     if (more) {
       for (const [i, title] of titles.entries()) {
-        this.#columns.reserve(i, { Name: 20, Phase: 9, Node: 8, Reason: 20 }[title] ?? 0);
+        this.#columns.reserve(i, { Name: 32, Phase: 9, Node: 12, Reason: 20 }[title] ?? 0);
       }
     }
     this.#headed = true;

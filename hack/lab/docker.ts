@@ -5,7 +5,7 @@ import { type Child, Fatal, until } from "./child.ts";
 import type { Host } from "./host.ts";
 
 /** Builds a root file system from the static busybox, and imports it. */
-const IMPORT_BUSYBOX = `set -e
+export const IMPORT_BUSYBOX = `set -e
 mkdir -p rootfs/bin rootfs/tmp rootfs/etc rootfs/www && chmod 1777 rootfs/tmp
 cp "$(command -v busybox)" rootfs/bin/
 for applet in $(busybox --list); do [ -e "rootfs/bin/$applet" ] || ln -s busybox "rootfs/bin/$applet"; done

@@ -108,6 +108,13 @@ test("a link works once, for charts, a log search, a download, and a diff with i
     .poll(() => cluster.ctl("logs", "deployment/web"))
     .toMatch(/^\S+ <b>first<\/b> serves$/);
 
+  const logsOf = async (name) => (await cluster.ctl("logs", `release/${name}`)).match(/<b>\w+/g);
+  expect(await Promise.all(["shop-1", "shop-2", "shop-3"].map(logsOf))).toEqual([
+    ["<b>first"],
+    ["<b>second"],
+    ["<b>first"],
+  ]);
+
   await page.getByRole("button", { name: "Sign out" }).click();
   await page.getByRole("heading", { name: "Sign in" }).waitFor();
   expect(await cluster.ctl("get", "tokens")).not.toContain("Session");

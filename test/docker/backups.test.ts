@@ -116,6 +116,12 @@ describe("backups", { timeout: 240_000 }, () => {
       stderr: expect.stringMatching(/│ [01] apart/),
     });
     await causeOf(cluster, "volume/left", "VerifyFailed");
+    // The verdict outlives the cluster's record of it.
+    const { spec } = await cluster.json("get", "backupplan", plan({}).metadata.name);
+    await cluster.ctl("delete", "backupplan", plan({}).metadata.name, "--cascade", "foreground");
+    await cluster.apply({ ...plan({}), spec });
+    await expect.poll(() => cluster.ctl("get", "snapshots")).toMatch(/Failed +failed/);
+    await cluster.ctl("delete", "snapshots", "--all");
 
     const { code, stderr } = await cluster.try("restore", "volume/left");
     expect(code, stderr).toBe(0);

@@ -211,3 +211,69 @@ test("run attends a Compose service to its end", async () => {
     stdout: expect.stringContaining("last words"),
   });
 });
+
+test("a container has the limits, devices and settings that its service asks for", async () => {
+  const file = host.file(
+    "tuned/compose.yaml",
+    `services:
+  app:
+    image: busybox
+    tty: true
+    stdin_open: true
+    init: true
+    pids_limit: 20
+    ulimits: {nofile: {soft: 500, hard: 600}}
+    sysctls: [net.core.somaxconn=777, kernel.msgmax=9000]
+    labels: {team: blue}
+    devices: ["/dev/zero:/dev/zeros:r"]
+    volumes: ["./shared:/shared:z"]
+  beside:
+    image: busybox
+    network_mode: service:app
+    command: ${shell(WEB)}`,
+  );
+  await cluster.ctl("apply", "-f", file, "--wait");
+  const script = `ulimit -Sn; ulimit -Hn; cat /proc/sys/net/core/somaxconn /proc/sys/kernel/msgmax
+cat /sys/fs/cgroup/pids.max /sys/fs/cgroup/pids/pids.max 2>/dev/null; cat /proc/1/comm; readlink /proc/1/fd/0
+head -c 3 /dev/zeros | wc -c; touch /shared/a; timeout 5 wget -qO- 127.0.0.1:8080`;
+  await expect
+    .poll(async () => (await inside("tuned-app", script)).split("\n"))
+    .toEqual([
+      "500",
+      "600",
+      "777",
+      "9000",
+      "20",
+      "docker-init",
+      "/dev/pts/0",
+      "3",
+      "from the image",
+    ]);
+  expect(
+    await host.run("docker", "ps", "--filter", "label=team=blue", "--format", "{{.Names}}"),
+  ).toMatch(/^orchctl-tuned-app\S+$/);
+  await cluster.ctl("delete", "-f", file);
+});
+
+test("projects on an external network find each other, and a service's own resolver gets the outside names", async () => {
+  const outside = await lab.host("resolver");
+  const resolver = `const socket = require("dgram").createSocket("udp4");
+socket.on("message", (query, { port, address }) => {
+  const end = query.indexOf(0, 12) + 5, isOurs = query.includes("private") && query[end - 3] === 1;
+  const head = Buffer.concat([query.subarray(0, 2), Buffer.from([0x85, 0x80, 0, 1, 0, +isOurs, 0, 0, 0, 0]), query.subarray(12, end)]);
+  socket.send(Buffer.concat([head, Buffer.from(isOurs ? "c00c000100010000000500040a090807" : "", "hex")]), port, address);
+}).bind(53, () => console.log("up"));`;
+  await outside.start([process.execPath, "-e", resolver]).printed(/up/);
+  const project = (name, service, more) =>
+    host.file(
+      `${name}/compose.yaml`,
+      `services:\n  ${service}: {image: busybox, command: ${shell(WEB)}, networks: [edge], ${more}}\nnetworks: {edge: {external: true, name: the_edge}}`,
+    );
+  const files = [project("front", "proxy", `dns: ${outside.address}`), project("back", "api", "")];
+  for (const file of files) await cluster.ctl("apply", "-f", file, "--wait");
+  await expect
+    .poll(() => inside("front-proxy", "timeout 5 wget -qO- api:8080"))
+    .toBe("from the image");
+  expect(await inside("front-proxy", "nslookup -type=a db.private.example.")).toContain("10.9.8.7");
+  for (const file of files) await cluster.ctl("delete", "-f", file);
+});

@@ -12,9 +12,11 @@ const titlesIn = (result) =>
 const compose = (fields) => `services:\n  web:\n    image: busybox\n    ${fields}\n`;
 
 test("a warning goes to standard error with its line, and --strict makes it an error", async () => {
-  host.file("warn/compose.yaml", compose("tty: true"));
+  host.file("warn/compose.yaml", compose("cpu_shares: 9"));
   const lenient = await convert(["-f", "warn/compose.yaml"]);
-  expect(lenient.stderr).toMatch(/^warning: warn\/compose.yaml:4: services.web.tty: [^\n]*\n$/);
+  expect(lenient.stderr).toMatch(
+    /^warning: warn\/compose.yaml:4: services.web.cpu_shares: [^\n]*\n$/,
+  );
   expect(titlesIn(lenient)).toEqual(["Service/warn-web", "Task/warn-web"]);
   expect(await convert(["-f", "warn/compose.yaml", "--strict"])).toMatchObject({
     code: 2,

@@ -5,6 +5,7 @@ import {
   configMap,
   deployment,
   IDLE,
+  pipeline,
   secret,
   service,
   task,
@@ -133,4 +134,22 @@ test("installs and uses a custom kind", async () => {
   expect(await kubectl("describe", "greeting", "g")).toMatch(/Word: +Hi/);
   expect(await kubectl("explain", "greeting.spec")).toMatch(/names\s+<\[\]string> -required-/);
   expect(await kubectl("delete", "greeting", "g")).toContain("deleted");
+});
+
+test("waits for Complete, and is told what to use where it cannot go on", async () => {
+  await cluster.apply(
+    [
+      task("done", { command: "true" }),
+      pipeline("all", { tasks: [{ name: "a", command: "true" }] }),
+    ],
+    "--wait",
+  );
+  await kubectl("wait", "task/done", "run/all-1", "--for=condition=Complete");
+  await kubectl("get", "tasks");
+  expect(
+    (await apply({ ...deployment("d", { image: "a" }), apiVersion: "apps/v1" })).stderr,
+  ).toContain("`orchctl apply -f FILE` converts one");
+  expect(await spawn(["get", "deployments"]).done).toMatchObject({ code: 0 });
+  const { stdout, stderr } = await spawn(["auth", "can-i", "get", "tasks"]).done;
+  expect(stdout + stderr).toMatch(/^yes|orchctl auth can-i/);
 });

@@ -70,9 +70,17 @@ export function examinePlan(plan: BackupPlan, snapshot: Snapshot): Finding {
   const findings = subjects.flatMap(
     (volume) => troubleWith(plan, volume, backups, snapshot.now) ?? [],
   );
-  const details = (spec.volumes ?? [])
-    .filter((name) => snapshot.find(Volumes, name) === undefined)
-    .map((name) => `It names volume ${name}, which does not exist.`);
+  const missing = (spec.volumes ?? []).filter((name) => snapshot.find(Volumes, name) === undefined);
+  const details = missing.map((name) => `It names volume ${name}, which does not exist.`);
+  // A plan may well be applied before its Volumes are.
+  if (missing.length > 0 && (status.lastBackupAt ?? status.lastScheduleTime) !== undefined) {
+    findings.push(
+      unhealthy(
+        "BackupFailed",
+        `has not backed up volume ${missing.join(", ")}, which does not exist`,
+      ),
+    );
+  }
   const last =
     status.lastBackupAt &&
     `last backed up ${formatAge(status.lastBackupAt, snapshot.now) || "0s"} ago`;

@@ -127,6 +127,7 @@ function fitsOnEmptyNode({ spec }: Task, snapshot: Snapshot): boolean {
       cpu <= room.cpu &&
       memory <= room.memory &&
       disk <= room.disk &&
+      (typeof spec.gpus === "string" ? 1 : (spec.gpus ?? 0)) <= room.gpus &&
       isNodeReady(node) &&
       isMeantFor(spec, node)
     );

@@ -323,7 +323,7 @@ test("anchors work, and x- keys are passed over", async () => {
 });
 
 test("a service that no profile turns on is not even judged", async () => {
-  const file = web("", "  seed: {build: ., profiles: [seed], tty: true}");
+  const file = web("", "  seed: {build: ., profiles: [seed], cpu_shares: 9}");
   expect(await convert(file)).toMatchObject({ objects: { length: 2 }, warnings: [] });
   expect(await refusal(file, { profiles: ["seed"] })).toMatch(
     /^f.yaml:5: services.seed.build: there is no/,
@@ -332,11 +332,11 @@ test("a service that no profile turns on is not even judged", async () => {
 
 test("each field that is not honoured gets one warning at its line", async () => {
   const { warnings, losses } = await convert(
-    web("tty: true\nstdin_open: false\nulimits: {nofile: 1, nproc: 2}\nbuild: .\nuser: $WHO"),
+    web("cpu_shares: 9\nattach: true\nstorage_opt: {size: 1, other: 2}\nbuild: .\nuser: $WHO"),
   );
   expect(warnings.map((line) => line.split(": ", 2).join(" ")).toSorted()).toEqual([
-    "f.yaml:4 services.web.tty",
-    "f.yaml:6 services.web.ulimits",
+    "f.yaml:4 services.web.cpu_shares",
+    "f.yaml:6 services.web.storage_opt",
     "f.yaml:7 services.web.build",
     "f.yaml:8 services.web.user",
   ]);
@@ -346,7 +346,7 @@ test("each field that is not honoured gets one warning at its line", async () =>
 test.each([
   [web("network_mode: none"), "4: services.web.network_mode"],
   [web("security_opt: [seccomp=strict.json]"), "4: services.web.security_opt[0]"],
-  [web("pids_limit: 10"), "4: services.web.pids_limit"],
+  [web("cpu_quota: 10"), "4: services.web.cpu_quota"],
   [web("env_file: gone.env"), "4: services.web.env_file[0]"],
   [web("volumes: [v:/v]", "volumes: {v: {driver_opts: {type: nfs}}}"), "5: volumes.v.driver_opts"],
 ])("a loss of isolation or data has to be accepted: %#", async (file, place) => {

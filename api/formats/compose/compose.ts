@@ -11,7 +11,7 @@ import type { Source } from "../source.ts";
 import type { ConvertContext } from "../context.ts";
 import { Builds } from "./builds.ts";
 import { awaitedIn, healthAwaitedIn, lifecycleOf } from "./lifecycle.ts";
-import { aliasesIn } from "./network.ts";
+import { aliasesIn, sharedNetworksOf } from "./network.ts";
 import { policiesOf } from "./policies.ts";
 import { portsOf } from "./ports.ts";
 import { type Project, projectOf, type ComposeService } from "./project.ts";
@@ -66,10 +66,14 @@ function namingService(
   project: Project,
   aliases: Iterable<string>,
 ): Manifest {
+  const shared = sharedNetworksOf(service, project);
   const metadata = {
     name: service.objectName,
     labels: project.labels,
-    annotations: { [Annotation.aliases]: Array.from(aliases).join() },
+    annotations: {
+      [Annotation.aliases]: Array.from(aliases).join(),
+      ...(shared.length > 0 && { [Annotation.sharedScopes]: shared.join() }),
+    },
   };
   const selector = selectorOf(service, project);
   const allPorts = service.fields.get("deploy")?.endpoint_mode !== "dnsrr" || undefined;

@@ -4,8 +4,10 @@ import type { Probe } from "../../objects/task/probe.ts";
 import { formatTemplate } from "../../objects/task/references.ts";
 import { millicores, millis, parseQuantity } from "../../schema/units.ts";
 import { getOwn } from "../../../system/json.ts";
+import { withUsableCpu } from "../limits.ts";
 import { unlessEmpty } from "../manifest.ts";
 import type { Project, ComposeService } from "./project.ts";
+import { settingsOf } from "./settings.ts";
 
 /** What runs, and with what rights. */
 export function containerOf(
@@ -24,6 +26,7 @@ export function containerOf(
     resources: resourcesOf(service),
     securityContext: securityOf(service),
     stopSignal: signalOf(fields.get("stop_signal")),
+    ...settingsOf(service, project),
   };
 }
 
@@ -64,12 +67,13 @@ function argvOf({ fields }: ComposeService): Pick<Container, "command" | "args">
 
 function environmentOf({ fields }: ComposeService, { loader }: Project): Record<string, string> {
   const variables = new Map<string, string>();
+  const written = fields.entries("environment");
   for (const { value, location, scope } of fields.items("env_file")) {
     const { path, required = true, format } = typeof value === "string" ? { path: value } : value;
     const file = loader.pathOf(path, scope);
     const found = loader.envFile(
       file,
-      (key) => scope.lookUp(key) ?? variables.get(key),
+      (key) => scope.lookUp(key) ?? written.get(key)?.value ?? variables.get(key),
       format === "raw",
     );
     if (found === undefined && required) {
@@ -77,7 +81,7 @@ function environmentOf({ fields }: ComposeService, { loader }: Project): Record<
     }
     for (const [name, text] of found ?? []) variables.set(name, text);
   }
-  for (const [name, { value, scope }] of fields.entries("environment")) {
+  for (const [name, { value, scope }] of written) {
     const text = value ?? scope.lookUp(name);
     if (text === undefined) variables.delete(name);
     else variables.set(name, text);
@@ -92,10 +96,13 @@ function resourcesOf({ fields }: ComposeService): Container["resources"] {
   // To Docker, zero is no limit.
   const amount = (given: string | undefined): string | undefined =>
     parseQuantity(given ?? 0) === 0 ? undefined : given;
-  const most = {
-    cpu: amount(limits?.cpus ?? fields.get("cpus")),
-    memory: amount(limits?.memory ?? fields.get("mem_limit")),
-  };
+  const most = withUsableCpu(
+    {
+      cpu: amount(limits?.cpus ?? fields.get("cpus")),
+      memory: amount(limits?.memory ?? fields.get("mem_limit")),
+    },
+    fields.location,
+  );
   // A limit reserves nothing in Compose, where here a request would default to it. The CPU request
   // is also the task's weight against others, so it cannot be nothing.
   const requests = {

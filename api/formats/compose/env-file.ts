@@ -13,15 +13,25 @@ export interface EnvFileOptions {
 }
 
 const ESCAPES: Record<string, string> = {
+  a: "\u0007",
+  b: "\b",
+  f: "\f",
   n: "\n",
   r: "\r",
   t: "\t",
-  $: "$$",
+  v: "\v",
+  $: "$",
   '"': '"',
   "\\": "\\",
 };
 
-/** The variables of a `.env` file or an `env_file`, in Compose's dialect. */
+const NAME = /^(?:export\s+)?([-\p{L}\p{N}_.[\]]+)\s*([=:]|$)/u;
+const RAW_NAME = /^([^\s=]+)(=|$)/;
+
+/**
+ * The variables of a `.env` file or an `env_file`, in Compose's dialect. As there, what follows a
+ * closing quote is read as the next variable.
+ */
 export function parseEnvFile(
   file: string,
   text: string,
@@ -29,14 +39,18 @@ export function parseEnvFile(
 ): Map<string, string> {
   const variables = new Map<string, string>();
   const lines = text.split("\n");
-  for (let i = 0; i < lines.length; i++) {
+  let afterQuote: string | undefined;
+  for (let i = 0; i < lines.length; i += afterQuote === undefined ? 1 : 0) {
     const location = { file, line: i + 1 };
-    const line = (lines[i] ?? "").trimStart();
+    const line = (afterQuote ?? lines[i] ?? "").trimStart();
+    const problem =
+      afterQuote === undefined
+        ? "this line must be NAME=VALUE, with only letters, digits and _ . - in the name"
+        : "text follows a closing quote. Put the value in the other kind of quotes, or write \\ before those in it";
+    afterQuote = undefined;
     if (line === "" || line.startsWith("#")) continue;
-    const [head, name, separator] = /^(?:export\s+)?([^\s=:#"']+)\s*([=:]|$)/.exec(line) ?? [];
-    if (head === undefined || name === undefined) {
-      throw invalidAt(location, "this line must be NAME=VALUE, with no spaces in the name");
-    }
+    const [head, name, separator] = (raw ? RAW_NAME : NAME).exec(line) ?? [];
+    if (head === undefined || name === undefined) throw invalidAt(location, problem);
     const expand = (value: string): string =>
       interpolator?.expand(value, (other) => lookUp(other) ?? variables.get(other), {
         warn: (message) => warnings.push({ ...location, message: `${name}: ${message}` }),
@@ -49,32 +63,38 @@ export function parseEnvFile(
     if (separator === "") value = lookUp(name);
     else if (raw) value = rest;
     else if (quote === '"' || quote === "'") {
-      const inside = quoted(rest.trimStart().slice(1), quote, () => lines[++i]);
-      if (inside === undefined) throw invalidAt(location, `${name}: its ${quote} is never closed`);
+      const found = quoted(rest.trimStart().slice(1), quote, () => lines[++i]);
+      if (found === undefined) throw invalidAt(location, `${name}: its ${quote} is never closed`);
+      afterQuote = found.after;
       value =
         quote === "'"
-          ? inside.replaceAll("\\'", "'")
-          : expand(
-              inside.replaceAll(/\\(.)/g, (all, key: string) =>
-                key === "$" && !interpolator ? key : (getOwn(ESCAPES, key) ?? all),
-              ),
-            );
-    } else value = expand(rest.split(/\s#/, 1).join("").trim());
+          ? found.inside.replaceAll("\\'", "'")
+          : expand(unescaped(found.inside, interpolator ? "$$" : "$"));
+    } else value = expand(rest.trimStart().split(" #", 1).join("").trimEnd());
     if (value !== undefined) variables.set(name, value);
   }
   return variables;
 }
 
-/** The text up to the closing quote, which may be on a later line. */
+function unescaped(text: string, dollar: string): string {
+  return text.replaceAll(/\\(0[0-3][0-7]{2}|.)/g, (all, key: string) => {
+    const character =
+      key.length > 1 ? String.fromCodePoint(Number.parseInt(key, 8)) : getOwn(ESCAPES, key);
+    return character === "$" ? dollar : (character ?? all);
+  });
+}
+
+/** The text up to the closing quote, which may be on a later line, and the rest of that line. */
 function quoted(
   first: string,
   quote: string,
   nextLine: () => string | undefined,
-): string | undefined {
+): { inside: string; after: string } | undefined {
   let earlier = "";
   for (let line: string | undefined = first; line !== undefined; line = nextLine()) {
     for (let at = 0; at < line.length; at += line[at] === "\\" ? 2 : 1) {
-      if (line[at] === quote) return earlier + line.slice(0, at);
+      if (line[at] === quote)
+        return { inside: earlier + line.slice(0, at), after: line.slice(at + 1) };
     }
     earlier += `${line}\n`;
   }

@@ -1,5 +1,5 @@
 import type { Path } from "../../schema/field-error.ts";
-import { getPath, isObject, omit, getOwn, unsafeCast } from "../../../system/json.ts";
+import { getPath, isList, isObject, omit, getOwn, unsafeCast } from "../../../system/json.ts";
 import type { FieldLocation, Written } from "../field-location.ts";
 import type { Layer, Scope } from "./document.ts";
 
@@ -47,7 +47,9 @@ export class Layers<T extends object> {
   /** A field's value, with mappings merged key by key. */
   get<K extends keyof T & string>(key: K): T[K] | undefined {
     const values = this.every(key).map(({ value }) => value);
-    return unsafeCast<T[K] | undefined>(values.reduce<unknown>(overlay, undefined));
+    return unsafeCast<T[K] | undefined>(
+      values.reduce<unknown>((earlier, later) => overlay(earlier, later, key), undefined),
+    );
   }
 
   /** The items of a list, from all layers. */
@@ -66,7 +68,7 @@ export class Layers<T extends object> {
     const entries = new Map<string, Scoped<ValueOf<NonNullable<T[K]>>>>();
     for (const { value, location, scope } of this.every(key)) {
       for (const [name, item] of Object.entries(value)) {
-        const merged = overlay(entries.get(name)?.value, item);
+        const merged = overlay(entries.get(name)?.value, item, name);
         entries.set(name, {
           value: unsafeCast<ValueOf<NonNullable<T[K]>>>(merged),
           location: location.at(name),
@@ -91,10 +93,16 @@ function without(value: unknown, [key, ...rest]: Path): unknown {
   return rest.length === 0 ? omit(value, name) : { ...value, [name]: without(value[name], rest) };
 }
 
-function overlay(earlier: unknown, later: unknown): unknown {
+/** The lists that a later layer replaces. It adds to all others. */
+const COMMANDS = new Set(["command", "entrypoint", "test"]);
+
+function overlay(earlier: unknown, later: unknown, field: string): unknown {
+  if (isList(earlier) && isList(later) && !COMMANDS.has(field)) {
+    return lastOfEach([...earlier, ...later], (item) => JSON.stringify(item));
+  }
   if (!isObject(earlier) || !isObject(later ?? {})) return later;
   const changes = Object.entries(later ?? {}).map(
-    ([key, value]) => [key, overlay(getOwn(earlier, key), value)] as const,
+    ([key, value]) => [key, overlay(getOwn(earlier, key), value, key)] as const,
   );
   return { ...earlier, ...Object.fromEntries(changes) };
 }

@@ -4,6 +4,7 @@ import { didYouMean } from "../../schema/field-error.ts";
 import { unlessEmpty } from "../manifest.ts";
 import type { FieldLocation } from "../field-location.ts";
 import { probeOf, usesImageHealthcheck } from "./container.ts";
+import { lastOfEach } from "./layers.ts";
 import type { Project, ComposeService } from "./project.ts";
 import { EXTENSION } from "./shapes.ts";
 
@@ -27,7 +28,21 @@ interface ServiceDependency {
 
 const COMPLETED = "service_completed_successfully";
 
-function serviceDependenciesOf({ fields }: ComposeService): ServiceDependency[] {
+/** Those of a service and of its sidecars. To wait for a sidecar is to wait for its task to start. */
+function serviceDependenciesOf(service: ComposeService, { mainOf }: Project): ServiceDependency[] {
+  const ofSidecars = service.sidecars
+    .flatMap(writtenDependenciesOf)
+    .filter(({ name }) => name !== service.name && mainOf.get(name) !== service.name);
+  const all = [...ofSidecars, ...writtenDependenciesOf(service)].map((dependency) => {
+    const main = mainOf.get(dependency.name);
+    return main === undefined
+      ? dependency
+      : { ...dependency, name: main, condition: "service_started" };
+  });
+  return lastOfEach(all, ({ name, condition }) => `${name} ${condition}`);
+}
+
+function writtenDependenciesOf({ fields }: ComposeService): ServiceDependency[] {
   const dependsOn = fields.entries("depends_on");
   const linked = fields
     .items("links")
@@ -41,9 +56,10 @@ function serviceDependenciesOf({ fields }: ComposeService): ServiceDependency[] 
 }
 
 /** The services that others wait to see finished. Throws if any wait for each other. */
-export function awaitedIn({ services }: Project): Set<string> {
+export function awaitedIn(project: Project): Set<string> {
+  const { services } = project;
   const needs = new Map(
-    Array.from(services, ([name, service]) => [name, serviceDependenciesOf(service)]),
+    Array.from(services, ([name, service]) => [name, serviceDependenciesOf(service, project)]),
   );
   const cycle = findCycle(needs.keys(), (name) => (needs.get(name) ?? []).map((need) => need.name));
   const culprit = services.get(cycle?.[0] ?? "");
@@ -58,10 +74,10 @@ export function awaitedIn({ services }: Project): Set<string> {
 }
 
 /** The services that others wait to see healthy. */
-export function healthAwaitedIn({ services }: Project): Set<string> {
+export function healthAwaitedIn(project: Project): Set<string> {
   return new Set(
-    Array.from(services.values())
-      .flatMap(serviceDependenciesOf)
+    Array.from(project.services.values())
+      .flatMap((service) => serviceDependenciesOf(service, project))
       .flatMap(({ name, condition }) => (condition === "service_healthy" ? [name] : [])),
   );
 }
@@ -129,13 +145,20 @@ export function awaitedByVerification(
   });
 }
 
-const CONDITIONS = { none: "Never", "on-failure": "OnFailure", any: "Always" } as const;
+const CONDITIONS = {
+  none: "Never",
+  no: "Never",
+  "on-failure": "OnFailure",
+  any: "Always",
+  always: "Always",
+  "unless-stopped": "Always",
+} as const;
 
 function restartOf({ fields }: ComposeService): WorkloadLifecycle["restart"] {
   const policy = fields.get("deploy")?.restart_policy;
   if (policy !== undefined) {
     const { condition = "any", delay, max_attempts: attempts, window } = policy;
-    if (attempts && condition === "any") {
+    if (attempts && CONDITIONS[condition] === "Always") {
       fields
         .locationOf("deploy", "restart_policy", "max_attempts")
         .warn("is honoured only with the condition on-failure");
@@ -161,10 +184,11 @@ function restartOf({ fields }: ComposeService): WorkloadLifecycle["restart"] {
 
 export function dependenciesOf(
   service: ComposeService,
-  { services, dormant }: Project,
+  project: Project,
   lives: ReadonlyMap<string, WorkloadLifecycle>,
 ): Dependency[] {
-  return serviceDependenciesOf(service).flatMap(
+  const { services, dormant } = project;
+  return serviceDependenciesOf(service, project).flatMap(
     ({ name, condition, required, location }): Dependency[] => {
       const [other, lifecycle] = [services.get(name), lives.get(name)];
       if (other === undefined || lifecycle === undefined) {

@@ -24,6 +24,19 @@ export interface Loaded {
   top: Layer<FileFields>;
 }
 
+/** Undefined for the folder's `.env`. */
+export function envFilesOf({
+  envFiles,
+  environment,
+}: Pick<ConvertContext, "envFiles" | "environment">): readonly string[] | undefined {
+  const { COMPOSE_ENV_FILES: listed, COMPOSE_DISABLE_ENV_FILE: disabled = "" } = environment;
+  return (
+    envFiles ??
+    (listed ? listed.split(",") : undefined) ??
+    (/^(1|t|true)$/i.test(disabled) ? [] : undefined)
+  );
+}
+
 /** Reads the files that Compose files refer to. */
 export class Loader {
   readonly context: ConvertContext;
@@ -39,10 +52,10 @@ export class Loader {
 
   /** The project's name as written, and the scope of the files that the user named. */
   root(sources: readonly Source[]): { name: string; scope: Scope } {
-    const { cwd, environment, envFiles, project } = this.context;
+    const { cwd, environment, project } = this.context;
     const file = sources[0]?.file ?? STDIN;
     const folder = file === STDIN || file.startsWith("/dev/") ? cwd : dirname(resolve(cwd, file));
-    const paths = envFiles?.map((path) => resolve(cwd, path));
+    const paths = envFilesOf(this.context)?.map((path) => resolve(cwd, path));
     const scope = this.#scope(folder, paths, (name) => getOwn(environment, name));
     const declared = sources.flatMap((source) => {
       const written = source.at(["name"]).read(string(""));

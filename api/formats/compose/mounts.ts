@@ -6,6 +6,7 @@ import { slug } from "../names.ts";
 import type { FieldLocation } from "../field-location.ts";
 import { packing } from "./builds.ts";
 import { lastOfEach, type Scoped } from "./layers.ts";
+import type { Loader } from "./loader.ts";
 import type { Project, ComposeService } from "./project.ts";
 import type { LongMount } from "./service-schema.ts";
 import { quantityOfSize } from "./shapes.ts";
@@ -41,8 +42,8 @@ export function mountsOf({ fields }: ComposeService, project: Project, stores: S
   const mounts = [
     ...fields.every("shm_size").map(({ value, location }) => inMemory("/dev/shm", value, location)),
     ...fields.items("tmpfs").map(({ value, location }) => tmpfsOf(value, location)),
-    ...lastOfEach(volumes, ({ value }) => posix.resolve(value.target)).map((entry) =>
-      mountOf(entry, project, stores),
+    ...lastOfEach(volumes, ({ value }) => posix.resolve(value.target)).flatMap(
+      (entry) => mountOf(entry, project, stores) ?? [],
     ),
     ...grants,
   ];
@@ -53,7 +54,7 @@ export function mountsOf({ fields }: ComposeService, project: Project, stores: S
   }));
 }
 
-const HARMLESS_OPTIONS = new Set(["ro", "rw", "nocopy", "cached", "delegated", "consistent"]);
+const KNOWN_OPTION = /^(r[ow]|z|Z|nocopy|cached|delegated|consistent|r?private)$/;
 
 /** `[SOURCE:]TARGET[:OPTIONS]` */
 function parseShort(written: string, location: FieldLocation): LongMount {
@@ -68,17 +69,17 @@ function parseShort(written: string, location: FieldLocation): LongMount {
     throw location.refusal(`"${written}" must be [SOURCE:]/TARGET[:OPTIONS]`);
   }
   const options = flags.split(",").filter(Boolean);
-  const lost = options.filter((option) => !HARMLESS_OPTIONS.has(option));
-  const unknown = lost.find((option) => !/^(z|Z|r?(shared|slave|private))$/.test(option));
-  if (unknown !== undefined) {
-    throw location.refusal(`"${unknown}" is not an option such as ro or rw`);
+  for (const option of options.filter((each) => !KNOWN_OPTION.test(each))) {
+    if (/^(ro|read)/i.test(option))
+      location.warnGravely(`"${option}" is not the option ro, so it would be writable`);
+    else location.warn(`the option ${option} is not honoured`);
   }
-  if (lost.length > 0) location.warn(`the option ${lost.join()} is not honoured`);
   return {
     source,
     target,
     read_only: options.includes("ro") || undefined,
     volume: { nocopy: options.includes("nocopy") },
+    bind: { selinux: options.find((option) => option === "z" || option === "Z") },
   };
 }
 
@@ -86,27 +87,45 @@ function mountOf(
   { value, location, scope }: Scoped<LongMount>,
   { loader }: Project,
   stores: Stores,
-): Unnamed {
+): Unnamed | undefined {
   const { source, target, type = /^[./~]/.test(source ?? "") ? "bind" : "volume" } = value;
   const mountPath = posix.resolve(target);
   const common = { mountPath, readOnly: value.read_only, subPath: value.volume?.subpath, location };
   if (type === "tmpfs") return { ...common, ...inMemory(mountPath, value.tmpfs?.size, location) };
-  if (!source && type === "bind") {
-    throw location.refusal("a bind needs a source; is a variable not set?");
+  if (type === "bind") {
+    if (!source) throw location.refusal("a bind needs a source; is a variable not set?");
+    return hostMountOf(common, { value: source, location, scope }, value.bind, loader);
+  }
+  if (type !== "volume") {
+    location.at("type").warnGravely(`is not honoured: nothing would be mounted at ${mountPath}`);
+    return undefined;
   }
   if (!source) return common;
-
-  const found =
-    type === "bind"
-      ? { value: source, location, scope }
-      : stores.volume({ value: source, location }, value.volume?.nocopy !== true);
+  const found = stores.volume({ value: source, location }, value.volume?.nocopy !== true);
   if (!("scope" in found)) return { ...common, backing: found };
-  if (value.bind?.create_host_path === false) {
-    location.at("bind", "create_host_path").warn("is not honoured: a missing folder is made");
+  return hostMountOf(
+    { ...common, readOnly: found.readOnly ?? common.readOnly },
+    found,
+    value.bind,
+    loader,
+  );
+}
+
+const RELABEL = { z: "Shared", Z: "Private" } as const;
+
+function hostMountOf(
+  mount: Unnamed,
+  { value: written, scope }: Scoped<string>,
+  { create_host_path: creates, selinux }: LongMount["bind"] = {},
+  loader: Loader,
+): Unnamed {
+  if (creates === false) {
+    mount.location.at("bind", "create_host_path").warn("is not honoured: a missing folder is made");
   }
-  const path = loader.pathOf(found.value, found.scope);
-  const local = !found.value.startsWith("/") || found.value.startsWith(`${found.scope.folder}/`);
-  return bindOf({ ...common, backing: { hostPath: { path } }, local }, path, loader.context);
+  const path = loader.pathOf(written, scope);
+  const local = !written.startsWith("/") || written.startsWith(`${scope.folder}/`);
+  const hostPath = { path, relabel: selinux && RELABEL[selinux] };
+  return bindOf({ ...mount, backing: { hostPath }, local }, path, loader.context);
 }
 
 /** Under `deploy`, what a task only reads of the project's folder is shipped, so that any node can run it. */

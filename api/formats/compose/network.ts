@@ -1,6 +1,7 @@
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { DNS_NAME } from "../../schema/scalars.ts";
 import { unlessEmpty } from "../manifest.ts";
+import { slug } from "../names.ts";
 import { portsOf } from "./ports.ts";
 import type { Project, ComposeService } from "./project.ts";
 
@@ -20,7 +21,19 @@ export function networkOf(service: ComposeService, project: Project): TaskSpec {
     hostname: hostnameOf(service),
     hostAliases: unlessEmpty(extraHostsOf(service)),
     dnsScope: project.name,
+    sharedScopes: unlessEmpty(sharedNetworksOf(service, project)),
   };
+}
+
+/** The networks that other projects can join too: external ones, and those with a name of their own. */
+export function sharedNetworksOf({ fields }: ComposeService, { top }: Project): string[] {
+  if (fields.get("network_mode") !== undefined) return [];
+  const joined = Array.from(fields.entries("networks").keys());
+  return (joined.length > 0 ? joined : ["default"]).flatMap((key) => {
+    const { name, external } = top.get("networks")?.[key] ?? {};
+    const exact = name ?? (typeof external === "object" ? external.name : undefined);
+    return exact === undefined && !external ? [] : [slug(exact ?? key, 63)];
+  });
 }
 
 function hostnameOf({ fields }: ComposeService): string | undefined {

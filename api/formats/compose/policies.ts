@@ -2,6 +2,7 @@ import { NetworkPolicies, type PolicyPeer, type PolicyPort } from "../../objects
 import { INGRESS_PEER } from "../../objects/policy-rules.ts";
 import { Label } from "../../objects/well-known.ts";
 import { builtAs, type Manifest } from "../manifest.ts";
+import { sharedNetworksOf } from "./network.ts";
 import { portsOf } from "./ports.ts";
 import type { ComposeService, Project } from "./project.ts";
 import { declarationOf } from "./stores.ts";
@@ -18,17 +19,11 @@ interface Member {
  */
 export function policiesOf(project: Project): Manifest[] {
   const declared = project.top.entries("networks");
-  for (const { value, location } of declared.values()) {
-    if (!value?.external) continue;
-    location
-      .at("external")
-      .warn("is not honoured: another project's services are called PROJECT-SERVICE");
-  }
   const members = membersOf(project);
   const isInternal = ({ networks }: Member): boolean =>
     networks.every((name) => declared.get(name)?.value?.internal === true);
-  const isExternal = ({ networks }: Member): boolean =>
-    networks.some((name) => Boolean(declared.get(name)?.value?.external));
+  const isExternal = ({ service }: Member): boolean =>
+    sharedNetworksOf(service, project).length > 0;
   const neighbours = neighboursAmong(members);
   const isSplit = members.some((member) => neighbours(member).length < members.length);
   if (!isSplit && !members.some(isInternal)) return [];

@@ -31,7 +31,12 @@ export function portsOf({ fields }: ComposeService): Port[] {
       location,
     );
   }
-  return lastOfEach(ports, (port) => `${port.hostIP}/${port.hostPort}/${idOf(port)}`);
+  const distinct = lastOfEach(ports, (port) => `${port.hostIP}/${port.hostPort}/${idOf(port)}`);
+  // To Compose a name is only a note, which several ports may have.
+  const named = new Map(distinct.toReversed().map((port) => [port.name, port]));
+  return distinct.map((port) =>
+    named.get(port.name) === port ? port : { ...port, name: undefined },
+  );
 }
 
 function published({ value, location }: Written<string | LongPort>): Port[] {

@@ -8,6 +8,7 @@ import type { FileFields } from "./file-schema.ts";
 import { Layers } from "./layers.ts";
 import { Loader } from "./loader.ts";
 import type { ServiceFields } from "./service-schema.ts";
+import { gatherSidecars } from "./sidecars.ts";
 
 /** The longest name that every kind allows. */
 export const MAX_NAME = 57;
@@ -18,6 +19,8 @@ export interface ComposeService {
   /** What its objects are called. */
   objectName: string;
   fields: Layers<ServiceFields>;
+  /** The services that use its network. They are not among the project's. */
+  sidecars: ComposeService[];
 }
 
 export interface Project {
@@ -27,7 +30,9 @@ export interface Project {
   top: Layers<FileFields>;
   /** Those that the profiles leave on. */
   services: Map<string, ComposeService>;
-  /** The profiles of the others. */
+  /** For each service that has become a sidecar, the one that it runs beside. */
+  mainOf: Map<string, string>;
+  /** The profiles of the services that are off. */
   dormant: Map<string, string[]>;
   loader: Loader;
 }
@@ -50,7 +55,13 @@ export function projectOf(
   const names = Array.from(new Set(files.flatMap(({ document }) => document.serviceNames)));
   const top = stacked(files.map((file) => file.top));
   const objectName = prefixed(name, names);
-  const active = context.profiles ?? scope.lookUp("COMPOSE_PROFILES")?.split(",") ?? [];
+  const active =
+    context.profiles ??
+    scope
+      .lookUp("COMPOSE_PROFILES")
+      ?.split(",")
+      .map((each) => each.trim()) ??
+    [];
 
   const services = new Map<string, ComposeService>();
   const dormant = new Map<string, string[]>();
@@ -65,7 +76,12 @@ export function projectOf(
     const on = profiles.length === 0 || ["*", ...profiles].some((each) => active.includes(each));
     const fields = on ? read() : undefined;
     if (fields !== undefined) {
-      services.set(service, { name: service, objectName: objectName(service), fields });
+      services.set(service, {
+        name: service,
+        objectName: objectName(service),
+        fields,
+        sidecars: [],
+      });
     }
     if (!on) dormant.set(service, profiles);
   });
@@ -76,7 +92,13 @@ export function projectOf(
       `services: there are none to run${profiles && `; pass --profile with one of ${profiles}`}`,
     );
   }
-  return { name, labels: { [Label.project]: name }, top, services, dormant, loader };
+  gatherSidecars(services);
+  const mainOf = new Map(
+    Array.from(services.values()).flatMap((main) =>
+      main.sidecars.map((sidecar) => [sidecar.name, main.name] as const),
+    ),
+  );
+  return { name, labels: { [Label.project]: name }, top, mainOf, services, dormant, loader };
 }
 
 function stacked<T extends object>([first, ...later]: readonly Layer<T>[]): Layers<T> | undefined {

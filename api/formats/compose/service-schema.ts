@@ -1,10 +1,13 @@
+import { ulimitsSchema } from "../../objects/task/settings.ts";
 import { absolutePath, duration, fileMode, named, port, quantity } from "../../schema/scalars.ts";
 import {
+  anyObject,
   array,
   boolean,
   count,
   enumOf,
   type Infer,
+  integer,
   map,
   object,
   string,
@@ -16,7 +19,7 @@ import { sameSchemaFor, ignored, unsafe } from "../unsupported.ts";
 import { assignments, EXTENSION, namesOrMap, oneOrMore, size, words } from "./shapes.ts";
 
 const NO_SETTING = "a task has no such setting";
-const NOT_DOCKER_LABELS = ignored("containers get no Docker labels but orchctl's own");
+const NOT_DOCKER_LABELS = ignored("only containers get Docker labels");
 
 const portSchema = object(
   "",
@@ -35,7 +38,8 @@ const portSchema = object(
 const mountSchema = object(
   "",
   {
-    type: enumOf("", ["volume", "bind", "tmpfs"]),
+    type: enumOf("", ["volume", "bind", "tmpfs", "image", "npipe", "cluster"]),
+    image: anyObject(""),
     source: string(""),
     target: absolutePath(""),
     read_only: boolean(""),
@@ -44,7 +48,7 @@ const mountSchema = object(
       create_host_path: boolean(""),
       propagation: ignored("mounts are private", "rprivate", "private"),
       recursive: ignored("binds are recursive", "enabled"),
-      selinux: ignored("files are not relabelled for SELinux"),
+      selinux: enumOf("", ["z", "Z"]),
     }),
     volume: object("", { nocopy: boolean(""), subpath: string(""), labels: NOT_DOCKER_LABELS }),
     tmpfs: object("", { size, mode: ignored("a tmpfs has mode 1777", 0o1777, 1777) }),
@@ -67,11 +71,26 @@ const grantSchema = union(
   ),
 );
 
+const deviceRequestSchema = object("", {
+  driver: string(""),
+  capabilities: strings(""),
+  count: string(""),
+  device_ids: strings(""),
+  options: ignored(NO_SETTING),
+});
+
+const deviceSchema = object(
+  "",
+  { source: string(""), target: string(""), permissions: string("") },
+  ["source"],
+);
+
 const amountsSchema = object("", {
   cpus: quantity(""),
   memory: size,
-  pids: unsafe("the number of processes is not limited"),
-  ...sameSchemaFor("devices generic_resources", ignored("tasks are given no devices")),
+  pids: integer(""),
+  devices: array("", deviceRequestSchema),
+  generic_resources: ignored("nodes count only their GPUs; ask for those under devices"),
 });
 
 const deploySchema = object("", {
@@ -79,7 +98,7 @@ const deploySchema = object("", {
   replicas: count(""),
   resources: object("", { limits: amountsSchema, reservations: amountsSchema }),
   restart_policy: object("", {
-    condition: enumOf("", ["none", "on-failure", "any"]),
+    condition: enumOf("", ["none", "no", "on-failure", "any", "always", "unless-stopped"]),
     delay: duration(""),
     max_attempts: count(""),
     window: duration(""),
@@ -223,19 +242,27 @@ export const serviceSchema = object("", {
   read_only: boolean(""),
   security_opt: strings(""),
 
-  ...sameSchemaFor("labels label_file", NOT_DOCKER_LABELS),
-  ...sameSchemaFor(
-    "tty stdin_open",
-    ignored("a task has no terminal or input; use orchctl exec", false),
-  ),
-  ...sameSchemaFor("devices device_cgroup_rules gpus", ignored("tasks are given no devices")),
-  ...sameSchemaFor("dns dns_opt dns_search domainname", ignored("tasks use the cluster's DNS")),
+  labels: assignments,
+  label_file: oneOrMore(string("")),
+  tty: boolean(""),
+  stdin_open: boolean(""),
+  init: boolean(""),
+  pids_limit: integer(""),
+  ulimits: ulimitsSchema,
+  sysctls: assignments,
+  devices: array("", union("", string(""), deviceSchema)),
+  gpus: union("", enumOf("", ["all"]), array("", deviceRequestSchema)),
+  dns: oneOrMore(string("")),
+  dns_search: oneOrMore(string("")),
+  dns_opt: strings(""),
+
+  ...sameSchemaFor("device_cgroup_rules domainname", ignored(NO_SETTING)),
   ...sameSchemaFor(
     "pid ipc uts cgroup",
     ignored("a task shares no namespaces but the network", "private"),
   ),
-  ...sameSchemaFor("post_start pre_stop", ignored("hooks are not run")),
-  ...sameSchemaFor("init oom_kill_disable use_api_socket", ignored(NO_SETTING, false)),
+  ...sameSchemaFor("pre_start post_start pre_stop", ignored("hooks are not run")),
+  ...sameSchemaFor("oom_kill_disable use_api_socket", ignored(NO_SETTING, false)),
   ...sameSchemaFor(
     "blkio_config cgroup_parent cpu_count cpu_percent cpu_period cpu_rt_period cpu_rt_runtime cpu_shares cpuset",
     ignored(NO_SETTING),
@@ -244,15 +271,11 @@ export const serviceSchema = object("", {
     "credential_spec develop external_links isolation mac_address mem_swappiness memswap_limit",
     ignored(NO_SETTING),
   ),
-  ...sameSchemaFor(
-    "models oom_score_adj provider storage_opt sysctls ulimits",
-    ignored(NO_SETTING),
-  ),
+  ...sameSchemaFor("models oom_score_adj provider storage_opt", ignored(NO_SETTING)),
   attach: ignored("`run` shows every task's output", true),
   logging: ignored("the agent keeps and rotates logs itself"),
   platform: ignored("a node runs images of its own platform"),
   cpu_quota: unsafe("its CPU is not limited; use cpus"),
-  pids_limit: unsafe("the number of processes is not limited", -1),
   runtime: unsafe("it runs under Docker's default runtime", "runc"),
   userns_mode: unsafe("it runs in the engine's user namespace", "host"),
   ...sameSchemaFor("volumes_from volume_driver", unsafe("what it writes there would not be kept")),
@@ -261,3 +284,4 @@ export const serviceSchema = object("", {
 export type ServiceFields = Infer<typeof serviceSchema>;
 export type LongPort = Infer<typeof portSchema>;
 export type LongMount = Infer<typeof mountSchema>;
+export type DeviceRequest = Infer<typeof deviceRequestSchema>;

@@ -46,12 +46,15 @@ export class Stores {
   }
 
   /** A named volume. One that is a bind in disguise gives its path. */
-  volume(use: Written<string>, copyFromImage: boolean): Backing | Scoped<string> {
+  volume(
+    use: Written<string>,
+    copyFromImage: boolean,
+  ): Backing | (Scoped<string> & { readOnly?: boolean }) {
     const { value: declared, location, scope } = declarationOf("volumes", this.#volumes, use);
     const options = declared?.driver_opts ?? {};
     const { o = "", device, type } = options;
     if (device !== undefined && /(^|,)r?bind(,|$)/.test(o)) {
-      return { value: device, location, scope };
+      return { value: device, location, scope, readOnly: o.split(",").includes("ro") || undefined };
     }
     if (Object.keys(options).length > 0) {
       const instead = `is not honoured: it would be a plain folder on one node${type ? `, not ${type}` : ""}`;

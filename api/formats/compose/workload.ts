@@ -1,11 +1,13 @@
 import { DaemonSets } from "../../objects/daemon-set.ts";
 import { type Deployment, Deployments } from "../../objects/deployment.ts";
 import { Tasks } from "../../objects/task.ts";
+import type { AuxContainer, Container } from "../../objects/task/container.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { Annotation, Label } from "../../objects/well-known.ts";
 import { millis } from "../../schema/units.ts";
 import { mapValues, getOwn } from "../../../system/json.ts";
 import { builtAs, type Manifest, unlessEmpty } from "../manifest.ts";
+import { slug } from "../names.ts";
 import { Builds } from "./builds.ts";
 import { containerOf, healthDeadlineOf, probeOf, usesImageHealthcheck } from "./container.ts";
 import { awaitedByVerification, dependenciesOf, type WorkloadLifecycle } from "./lifecycle.ts";
@@ -15,6 +17,7 @@ import { requirementsOf } from "./placement.ts";
 import type { Project, ComposeService } from "./project.ts";
 import { withValuesInSecret } from "./secret-values.ts";
 import type { ServiceFields } from "./service-schema.ts";
+import { taskSettingsOf } from "./settings.ts";
 import { EXTENSION } from "./shapes.ts";
 import type { Backing, Stores } from "./stores.ts";
 
@@ -40,7 +43,9 @@ export function workloadOf(
 ): Manifest {
   const { project, stores } = plan;
   const { objectName: name, fields } = service;
-  const mounts = mountsOf(service, project, stores);
+  const ownMounts = mountsOf(service, project, stores);
+  const sidecars = service.sidecars.map((sidecar) => sidecarOf(sidecar, plan));
+  const mounts = [...ownMounts, ...sidecars.flatMap((sidecar) => sidecar.mounts)];
   const anonymous = (mount: Mount): Backing | undefined => {
     if (lifecycle.kind === "Task") {
       return stores.newVolume(`${name}-${mount.name}`, { copyFromImage: true }, mount.location);
@@ -51,8 +56,14 @@ export function workloadOf(
     const backing = mount.backing ?? anonymous(mount);
     return backing === undefined ? [] : [{ name: mount.name, ...backing }];
   });
-  const { isRelease = false } = project.loader.context;
-  const plain = { ...specOf(service, lifecycle, mounts, plan), volumes: unlessEmpty(volumes) };
+  const { isRelease = false, machine } = project.loader.context;
+  const plain = {
+    ...specOf(service, lifecycle, plan),
+    nodeSelector: mounts.some(({ local }) => local) ? { [Label.machine]: machine } : undefined,
+    volumeMounts: volumeMountsOf(ownMounts),
+    volumes: unlessEmpty(volumes),
+    sidecars: unlessEmpty(sidecars.map(({ container }) => container)),
+  };
   const spec = isRelease ? withValuesInSecret(plain, service, stores) : plain;
   const imageHealthcheck = usesImageHealthcheck(service) && (isRelease || lifecycle.needsHealth);
   const labels = selectorOf(service, project);
@@ -93,7 +104,7 @@ export function workloadOf(
   const rollout = {
     ...health,
     replicas: lifecycle.replicas,
-    strategy: strategyOf(service, isRelease),
+    strategy: strategyOf(service, spec, isRelease),
   };
   return builtAs(
     Deployments,
@@ -105,14 +116,13 @@ export function workloadOf(
 function specOf(
   service: ComposeService,
   lifecycle: WorkloadLifecycle,
-  mounts: Mount[],
   { project, lives, builds }: ServicePlan,
 ): TaskSpec {
   const grace = service.fields.get("stop_grace_period");
-  const { machine } = project.loader.context;
   return {
     ...containerOf(service, project, builds.referenceFor(service)),
     ...networkOf(service, project),
+    ...taskSettingsOf(service),
     ...lifecycle.restart,
     readinessProbe: probeOf(service),
     terminationGracePeriodSeconds: grace === undefined ? undefined : millis(grace) / 1000,
@@ -120,30 +130,52 @@ function specOf(
       ...dependenciesOf(service, project, lives),
       ...awaitedByVerification(service, project, lives),
     ]),
-    nodeSelector: mounts.some(({ local }) => local) ? { [Label.machine]: machine } : undefined,
     nodeRequirements: unlessEmpty(requirementsOf(service)),
-    volumeMounts: unlessEmpty(
-      mounts.map(({ name, mountPath, subPath, readOnly }) => ({
-        name,
-        mountPath,
-        subPath,
-        readOnly,
-      })),
-    ),
   };
+}
+
+function volumeMountsOf(mounts: readonly Mount[]): Container["volumeMounts"] {
+  return unlessEmpty(
+    mounts.map(({ name, mountPath, subPath, readOnly }) => ({
+      name,
+      mountPath,
+      subPath,
+      readOnly,
+    })),
+  );
+}
+
+function sidecarOf(
+  service: ComposeService,
+  { project, stores, builds }: ServicePlan,
+): { container: AuxContainer; mounts: Mount[] } {
+  const name = slug(service.name, 30);
+  const mounts = mountsOf(service, project, stores).map((mount) => ({
+    ...mount,
+    name: `${name}-${mount.name}`,
+  }));
+  const plain = {
+    ...containerOf(service, project, builds.referenceFor(service)),
+    volumeMounts: volumeMountsOf(mounts),
+  };
+  const container = project.loader.context.isRelease
+    ? withValuesInSecret(plain, service, stores)
+    : plain;
+  return { container: { name, ...container, image: container.image ?? "" }, mounts };
 }
 
 /**
  * Compose stops a container before it starts the next. Under `deploy` a service starts first unless it
- * may listen on the host, and the rollout controller itself stops first for host ports and storage.
+ * may listen on the host or hold a device, and the rollout controller itself stops first for host ports and storage.
  */
 function strategyOf(
   { fields }: ComposeService,
+  { hostNetwork, devices, gpus }: TaskSpec,
   isRelease: boolean,
 ): Deployment["spec"]["strategy"] {
   const update = fields.get("deploy")?.update_config;
-  const usualOrder =
-    isRelease && fields.get("network_mode") !== "host" ? "start-first" : "stop-first";
+  const isExclusive = hostNetwork === true || (devices ?? gpus) !== undefined;
+  const usualOrder = isRelease && !isExclusive ? "start-first" : "stop-first";
   if (update === undefined) return usualOrder === "stop-first" ? { type: "Recreate" } : undefined;
   const pace = update.parallelism === 0 ? "100%" : (update.parallelism ?? 1);
   return {
@@ -171,6 +203,11 @@ const ORIGINS: Record<string, (keyof ServiceFields)[]> = {
   add: ["cap_add"],
   drop: ["cap_drop"],
   annotations: ["annotations"],
+  devices: ["devices"],
+  gpus: ["gpus", "deploy"],
+  ulimits: ["ulimits"],
+  nameservers: ["dns"],
+  searches: ["dns_search"],
 };
 
 function locator({ fields }: ComposeService, mounts: readonly Mount[]): Manifest["locate"] {

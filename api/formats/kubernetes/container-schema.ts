@@ -56,10 +56,17 @@ const probeSchema = refine(
   (probe) => exactlyOne(probe, ["exec", "httpGet", "tcpSocket", "grpc"]),
 );
 
+export const NVIDIA_GPU = "nvidia.com/gpu";
+
 const amountsSchema = ignoringKeys(
-  /\/|^hugepages-/,
-  "nodes offer only cpu, memory and ephemeral-storage",
-  object("", { cpu: quantity(""), memory: quantity(""), "ephemeral-storage": quantity("") }),
+  /^(?!nvidia\.com\/gpu$).*\/|^hugepages-/,
+  `nodes offer only cpu, memory, ephemeral-storage and ${NVIDIA_GPU}`,
+  object("", {
+    cpu: quantity(""),
+    memory: quantity(""),
+    "ephemeral-storage": quantity(""),
+    [NVIDIA_GPU]: quantity(""),
+  }),
 );
 
 const selectorFields = {
@@ -128,7 +135,7 @@ export const containerSchema = object(
     resources: object("", {
       requests: amountsSchema,
       limits: amountsSchema,
-      claims: ignored("tasks are given no devices"),
+      claims: ignored(`ask for ${NVIDIA_GPU} under limits`),
     }),
     volumeMounts: array("", mountSchema),
     securityContext: widened(containerFields.securityContext, {
@@ -152,10 +159,9 @@ export const containerSchema = object(
     resizePolicy: ignored("a change of resources replaces the task"),
     terminationMessagePath: ignored("no message is read from a file", "/dev/termination-log"),
     terminationMessagePolicy: ignored("no message is read from a file", "File"),
-    ...sameSchemaFor(
-      "tty stdin stdinOnce",
-      ignored("a task has no terminal or input; use orchctl exec", false),
-    ),
+    tty: boolean(""),
+    stdin: boolean(""),
+    stdinOnce: boolean(""),
   },
   ["name", "image"],
 );

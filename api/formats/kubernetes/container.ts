@@ -1,9 +1,11 @@
 import type { Container } from "../../objects/task/container.ts";
 import type { Probe } from "../../objects/task/probe.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
+import { bytes } from "../../schema/units.ts";
+import { withUsableCpu } from "../limits.ts";
 import { unlessEmpty } from "../manifest.ts";
 import type { FieldLocation, Written } from "../field-location.ts";
-import type { Amounts, PodContainer, PodProbe } from "./container-schema.ts";
+import { type Amounts, NVIDIA_GPU, type PodContainer, type PodProbe } from "./container-schema.ts";
 import { envOf, type PodContext } from "./env.ts";
 import type { PodSpec } from "./pod-schema.ts";
 import { type Mountable, mountsOf } from "./volumes.ts";
@@ -33,7 +35,9 @@ export function containerOf(
     })),
     resources: unlessEmpty({
       requests: amountsOf(resources?.requests),
-      limits: amountsOf(resources?.limits),
+      limits: amountsOf(
+        withUsableCpu(resources?.limits ?? {}, written.location.at("resources", "limits")),
+      ),
     }),
     volumeMounts: unlessEmpty(mountsOf(container, volumes)),
     securityContext: securityOf(container, pod),
@@ -72,6 +76,9 @@ export function hooksOf({ value: container, location }: Written<PodContainer>): 
     readinessProbe: probeOf(container.readinessProbe, location.at("readinessProbe")),
     livenessProbe: probeOf(container.livenessProbe, location.at("livenessProbe")),
     lifecycle: preStop && { preStop },
+    tty: container.tty || undefined,
+    stdin: container.stdin || undefined,
+    gpus: bytes(container.resources?.limits?.[NVIDIA_GPU]) || undefined,
   };
 }
 

@@ -299,8 +299,8 @@ test.each([
     "10: spec.containers[0].lifecycle.postStart",
   ],
   [
-    pod({ resources: { limits: { "nvidia.com/gpu": 1 } } }),
-    "11: spec.containers[0].resources.limits[nvidia.com/gpu]",
+    pod({ resources: { limits: { "amd.com/gpu": 1 } } }),
+    "11: spec.containers[0].resources.limits[amd.com/gpu]",
   ],
   [
     pod({ envFrom: [{ secretRef: { name: "s" } }], env: [{ name: "A", value: "$(B)" }] }),

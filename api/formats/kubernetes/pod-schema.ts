@@ -98,7 +98,7 @@ export const podSpecSchema = object(
       fsGroupChangePolicy: string(""),
       supplementalGroupsPolicy: unsafe("the image's groups would be kept too", "Merge"),
       seLinuxChangePolicy: ignored("files are not relabelled for SELinux"),
-      sysctls: ignored("a task has no such setting"),
+      sysctls: array("", object("", { name: string(""), value: string("") }, ["name", "value"])),
       ...confinementFields,
     }),
 
@@ -110,7 +110,11 @@ export const podSpecSchema = object(
       object("", { ip: string(""), hostnames: strings("") }, ["ip", "hostnames"]),
     ),
     dnsPolicy: ignored("tasks use the cluster's DNS", "ClusterFirst", "ClusterFirstWithHostNet"),
-    dnsConfig: ignored("tasks use the cluster's DNS"),
+    dnsConfig: object("", {
+      nameservers: strings(""),
+      searches: strings(""),
+      options: array("", object("", { name: string(""), value: string("") }, ["name"])),
+    }),
     ...sameSchemaFor("setHostnameAsFQDN hostnameOverride", ignored("use hostname", false)),
     enableServiceLinks: boolean(""),
 

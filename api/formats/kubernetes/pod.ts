@@ -1,12 +1,13 @@
 import { getOwn } from "../../../system/json.ts";
 import type { AuxContainer } from "../../objects/task/container.ts";
 import { PROBE_FIELDS } from "../../objects/task/probe.ts";
+import { sysctlProblem } from "../../objects/task/settings.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import type { Path } from "../../schema/field-error.ts";
 import type { Location } from "../diagnostic.ts";
 import { unlessEmpty } from "../manifest.ts";
 import { itemsOf, type FieldLocation, type Written } from "../field-location.ts";
-import { containerSchema, type PodContainer } from "./container-schema.ts";
+import { containerSchema, NVIDIA_GPU, type PodContainer } from "./container-schema.ts";
 import { containerOf, hooksOf } from "./container.ts";
 import type { PodContext } from "./env.ts";
 import { placementOf } from "./placement.ts";
@@ -56,6 +57,7 @@ export function convertPod(written: Written<PodSpec>, context: PodContext): Conv
     hostname: pod.hostname,
     hostAliases: pod.hostAliases,
     ...placementOf(written),
+    ...settingsOf(written),
   };
   const locate = (path: Path): Location => {
     const [field = "", index, ...rest] = path;
@@ -69,6 +71,24 @@ export function convertPod(written: Written<PodSpec>, context: PodContext): Conv
   return { spec, locate };
 }
 
+function settingsOf({ value: pod, location }: Written<PodSpec>): TaskSpec {
+  const sysctls = itemsOf(
+    pod.securityContext?.sysctls,
+    location.at("securityContext", "sysctls"),
+  ).flatMap((each) => {
+    const problem = sysctlProblem(each.value.name, pod.hostNetwork === true);
+    if (problem !== undefined) each.location.warn(`is not honoured: it ${problem}`);
+    return problem === undefined ? [[each.value.name, each.value.value] as const] : [];
+  });
+  const options = pod.dnsConfig?.options?.map(({ name, value }) =>
+    value ? `${name}:${value}` : name,
+  );
+  return {
+    sysctls: unlessEmpty(Object.fromEntries(sysctls)),
+    dnsConfig: unlessEmpty({ ...pod.dnsConfig, options }),
+  };
+}
+
 export function seconds(count: number | undefined): string | undefined {
   return count === undefined ? undefined : `${count}s`;
 }
@@ -80,7 +100,10 @@ function reportAuxContainers(
 ): void {
   for (const { value, location } of [...early, ...others]) {
     const why = "is honoured only on a pod's first container";
-    for (const field of PROBE_FIELDS) if (value[field]) location.at(field).warn(why);
+    if (value.resources?.limits?.[NVIDIA_GPU])
+      location.at("resources", "limits", NVIDIA_GPU).warn(why);
+    for (const field of [...PROBE_FIELDS, "tty", "stdin"] as const)
+      if (value[field]) location.at(field).warn(why);
     if (value.lifecycle?.preStop) location.at("lifecycle", "preStop").warn(why);
   }
   const lastInit = early.findLastIndex(({ value }) => value.restartPolicy === undefined);

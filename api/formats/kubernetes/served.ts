@@ -59,6 +59,13 @@ const LOSSES: Record<string, Fields> = {
     secrets: ignored("make a token with `orchctl token create`"),
     imagePullSecrets: ignored("name them in each pod"),
   },
+  CustomResourceDefinition: {
+    spec: object("", {
+      conversion: ignored("objects are served as they were written, in every version", {
+        strategy: "None",
+      }),
+    }),
+  },
   ClusterRole: { aggregationRule: ignored("it has only its own rules") },
 };
 

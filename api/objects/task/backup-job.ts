@@ -62,7 +62,7 @@ export const snapshotIdSchema = refine(
 export const backupJobSchema = object(
   "One step of a Snapshot or a Restore. Its output `result` is JSON in base64, which masking leaves alone.",
   {
-    step: enumOf("What it does.", ["open", "copy", "upload", "fetch", "prune"]),
+    step: enumOf("What it does.", ["open", "copy", "upload", "fetch", "reject", "prune"]),
     plan: named("The BackupPlan."),
     repository: repositoryUrlSchema,
     volumes: array("The Volumes that the snapshot holds.", named("")),
@@ -91,6 +91,7 @@ export interface StoredSnapshot {
   id: string;
   time: string;
   volumes: string[];
+  failedCheck?: true;
 }
 
 export interface BackupResult {

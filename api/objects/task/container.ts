@@ -24,6 +24,7 @@ import {
 import { bytes, millicores, parseQuantity } from "../../schema/units.ts";
 import { envFromSchema, envSchema } from "./env.ts";
 import { commandSchema } from "./probe.ts";
+import { containerSettingFields } from "./settings.ts";
 
 export const DEFAULT_PROTOCOL = "TCP";
 
@@ -53,7 +54,7 @@ const amounts = object("", {
 const RESOURCES = ["cpu", "memory", "disk"] as const;
 
 /** Docker's own minimums. */
-const LEAST = { memory: 6 * 2 ** 20, millicores: 10 };
+export const LEAST_LIMITS = { memory: "6Mi", cpu: "10m" };
 
 const resourcesSchema = refine(
   object("What the task needs, and the most that it may use.", {
@@ -72,12 +73,12 @@ const resourcesSchema = refine(
       ),
     ),
     ...problemIf(
-      limits.memory !== undefined && bytes(limits.memory) < LEAST.memory,
+      limits.memory !== undefined && bytes(limits.memory) < bytes(LEAST_LIMITS.memory),
       ["limits", "memory"],
       'must be at least 6Mi (a plain "m" means thousandths)',
     ),
     ...problemIf(
-      limits.cpu !== undefined && millicores(limits.cpu) < LEAST.millicores,
+      limits.cpu !== undefined && millicores(limits.cpu) < millicores(LEAST_LIMITS.cpu),
       ["limits", "cpu"],
       "must be at least 10m",
     ),
@@ -96,7 +97,7 @@ const securityContextSchema = refine(
     allowPrivilegeEscalation: boolean("False stops setuid programs from gaining rights."),
     privileged: boolean("Gives it the host's devices and every capability. Needs host access."),
     capabilities: object("Linux capabilities, such as NET_ADMIN or ALL.", {
-      add: described("Needs host access.", capabilities),
+      add: described("Those beyond Docker's default set need host access.", capabilities),
       drop: described("Taken from Docker's default set.", capabilities),
     }),
   }),
@@ -163,6 +164,7 @@ export const containerFields = {
   stopSignal: string("The signal that asks it to stop. Defaults to the image's, or SIGTERM.", {
     pattern: "^SIG[A-Z0-9+]+$",
   }),
+  ...containerSettingFields,
 };
 
 export const auxContainerSchema = object(

@@ -37,6 +37,15 @@ type Table<Fields> = { [Name in keyof Required<Fields>]: Rule<NonNullable<Fields
 
 const NOTHING: Implied = {};
 
+/** Docker gives these to every container that does not drop them. */
+function isDefaultCapability(name: string): boolean {
+  return /^(CAP_)?(AUDIT_WRITE|CHOWN|DAC_OVERRIDE|FOWNER|FSETID|KILL|MKNOD|NET_BIND_SERVICE|NET_RAW|SETFCAP|SETGID|SETPCAP|SETUID|SYS_CHROOT)$/i.test(
+    name,
+  );
+}
+
+const SETTING: Implied = { needsImage: true, newAgent: true };
+
 const SECURITY_CONTEXT: Table<NonNullable<Container["securityContext"]>> = {
   runAsUser: NOTHING,
   runAsGroup: NOTHING,
@@ -46,7 +55,10 @@ const SECURITY_CONTEXT: Table<NonNullable<Container["securityContext"]>> = {
   allowPrivilegeEscalation: NOTHING,
   privileged: { hostAccess: "is privileged", ownSandbox: true },
   capabilities: fields({
-    add: when((added) => added.length > 0, { hostAccess: "adds capabilities", ownSandbox: true }),
+    add: when((added) => !added.every(isDefaultCapability), {
+      hostAccess: "adds capabilities",
+      ownSandbox: true,
+    }),
     drop: NOTHING,
   }),
 };
@@ -54,7 +66,10 @@ const SECURITY_CONTEXT: Table<NonNullable<Container["securityContext"]>> = {
 const VOLUME: Table<TaskVolume> = {
   name: NOTHING,
   emptyDir: NOTHING,
-  hostPath: { hostAccess: "mounts the host's files" },
+  hostPath: fields(
+    { path: NOTHING, type: NOTHING, relabel: { newAgent: true } },
+    { hostAccess: "mounts the host's files" },
+  ),
   configMap: NOTHING,
   secret: NOTHING,
   volume: fields({ name: NOTHING, shared: { newAgent: true } }, { placement: true }),
@@ -82,6 +97,17 @@ const CONTAINER: Table<Container> = {
   volumeMounts: { needsImage: true },
   securityContext: fields(SECURITY_CONTEXT, { needsImage: true }),
   stopSignal: { needsImage: true },
+  init: (value, path) => [{ ...SETTING, path, value }],
+  ulimits: (value, path) => {
+    const hostAccess =
+      (value["nice"] ?? value["rtprio"]) === undefined
+        ? undefined
+        : "lets it run ahead of the node's own processes";
+    return [{ ...SETTING, hostAccess, path, value }];
+  },
+  pidsLimit: SETTING,
+  containerLabels: SETTING,
+  devices: { ...SETTING, hostAccess: "uses the host's devices" },
 };
 
 const TASK: Table<TaskSpec> = {
@@ -95,6 +121,10 @@ const TASK: Table<TaskSpec> = {
   hostname: { needsImage: true, ownSandbox: true },
   hostAliases: { needsImage: true, ownSandbox: true },
   dnsScope: { needsImage: true, ownSandbox: true },
+  sharedScopes: { ...SETTING, ownSandbox: true },
+  dnsConfig: { ...SETTING, ownSandbox: true },
+  sysctls: { ...SETTING, ownSandbox: true },
+  gpus: { ...SETTING, hostAccess: "uses the host's GPUs", placement: true },
   volumes: items(VOLUME, { needsImage: true }),
   initContainers: items({ ...CONTAINER, name: NOTHING }, { needsImage: true }),
   sidecars: items({ ...CONTAINER, name: NOTHING }, { needsImage: true }),

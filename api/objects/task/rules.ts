@@ -20,6 +20,7 @@ import {
   runtimeOf,
   usesHostNetwork,
 } from "./accessors.ts";
+import { sysctlProblem } from "./settings.ts";
 import type { TaskSpec } from "./spec.ts";
 
 /** What is wrong with a whole spec. In a pipeline, that is a step with its defaults applied. */
@@ -56,6 +57,10 @@ export function specProblems(spec: TaskSpec): FieldError[] {
       ["imageJob"],
       "runs no image, command or other container",
     ),
+    ...Object.keys(spec.sysctls ?? {}).flatMap((name) => {
+      const message = sysctlProblem(name, spec.hostNetwork === true);
+      return message === undefined ? [] : [{ path: ["sysctls", name], message }];
+    }),
     ...probeProblems(spec),
     ...dependenciesOf(spec).flatMap(({ kind, when = "Ready" }, i) =>
       problemIf(

@@ -34,6 +34,7 @@ import { auxContainerSchema, containerFields } from "./container.ts";
 import { variablesSchema } from "./env.ts";
 import { imageJobSchema, pinsSchema } from "./images.ts";
 import { execSchema, httpGetSchema, probeSchema } from "./probe.ts";
+import { taskSettingFields } from "./settings.ts";
 import { runSetFields, stepOnlyFields } from "./step-fields.ts";
 import { taskVolumeSchema } from "./volumes.ts";
 
@@ -138,6 +139,7 @@ export const taskFields = {
     "A project whose Services' aliases this task resolves as short names.",
     DNS_LABEL,
   ),
+  ...taskSettingFields,
   volumes: array("What its containers can mount.", taskVolumeSchema),
   initContainers: array(
     "Run in order before it first starts on a node, sharing its network and volumes.",

@@ -45,6 +45,10 @@ export const hostPathSchema = object(
       "CharDevice",
       "BlockDevice",
     ]),
+    relabel: enumOf("Labels its files for SELinux: for all containers, or for this one.", [
+      "Shared",
+      "Private",
+    ]),
   },
   ["path"],
 );

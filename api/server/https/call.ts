@@ -63,7 +63,7 @@ function checkMediaType(type: string): void {
   }
   if (type.includes("protobuf")) {
     refuse(
-      "protobuf is not supported, only JSON. Use `orchctl create`, or add `--dry-run=client -o yaml | kubectl apply -f -`.",
+      "protobuf is not supported, only JSON. For `kubectl auth can-i`, use `orchctl auth can-i`. For `kubectl create`, use `orchctl create`, or add `--dry-run=client -o yaml | kubectl apply -f -`.",
     );
   }
   if (/yaml|cbor/.test(type)) refuse("the body must be JSON");

@@ -2,8 +2,10 @@
 
 import type { Bytes } from "../../../system/bytes.ts";
 import { codeOf, messageOf } from "../../../system/errors.ts";
+import { Images } from "../../objects/image.ts";
 import { matchesLabels } from "../../objects/labels.ts";
-import { isTaskOfRelease, Releases } from "../../objects/release.ts";
+import { controllerOf } from "../../objects/meta.ts";
+import { isTaskOfRelease, type Release, Releases } from "../../objects/release.ts";
 import { displayNameOf, type Task, Tasks } from "../../objects/task.ts";
 import { type LogLine, tailOf } from "../../wire/log-filter.ts";
 import { mergeLogs, type MergeSource } from "../../wire/log-merge.ts";
@@ -24,6 +26,8 @@ type Named = Pick<TaskRecord, "kind" | "metadata">;
 interface Source extends MergeSource {
   task: Named;
   attempt: number;
+  /** Or, of a task that has gone, when it first printed. Zero if that is not known. */
+  startedAt: number;
 }
 
 /** With `history`, every attempt that is kept counts. Without it, only each present task's latest. */
@@ -60,10 +64,13 @@ export async function mergedLogs({ server, call, user }: Authorized): Promise<Re
     : [];
   const past = kept.map((log): Source => ({
     ...log,
+    startedAt: log.from,
     open: () =>
       tailOf(() => selection.apply(decodeLog(log.read(), () => clock.date())), selection.tail),
   }));
-  const sources = [...past, ...present].filter(({ from }) => from <= until);
+  const sources = [...past, ...present]
+    .filter(({ from }) => from <= until)
+    .filter(attemptTestOf(server, call, namespace));
   return { kind: "bytes", type: "application/x-ndjson", content: encode(sources) };
 }
 
@@ -77,6 +84,29 @@ function taskTestOf({ cache }: Server, call: Call, namespace: string): (task: Na
     task.metadata.name === (name ?? task.metadata.name) &&
     matchesLabels(labels, task.metadata.labels) &&
     (release === undefined || isTaskOfRelease(release, task));
+}
+
+/** Releases share one-shots and revisions. An attempt is of the last that began before it. */
+function attemptTestOf(
+  { cache }: Server,
+  call: Call,
+  namespace: string,
+): (source: Source) => boolean {
+  const release = cache.get(Releases, { namespace, name: call.query.get("release") ?? "" });
+  if (release === undefined) return () => true;
+  const startOf = ({ metadata, status }: Release): number =>
+    Date.parse(status.startedAt ?? metadata.creationTimestamp);
+  const later = cache
+    .list(Releases, namespace)
+    .filter((other) => startOf(other) > startOf(release));
+  return ({ task, startedAt }) => {
+    if (startedAt === 0 || controllerOf(task)?.kind === Images.kind) return true;
+    const beganBefore = (each: Release): boolean => startOf(each) <= startedAt;
+    return (
+      beganBefore(release) &&
+      !later.some((other) => beganBefore(other) && isTaskOfRelease(other, task))
+    );
+  };
 }
 
 function sourcesOf(server: Server, call: Call, task: Task, selection: LogSelection): Source[] {
@@ -103,7 +133,7 @@ function sourcesOf(server: Server, call: Call, task: Task, selection: LogSelecti
         call.scope.signal,
       );
     }
-    return [{ task, attempt, from, open }];
+    return [{ task, attempt, from, startedAt: from && from + START_MARGIN_MS, open }];
   });
 }
 

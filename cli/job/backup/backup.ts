@@ -27,6 +27,10 @@ import { Restic, type TaggedSnapshot, VOLUME_TAG } from "./restic.ts";
 const CLUSTER_TAG = "cluster";
 /** In place of its Volumes' tags, until it is known that no linked file changed during the upload. */
 const UNCONFIRMED_TAG = "unconfirmed";
+/** With an id after it, on an empty snapshot that stands for the verdict. A tag on the snapshot itself would change its id. */
+const FAILED_TAG = "failed-check=";
+/** Under a policy of periods, a backup that is made after an accident would otherwise displace that day's good one. */
+const KEEP_RECENT = "3d";
 /** A task's outputs have a limit of 64 KiB. */
 const MAX_LISTING_BYTES = 40_000;
 
@@ -65,7 +69,10 @@ class Repository {
   }
 
   async open(): Promise<BackupResult> {
-    return { listing: listingOf(await this.#restic.open(this.#planTags)) };
+    const inNamespace = await this.#restic.open([this.#namespaceTag]);
+    return {
+      listing: listingOf(withTags(inNamespace, this.#planTags), verdictsAmong(inNamespace)),
+    };
   }
 
   async upload(): Promise<BackupResult> {
@@ -134,6 +141,17 @@ class Repository {
     return { snapshot: storedOf(snapshot) };
   }
 
+  async reject(): Promise<BackupResult> {
+    const tags = [this.#namespaceTag, FAILED_TAG + this.#job.snapshot].join();
+    writeFileSync(join(this.#context.folder, "failed-check"), "");
+    await this.#restic.backUp(
+      this.#context.folder,
+      ["failed-check"],
+      ["--host", "orchctl", "--tag", tags],
+    );
+    return {};
+  }
+
   async prune(): Promise<BackupResult> {
     const { keep = {}, volumes = [] } = this.#job;
     const restic = this.#restic;
@@ -153,20 +171,35 @@ class Repository {
           "--group-by",
           "tags",
           ...policy,
+          ...(keep.last === undefined ? ["--keep-within", KEEP_RECENT] : []),
         ]),
       );
     }
-    const all = await restic.snapshots(this.#planTags);
-    const abandoned = all.filter(({ tags }) => tags.includes(UNCONFIRMED_TAG)).map(({ id }) => id);
-    if (abandoned.length > 0) await restic.run(["forget", ...abandoned]);
-    return { listing: listingOf(all.filter((each) => sameJson(each.volumes, volumes.toSorted()))) };
+    const inNamespace = await restic.snapshots([this.#namespaceTag]);
+    const all = withTags(inNamespace, this.#planTags);
+    const verdicts = verdictsAmong(inNamespace);
+    const useless = [
+      ...all.filter(({ tags }) => tags.includes(UNCONFIRMED_TAG)).map(({ id }) => id),
+      ...Array.from(verdicts).flatMap(([subject, own]) =>
+        inNamespace.some(({ id }) => id === subject) ? [] : [own],
+      ),
+    ];
+    if (useless.length > 0) await restic.run(["forget", ...useless]);
+    return {
+      listing: listingOf(
+        all.filter((each) => sameJson(each.volumes, volumes.toSorted())),
+        verdicts,
+      ),
+    };
   }
 
   async #wanted(): Promise<TaggedSnapshot> {
     const { snapshot: id, except = [], volumes = [] } = this.#job;
-    const all = await this.#restic.snapshots([this.#namespaceTag, ...this.#contentTags]);
+    const inNamespace = await this.#restic.snapshots([this.#namespaceTag]);
+    const all = withTags(inNamespace, this.#contentTags);
+    const failed = new Set([...except, ...verdictsAmong(inNamespace).keys()]);
     const fitting = all.filter((each) =>
-      id === undefined ? !except.includes(each.id) : each.id.startsWith(id),
+      id === undefined ? !failed.has(each.id) : each.id.startsWith(id),
     );
     const subject = `volume ${volumes.join(", ")}`;
     const latest = fitting.at(-1);
@@ -198,11 +231,32 @@ function storedOf({ id, time, volumes }: TaggedSnapshot): StoredSnapshot {
   return { id, time, volumes };
 }
 
-function listingOf(snapshots: readonly TaggedSnapshot[]): StoredSnapshot[] {
+function withTags(
+  snapshots: readonly TaggedSnapshot[],
+  wanted: readonly string[],
+): TaggedSnapshot[] {
+  return snapshots.filter(({ tags }) => wanted.every((tag) => tags.includes(tag)));
+}
+
+/** By the id of each snapshot that has failed its check, the id of the record of that. */
+function verdictsAmong(snapshots: readonly TaggedSnapshot[]): Map<string, string> {
+  return new Map(
+    snapshots.flatMap(({ id, tags }) =>
+      tags
+        .filter((tag) => tag.startsWith(FAILED_TAG))
+        .map((tag) => [tag.slice(FAILED_TAG.length), id] as const),
+    ),
+  );
+}
+
+function listingOf(
+  snapshots: readonly TaggedSnapshot[],
+  verdicts: ReadonlyMap<string, string>,
+): StoredSnapshot[] {
   let room = MAX_LISTING_BYTES;
   return snapshots
     .filter(({ tags }) => !tags.includes(UNCONFIRMED_TAG))
-    .map(storedOf)
+    .map((each) => ({ ...storedOf(each), failedCheck: verdicts.has(each.id) || undefined }))
     .toReversed()
     .filter((each) => (room -= JSON.stringify(each).length) > 0);
 }

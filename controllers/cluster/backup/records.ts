@@ -36,10 +36,13 @@ export async function recordListing(
       await ignoreErrors(["NotFound"], client.delete(Snapshots, snapshot.metadata));
     }
   }
-  for (const { id, time, volumes: names } of unrecorded.values()) {
+  for (const { id, time, volumes: names, failedCheck } of unrecorded.values()) {
     const naming = {
       name: `${plan.metadata.name}-${id.slice(0, 8)}`,
-      annotations: { [Annotation.takenAt]: time },
+      annotations: {
+        [Annotation.takenAt]: time,
+        ...(failedCheck && { [Annotation.failedCheck]: "true" }),
+      },
     };
     const draft = snapshotDraft(plan, naming, { id, volumes: names });
     await ignoreErrors(["AlreadyExists", "Invalid"], client.create(Snapshots, draft));
@@ -55,6 +58,11 @@ export async function adoptFound(client: Client, snapshot: Snapshot): Promise<vo
     phase: "Completed",
     id: snapshot.spec.id,
     takenAt,
+    ...(annotations?.[Annotation.failedCheck] && {
+      phase: "Failed",
+      step: "verify",
+      message: "its check did not pass",
+    }),
   });
 }
 

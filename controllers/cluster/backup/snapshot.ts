@@ -151,15 +151,27 @@ class SnapshotSteps {
       tolerations: [{ operator: "Exists" as const }],
       ...withRestored(verify, await this.#scratch("restored")),
     };
-    const result = await this.#run("verify", spec).catch((error: unknown) => {
-      throw error instanceof StepFailed
-        ? new StepFailed(`its check did not pass: ${error.message}`)
-        : error;
-    });
-    if (result === undefined) return undefined;
+    try {
+      if ((await this.#run("verify", spec)) === undefined) return undefined;
+    } catch (error) {
+      if (!(error instanceof StepFailed)) throw error;
+      if (await this.#isRejecting()) return undefined;
+      throw new StepFailed(`its check did not pass: ${error.message}`);
+    }
     const verifiedAt = timestamp(this.#context.clock);
     await this.#note({ lastVerifiedAt: verifiedAt });
     return { step: "prune", verifiedAt };
+  }
+
+  /** Puts the verdict in the repository, where a restore finds it after the cluster has gone. */
+  async #isRejecting(): Promise<boolean> {
+    const job = jobSpec(this.#plan, { step: "reject", snapshot: this.#snapshot.status.id });
+    try {
+      return (await this.#run("reject", { ...job, ...(await this.#placement()) })) === undefined;
+    } catch (error) {
+      if (error instanceof StepFailed) return false;
+      throw error;
+    }
   }
 
   async prune(): Progress {

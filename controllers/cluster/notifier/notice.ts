@@ -44,7 +44,11 @@ const MAX_SEEN = 1000;
 export function notice(
   known: readonly Seen[],
   troubles: readonly Trouble[],
-  { since, now }: { since: string; now: string },
+  {
+    since,
+    now,
+    isGone,
+  }: { since: string; now: string; isGone?: (object: Pick<Report, "kind" | "name">) => boolean },
 ): { seen: Seen[]; news: Notification[] } {
   const before = new Map(known.map((each) => [`${each.event} ${each.key}`, each]));
   const seen: Seen[] = [];
@@ -63,7 +67,12 @@ export function notice(
   const tellEnd = (event: NotifiedEvent, { kind, name }: Pick<Report, "kind" | "name">): void =>
     tell(
       event,
-      { kind, name, cause: "Resolved", message: `${kind.toLowerCase()}/${name} ${ENDINGS[event]}` },
+      {
+        kind,
+        name,
+        cause: "Resolved",
+        message: `${kind.toLowerCase()}/${name} ${isGone?.({ kind, name }) ? "has been deleted" : ENDINGS[event]}`,
+      },
       true,
     );
 

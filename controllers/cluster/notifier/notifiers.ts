@@ -2,7 +2,7 @@
 // its status, so a new leader loses nothing, and repeats at most the message that was under way.
 
 import { readSnapshot } from "../../../api/diagnosis/fetch.ts";
-import { keyOf } from "../../../api/objects/meta.ts";
+import { keyOf, titleOf } from "../../../api/objects/meta.ts";
 import {
   type Notification,
   NOTIFIED_EVENTS,
@@ -47,6 +47,8 @@ export function runNotifiers(context: Context, linkTo: LinkTo, signal: AbortSign
     const { seen, news } = notice(known, troubles, {
       since: metadata.creationTimestamp,
       now: timestamp(clock),
+      isGone: ({ kind, name }) =>
+        snapshot.named(titleOf({ kind, metadata: { name } })) === undefined,
     });
     const all = [...(status.pending ?? []), ...news];
     const pending = all
@@ -56,6 +58,9 @@ export function runNotifiers(context: Context, linkTo: LinkTo, signal: AbortSign
       ...status,
       seen,
       pending,
+      observedGeneration: metadata.generation,
+      // A change may have mended the URL.
+      retryAt: status.observedGeneration === metadata.generation ? status.retryAt : undefined,
       dropped: (status.dropped ?? 0) + all.length - pending.length || undefined,
     };
   }

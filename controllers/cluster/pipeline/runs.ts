@@ -1,6 +1,12 @@
 import pLimit from "p-limit";
 import type { Informer } from "../../../api/client/informer.ts";
-import { controllerId, isDeleting, keyOf, refInNamespace } from "../../../api/objects/meta.ts";
+import {
+  controllerId,
+  isDeleting,
+  keyOf,
+  refInNamespace,
+  withCompleteCondition,
+} from "../../../api/objects/meta.ts";
 import { PIPELINE_DEFAULTS } from "../../../api/objects/pipeline/spec.ts";
 import { hasEnded, isRunByParent, type Run, Runs } from "../../../api/objects/run.ts";
 import {
@@ -220,7 +226,8 @@ class RunController {
     return this.#writer.tasksOf(run).every(hasFinished);
   }
 
-  async #setStatus(run: Run, status: Run["status"], signal: AbortSignal): Promise<void> {
+  async #setStatus(run: Run, given: Run["status"], signal: AbortSignal): Promise<void> {
+    const status = withCompleteCondition(given);
     if (sameJson(status, run.status)) return;
     await this.#runs.caughtUp(await this.#context.client.updateStatus(Runs, run, status), signal);
     const { phase, message = `it ${phase === "Running" ? "started" : "completed"}` } = status;

@@ -14,6 +14,7 @@ class NodeInfo implements Amounts {
   disk = 0;
   tasks = 0;
   readonly hostPorts = new Counter();
+  readonly gpus = new Counter();
   readonly families = new Counter();
 }
 
@@ -39,9 +40,16 @@ class Counter {
 export interface Candidate {
   node: Node;
   ready: boolean;
-  capacity: Amounts & { tasks: number };
+  capacity: ReturnType<typeof allocatableOf>;
   images: ReadonlySet<string>;
   account: NodeInfo;
+}
+
+/** The numbers of the GPUs that no task has to itself. */
+export function freeGpusOf({ capacity, account }: Candidate): string[] {
+  return Array.from({ length: capacity.gpus }, (_, i) => String(i)).filter(
+    (gpu) => account.gpus.of(gpu) === 0,
+  );
 }
 
 /** Replicas of one revision, which are spread over nodes. */
@@ -143,6 +151,7 @@ export class SchedulerCache {
     account.disk += sign * reserved.disk;
     account.tasks += sign;
     for (const port of reserved.hostPorts ?? []) account.hostPorts.add(port, sign);
+    for (const gpu of reserved.gpus ?? []) account.gpus.add(gpu, sign);
     if (family !== undefined) account.families.add(family, sign);
     if (group !== undefined) this.activeInGroup.add(group, sign);
   }

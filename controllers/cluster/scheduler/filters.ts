@@ -14,7 +14,7 @@ import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import type { Volume } from "../../../api/objects/volume.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
 import { bytes, formatBytes, formatCpu } from "../../../api/schema/units.ts";
-import { type Candidate, spreadKey } from "./cache.ts";
+import { type Candidate, freeGpusOf, spreadKey } from "./cache.ts";
 
 /** What a task asks of a node. */
 export interface Requirements {
@@ -166,6 +166,16 @@ export const FILTERS: readonly Filter[] = [
   room("cpu", "CPU", formatCpu),
   room("memory", "memory", formatBytes),
   room("disk", "disk", formatBytes),
+  {
+    name: "Resources",
+    refuse: ({ spec: { gpus } }, candidate) => {
+      if (gpus === undefined) return undefined;
+      if (candidate.capacity.gpus === 0) return "without a GPU";
+      return typeof gpus === "number" && freeGpusOf(candidate).length < gpus
+        ? "short of GPUs"
+        : undefined;
+    },
+  },
   {
     name: "Port",
     refuse: ({ hostPorts }, { account }) => {

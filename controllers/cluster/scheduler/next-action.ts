@@ -204,11 +204,18 @@ export function heldStatus(task: Task, hold: Cause, now: string): TaskStatus {
   };
 }
 
-export function boundStatus(task: Task, nodeName: string, now: string): TaskStatus {
+export function boundStatus(
+  task: Task,
+  nodeName: string,
+  now: string,
+  freeGpus: readonly string[] = [],
+): TaskStatus {
+  const { gpus: wanted } = task.spec;
+  const gpus = typeof wanted === "number" ? freeGpus.slice(0, wanted) : undefined;
   const hostPorts = hostPortsOf(task.spec);
   const reserved = task.spec.preflight
     ? { cpu: 0, memory: 0, disk: 0 }
-    : { ...requestsOf(task.spec), hostPorts: hostPorts.length > 0 ? hostPorts : undefined };
+    : { ...requestsOf(task.spec), hostPorts: hostPorts.length > 0 ? hostPorts : undefined, gpus };
   return {
     ...fresh(task),
     phase: "Scheduled",

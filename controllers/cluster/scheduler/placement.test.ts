@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { SchedulerCache } from "./cache.ts";
+import { freeGpusOf, SchedulerCache } from "./cache.ts";
 import { requirementsOf } from "./filters.ts";
 import { boundStatus } from "./next-action.ts";
 import { place } from "./placement.ts";
@@ -22,7 +22,8 @@ function placeAll(nodes, specs) {
   return specs.map((spec, i) => {
     const task = { metadata: { name: `t${i}` }, spec: { image: "app", ...spec }, status: {} };
     const { node, message } = place(requirementsOf(task, []), cache);
-    if (node !== undefined) cache.setTask(task, boundStatus(task, node, ""));
+    if (node !== undefined)
+      cache.setTask(task, boundStatus(task, node, "", freeGpusOf(cache.candidates.get(node))));
     return node ?? message;
   });
 }
@@ -72,4 +73,21 @@ test("a refusal counts the nodes for each reason, and gives the most that is fre
   expect(placeAll(nodes, [needing("3Gi"), needing("2Gi"), needing("3Gi")]).at(-1)).toBe(
     "no node fits: 2 nodes short of memory (it needs 3Gi; the most free is 2Gi); 1 node cordoned",
   );
+});
+
+test("a GPU goes to one task that counts it, and to any that shares them all", () => {
+  const allocatable = { cpu: "4", memory: "4Gi", tasks: "100", gpus: "3" };
+  const nodes = {
+    plain: { status: { agentLevel: 2 } },
+    big: { status: { agentLevel: 2, allocatable } },
+  };
+  expect(
+    placeAll(nodes, [{ gpus: 2 }, { gpus: 2 }, { gpus: "All" }, { gpus: 1 }, { gpus: 1 }]),
+  ).toEqual([
+    "big",
+    expect.stringMatching(/short of GPUs/),
+    "big",
+    "big",
+    expect.stringMatching(/without a GPU/),
+  ]);
 });

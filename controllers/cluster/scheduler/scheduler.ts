@@ -8,7 +8,13 @@ import {
   isServing,
 } from "../../../api/objects/deployment.ts";
 import { Images } from "../../../api/objects/image.ts";
-import { keyOf, type Ref, refInNamespace, refOf } from "../../../api/objects/meta.ts";
+import {
+  keyOf,
+  type Ref,
+  refInNamespace,
+  refOf,
+  withCompleteCondition,
+} from "../../../api/objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../../api/objects/namespace.ts";
 import { NetworkPolicies } from "../../../api/objects/network-policy.ts";
 import { hasOldAgent, Nodes } from "../../../api/objects/node.ts";
@@ -32,7 +38,7 @@ import { timestamp } from "../../../system/clock.ts";
 import { type Context, informerOf, type Loop } from "../../loop/context.ts";
 import { Reconciler, type Result } from "../../loop/reconciler.ts";
 import { ActiveTasks } from "./active-tasks.ts";
-import { groupOf, SchedulerCache } from "./cache.ts";
+import { freeGpusOf, groupOf, SchedulerCache } from "./cache.ts";
 import { requirementsOf } from "./filters.ts";
 import { Locks } from "./locks.ts";
 import {
@@ -306,9 +312,13 @@ class Scheduler {
 
     this.#queue.leave(keyOf(task.metadata));
     this.#unexplained.drop(keyOf(task.metadata));
-    const node = this.#cache.candidates.get(placement.node)?.node;
-    const statusOn = preflight && node && hasOldAgent(node) ? uncheckedStatus : boundStatus;
-    this.#write(task, statusOn(task, placement.node, timestamp(this.#context.clock)), signal);
+    const chosen = this.#cache.candidates.get(placement.node);
+    const now = timestamp(this.#context.clock);
+    const status =
+      preflight && chosen && hasOldAgent(chosen.node)
+        ? uncheckedStatus(task, placement.node, now)
+        : boundStatus(task, placement.node, now, chosen && freeGpusOf(chosen));
+    this.#write(task, status, signal);
     return "bound";
   }
 
@@ -338,7 +348,7 @@ class Scheduler {
   #write(task: Task, status: TaskStatus, signal: AbortSignal): void {
     this.#cache.setTask(task, status);
     this.#locks.setTask(task, status);
-    void this.#writes.send(task, status, signal);
+    void this.#writes.send(task, withCompleteCondition(status), signal);
   }
 }
 

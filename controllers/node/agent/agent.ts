@@ -112,8 +112,11 @@ export class Agent {
   #createRelay(): ApiRelay {
     return new ApiRelay(this.#options.api, this.#options.state, async () => {
       const { gateway, reachable } = await this.#networking.network.bridge();
-      return reachable
-        ? { listenOn: gateway, seenAs: gateway }
+      if (reachable) return { listenOn: gateway, seenAs: gateway };
+      // Under a rootless engine, containers reach the machine only at its outside address.
+      const { address } = this.#context.node;
+      return (await this.#docker?.engine.facts())?.isRootless
+        ? { listenOn: address, seenAs: address, isOnlyForThisMachine: true }
         : { listenOn: "127.0.0.1", seenAs: "host-gateway" };
     });
   }
@@ -149,6 +152,7 @@ export class Agent {
     return nodeReporter(this.#context, this.#self, {
       machine: this.#machine,
       capacity: this.#options.capacity,
+      engineSize: async () => this.#docker?.engine.facts(),
       images: async () => (await this.#docker?.images.names()) ?? [],
       network: () => this.#networking.status,
       conditions: () => this.#networking.conditions,
@@ -185,7 +189,14 @@ export class Agent {
       volumeController(this.#context, state),
     ];
     if (caller === undefined) {
-      loops.push(localSocket(this.#context, this.#reads, api, join(state.folder, SOCKET_FILE)));
+      loops.push(
+        localSocket(
+          this.#context,
+          this.#reads,
+          { api, ports: () => this.#networking.portsForOthers() },
+          join(state.folder, SOCKET_FILE),
+        ),
+      );
     }
     if (metrics !== undefined) {
       const sources = { usage: this.#usage, edge: () => this.#networking.edge.metrics() };

@@ -81,6 +81,7 @@ export class Networking {
       dial: this.#dial,
       zone: zone.current,
       edgeDnsPort: () => this.edge.dnsPort,
+      relayPort: () => state.get("apiRelayPort"),
       ownPorts: () => this.#ownPorts(),
       rename: () => this.#renameContainers(),
       onChange: () => {
@@ -132,6 +133,15 @@ export class Networking {
     };
   }
 
+  /** Those that other machines have to reach. */
+  portsForOthers(): ReservedPort[] {
+    const { peers, isEncrypted } = this.network.tunnels.plan;
+    const tunnel = peers.length > 0 && (isEncrypted ? WIREGUARD_PORT : VXLAN_PORT);
+    return this.#ownPorts().filter(({ use, port, idle }) =>
+      use === "Tunnel" ? port === tunnel : use !== "Metrics" && !idle,
+    );
+  }
+
   run(signal: AbortSignal): Promise<void> {
     return runAll(signal, [
       (stop) => this.network.run(stop),
@@ -157,6 +167,9 @@ export class Networking {
   /** Runs before each start of a task's containers. */
   async prepare(assignment: Assignment, signal: AbortSignal): Promise<void> {
     await this.policies.prepare(assignment, signal);
+    // The relay may have only just got its port, which the machine's firewall has to let through.
+    if (assignment.task.spec.injectApiToken && assignment.task.spec.image)
+      await this.network.sync();
     const mayAskOwnName = this.#parts.endpoints.services
       .list()
       .some((service) => service.spec.stableIP !== undefined && selects(service, assignment.task));

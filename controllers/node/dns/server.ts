@@ -21,7 +21,7 @@ import { listen } from "../../../system/listen.ts";
 import type { Logger } from "../../../system/log.ts";
 import { hostResolvConf } from "./resolv-conf.ts";
 import { askTcp, askUdp, framed, onFrames } from "./transport.ts";
-import { DOMAIN, type Found, targetsOf, type Zone } from "./zone.ts";
+import { CLUSTER_ONLY_PORTS, DOMAIN, type Found, targetsOf, type Zone } from "./zone.ts";
 
 const TTL_SECONDS = 5;
 const UPSTREAM_MS = 2000;
@@ -31,7 +31,7 @@ const MAX_RECORDS = 500;
 /** A container can ask for a name before its start has returned its address. */
 const STARTING_MS = 1000;
 const LOOK_EVERY_MS = 10;
-const Code = { serverFailure: 2, noSuchName: 3 } as const;
+const Code = { serverFailure: 2, noSuchName: 3, refused: 5 } as const;
 
 type Transport = "udp" | "tcp";
 
@@ -75,7 +75,7 @@ export class DnsServer {
 
   serveUdp(udp: UdpSocket): void {
     udp.on("error", this.#unanswered).on("message", (query, client) => {
-      this.#reply(query, "udp", client.address)
+      this.#reply(query, "udp", client)
         .then((reply) => reply && udp.send(reply, client.port, client.address, () => {}))
         // The client's port can be 0, and the socket can have closed meanwhile.
         .catch(this.#unanswered);
@@ -90,9 +90,10 @@ export class DnsServer {
     onFrames(
       socket,
       (query) =>
-        void this.#reply(query, "tcp", socket.remoteAddress ?? "").then((reply) =>
-          reply ? socket.write(framed(reply)) : socket.destroy(),
-        ),
+        void this.#reply(query, "tcp", {
+          address: socket.remoteAddress ?? "",
+          port: socket.remotePort ?? Infinity,
+        }).then((reply) => (reply ? socket.write(framed(reply)) : socket.destroy())),
     );
   }
 
@@ -108,7 +109,11 @@ export class DnsServer {
     this.#log.debug({ error: messageOf(error) }, "could not answer a DNS query");
 
   /** Undefined for what is not a query, or when there are too many. */
-  async #reply(raw: Buffer, transport: Transport, client: string): Promise<Buffer | undefined> {
+  async #reply(
+    raw: Buffer,
+    transport: Transport,
+    { address: client, port }: { address: string; port: number },
+  ): Promise<Buffer | undefined> {
     if (this.#inFlight >= MAX_IN_FLIGHT) return undefined;
     this.#inFlight++;
     try {
@@ -127,6 +132,7 @@ export class DnsServer {
       if (zone === undefined && isOurs(question.name)) return respond(Code.serverFailure);
       const found = zone?.lookUp(question.name);
       if (found === undefined) {
+        if (port <= CLUSTER_ONLY_PORTS.last) return respond(Code.refused);
         return (await this.#forward(raw, transport)) ?? respond(Code.serverFailure);
       }
       if (found === null) return respond(AUTHORITATIVE_ANSWER | Code.noSuchName);

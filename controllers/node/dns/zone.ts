@@ -2,6 +2,9 @@
 
 export const DOMAIN = "cluster.local";
 
+/** A query from one of these ports is refused unless the name is the cluster's, so its client asks its next resolver. */
+export const CLUSTER_ONLY_PORTS = { first: 1, last: 500 };
+
 export interface ZoneService {
   /** Every name that it answers to, in full. */
   names: string[];

@@ -37,8 +37,6 @@ export interface BridgeConfig {
   node(): Promise<Node>;
 }
 
-/** What a network was made as is written on it, so that it stays that across restarts. */
-const PLAN_LABEL = "orchctl.dev/plan";
 const VXLAN_OVERHEAD = 50;
 const GATEWAY_MODE = "com.docker.network.bridge.gateway_mode_ipv4";
 const ROUTABLE = "nat-unprotected";
@@ -74,7 +72,7 @@ export async function ensureBridge(engine: Engine, config: BridgeConfig): Promis
   }
   const gateway = gatewayOf(info);
   const plan = unsafeCast<Pick<Bridge, "nodeSubnet" | "whyUnmanaged">>(
-    JSON.parse(info?.Labels?.[PLAN_LABEL] ?? "{}"),
+    JSON.parse(info?.Labels?.[DockerLabel.plan] ?? "{}"),
   );
   const bridge = {
     ...plan,
@@ -118,7 +116,7 @@ async function create(engine: Engine, config: BridgeConfig): Promise<void> {
   const make = async (plan: Partial<Bridge>, extra: object): Promise<void> => {
     const Labels = {
       [DockerLabel.agent]: config.agentId,
-      [PLAN_LABEL]: JSON.stringify(plan),
+      [DockerLabel.plan]: JSON.stringify(plan),
     };
     await ignoring(
       [409],

@@ -34,18 +34,30 @@ export function namesOf({ metadata: { name, namespace, labels, annotations } }: 
   const project = labels?.[Label.project];
   const aliases =
     project === undefined ? [] : (annotations?.[Annotation.aliases]?.split(",") ?? []);
+  const shared = annotations?.[Annotation.sharedScopes]?.split(",");
   return [
     `${name}.${namespace}.svc.${DOMAIN}`,
-    ...aliases.map(
-      (alias) => `${alias.trim().toLowerCase()}.${project}.${namespace}.project.${DOMAIN}`,
+    ...domainsOf(namespace, project, shared).flatMap((domain) =>
+      aliases.map((alias) => `${alias.trim().toLowerCase()}.${domain}`),
     ),
   ];
 }
 
-/** The domains that turn a task's short names into full ones. */
-export function searchDomainsOf({ metadata: { namespace }, spec: { dnsScope } }: Task): string[] {
+function domainsOf(
+  namespace: string | undefined,
+  project: string | undefined,
+  shared: readonly string[] = [],
+): string[] {
   return [
-    ...(dnsScope === undefined ? [] : [`${dnsScope}.${namespace}.project.${DOMAIN}`]),
+    ...(project === undefined ? [] : [`${project}.${namespace}.project.${DOMAIN}`]),
+    ...shared.map((scope) => `${scope}.${namespace}.shared.${DOMAIN}`),
+  ];
+}
+
+/** The domains that turn a task's short names into full ones. */
+export function searchDomainsOf({ metadata: { namespace }, spec }: Task): string[] {
+  return [
+    ...domainsOf(namespace, spec.dnsScope, spec.sharedScopes),
     `${namespace}.svc.${DOMAIN}`,
     `svc.${DOMAIN}`,
   ];

@@ -7,10 +7,12 @@ import { type Layout, MARK, ruleset } from "./rules.ts";
 import { setUpVxlan } from "./vxlan.ts";
 import { setUpWireguard } from "./wireguard.ts";
 
-/** Docker drops forwarded packets by default, and this chain is where it lets others say otherwise. */
-function dockerRule(table: string): string[] {
+/** Docker drops forwarded packets, and a firewall such as ufw drops those for the machine. Neither heeds another table's accept. */
+const OTHERS_CHAINS = ["DOCKER-USER", "INPUT"];
+
+function admittingRule(chain: string, table: string): string[] {
   return [
-    "DOCKER-USER",
+    chain,
     "-m",
     "mark",
     "--mark",
@@ -30,7 +32,7 @@ const END_OF_RULES = "END-OF-RULES";
  * Prints all that we have set up, given the table, bridge and tunnels. One fork of the agent reads it all.
  * wireguard-go lists its peers in a random order, which would pass for damage.
  */
-const SNAPSHOT = `nft list table ip "$1"; echo ${END_OF_RULES}; iptables -w -S DOCKER-USER | grep -F "$1"; ip route show dev "$2" | cut -d" " -f1
+const SNAPSHOT = `nft list table ip "$1"; echo ${END_OF_RULES}; { iptables -w -S DOCKER-USER; iptables -w -S INPUT; } | grep -F "$1"; ip route show dev "$2" | cut -d" " -f1
 ip -brief address show dev "$3"; ip route show dev "$3"; ip neighbour show dev "$3" nud permanent; bridge fdb show dev "$3"
 ip -brief address show dev "$4" && ip route show dev "$4" && wg show "$4" allowed-ips | sort; true`;
 
@@ -104,12 +106,10 @@ async function setUpBridge({ table, bridge, nodeSubnet }: Layout): Promise<void>
     addressIn(nodeSubnet.subnet, 1),
   ]);
   await allowLoopbackRouting(bridge);
-  const hasChain = (await tryCommand("iptables", ["-w", "-S", "DOCKER-USER"])) !== undefined;
-  if (
-    hasChain &&
-    (await tryCommand("iptables", ["-w", "-C", ...dockerRule(table)])) === undefined
-  ) {
-    await command("iptables", ["-w", "-I", ...dockerRule(table)]);
+  for (const chain of OTHERS_CHAINS) {
+    const rules = await tryCommand("iptables", ["-w", "-S", chain]);
+    if (rules?.includes(table) === false)
+      await command("iptables", ["-w", "-I", ...admittingRule(chain, table)]);
   }
 }
 
@@ -141,6 +141,7 @@ export async function clearKernel(agentId: string): Promise<void> {
   await tryCommand("nft", ["delete", "table", "ip", policyTable]);
   await tryCommand("ip", ["link", "delete", wireguard]);
   await tryCommand("nft", ["delete", "table", "ip", table]);
-  await tryCommand("iptables", ["-w", "-D", ...dockerRule(table)]);
+  for (const chain of OTHERS_CHAINS)
+    await tryCommand("iptables", ["-w", "-D", ...admittingRule(chain, table)]);
   await tryCommand("ip", ["link", "delete", tunnel]);
 }

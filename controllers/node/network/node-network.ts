@@ -31,6 +31,7 @@ import { Kernel } from "./kernel.ts";
 import { aroundListeners } from "./node-ports.ts";
 import { PeerProbes } from "./peer-probes.ts";
 import { type DialTarget, PortProxies } from "./port-proxies.ts";
+import { clusterOnlyDnsOf } from "./rules.ts";
 import { Tunnels } from "./tunnels.ts";
 
 /** Verifying starts several programs. Any change to a Service or its endpoints verifies the rules too. */
@@ -56,6 +57,7 @@ export interface NetworkOptions extends Omit<BridgeConfig, "node" | "address"> {
   zone(): Zone | undefined;
   /** Where the edge answers for DNS. While it does not, the agent does. */
   edgeDnsPort(): number | undefined;
+  relayPort(): number | undefined;
   /** The ports that orchctl itself uses on this machine. */
   ownPorts(): ReservedPort[];
   /** Its status, its bridge or its tunnels have changed. */
@@ -147,26 +149,21 @@ export class NodeNetwork {
 
   async attach(task: Task): Promise<Attachment> {
     const { name: network, nodeSubnet, reachable } = await this.bridge();
-    if (network === undefined) return { aliases: [], dns: [], dnsSearch: [], reachable };
-    const domains = new Set([...searchDomainsOf(task), ...hostResolvConf().search]);
+    const { nameservers = [], searches } = task.spec.dnsConfig ?? {};
+    if (network === undefined)
+      return { aliases: [], dns: nameservers, dnsSearch: searches ?? [], reachable };
+    const domains = new Set([...searchDomainsOf(task), ...(searches ?? hostResolvConf().search)]);
     const dnsSearch = Array.from(domains).slice(0, MAX_SEARCH_DOMAINS);
     if (nodeSubnet === undefined) {
-      return {
-        network,
-        aliases: this.#options.endpoints.aliasesOf(task),
-        dns: [],
-        dnsSearch,
-        reachable,
-      };
+      const aliases = this.#options.endpoints.aliasesOf(task);
+      return { network, aliases, dns: nameservers, dnsSearch, reachable };
     }
     // With no Service there is no edge, and outside names must resolve while the agent is down.
-    return {
-      network,
-      aliases: [],
-      dns: [addressIn(nodeSubnet.serviceCidr, DNS_OFFSET), ...outsideResolvers().slice(0, 2)],
-      dnsSearch,
-      reachable,
-    };
+    const dns =
+      nameservers.length > 0
+        ? [clusterOnlyDnsOf(nodeSubnet), ...nameservers]
+        : [addressIn(nodeSubnet.serviceCidr, DNS_OFFSET), ...outsideResolvers().slice(0, 2)];
+    return { network, aliases: [], dns, dnsSearch, reachable };
   }
 
   async bridge(): Promise<Bridge> {
@@ -261,6 +258,7 @@ export class NodeNetwork {
         nodeSubnet,
         address,
         dnsPort: edgeDnsPort() ?? this.#dns?.port ?? 0,
+        relayPort: this.#options.relayPort(),
         routes: await this.#routesAroundListeners(),
         stableAddresses: this.#options.endpoints.stableAddresses(),
       },

@@ -2,12 +2,13 @@ import { DNS_OFFSET } from "../../../api/objects/service.ts";
 import { VXLAN_PORT } from "../../../api/objects/well-known.ts";
 import { sha256 } from "../../../system/digest.ts";
 import { addressIn, contains } from "../../../system/ipv4.ts";
+import { CLUSTER_ONLY_PORTS } from "../dns/zone.ts";
 import type { NodeSubnet } from "./bridge.ts";
 
 // Pure functions from the cluster's state to nftables rules. Every value that goes in is an address
 // or a number that has been validated; no name from a user does.
 
-/** On a connection: we redirected it. On a packet: we have let it through, so Docker's rules should too. */
+/** On a connection: we redirected it. On a packet: we have let it through, so Docker's rules and the machine's firewall should too. */
 export const MARK = "0x00400000";
 /** On a connection: its task is to see the client's own address. */
 const KEEPS_SOURCE = "0x00800000";
@@ -48,6 +49,8 @@ export interface Layout {
   isEncrypted: boolean;
   address: string;
   dnsPort: number;
+  /** Where steps reach the API, once one has asked for it. */
+  relayPort: number | undefined;
   peers: Peer[];
   routes: Route[];
   stableAddresses: StableAddress[];
@@ -61,6 +64,7 @@ const CHAINS = {
   prerouting: "{ type nat hook prerouting priority -101; }",
   output: "{ type nat hook output priority -101; }",
   postrouting: "{ type nat hook postrouting priority 99; }",
+  input: "{ type nat hook input priority 99; }",
   guard_input: "{ type filter hook input priority -1; }",
   guard_forward: "{ type filter hook forward priority -1; }",
   guard_output: "{ type filter hook output priority -1; }",
@@ -114,7 +118,7 @@ function flowRules({ nodeSubnet, dnsPort, routes, stableAddresses }: Layout): st
   const zoneFor = (targets: unknown): string =>
     `ct original zone set ${1 + (Number.parseInt(sha256(JSON.stringify(targets)).slice(0, 8), 16) % 65_535)}`;
   return [
-    `ip daddr ${addressIn(nodeSubnet.serviceCidr, DNS_OFFSET)} ${zoneFor(dnsPort)}`,
+    `ip daddr ${dnsAddresses(nodeSubnet)} ${zoneFor(dnsPort)}`,
     ...stableAddresses.map(({ ip, targets }) => `ip daddr ${ip} ${zoneFor(targets)}`),
     ...routes
       .filter(({ protocol }) => protocol === "udp")
@@ -123,6 +127,15 @@ function flowRules({ nodeSubnet, dnsPort, routes, stableAddresses }: Layout): st
         return [viaClusterIP(route), ...viaNodePorts(route)].map((match) => `${match} ${zone}`);
       }),
   ];
+}
+
+/** The DNS address for a task with resolvers of its own. It is no Service's, as it starts their range. */
+export function clusterOnlyDnsOf({ serviceCidr }: NodeSubnet): string {
+  return addressIn(serviceCidr, 0);
+}
+
+function dnsAddresses(nodeSubnet: NodeSubnet): string {
+  return setOf([clusterOnlyDnsOf(nodeSubnet), addressIn(nodeSubnet.serviceCidr, DNS_OFFSET)]);
 }
 
 /** Where a task on a node's own network is reached. Under encryption that is at its node's end of the tunnel. */
@@ -143,7 +156,7 @@ function rulesOf(layout: Layout): Record<Exclude<Chain, "flows" | `raw_${string}
   const admit = `meta mark set meta mark | ${MARK} accept`;
   const dns = ["udp", "tcp"].map(
     (protocol) =>
-      `ip daddr ${addressIn(serviceCidr, DNS_OFFSET)} ${protocol} dport 53 dnat to ${addressIn(subnet, 1)}:${dnsPort}`,
+      `ip daddr ${dnsAddresses(nodeSubnet)} ${protocol} dport 53 dnat to ${addressIn(subnet, 1)}:${dnsPort}`,
   );
   const strangers =
     peers.length === 0 || isEncrypted
@@ -177,6 +190,10 @@ function rulesOf(layout: Layout): Record<Exclude<Chain, "flows" | `raw_${string}
       // Claims the connection before Docker would masquerade it, so that tasks see each other's addresses.
       `ip saddr ${subnet} ip daddr ${clusterCidr} snat to ip saddr`,
     ],
+    // The DNS server cannot see which address was asked, so the port that a query comes from tells it.
+    input: [
+      `ct original ip daddr ${clusterOnlyDnsOf(nodeSubnet)} meta l4proto { tcp, udp } snat to :${CLUSTER_ONLY_PORTS.first}-${CLUSTER_ONLY_PORTS.last}`,
+    ],
     guard_input: [
       `udp dport ${VXLAN_PORT}${strangers} drop`,
       // Other nodes test their path to this one, which no firewall of the machine should hide.
@@ -184,6 +201,8 @@ function rulesOf(layout: Layout): Record<Exclude<Chain, "flows" | `raw_${string}
       // Node ports on localhost need route_localnet, which must not open loopback to containers.
       `iifname ${ours} ip daddr 127.0.0.0/8 ct state != { established, related } drop`,
       `iifname != { "${bridge}", "lo" } ip daddr ${addressIn(subnet, 1)} meta l4proto { tcp, udp } th dport ${dnsPort} ct state new drop`,
+      `iifname ${ours} ${redirected} ${admit}`,
+      `iifname "${bridge}" ip daddr ${addressIn(subnet, 1)} meta l4proto { tcp, udp } th dport ${setOf([dnsPort, layout.relayPort ?? dnsPort].map(String))} ${admit}`,
     ],
     guard_forward: [
       ...unanswered,

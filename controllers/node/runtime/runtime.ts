@@ -28,7 +28,12 @@ export interface ContainerRef {
 export const NETWORK_ROLE = "_network";
 
 export type Mount = { target: string; readOnly: boolean } & (
-  { source: string } | { tmpfsBytes: number | undefined }
+  | {
+      source: string;
+      /** Set for a hostPath, whose files are labelled for SELinux only if it says so. */
+      hostPath?: { relabel?: "Shared" | "Private" };
+    }
+  | { tmpfsBytes: number | undefined }
 );
 
 export interface Copy {

@@ -1,7 +1,9 @@
-import { readFileSync, statfsSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, statfsSync } from "node:fs";
 import { availableParallelism, cpus, freemem, networkInterfaces, totalmem } from "node:os";
 import type { Amounts } from "../../../../api/objects/task/accessors.ts";
 import type { Usage } from "../../../../api/wire/node-calls.ts";
+
+const NVIDIA_GPUS = "/proc/driver/nvidia/gpus";
 
 /** Reads the machine's size and load. */
 export class Machine {
@@ -22,6 +24,11 @@ export class Machine {
       disk: blocks * bsize,
       freeDisk: bavail * bsize,
     };
+  }
+
+  /** NVIDIA's, as its driver lists them. */
+  gpus(): number {
+    return existsSync(NVIDIA_GPUS) ? readdirSync(NVIDIA_GPUS).length : 0;
   }
 
   /** CPU is the average since the last call. */

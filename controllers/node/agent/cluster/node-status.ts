@@ -15,8 +15,10 @@ const LOOK_EVERY_MS = 3000;
 const DEFAULT_TASKS = 250;
 
 export interface NodeFacts {
-  machine: Pick<Machine, "totals">;
-  /** Overrides for `cpu`, `memory`, `disk` and `tasks`, as quantities. */
+  machine: Pick<Machine, "totals"> & Partial<Pick<Machine, "gpus">>;
+  /** What Docker has, which is less than the machine if it runs in a virtual one. */
+  engineSize?(): Promise<{ cpus: number; memory: number } | undefined>;
+  /** Overrides for `cpu`, `memory`, `disk`, `gpus` and `tasks`, as quantities. */
   capacity: Record<string, string>;
   images(): Promise<string[]>;
   network(): Pick<Node["status"], "reservedPorts" | "enforcesPolicies" | "wireguard">;
@@ -54,6 +56,7 @@ export function nodeReporter(
   async function reconcile(): Promise<Result> {
     const docker = await dockerCondition();
     const images = docker?.status === "True" ? await facts.images() : [];
+    const engine = docker?.status === "True" ? await facts.engineSize?.() : undefined;
     const node = self.get(name);
     if (node === undefined || !agent.connected()) return { againInMs: LOOK_EVERY_MS };
 
@@ -63,7 +66,7 @@ export function nodeReporter(
       ...facts.conditions(),
     ];
     const status: Node["status"] = {
-      ...sizeOf(node, facts),
+      ...sizeOf(node, facts, engine),
       agentLevel: AGENT_LEVEL,
       programs: ["git"].filter((program) => which(program, process.env["PATH"]) !== undefined),
       runtimes: [
@@ -111,13 +114,16 @@ function networkStatusOf(
 function sizeOf(
   node: Node,
   { machine, capacity: given }: NodeFacts,
+  engine: { cpus: number; memory: number } = { cpus: Infinity, memory: Infinity },
 ): Pick<Node["status"], "capacity" | "allocatable"> {
   const { cpu, memory, disk, freeDisk } = machine.totals();
+  const gpus = machine.gpus?.() ?? 0;
   const mebibytes = (size: number): string => `${Math.floor(size / 2 ** 20)}Mi`;
   const { disk: givenDisk, ...others } = given;
   const capacity = {
-    cpu: String(cpu / 1000),
-    memory: mebibytes(memory),
+    cpu: String(Math.min(cpu / 1000, engine.cpus)),
+    memory: mebibytes(Math.min(memory, engine.memory)),
+    ...(gpus > 0 && { gpus: String(gpus) }),
     tasks: String(DEFAULT_TASKS),
     ...others,
     "ephemeral-storage": givenDisk ?? mebibytes(disk),

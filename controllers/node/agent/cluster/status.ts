@@ -1,4 +1,9 @@
-import { conditionStatus, isDeleting, withCondition } from "../../../../api/objects/meta.ts";
+import {
+  conditionStatus,
+  isDeleting,
+  withCompleteCondition,
+  withCondition,
+} from "../../../../api/objects/meta.ts";
 import type { Cause } from "../../../../api/objects/reasons.ts";
 import { keepsImages, type Task } from "../../../../api/objects/task.ts";
 import { clusterImageOf } from "../../../../api/objects/task/images.ts";
@@ -19,7 +24,7 @@ export function statusOf(assignment: Assignment, task: Task, now: string): TaskS
     attempts > (assignment.task.status.attempts ?? 0) &&
     (attempt.state !== "starting" || attempts > (assignment.task.status.attempts ?? 0) + 1);
 
-  const status: TaskStatus = {
+  const status = withCompleteCondition<TaskStatus>({
     phase: outcome ?? (ran || task.status.phase === "Running" ? "Running" : "Scheduled"),
     nodeName,
     binding,
@@ -39,7 +44,7 @@ export function statusOf(assignment: Assignment, task: Task, now: string): TaskS
     ),
     ...causeOf(assignment),
     ...attemptFieldsOf(assignment),
-  };
+  });
   if (desiredState !== "release" || outcome === undefined) return status;
   if (!isDeleting(task)) return unbound(status, observedGeneration);
   // A deletion is over only when the containers have gone too, and the server waits only for an active task.

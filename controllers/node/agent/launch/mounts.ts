@@ -55,6 +55,7 @@ export async function mountsOf(
     const generated = (volume.secret ?? volume.configMap ?? volume.files) !== undefined;
     mounts.push({
       source: subPath === undefined ? root : await inside(root, subPath, generated),
+      hostPath: volume.hostPath,
       target,
       readOnly: readOnly || generated,
     });

@@ -12,6 +12,14 @@ export interface ApiRoute {
   ca: string;
 }
 
+/** How containers reach this machine. */
+interface Gateway {
+  listenOn: string;
+  seenAs: string;
+  /** Other machines can reach that address too, and are turned away. */
+  isOnlyForThisMachine?: boolean;
+}
+
 /**
  * Gives tasks a way to the server that always matches its certificate, works when it listens only
  * on loopback, and follows the agent's fail-over. Bytes pass through untouched, TLS and all.
@@ -19,14 +27,10 @@ export interface ApiRoute {
 export class ApiRelay {
   readonly #route: ApiRoute;
   readonly #state: AgentState;
-  readonly #gateway: () => Promise<{ listenOn: string; seenAs: string }>;
+  readonly #gateway: () => Promise<Gateway>;
   readonly #servers = new Map<string, Promise<Server>>();
 
-  constructor(
-    route: ApiRoute,
-    state: AgentState,
-    gateway: () => Promise<{ listenOn: string; seenAs: string }>,
-  ) {
+  constructor(route: ApiRoute, state: AgentState, gateway: () => Promise<Gateway>) {
     this.#route = route;
     this.#state = state;
     this.#gateway = gateway;
@@ -34,8 +38,8 @@ export class ApiRelay {
 
   async addressFor(runtime: RuntimeName): Promise<ApiAddress> {
     const gateway = runtime === "docker" ? await this.#gateway() : undefined;
-    await this.#open("127.0.0.1");
-    if (gateway !== undefined) await this.#open(gateway.listenOn);
+    await this.#open({ listenOn: "127.0.0.1" });
+    if (gateway !== undefined) await this.#open(gateway);
     const url = `https://${gateway === undefined ? "127.0.0.1" : SERVER_NAME}:${this.#state.get("apiRelayPort")}`;
     return {
       url,
@@ -50,16 +54,20 @@ export class ApiRelay {
     );
   }
 
-  #open(host: string): Promise<Server> {
-    const opening = this.#servers.get(host) ?? this.#listen(host);
+  #open({
+    listenOn: host,
+    isOnlyForThisMachine = false,
+  }: Omit<Gateway, "seenAs">): Promise<Server> {
+    const opening = this.#servers.get(host) ?? this.#listen(host, isOnlyForThisMachine);
     this.#servers.set(host, opening);
     opening.catch(() => this.#servers.delete(host));
     return opening;
   }
 
   /** The port is remembered, so that tasks which outlive the agent find it again. */
-  async #listen(host: string): Promise<Server> {
+  async #listen(host: string, isOnlyForThisMachine: boolean): Promise<Server> {
     const server = createServer({ allowHalfOpen: true }, (socket) => {
+      if (isOnlyForThisMachine && socket.remoteAddress !== host) return void socket.destroy();
       const { hostname, port } = new URL(this.#route.server());
       void splice(
         socket.unref(),

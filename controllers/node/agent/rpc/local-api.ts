@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import { rm } from "node:fs/promises";
+import type { ReservedPort } from "../../../../api/objects/node.ts";
 import type { Runnable } from "../../../../system/lifetime.ts";
 import type { AgentContext } from "../context.ts";
 import type { NodeReads } from "./handler.ts";
@@ -13,7 +14,7 @@ const MAX_SOCKET_PATH = 103;
 export function localSocket(
   agent: AgentContext,
   reads: NodeReads,
-  api: ApiRoute,
+  { api, ports }: { api: ApiRoute; ports: () => ReservedPort[] },
   path: string,
 ): Runnable {
   const json = (read: () => unknown) => async (): Promise<{ type: string; body: string }> => ({
@@ -28,6 +29,7 @@ export function localSocket(
       connected: agent.connected(),
       servers: [api.server()],
       ca: api.ca,
+      ports: ports(),
     })),
   });
   return async (signal) => {

@@ -18,6 +18,8 @@ export const DockerLabel = {
   attempt: "orchctl.dev/attempt",
   /** On a network that successive steps of a Run share. */
   sandbox: "orchctl.dev/sandbox",
+  /** On a network: what it was made as, so that it stays that across restarts. */
+  plan: "orchctl.dev/plan",
 } as const;
 
 /** How a container that has a network of its own is connected. */
@@ -94,7 +96,10 @@ export function networkConfig(
     Dns: dns,
     DnsSearch: dnsSearch,
     // Only the agent says at once that a name under a search domain does not exist; Docker asks the outside.
-    DnsOptions: dnsSearch.length === 0 ? [] : [dns.length > 0 ? "ndots:3" : "ndots:1"],
+    DnsOptions: [
+      ...(dnsSearch.length === 0 ? [] : [dns.length > 0 ? "ndots:3" : "ndots:1"]),
+      ...(spec.dnsConfig?.options ?? []),
+    ],
     ExtraHosts: [
       ...hosts,
       ...(spec.hostAliases ?? []).flatMap(({ ip, hostnames }) =>
@@ -159,7 +164,7 @@ function userOf(
 
 export function processConfig(
   { ref, container, env, mounts }: Launch,
-  context: { cpus: number; imageUser: string },
+  context: { cpus: number; imageUser: string; hasSelinux: boolean },
 ): Docker.ContainerCreateOptions {
   const {
     command,
@@ -202,7 +207,7 @@ export function processConfig(
       CapDrop: security.capabilities?.drop,
       GroupAdd: security.supplementalGroups?.map(String),
       SecurityOpt: security.allowPrivilegeEscalation === false ? ["no-new-privileges"] : undefined,
-      Mounts: mounts.map(mountConfig),
+      ...mountsConfig(mounts, context.hasSelinux),
     },
   };
 }
@@ -214,6 +219,30 @@ export function workingDirOf(
   return workingDir === undefined || workingDir.startsWith("/")
     ? (workingDir ?? workspace)
     : `${workspace ?? ""}/${workingDir}`;
+}
+
+/** Only the older form, a text with colons, can ask for a label. The agent's own folders need one under SELinux. */
+function mountsConfig(
+  mounts: readonly Mount[],
+  hasSelinux: boolean,
+): Pick<Docker.HostConfig, "Mounts" | "Binds"> {
+  const bindOf = (mount: Mount): string | undefined => {
+    if (!("source" in mount) || `${mount.source}${mount.target}`.includes(":")) return undefined;
+    const {
+      source,
+      target,
+      readOnly,
+      hostPath = { relabel: hasSelinux ? "Shared" : undefined },
+    } = mount;
+    return (
+      hostPath.relabel &&
+      `${source}:${target}:${readOnly ? "ro" : "rw"},${hostPath.relabel === "Shared" ? "z" : "Z"}`
+    );
+  };
+  return {
+    Binds: mounts.flatMap((mount) => bindOf(mount) ?? []),
+    Mounts: mounts.filter((mount) => bindOf(mount) === undefined).map(mountConfig),
+  };
 }
 
 function mountConfig(mount: Mount): Docker.MountSettings {

@@ -21,6 +21,7 @@ import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
 import type { ImageCache } from "./images.ts";
 import { withInit } from "./init.ts";
 import { Sandboxes, sandboxRunOf } from "./sandboxes.ts";
+import { settingsConfig } from "./settings-config.ts";
 
 export interface DockerOptions {
   engine: Engine;
@@ -87,12 +88,12 @@ export class Containers {
     const { images } = this.#options;
     const { ref, container } = launch;
     if (ref.role === NETWORK_ROLE) return pauseConfig(await images.ensurePause());
-    const { cpus, hasInit } = await this.#engine.facts();
+    const { cpus, hasInit, hasSelinux } = await this.#engine.facts();
     const { runAsNonRoot, runAsGroup } = container.securityContext ?? {};
     const needsImage = container.command === undefined || runAsNonRoot || runAsGroup !== undefined;
     const image = needsImage ? (await images.inspect(container.image ?? ""))?.Config : undefined;
     const imageUser = image?.User ?? "";
-    const config = processConfig(launch, { cpus, imageUser });
+    const config = processConfig(launch, { cpus, imageUser, hasSelinux });
     if (runAsNonRoot && /^(0*|root)(:|$)/.test(config.User ?? imageUser)) {
       throw new StartError(
         "task",
@@ -100,7 +101,10 @@ export class Containers {
         `image ${container.image} runs as root, which runAsNonRoot forbids; set securityContext.runAsUser`,
       );
     }
-    return hasInit ? withInit(config, image ?? {}, graceMsOf(ref.task.spec)) : config;
+    const { init } = container;
+    const usual =
+      hasInit && init !== false ? withInit(config, image ?? {}, graceMsOf(ref.task.spec)) : config;
+    return init === undefined ? usual : combine(usual, { HostConfig: { Init: init } });
   }
 
   async create(name: string, launch: Launch): Promise<void> {
@@ -108,7 +112,11 @@ export class Containers {
     const { ref, container } = launch;
     const { mayLimitDisk } = await this.#engine.facts();
     const config = combine(
-      { name, Labels: labelsOf(ref, agentId) },
+      {
+        name,
+        Labels: { ...container.containerLabels, ...labelsOf(ref, agentId) },
+        HostConfig: settingsConfig(launch),
+      },
       await this.#processOf(launch),
       await this.#networkOf(name, launch),
     );

@@ -1,5 +1,4 @@
 import { existsSync } from "node:fs";
-import { homedir } from "node:os";
 import { type Duplex, Readable } from "node:stream";
 import type Docker from "dockerode";
 import { type Bytes, noticingFailure } from "../../../../system/bytes.ts";
@@ -15,6 +14,7 @@ import {
 } from "../../../../system/json.ts";
 import { abortable, onAbort, withTimeout } from "../../../../system/lifetime.ts";
 import { RuntimeDown } from "../actions.ts";
+import { defaultDockerHost } from "./host.ts";
 
 /** A busy engine takes long over a start. One that takes this long has hung. */
 const CALL_MS = 120_000;
@@ -47,6 +47,9 @@ export async function ignoring<T>(
 
 export interface EngineFacts {
   cpus: number;
+  memory: number;
+  hasSelinux: boolean;
+  isRootless: boolean;
   /** As a number: 1.41 is 41. */
   apiMinor: number;
   /** Whether its storage driver can enforce a size, given the right mount options. */
@@ -55,10 +58,29 @@ export interface EngineFacts {
   hasInit: boolean;
 }
 
+/** The newest API that this code is written for. Docker 25 brought it, and Docker 29 takes none older. */
+const API_MINOR = 44;
+
+function minorOf(version: string | undefined): number {
+  return Number(version?.split(".")[1] ?? 0);
+}
+
+/** Ours, or the nearest that the engine takes. Without a version in its path, a request means the engine's newest. */
+export function apiVersionFor({
+  ApiVersion,
+  MinAPIVersion,
+}: {
+  ApiVersion: string;
+  MinAPIVersion?: string;
+}): string {
+  return `v1.${Math.max(minorOf(MinAPIVersion), Math.min(API_MINOR, minorOf(ApiVersion)))}`;
+}
+
 /** dockerode, with a deadline on every call and its failures sorted into refusals and outages. */
 export class Engine {
   readonly #clock: Clock;
   readonly #host: string | undefined;
+  #found: string | undefined;
   #docker: Promise<Docker> | undefined;
   #facts: Promise<EngineFacts> | undefined;
 
@@ -67,12 +89,12 @@ export class Engine {
     this.#host = host || undefined;
   }
 
-  /** Requests carry no API version, so each engine uses its own. */
   async call<T>(work: (docker: Docker) => Promise<T>, ms: number = CALL_MS): Promise<T> {
-    const docker = await this.#client();
+    const docker = this.#client();
     try {
-      return await withTimeout({ clock: this.#clock, ms, message: "it does not answer" }, () =>
-        work(docker),
+      return await withTimeout(
+        { clock: this.#clock, ms, message: "it does not answer" },
+        async () => work(await docker),
       );
     } catch (error) {
       const status = getPath(error, ["statusCode"]);
@@ -108,12 +130,16 @@ export class Engine {
       const info: unknown = await docker.info();
       const version = await docker.version();
       const driver = textAt(info, "Driver") ?? "";
+      const security = itemsAt(info, "SecurityOptions");
       const onXfs = driver === "overlay2" && itemsAt(info, "DriverStatus").flat().includes("xfs");
       return {
         hasInit:
           textAt(info, "InitBinary") !== undefined && textAt(info, "InitCommit", "ID") !== "N/A",
         cpus: numberAt(info, "NCPU") ?? Infinity,
-        apiMinor: Number(version.ApiVersion.split(".")[1]),
+        memory: numberAt(info, "MemTotal") ?? Infinity,
+        apiMinor: minorOf(version.ApiVersion),
+        hasSelinux: security.includes("name=selinux"),
+        isRootless: security.includes("name=rootless"),
         mayLimitDisk: onXfs || ["btrfs", "zfs", "devicemapper"].includes(driver),
       };
     });
@@ -204,15 +230,12 @@ export class Engine {
   }
 
   #socketPath(): string | undefined {
-    if (this.#host !== undefined) {
-      return this.#host.startsWith("unix://") ? this.#host.slice("unix://".length) : undefined;
-    }
-    const desktop = `${homedir()}/.docker/run/docker.sock`;
-    return existsSync(desktop) ? desktop : "/var/run/docker.sock";
+    const host = this.#host ?? (this.#found ??= defaultDockerHost());
+    return host.startsWith("unix://") ? host.slice("unix://".length) : undefined;
   }
 
   /** The library is loaded only once there is a socket, so a machine without Docker never pays for it. */
-  async #client(): Promise<Docker> {
+  #client(): Promise<Docker> {
     const socketPath = this.#socketPath();
     if (this.#host?.startsWith("ssh://")) {
       throw new RuntimeDown(
@@ -222,16 +245,18 @@ export class Engine {
     if (socketPath !== undefined && !existsSync(socketPath)) {
       throw this.#outage(new Error("there is no such socket"));
     }
-    this.#docker ??= import("dockerode").then(({ default: Client }) =>
-      socketPath === undefined ? new Client() : new Client({ socketPath }),
-    );
+    this.#docker ??= import("dockerode").then(async ({ default: Client }) => {
+      const version = apiVersionFor(await new Client(socketPath ? { socketPath } : {}).version());
+      return new Client(socketPath ? { socketPath, version } : { version });
+    });
+    this.#docker.catch(() => (this.#docker = undefined));
     return this.#docker;
   }
 
   #outage(error: unknown): RuntimeDown {
-    // It may come back as another version.
-    this.#facts = undefined;
     const where = this.#socketPath() ?? this.#host;
+    // It may come back as another version, or at another socket.
+    this.#facts = this.#docker = this.#found = undefined;
     if (codeOf(error) === "EACCES") {
       return new RuntimeDown(
         `this user may not use Docker at ${where}. Add it to the docker group, or run as root.`,

@@ -148,10 +148,10 @@ export class ImageCache {
   ensurePause(): Promise<string> {
     return this.#locks.run(PAUSE_IMAGE, async () => {
       if ((await this.inspect(PAUSE_IMAGE)) !== undefined) return PAUSE_IMAGE;
-      const [repo, tag] = PAUSE_IMAGE.split(":");
       const archive = pauseArchive();
+      // Podman ignores a tag that is given apart from the name.
       const reply = await this.#engine.call((docker) =>
-        docker.importImage(Readable.from([archive]), { repo, tag }),
+        docker.importImage(Readable.from([archive]), { repo: PAUSE_IMAGE }),
       );
       await scoped(undefined, (scope) =>
         this.#follow(unsafeCast<Readable>(reply), () => {}, scope.signal),
@@ -242,12 +242,16 @@ export class ImageCache {
     return scoped(signal, async (scope) => {
       const stalled = (): void => scope.abort(new EngineRefusal(500, "the download has stalled"));
       const layers = new Map<string, { current: number; total: number }>();
+      const lastLines = new Map<string | undefined, string>();
       let cancel = this.#clock.after(STALL_MS, stalled);
       try {
         for await (const line of lines(this.#engine.drain(reply, scope.signal))) {
           const event = parseJson(line);
           const failure = textAt(event, "errorDetail", "message") ?? textAt(event, "error");
           if (failure !== undefined) throw new EngineRefusal(500, failure);
+          // With the containerd store, a download that has stalled keeps repeating its line.
+          if (lastLines.get(textAt(event, "id")) === line) continue;
+          lastLines.set(textAt(event, "id"), line);
           cancel();
           cancel = this.#clock.after(STALL_MS, stalled);
           if (textAt(event, "status") === "Downloading") {

@@ -7,6 +7,22 @@ import { signalProcess } from "../../../../system/signals.ts";
 import type { ExecRequest, Execution } from "../runtime.ts";
 import { quoted, which, withSystemShell } from "./programs.ts";
 
+/** The `script` of macOS refuses a socket as its input, which is what Node gives a child. So it gets a pipe. */
+function inTerminal(script: string, argv: readonly string[]): string[] {
+  return process.platform === "linux"
+    ? [script, "-qec", argv.map(quoted).join(" "), "/dev/null"]
+    : [
+        "/bin/bash",
+        "-c",
+        'exec "$@" < <(cat 2>/dev/null)',
+        "bash",
+        script,
+        "-q",
+        "/dev/null",
+        ...argv,
+      ];
+}
+
 /** Runs a further command on the host. Node cannot open a terminal itself, so `script` does that. */
 export async function execOnHost(
   { argv: given, stdin, tty, env }: ExecRequest,
@@ -18,11 +34,7 @@ export async function execOnHost(
   if (tty && script === undefined) {
     throw new Error("a terminal for a process task needs the `script` program on its node");
   }
-  const inTerminal =
-    process.platform === "linux"
-      ? ["-qec", argv.map(quoted).join(" "), "/dev/null"]
-      : ["-q", "/dev/null", ...argv];
-  const [program = "", ...args] = script === undefined ? argv : [script, ...inTerminal];
+  const [program = "", ...args] = script === undefined ? argv : inTerminal(script, argv);
   if (which(program, env["PATH"], cwd) === undefined) {
     throw new Error(`there is no executable "${program}" in PATH`);
   }

@@ -1,0 +1,169 @@
+import { chmodSync, mkdirSync, readFileSync } from "node:fs";
+import { get } from "node:http";
+import { join } from "node:path";
+import { text } from "node:stream/consumers";
+import { beforeAll, expect, test } from "vitest";
+import { Machine } from "../../hack/lab/machine.ts";
+import manifest from "../../package.json" with { type: "json" };
+import { useLab } from "../support/lab.ts";
+
+const lab = useLab();
+const root = join(import.meta.dirname, "../..");
+const packages = join(lab.folder, "packages");
+const tarball = (architecture) =>
+  `${packages}/orchctl-${manifest.version}-linux-${architecture}.tar.gz`;
+let laptop, first, second;
+
+const start = (args, options) =>
+  laptop.orchctl(args, { env: { PATH: `${laptop.folder}/bin:${laptop.env.PATH}` }, ...options });
+const ctl = (...args) => start(args).output();
+
+beforeAll(async () => {
+  laptop = await lab.host("laptop");
+  mkdirSync(packages);
+  await laptop.run("ssh-keygen", "-q", "-N", "", "-t", "ed25519", "-f", "key");
+  const machine = async (name) =>
+    Machine.on(await lab.host(name), `${laptop.folder}/key.pub`, packages);
+  const argv = ["node_modules/.bin/tsx", "hack/package/main.ts", "--fast", "--out", packages];
+  [first, second] = await Promise.all([
+    machine("first"),
+    machine("second"),
+    lab.local.start(argv, { cwd: root, env: process.env }).output(),
+  ]);
+
+  const knownHosts = laptop.file("known_hosts", first.knownHost + second.knownHost);
+  const config = laptop.file(
+    "ssh_config",
+    `Host first\nHostName ${first.host.address}\nHost *\nBatchMode yes\nIdentityFile ${laptop.folder}/key\nUserKnownHostsFile ${knownHosts}\n`,
+  );
+  // ssh looks for its config in the home of the user's account, whatever HOME says.
+  chmodSync(
+    laptop.file(
+      "bin/ssh",
+      `#!/bin/sh\necho "$*" >>${laptop.folder}/ssh.log\nexec /usr/bin/ssh -F ${config} "$@"\n`,
+    ),
+    0o755,
+  );
+}, 600_000);
+
+/** Leaves restic only in a repository on the machine's own disk. */
+const WITHOUT_RESTIC = `mkdir -p /repo/restic/DEBIAN /repo/restic/usr/bin; cd /repo; mv /usr/bin/restic restic/usr/bin
+printf 'Package: restic\\nVersion: 1\\nArchitecture: all\\nMaintainer: lab\\nDescription: restic\\n' >restic/DEBIAN/control
+dpkg-deb -Znone --build restic restic.deb
+{ cat restic/DEBIAN/control; echo Filename: restic.deb; echo Size: $(wc -c <restic.deb); echo SHA256: $(sha256sum <restic.deb | cut -c-64); } >Packages
+echo 'deb [trusted=yes] file:/repo ./' >/etc/apt/sources.list`;
+
+test(
+  "from nothing to a site is machine init and deploy, and add and upgrade follow",
+  { timeout: 400_000 },
+  async () => {
+    await first.run(WITHOUT_RESTIC);
+    const init = await start(["machine", "init", "root@first"]).done;
+    expect(init).toMatchObject({
+      code: 0,
+      stderr: expect.stringContaining("Installing restic ..."),
+    });
+    await first.run(
+      "restic version; tar -c -C / usr/bin/busybox --transform s,usr/,, | docker import - bare",
+    );
+    await first.run(
+      `printf 'FROM bare\\nRUN ["/bin/busybox", "--install", "-s", "/bin"]' | docker build -q -t busybox -`,
+    );
+    expect(await start(["deploy"], { cwd: `${root}/manifests/site` }).output()).toContain(
+      "site.localhost",
+    );
+    const port = await first.host.forward(80);
+    const page = () =>
+      new Promise((resolve, reject) =>
+        get({ port, host: "127.0.0.1", headers: { host: "site.localhost" } }, resolve).on(
+          "error",
+          reject,
+        ),
+      ).then(text);
+    expect(await page()).toContain("Hello");
+
+    const running = () => first.run("docker ps --quiet --no-trunc");
+    const before = [
+      await running(),
+      readFileSync(`${laptop.folder}/.config/orchctl/config`, "utf8"),
+    ];
+    await ctl("machine", "init", "root@first");
+    expect((await start(["machine", "add", "root@first"]).done).stderr).toContain(
+      "runs orchctl-server.service already",
+    );
+    const node = `root@${second.host.address}`;
+    for (let times = 0; times < 2; times++)
+      expect(await ctl("machine", "add", node, "--package", tarball("x64"))).toBe(
+        "node/second is ready.\n",
+      );
+    expect(
+      (await start(["machine", "upgrade", "root@first", "--package", tarball("arm64")]).done)
+        .stderr,
+    ).toContain("does not run here");
+    await ctl("machine", "upgrade", "root@first", "--package", tarball("x64"));
+    expect(await first.run("/opt/orchctl/node/bin/node --version")).toMatch(/^v24/);
+    await ctl("wait", "deployment/site-web");
+    expect(await page()).toContain("Hello");
+    expect([
+      await running(),
+      readFileSync(`${laptop.folder}/.config/orchctl/config`, "utf8"),
+    ]).toEqual(before);
+    expect(readFileSync(`${laptop.folder}/ssh.log`, "utf8")).not.toMatch(
+      /--token[= ]|[0-9a-f]{32}/,
+    );
+
+    // The .deb takes the tarball's place on a machine with no Node, and its cluster leaves the first one's kubeconfig alone.
+    await second.run(
+      "orchctl uninstall agent; rm -r /opt/orchctl /usr/local/bin/orchctl /var/lib/orchctl; ! command -v node",
+    );
+    await second.run(
+      `dpkg --install --force-depends ${packages}/orchctl_${manifest.version}_amd64.deb`,
+    );
+    expect((await start(["machine", "init", node]).done).stderr).toMatch(
+      /export ORCHCTL_CONFIG=\S+config-[\d.]+/,
+    );
+    expect(readFileSync(`${laptop.folder}/.config/orchctl/config`, "utf8")).toBe(before[1]);
+    expect(await second.run("orchctl run -f /opt/orchctl/manifests/hello.yaml")).toContain(
+      "shipping 1.4.2",
+    );
+    expect(
+      await second.run(
+        "cat /usr/share/bash-completion/completions/orchctl /opt/orchctl/schema.json /usr/share/doc/orchctl/copyright",
+      ),
+    ).toMatch(/complete -o.*json-schema\.org.*## commander.*## @grpc\/grpc-js/s);
+  },
+);
+
+test("a machine that cannot be reached is named", async () => {
+  expect(await start(["machine", "init", "root@127.0.0.1"]).done).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("ssh cannot reach root@127.0.0.1"),
+  });
+});
+
+test("the arm64 package starts under emulation, and opens a store", async () => {
+  const { local } = lab;
+  await local.run("tar", "-xzf", tarball("arm64"));
+  const emulated = local.withOrchctl(
+    "qemu-aarch64-static",
+    "-L",
+    "/usr/aarch64-linux-gnu",
+    "orchctl/node/bin/node",
+    "orchctl/dist/orchctl.js",
+  );
+  const server = emulated.orchctl([
+    "server",
+    "--no-agent",
+    "--controllers",
+    "none",
+    "--data-dir",
+    "data",
+    "--listen",
+    `127.0.0.1:${await local.freePort()}`,
+  ]);
+  await server.printed(/"msg":"serving"/);
+  expect(
+    await local.orchctl(["version", "--kubeconfig", "data/admin.kubeconfig"]).output(),
+  ).toContain(manifest.version);
+  await server.stop();
+});
