@@ -74,8 +74,9 @@ export async function backUp(
     );
   }
   for (const name of volume === undefined ? (plan.spec.volumes ?? []) : []) {
-    if (!all.flat().includes(name))
+    if (!all.flat().includes(name)) {
       warn(`volume ${name} is left out: it does not exist, or has never been used`);
+    }
   }
   const made: Snapshot[] = [];
   for (const names of groups) {

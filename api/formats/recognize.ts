@@ -39,8 +39,9 @@ export function recognize(sources: readonly Source[], context: ConvertContext): 
     if (!isApiObject(source)) return isCompose(source) ? [] : [fromShortFormat(source)];
     const location = new FieldLocation(source, warnings);
     const identity = identityOf(source, location);
-    if (identity.apiVersion.startsWith("kustomize.config.k8s.io/"))
+    if (identity.apiVersion.startsWith("kustomize.config.k8s.io/")) {
       throw kustomizeRefusal(source.file);
+    }
     if (isIdleHook(source.read())) {
       location
         .at("metadata", "annotations", HOOK)

@@ -50,10 +50,11 @@ export class EtcdMembers {
       if (message.includes("has been compacted")) throw new CompactedError(revision);
       if (message.includes("database space exceeded")) throw new FullError(FULL);
       const url = this.#url(turn);
-      if (message.includes("permission denied"))
+      if (message.includes("permission denied")) {
         throw new DeniedError(
           `etcd at ${url} denies its user this call. Give it a role that may read and write --etcd-prefix.`,
         );
+      }
       if (turn === this.#turn) this.#move();
       throw new UnavailableError(`etcd at ${url} did not answer: ${message}`);
     }
@@ -65,8 +66,9 @@ export class EtcdMembers {
       try {
         return await this.call(work, revision);
       } catch (error) {
-        if (!(error instanceof UnavailableError) || error instanceof DeniedError || left === 1)
+        if (!(error instanceof UnavailableError) || error instanceof DeniedError || left === 1) {
           throw error;
+        }
       }
     }
   }

@@ -95,8 +95,9 @@ function namedByVariable(folder: string, context: Context): Batch | undefined {
     // A folder of plain manifests may have an env file in another program's dialect.
     if (bytes?.includes("COMPOSE_") !== true) continue;
     const options = { interpolator: new Interpolator(), lookUp, warnings: [] };
-    for (const [name, value] of parseEnvFile(file, decodeText(file, bytes), options))
+    for (const [name, value] of parseEnvFile(file, decodeText(file, bytes), options)) {
       variables.set(name, value);
+    }
   }
   const names =
     lookUp("COMPOSE_FILE")

@@ -117,8 +117,9 @@ async function variablesIn(file: string): Promise<Map<string, string>> {
   const text = decodeText(file, await readBounded(file));
   const lookUp = (name: string): string => {
     const value = process.env[name];
-    if (value === undefined)
+    if (value === undefined) {
       throw failure(`${file}: a line has no "=", and names no variable of the environment`);
+    }
     return value;
   };
   return parseEnvFile(file, text, { lookUp, warnings: [] });

@@ -59,8 +59,9 @@ async function importObjects(flags: Flags): Promise<void> {
   const namespace = flags.namespace ?? cluster.namespace ?? DEFAULT_NAMESPACE;
   const lists: (JsonObject[] | undefined)[] = [];
   for (const kind of KINDS) lists.push(await cluster.list(kind, namespace));
-  if (lists.every((list) => list === undefined))
+  if (lists.every((list) => list === undefined)) {
     throw failure(`nothing in namespace ${namespace} can be read`);
+  }
 
   const found = lists.flatMap((list) => list ?? []).filter(isWrittenByUser);
   const withheld = new Set(
@@ -81,8 +82,9 @@ async function importObjects(flags: Flags): Promise<void> {
     [...own, ...manifests.map(({ object }) => object)].map(toYaml).join("---\n"),
   );
   if (found.length === 0) note(`Namespace ${namespace} has nothing to import.`);
-  if (refused.length > 0)
+  if (refused.length > 0) {
     throw failure(`${refused.join(", ")} cannot be converted, and the rest is printed`);
+  }
 }
 
 function nameOf(object: JsonObject): string {
@@ -119,8 +121,9 @@ async function convert(
     try {
       const converted = recognize(sources, NO_FILES);
       const manifests = await checkManifests(converted.manifests, {});
-      for (const warning of converted.warnings)
+      for (const warning of converted.warnings) {
         warn(formatDiagnostic({ ...warning, line: undefined }));
+      }
       return { manifests, refused: Array.from(refused) };
     } catch (error) {
       if (!(error instanceof InvalidInput)) throw error;

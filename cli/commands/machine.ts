@@ -135,14 +135,16 @@ async function add(remote: Remote, agentFlags: string[], flags: Flags): Promise<
 async function upgrade(remote: Remote, flags: Flags): Promise<void> {
   const found = await survey(remote);
   const { role } = found;
-  if (role === undefined)
+  if (role === undefined) {
     throw failure(
       `${remote.destination} has no unit of orchctl. Use \`machine init\` or \`machine add\`.`,
     );
-  if (found.has.has("deb"))
+  }
+  if (found.has.has("deb")) {
     throw failure(
       `orchctl on ${remote.destination} came as a .deb. Install the newer one, which restarts it.`,
     );
+  }
   const { unit } = await installed(remote, role);
   if (!unit.includes(`ExecStart=${INSTALL_FOLDER}/`)) {
     throw failure(
@@ -188,10 +190,11 @@ async function install(remote: Remote, args: readonly string[], token?: string):
 async function installed(remote: Remote, role: Role): Promise<{ unit: string; dataDir: string }> {
   const unit = await remote.run('cat "$1"', [unitPath(role)]);
   const dataDir = readUnit(unit)?.dataDir;
-  if (dataDir === undefined)
+  if (dataDir === undefined) {
     throw failure(
       `${unitPath(role)} on ${remote.destination} was not written by \`orchctl install\``,
     );
+  }
   return { unit, dataDir };
 }
 
@@ -204,10 +207,11 @@ async function nodeNameOf(remote: Remote, dataDir: string): Promise<string | und
 
 async function awaitNode(remote: Remote, client: Client, dataDir: string): Promise<Node> {
   const name = await nodeNameOf(remote, dataDir);
-  if (name === undefined)
+  if (name === undefined) {
     throw failure(
       `the node on ${remote.destination} has not started. \`journalctl -u 'orchctl-*'\` there says why.`,
     );
+  }
   const whenReady = (node: Node | undefined): Node | undefined =>
     node &&
     isNodeReady(node) &&

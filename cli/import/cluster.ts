@@ -59,15 +59,17 @@ export class KubernetesCluster {
         `${pathOf(kind, { namespace })}?${query.toString()}`,
       );
       const message = textAt(body, "message") ?? `status ${status}`;
-      if (status === 403 || status === 404)
-        return void warn(`${kind.plural} are left out: ${message}`);
+      if (status === 403 || status === 404) {
+        return warn(`${kind.plural} are left out: ${message}`);
+      }
       // The list has outlived the cluster's history.
       if (status === 410 && restarts++ < MAX_RESTARTS) {
         [objects, next] = [[], ""];
         continue;
       }
-      if (status !== 200)
+      if (status !== 200) {
         throw failure(`${this.#server} refuses to list ${kind.plural}: ${message}`);
+      }
       const { apiVersion, kind: name } = kind;
       objects.push(
         ...itemsAt(body, "items")

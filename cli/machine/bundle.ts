@@ -20,8 +20,9 @@ export function ownRoot(): string {
 
 /** Fills `target` with all but Node, and returns the folders of the libraries that it copied. */
 export function stageProgram(root: string, target: string): string[] {
-  for (const name of ["dist", "package.json"])
+  for (const name of ["dist", "package.json"]) {
     cpSync(join(root, name), join(target, name), { recursive: true });
+  }
   mkdirSync(join(target, "bin"));
   writeFileSync(join(target, "bin/orchctl"), WRAPPER, { mode: 0o755 });
 

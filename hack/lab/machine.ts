@@ -4,7 +4,7 @@ import { Docker } from "./docker.ts";
 import type { Host } from "./host.ts";
 
 /** A root file system with only /etc. */
-const SKELETON = `mkdir -p skeleton && cd skeleton && mkdir -p etc/apt/sources.list.d etc/apt/preferences.d etc/apt/apt.conf.d usr root/.ssh tmp opt var/lib/dpkg var/log var/tmp
+const SKELETON = `mkdir -p skeleton && cd skeleton && mkdir -p etc/apt/sources.list.d etc/apt/preferences.d etc/apt/apt.conf.d usr root/.ssh tmp opt var/lib/dpkg var/cache/apt/archives/partial var/lib/apt/lists/partial var/log var/tmp
 for name in bin sbin lib lib64; do ln -s usr/$name $name; done; ln -s /run var/run; chmod 1777 tmp
 printf 'root:*:0:0::/root:/bin/sh\\nsshd:*:100:65534::/run/sshd:/bin/false\\n' >etc/passwd; printf 'root:x:0:\\ndocker:x:99:\\n' >etc/group
 : >etc/machine-id; : >var/lib/dpkg/status; cp -L /etc/os-release etc/; cp -a /etc/alternatives etc/
@@ -37,10 +37,13 @@ export class Machine {
       "/var/lib/containerd",
     ];
     const flags =
-      "--detach --name=machine --privileged --network=host --cgroupns=private --tmpfs=/run:exec --env=container=docker";
+      "--detach --name=machine --network=host --cgroupns=private --tmpfs=/run:exec --env=container=docker";
     await docker.run(
       "run",
       ...flags.split(" "),
+      // What an engine and an agent inside it need.
+      ...["SYS_ADMIN", "NET_ADMIN", "SYS_PTRACE"].map((name) => `--cap-add=${name}`),
+      ...["apparmor", "seccomp", "systempaths"].map((name) => `--security-opt=${name}=unconfined`),
       `--hostname=${host.name}`,
       ...volumes.map((each) => `--volume=${each}`),
       "skeleton",

@@ -67,14 +67,16 @@ async function stage(architecture: Architecture, folder: string): Promise<void> 
     recursive: true,
     verbatimSymlinks: true,
   });
-  for (const name of ["README.md", "docs", "manifests"])
+  for (const name of ["README.md", "docs", "manifests"]) {
     cpSync(join(root, name), join(folder, name), { recursive: true });
+  }
 
   const orchctl = (...args: string[]): Promise<string> =>
     command(process.execPath, [join(root, "dist/orchctl.js"), ...args]);
   put(join(folder, "schema.json"), await orchctl("explain", "-o", "json-schema"));
-  for (const shell of Object.keys(COMPLETIONS))
+  for (const shell of Object.keys(COMPLETIONS)) {
     put(join(folder, "completions", shell), await orchctl("completion", shell));
+  }
   const notices = [
     "The licences of Node and of the libraries that it loads are in node/licenses.\n",
     readFileSync(join(root, "dist/THIRD-PARTY.md"), "utf8"),
@@ -145,8 +147,9 @@ requireNeeds([Needs.micromamba, Needs.dpkg]);
 process.umask(0o022);
 mkdirSync(out, { recursive: true });
 for (const architecture of values.arch.split(",")) {
-  if (architecture !== "x64" && architecture !== "arm64")
+  if (architecture !== "x64" && architecture !== "arm64") {
     throw new Error("--arch takes x64 and arm64");
+  }
   const scratch = mkdtempSync(join(tmpdir(), "orchctl-package-"));
   try {
     console.log((await pack(architecture, scratch)).join("\n"));

@@ -65,10 +65,11 @@ async function fromCondaForge(
     )) {
       const record = parseJson(readFileSync(join(prefix, "conda-meta", file), "utf8"));
       const licences = join(textAt(record, "extracted_package_dir") ?? "", "info/licenses");
-      if (existsSync(licences))
+      if (existsSync(licences)) {
         cpSync(licences, join(folder, "node/licenses", textAt(record, "name") ?? ""), {
           recursive: true,
         });
+      }
     }
     // GCC's libraries keep theirs here.
     cpSync(join(prefix, "share/licenses"), join(folder, "node/licenses"), { recursive: true });

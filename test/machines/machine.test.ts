@@ -59,7 +59,7 @@ test(
   async () => {
     await first.run(WITHOUT_RESTIC);
     const init = await start(["machine", "init", "root@first"]).done;
-    expect(init).toMatchObject({
+    expect(init, init.stderr).toMatchObject({
       code: 0,
       stderr: expect.stringContaining("Installing restic ..."),
     });
@@ -92,10 +92,11 @@ test(
       "runs orchctl-server.service already",
     );
     const node = `root@${second.host.address}`;
-    for (let times = 0; times < 2; times++)
+    for (let times = 0; times < 2; times++) {
       expect(await ctl("machine", "add", node, "--package", tarball("x64"))).toBe(
         "node/second is ready.\n",
       );
+    }
     expect(
       (await start(["machine", "upgrade", "root@first", "--package", tarball("arm64")]).done)
         .stderr,

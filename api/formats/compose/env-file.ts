@@ -93,8 +93,9 @@ function quoted(
   let earlier = "";
   for (let line: string | undefined = first; line !== undefined; line = nextLine()) {
     for (let at = 0; at < line.length; at += line[at] === "\\" ? 2 : 1) {
-      if (line[at] === quote)
+      if (line[at] === quote) {
         return { inside: earlier + line.slice(0, at), after: line.slice(at + 1) };
+      }
     }
     earlier += `${line}\n`;
   }

@@ -70,9 +70,9 @@ function parseShort(written: string, location: FieldLocation): LongMount {
   }
   const options = flags.split(",").filter(Boolean);
   for (const option of options.filter((each) => !KNOWN_OPTION.test(each))) {
-    if (/^(ro|read)/i.test(option))
+    if (/^(ro|read)/i.test(option)) {
       location.warnGravely(`"${option}" is not the option ro, so it would be writable`);
-    else location.warn(`the option ${option} is not honoured`);
+    } else location.warn(`the option ${option} is not honoured`);
   }
   return {
     source,

@@ -112,8 +112,9 @@ function countOf(requests: readonly DeviceRequest[], location: FieldLocation): T
           .warn("is not honoured: only NVIDIA's GPUs are counted; use devices for others");
         return [];
       }
-      if (ids !== undefined)
+      if (ids !== undefined) {
         location.at(i, "device_ids").warn("is only counted: the scheduler picks the GPUs");
+      }
       return [ids?.length ?? Number(count)];
     },
   );

@@ -32,8 +32,9 @@ export function gatherSidecars(services: Map<string, ComposeService>): void {
         `there is no other service "${name}"${didYouMean(name, Array.from(all.keys()))}`,
       );
     }
-    if (main.fields.get("network_mode")?.startsWith("service:") || isAwaited(service, all))
+    if (main.fields.get("network_mode")?.startsWith("service:") || isAwaited(service, all)) {
       continue;
+    }
     services.delete(service.name);
     main.sidecars.push(service);
     for (const field of NOT_FOR_SIDECARS) {

@@ -100,10 +100,12 @@ function reportAuxContainers(
 ): void {
   for (const { value, location } of [...early, ...others]) {
     const why = "is honoured only on a pod's first container";
-    if (value.resources?.limits?.[NVIDIA_GPU])
+    if (value.resources?.limits?.[NVIDIA_GPU]) {
       location.at("resources", "limits", NVIDIA_GPU).warn(why);
-    for (const field of [...PROBE_FIELDS, "tty", "stdin"] as const)
+    }
+    for (const field of [...PROBE_FIELDS, "tty", "stdin"] as const) {
       if (value[field]) location.at(field).warn(why);
+    }
     if (value.lifecycle?.preStop) location.at("lifecycle", "preStop").warn(why);
   }
   const lastInit = early.findLastIndex(({ value }) => value.restartPolicy === undefined);

@@ -22,8 +22,9 @@ function placeAll(nodes, specs) {
   return specs.map((spec, i) => {
     const task = { metadata: { name: `t${i}` }, spec: { image: "app", ...spec }, status: {} };
     const { node, message } = place(requirementsOf(task, []), cache);
-    if (node !== undefined)
+    if (node !== undefined) {
       cache.setTask(task, boundStatus(task, node, "", freeGpusOf(cache.candidates.get(node))));
+    }
     return node ?? message;
   });
 }

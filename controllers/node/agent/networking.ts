@@ -168,8 +168,9 @@ export class Networking {
   async prepare(assignment: Assignment, signal: AbortSignal): Promise<void> {
     await this.policies.prepare(assignment, signal);
     // The relay may have only just got its port, which the machine's firewall has to let through.
-    if (assignment.task.spec.injectApiToken && assignment.task.spec.image)
+    if (assignment.task.spec.injectApiToken && assignment.task.spec.image) {
       await this.network.sync();
+    }
     const mayAskOwnName = this.#parts.endpoints.services
       .list()
       .some((service) => service.spec.stableIP !== undefined && selects(service, assignment.task));

@@ -108,8 +108,9 @@ async function setUpBridge({ table, bridge, nodeSubnet }: Layout): Promise<void>
   await allowLoopbackRouting(bridge);
   for (const chain of OTHERS_CHAINS) {
     const rules = await tryCommand("iptables", ["-w", "-S", chain]);
-    if (rules?.includes(table) === false)
+    if (rules?.includes(table) === false) {
       await command("iptables", ["-w", "-I", ...admittingRule(chain, table)]);
+    }
   }
 }
 
@@ -141,7 +142,8 @@ export async function clearKernel(agentId: string): Promise<void> {
   await tryCommand("nft", ["delete", "table", "ip", policyTable]);
   await tryCommand("ip", ["link", "delete", wireguard]);
   await tryCommand("nft", ["delete", "table", "ip", table]);
-  for (const chain of OTHERS_CHAINS)
+  for (const chain of OTHERS_CHAINS) {
     await tryCommand("iptables", ["-w", "-D", ...admittingRule(chain, table)]);
+  }
   await tryCommand("ip", ["link", "delete", tunnel]);
 }

@@ -150,8 +150,9 @@ export class NodeNetwork {
   async attach(task: Task): Promise<Attachment> {
     const { name: network, nodeSubnet, reachable } = await this.bridge();
     const { nameservers = [], searches } = task.spec.dnsConfig ?? {};
-    if (network === undefined)
+    if (network === undefined) {
       return { aliases: [], dns: nameservers, dnsSearch: searches ?? [], reachable };
+    }
     const domains = new Set([...searchDomainsOf(task), ...(searches ?? hostResolvConf().search)]);
     const dnsSearch = Array.from(domains).slice(0, MAX_SEARCH_DOMAINS);
     if (nodeSubnet === undefined) {

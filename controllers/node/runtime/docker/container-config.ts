@@ -164,7 +164,7 @@ function userOf(
 
 export function processConfig(
   { ref, container, env, mounts }: Launch,
-  context: { cpus: number; imageUser: string; hasSelinux: boolean },
+  context: { cpus: number; imageUser: string; hasSelinux: boolean; isPodman: boolean },
 ): Docker.ContainerCreateOptions {
   const {
     command,
@@ -192,7 +192,10 @@ export function processConfig(
     HostConfig: {
       LogConfig: {
         Type: "json-file",
-        Config: { "max-size": String(LOG_KEPT_BYTES / 2), "max-file": "3" },
+        Config: {
+          "max-size": String(LOG_KEPT_BYTES / (context.isPodman ? 1 : 2)),
+          "max-file": "3",
+        },
       },
       Memory: memory,
       MemorySwap: memory,

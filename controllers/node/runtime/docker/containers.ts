@@ -88,12 +88,12 @@ export class Containers {
     const { images } = this.#options;
     const { ref, container } = launch;
     if (ref.role === NETWORK_ROLE) return pauseConfig(await images.ensurePause());
-    const { cpus, hasInit, hasSelinux } = await this.#engine.facts();
+    const { cpus, hasInit, hasSelinux, isPodman } = await this.#engine.facts();
     const { runAsNonRoot, runAsGroup } = container.securityContext ?? {};
     const needsImage = container.command === undefined || runAsNonRoot || runAsGroup !== undefined;
     const image = needsImage ? (await images.inspect(container.image ?? ""))?.Config : undefined;
     const imageUser = image?.User ?? "";
-    const config = processConfig(launch, { cpus, imageUser, hasSelinux });
+    const config = processConfig(launch, { cpus, imageUser, hasSelinux, isPodman });
     if (runAsNonRoot && /^(0*|root)(:|$)/.test(config.User ?? imageUser)) {
       throw new StartError(
         "task",
@@ -103,7 +103,9 @@ export class Containers {
     }
     const { init } = container;
     const usual =
-      hasInit && init !== false ? withInit(config, image ?? {}, graceMsOf(ref.task.spec)) : config;
+      hasInit && init !== false
+        ? withInit(config, image ?? {}, graceMsOf(ref.task.spec), isPodman)
+        : config;
     return init === undefined ? usual : combine(usual, { HostConfig: { Init: init } });
   }
 

@@ -32,7 +32,7 @@ import { Containers, type DockerOptions } from "./containers.ts";
 import { filesOfContainer, filesOfFolder } from "./copy.ts";
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
 import { copyOut, placeFiles } from "./files.ts";
-import { programNotFound } from "./init.ts";
+import { isProgramMissing } from "./init.ts";
 import {
   executableNotFound,
   hasStarted,
@@ -128,7 +128,7 @@ export class DockerRuntime implements Runtime {
         const finished = Date.parse(ended?.FinishedAt ?? "");
         return {
           exitCode: ended?.ExitCode,
-          cause: ended?.ExitCode === 127 ? await this.#causeOf127(ref, info, signal) : undefined,
+          cause: ended && (await this.#missingProgram(ref, info, signal)),
           outOfMemory: ended?.OOMKilled === true,
           finishedAt: finished > 0 ? new Date(finished).toISOString() : timestamp(clock),
         };
@@ -299,15 +299,18 @@ export class DockerRuntime implements Runtime {
   }
 
   /** Under an init, a program that is not there shows only once the container has started. */
-  async #causeOf127(
+  async #missingProgram(
     ref: ContainerRef,
     info: Docker.ContainerInspectInfo | undefined,
     signal: AbortSignal,
   ): Promise<Cause | undefined> {
-    if (info?.HostConfig.Init !== true) return undefined;
+    if (info?.HostConfig.Init !== true || ![1, 127].includes(info.State.ExitCode)) return undefined;
+    if (info.State.ExitCode === 1 && !(await this.#engine.facts()).isPodman) return undefined;
     for await (const firstLine of lines(textOf(this.logs(ref, false, signal)), 4096)) {
-      const program = programNotFound(firstLine);
-      return program === undefined ? undefined : executableNotFound(program, info.Config.Image);
+      const [program = ""] = [info.Config.Entrypoint ?? [], info.Config.Cmd ?? []].flat();
+      return isProgramMissing(firstLine)
+        ? executableNotFound(program, info.Config.Image)
+        : undefined;
     }
     return undefined;
   }

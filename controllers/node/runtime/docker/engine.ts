@@ -15,6 +15,7 @@ import {
 import { abortable, onAbort, withTimeout } from "../../../../system/lifetime.ts";
 import { RuntimeDown } from "../actions.ts";
 import { defaultDockerHost } from "./host.ts";
+import { isPodman, podmanHasInit } from "./podman.ts";
 
 /** A busy engine takes long over a start. One that takes this long has hung. */
 const CALL_MS = 120_000;
@@ -48,6 +49,7 @@ export async function ignoring<T>(
 export interface EngineFacts {
   cpus: number;
   memory: number;
+  isPodman: boolean;
   hasSelinux: boolean;
   isRootless: boolean;
   /** As a number: 1.41 is 41. */
@@ -101,7 +103,10 @@ export class Engine {
       if (typeof status !== "number") throw this.#outage(error);
       const said = getPath(error, ["json", "message"]);
       throw new EngineRefusal(
-        status,
+        // Podman answers these conflicts with a 500.
+        /name "\S+" is already in use|can only kill running containers/.test(String(said))
+          ? 409
+          : status,
         typeof said === "string"
           ? said
           : messageOf(error)
@@ -133,8 +138,10 @@ export class Engine {
       const security = itemsAt(info, "SecurityOptions");
       const onXfs = driver === "overlay2" && itemsAt(info, "DriverStatus").flat().includes("xfs");
       return {
-        hasInit:
-          textAt(info, "InitBinary") !== undefined && textAt(info, "InitCommit", "ID") !== "N/A",
+        isPodman: isPodman(version),
+        hasInit: isPodman(version)
+          ? podmanHasInit()
+          : textAt(info, "InitBinary") !== undefined && textAt(info, "InitCommit", "ID") !== "N/A",
         cpus: numberAt(info, "NCPU") ?? Infinity,
         memory: numberAt(info, "MemTotal") ?? Infinity,
         apiMinor: minorOf(version.ApiVersion),

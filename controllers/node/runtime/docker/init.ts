@@ -1,5 +1,6 @@
 import { posix } from "node:path";
 import type Docker from "dockerode";
+import { SIGNALLING_GROUP } from "./podman.ts";
 
 // As PID 1, a program ignores every signal that it has no handler for, and its exit kills the rest
 // of the container at once. So a command runs under Docker's init, and a script also under a few
@@ -28,7 +29,7 @@ while [ "$ticks" -gt 0 ] && [ "$quiet" -lt 20 ]; do
   for p in /proc/[0-9]*; do
     read -r stat <"$p/stat" || continue
     set -- \${stat##*) }
-    case \${p#/proc/}:$1:$2 in 1:* | $$:* | *:Z:* | *:0) continue ;; esac
+    case \${p#/proc/}:$1:$2 in 1:* | $$:* | $PPID:* | *:Z:* | *:0) continue ;; esac
     [ -z "$orchctl_stop" ] || [ -n "$told" ] || [ "$3" = $$ ] || kill "\${p#/proc/}"
     written=; { read -r _; read -r _ written; } <"$p/io"
     left=1
@@ -51,6 +52,7 @@ export function withInit(
   config: Docker.ContainerCreateOptions,
   image: ImageCommand,
   graceMs: number,
+  isPodman: boolean = false,
 ): Docker.ContainerCreateOptions {
   const imageEntrypoint = config.Entrypoint === undefined ? [image.Entrypoint ?? []].flat() : [];
   const imageArgs = config.Entrypoint === undefined && !config.Cmd?.length ? (image.Cmd ?? []) : [];
@@ -70,7 +72,14 @@ export function withInit(
     const ticks = Math.max(20, Math.ceil(graceMs / 50));
     return {
       ...config,
-      Entrypoint: [...shell, "-c", SCRIPT_WRAPPER, "orchctl", String(ticks)],
+      Entrypoint: [
+        ...(isPodman ? SIGNALLING_GROUP : []),
+        ...shell,
+        "-c",
+        SCRIPT_WRAPPER,
+        "orchctl",
+        String(ticks),
+      ],
       Cmd: argv,
       Env: [...(config.Env ?? []), "TINI_KILL_PROCESS_GROUP=1"],
       HostConfig,
@@ -101,7 +110,9 @@ function runsInit([program = "", ...args]: readonly string[]): boolean {
   return [program, ...executed].some((each) => INITS.test(posix.basename(each)));
 }
 
-/** The program that the init could not find, going by the container's output. */
-export function programNotFound(output: string): string | undefined {
-  return /^\[FATAL tini \(\d+\)\] exec (.*) failed: No such file or directory$/m.exec(output)?.[1];
+/** Whether a container's first line is that of Docker's init or Podman's, which could not find the program. */
+export function isProgramMissing(line: string): boolean {
+  return /^(\[FATAL tini \(\d+\)\] exec .* failed|ERROR \(catatonit:\d+\): failed to exec pid1): No such file or directory\r?$/.test(
+    line,
+  );
 }

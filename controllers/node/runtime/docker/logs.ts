@@ -1,7 +1,8 @@
 import type { Bytes } from "../../../../system/bytes.ts";
 import type { Output, TimedLog } from "../../../../api/wire/timed-log.ts";
 import { LOG_CUT_NOTICE, LOG_KEPT_BYTES } from "../runtime.ts";
-import { type Engine, EngineRefusal } from "./engine.ts";
+import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
+import { hasCutLog } from "./podman.ts";
 
 /** What Docker's log file spends on each line besides its text: the stream, the time and some JSON. */
 const LINE_OVERHEAD = 70;
@@ -24,6 +25,16 @@ export async function* containerLogs(
   follow: boolean,
   signal: AbortSignal,
 ): TimedLog {
+  if ((await engine.facts()).isPodman) {
+    const info = await ignoring(
+      [404],
+      engine.call((docker) => docker.getContainer(source.name).inspect()),
+    );
+    if (info !== undefined && (await hasCutLog(info))) {
+      yield [{ time: Date.parse(info.State.StartedAt), data: Buffer.from(LOG_CUT_NOTICE) }];
+    }
+    return yield* storedLogs(engine, source, follow, signal);
+  }
   const small: Output[][] = [];
   let stored = 0;
   let firstTime: number | undefined;
