@@ -73,11 +73,7 @@ export async function backUp(
       `${titleOf(plan)} has nothing to back up${volume ? ` in volume ${volume}` : ""}: a volume must be in the plan, and have been used`,
     );
   }
-  for (const name of volume === undefined ? (plan.spec.volumes ?? []) : []) {
-    if (!all.flat().includes(name)) {
-      warn(`volume ${name} is left out: it does not exist, or has never been used`);
-    }
-  }
+  if (volume === undefined) warnOfLeftOut(plan, all.flat());
   const made: Snapshot[] = [];
   for (const names of groups) {
     made.push(
@@ -102,6 +98,12 @@ export async function backUp(
     if (phase !== "Failed" && message !== undefined) warn(message);
   }
   if (failures.length > 0) throw failure();
+}
+
+function warnOfLeftOut({ spec }: BackupPlan, taken: readonly string[]): void {
+  for (const name of spec.volumes?.filter((each) => !taken.includes(each)) ?? []) {
+    warn(`volume ${name} is left out: it does not exist, or has never been used`);
+  }
 }
 
 export async function restoreVolume(

@@ -60,7 +60,8 @@ export class KubernetesCluster {
       );
       const message = textAt(body, "message") ?? `status ${status}`;
       if (status === 403 || status === 404) {
-        return warn(`${kind.plural} are left out: ${message}`);
+        warn(`${kind.plural} are left out: ${message}`);
+        return undefined;
       }
       // The list has outlived the cluster's history.
       if (status === 410 && restarts++ < MAX_RESTARTS) {

@@ -208,7 +208,10 @@ describe("import", () => {
         methods.add(request.method);
         if (request.headers.authorization !== "Bearer from-plugin") return refuse(401);
         if (plural === undefined || plural === "networkpolicies") return refuse(403);
-        if (from === 2 && !hasExpired) return (hasExpired = true) && refuse(410);
+        if (from === 2 && !hasExpired) {
+          hasExpired = true;
+          return refuse(410);
+        }
         const all = LISTS[plural] ?? [];
         return response.end(
           JSON.stringify({

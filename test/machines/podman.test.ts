@@ -8,8 +8,9 @@ const lab = useLab();
 let host;
 beforeAll(async () => startPodman((host = await lab.host("h1"))));
 
-describe("the runtime's contract", () =>
-  runtimeContract(() => runtimeOn(host), { image: "busybox" }));
+describe("the runtime's contract", () => {
+  runtimeContract(() => runtimeOn(host), { image: "busybox" });
+});
 
 test("a chain, an init container and a sidecar run", async () => {
   const cluster = await Cluster.start(host, { flags: ["--no-manage-network"] });

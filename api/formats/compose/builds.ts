@@ -8,7 +8,8 @@ import { slug } from "../names.ts";
 import type { Scope } from "./document.ts";
 import { lastOfEach, type Scoped } from "./layers.ts";
 import { requirementsOf } from "./placement.ts";
-import type { ComposeService, Project } from "./project.ts";
+import type { Project } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 import type { BuildFields } from "./service-schema.ts";
 import { Stores } from "./stores.ts";
 

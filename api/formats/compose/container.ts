@@ -6,7 +6,8 @@ import { millicores, millis, parseQuantity } from "../../schema/units.ts";
 import { getOwn } from "../../../system/json.ts";
 import { withUsableCpu } from "../limits.ts";
 import { unlessEmpty } from "../manifest.ts";
-import type { Project, ComposeService } from "./project.ts";
+import type { Project } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 import { settingsOf } from "./settings.ts";
 
 /** What runs, and with what rights. */

@@ -5,7 +5,8 @@ import { unlessEmpty } from "../manifest.ts";
 import type { FieldLocation } from "../field-location.ts";
 import { probeOf, usesImageHealthcheck } from "./container.ts";
 import { lastOfEach } from "./layers.ts";
-import type { Project, ComposeService } from "./project.ts";
+import type { Project } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 import { EXTENSION } from "./shapes.ts";
 
 /** What a service becomes, and when it is started again. */

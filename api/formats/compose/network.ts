@@ -3,7 +3,8 @@ import { DNS_NAME } from "../../schema/scalars.ts";
 import { unlessEmpty } from "../manifest.ts";
 import { slug } from "../names.ts";
 import { portsOf } from "./ports.ts";
-import type { Project, ComposeService } from "./project.ts";
+import type { Project } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 
 export function networkOf(service: ComposeService, project: Project): TaskSpec {
   const { fields } = service;

@@ -1,7 +1,7 @@
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { Label } from "../../objects/well-known.ts";
 import { getOwn } from "../../../system/json.ts";
-import type { ComposeService } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 
 type Requirement = NonNullable<TaskSpec["nodeRequirements"]>[number];
 

@@ -4,7 +4,8 @@ import { Label } from "../../objects/well-known.ts";
 import { builtAs, type Manifest } from "../manifest.ts";
 import { sharedNetworksOf } from "./network.ts";
 import { portsOf } from "./ports.ts";
-import type { ComposeService, Project } from "./project.ts";
+import type { Project } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 import { declarationOf } from "./stores.ts";
 import { selectorOf } from "./workload.ts";
 

@@ -3,7 +3,7 @@ import type { Port } from "../../objects/task/container.ts";
 import { DNS_LABEL } from "../../schema/scalars.ts";
 import type { FieldLocation, Written } from "../field-location.ts";
 import { lastOfEach } from "./layers.ts";
-import type { ComposeService } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 import type { LongPort } from "./service-schema.ts";
 
 /** More would not fit in an object. */

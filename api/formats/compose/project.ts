@@ -7,21 +7,12 @@ import type { Layer } from "./document.ts";
 import type { FileFields } from "./file-schema.ts";
 import { Layers } from "./layers.ts";
 import { Loader } from "./loader.ts";
+import type { ComposeService } from "./service.ts";
 import type { ServiceFields } from "./service-schema.ts";
 import { gatherSidecars } from "./sidecars.ts";
 
 /** The longest name that every kind allows. */
 export const MAX_NAME = 57;
-
-export interface ComposeService {
-  /** As written. */
-  name: string;
-  /** What its objects are called. */
-  objectName: string;
-  fields: Layers<ServiceFields>;
-  /** The services that use its network. They are not among the project's. */
-  sidecars: ComposeService[];
-}
 
 export interface Project {
   name: string;

@@ -5,7 +5,7 @@ import { stringsIn } from "../../../system/json.ts";
 import { formatReference, parseTemplate } from "../../objects/task/references.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
 import { DATA_KEY } from "../../schema/scalars.ts";
-import type { ComposeService } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 import type { ServiceFields } from "./service-schema.ts";
 import { Stores } from "./stores.ts";
 import { splitWords } from "./words.ts";

@@ -7,7 +7,8 @@ import type { TaskSpec } from "../../objects/task/spec.ts";
 import type { FieldLocation } from "../field-location.ts";
 import { unlessEmpty } from "../manifest.ts";
 import { lastOfEach } from "./layers.ts";
-import type { ComposeService, Project } from "./project.ts";
+import type { Project } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 import type { DeviceRequest } from "./service-schema.ts";
 
 export function settingsOf(service: ComposeService, project: Project): Container {

@@ -1,7 +1,7 @@
 // A service with `network_mode: service:NAME` becomes a sidecar of that one, which is how containers share a network here.
 
 import { didYouMean } from "../../schema/field-error.ts";
-import type { ComposeService } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 import type { ServiceFields } from "./service-schema.ts";
 
 /** What only a task's main container has. */

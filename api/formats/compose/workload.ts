@@ -14,7 +14,8 @@ import { awaitedByVerification, dependenciesOf, type WorkloadLifecycle } from ".
 import { type Mount, mountsOf } from "./mounts.ts";
 import { networkOf } from "./network.ts";
 import { requirementsOf } from "./placement.ts";
-import type { Project, ComposeService } from "./project.ts";
+import type { Project } from "./project.ts";
+import type { ComposeService } from "./service.ts";
 import { withValuesInSecret } from "./secret-values.ts";
 import type { ServiceFields } from "./service-schema.ts";
 import { taskSettingsOf } from "./settings.ts";

@@ -20,6 +20,7 @@ import {
 import { type Engine, EngineRefusal, ignoring } from "./engine.ts";
 import type { ImageCache } from "./images.ts";
 import { withInit } from "./init.ts";
+import { SIGNALLING_GROUP } from "./podman.ts";
 import { Sandboxes, sandboxRunOf } from "./sandboxes.ts";
 import { settingsConfig } from "./settings-config.ts";
 
@@ -104,7 +105,7 @@ export class Containers {
     const { init } = container;
     const usual =
       hasInit && init !== false
-        ? withInit(config, image ?? {}, graceMsOf(ref.task.spec), isPodman)
+        ? withInit(config, image ?? {}, graceMsOf(ref.task.spec), isPodman ? SIGNALLING_GROUP : [])
         : config;
     return init === undefined ? usual : combine(usual, { HostConfig: { Init: init } });
   }

@@ -1,6 +1,5 @@
 import { posix } from "node:path";
 import type Docker from "dockerode";
-import { SIGNALLING_GROUP } from "./podman.ts";
 
 // As PID 1, a program ignores every signal that it has no handler for, and its exit kills the rest
 // of the container at once. So a command runs under Docker's init, and a script also under a few
@@ -47,15 +46,14 @@ export interface ImageCommand {
   Cmd?: string[] | null;
 }
 
-/** A container's config, changed so that a stop reaches its command and its output drains. */
+/** A container's config, changed so that a stop reaches its command and its output drains. `launcher` goes before a script's shell. */
 export function withInit(
   config: Docker.ContainerCreateOptions,
   image: ImageCommand,
   graceMs: number,
-  isPodman: boolean = false,
+  launcher: readonly string[] = [],
 ): Docker.ContainerCreateOptions {
-  const imageEntrypoint = config.Entrypoint === undefined ? [image.Entrypoint ?? []].flat() : [];
-  const imageArgs = config.Entrypoint === undefined && !config.Cmd?.length ? (image.Cmd ?? []) : [];
+  const { imageEntrypoint, imageArgs } = inheritedBy(config, image);
   const argv = [
     ...imageEntrypoint,
     ...[config.Entrypoint ?? []].flat(),
@@ -72,20 +70,24 @@ export function withInit(
     const ticks = Math.max(20, Math.ceil(graceMs / 50));
     return {
       ...config,
-      Entrypoint: [
-        ...(isPodman ? SIGNALLING_GROUP : []),
-        ...shell,
-        "-c",
-        SCRIPT_WRAPPER,
-        "orchctl",
-        String(ticks),
-      ],
+      Entrypoint: [...launcher, ...shell, "-c", SCRIPT_WRAPPER, "orchctl", String(ticks)],
       Cmd: argv,
       Env: [...(config.Env ?? []), "TINI_KILL_PROCESS_GROUP=1"],
       HostConfig,
     };
   }
   return isImagesOwn || runsInit(argv) ? config : { ...config, HostConfig };
+}
+
+function inheritedBy(
+  config: Docker.ContainerCreateOptions,
+  image: ImageCommand,
+): { imageEntrypoint: string[]; imageArgs: string[] } {
+  if (config.Entrypoint !== undefined) return { imageEntrypoint: [], imageArgs: [] };
+  return {
+    imageEntrypoint: [image.Entrypoint ?? []].flat(),
+    imageArgs: config.Cmd?.length ? [] : (image.Cmd ?? []),
+  };
 }
 
 /** The words that start a shell, if the command is one. It may be started through `env`. */
