@@ -168,10 +168,13 @@ function isEmpty(file: string): InvalidInput {
 
 function noteSkipped(files: readonly string[]): void {
   if (files.length === 0) return;
-  const isCompose = (file: string): number => Number(basename(file).includes("compose"));
-  const shown = files.toSorted((a, b) => isCompose(b) - isCompose(a)).slice(0, SKIPPED_SHOWN);
+  const isCompose = (file: string): boolean => basename(file).includes("compose");
+  const shown = files
+    .toSorted((a, b) => Number(isCompose(b)) - Number(isCompose(a)))
+    .slice(0, SKIPPED_SHOWN);
   const more = files.length > shown.length ? ` and ${files.length - shown.length} more` : "";
-  note(`Not read: ${shown.join(", ")}${more}. Name them with -f to use them.`);
+  const advice = files.some(isCompose) ? " To use a Compose file, name it with -f." : "";
+  note(`Not read as manifests: ${shown.join(", ")}${more}.${advice}`);
 }
 
 function convertContextOf({

@@ -82,9 +82,11 @@ async function importObjects(flags: Flags): Promise<void> {
     [...own, ...manifests.map(({ object }) => object)].map(toYaml).join("---\n"),
   );
   if (found.length === 0) note(`Namespace ${namespace} has nothing to import.`);
-  if (refused.length > 0) {
-    throw failure(`${refused.join(", ")} cannot be converted, and the rest is printed`);
-  }
+  const unread = KINDS.filter(
+    ({ kind }, i) => lists[i] === undefined && (kind !== "Secret" || flags.includeSecrets),
+  );
+  const missing = [...unread.map(({ plural }) => plural), ...refused];
+  if (missing.length > 0) throw failure(`what is printed lacks ${missing.join(", ")}`);
 }
 
 function nameOf(object: JsonObject): string {

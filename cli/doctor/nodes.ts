@@ -5,7 +5,11 @@ import { isPublic } from "../../system/ipv4.ts";
 import { type Finding, finding } from "./finding.ts";
 
 /** Of each group only the first that fails is told, since the rest follows from it. */
-const CONDITIONS = [["DockerReady", "NetworkReady", "NetworkEncrypted"], ["IngressReady"]];
+const CONDITIONS = [
+  ["DockerReady", "NetworkReady", "NetworkEncrypted"],
+  ["IngressReady"],
+  ["LimitsEnforced"],
+];
 
 export function checkNodes(nodes: readonly Node[]): Finding[] {
   const ready = `${nodes.filter(isNodeReady).length} of ${nodes.length} are ready`;

@@ -36,7 +36,7 @@ for program; do ! command -v "$program" >/dev/null || echo "has $program"; done`
 const UNPACK = `new=${INSTALL_FOLDER}.new; rm -rf $new ${INSTALL_FOLDER}.old; mkdir -p $new /usr/local/bin
 tar --extract --gzip --no-same-owner --strip-components 1 --directory $new
 chmod -R u+w,go+rX,go-w $new
-$new/bin/orchctl --version >/dev/null || { rm -rf $new; echo "this build of orchctl does not run here; give --package" >&2; exit 1; }
+$new/bin/orchctl --version >/dev/null || { rm -rf $new; echo "this build of orchctl does not run here. --package takes the tarball for $(uname -m)." >&2; exit 1; }
 [ ! -d ${INSTALL_FOLDER} ] || mv ${INSTALL_FOLDER} ${INSTALL_FOLDER}.old
 mv $new ${INSTALL_FOLDER}; rm -rf ${INSTALL_FOLDER}.old
 ln -sfn ${INSTALL_FOLDER}/bin/orchctl /usr/local/bin/orchctl`;

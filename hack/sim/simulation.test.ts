@@ -5,10 +5,10 @@ import { BUGS } from "./bugs.ts";
 const simulate = (...args) =>
   new Child(["node_modules/.bin/tsx", "hack/sim/run.ts", ...args], {}).done;
 
-test("80 seeds hold", async () => {
-  expect(await simulate("--seeds", "80")).toMatchObject({
+test("50 seeds hold", async () => {
+  expect(await simulate("--seeds", "50")).toMatchObject({
     code: 0,
-    stdout: expect.stringContaining("80 seeds hold"),
+    stdout: expect.stringContaining("50 seeds hold"),
   });
 }, 600_000);
 

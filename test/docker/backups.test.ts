@@ -201,7 +201,7 @@ describe("backups", { timeout: 240_000 }, () => {
       ({ status }) => status.id ?? [],
     );
     expect(
-      JSON.parse(await restic("snapshots", "--json"))
+      JSON.parse(await restic("snapshots", "--json", "--tag", "volume=left"))
         .map(({ id }) => id)
         .toSorted(),
     ).toEqual(listed.toSorted());

@@ -43,7 +43,9 @@ describe("a folder", () => {
     };
     expect(await read("mixed", files, "-R")).toEqual({
       found: expect.toSatisfy((found) => found.toSorted().join() === "ConfigMap,Pipeline,override"),
-      stderr: expect.stringMatching(/^Not read: mixed\/docker-compose.dev.yml, .*prometheus.yml/),
+      stderr: expect.stringMatching(
+        /^Not read as manifests: mixed\/docker-compose.dev.yml, .*prometheus.yml/,
+      ),
     });
   });
 
@@ -190,7 +192,7 @@ describe("import", () => {
     ],
   };
   const methods = new Set();
-  let kubeconfig;
+  let kubeconfig, forbidden;
 
   beforeAll(async () => {
     const tls = await makeEtcdTls(host, ["127.0.0.1"]);
@@ -207,7 +209,7 @@ describe("import", () => {
             .end(JSON.stringify({ kind: "Status", code, message: "not for you" }));
         methods.add(request.method);
         if (request.headers.authorization !== "Bearer from-plugin") return refuse(401);
-        if (plural === undefined || plural === "networkpolicies") return refuse(403);
+        if (plural === undefined || plural === forbidden) return refuse(403);
         if (from === 2 && !hasExpired) {
           hasExpired = true;
           return refuse(410);
@@ -262,15 +264,18 @@ describe("import", () => {
       "Namespace/shop",
       "Service/web",
     ]);
-    expect(stderr).toMatch(
-      /networkpolicies are left out.*secret\/db, with the keys password.*deployment\/web: .*postStart/s,
-    );
+    expect(stderr).toMatch(/secret\/db, with the keys password.*deployment\/web: .*postStart/s);
     expect(stdout + stderr).not.toMatch(/hunter2|aHVudGVyMg|10\.96\.0\.9/);
     await host.orchctl(["apply", "--dry-run=client", "-f", "-"], { input: stdout }).output();
   });
 
-  test("gives Secrets when asked, and fails for a namespace that it may not read", async () => {
+  test("gives Secrets when asked, and fails for what it may not read", async () => {
     expect((await run("--include-secrets")).stdout).toContain(`password: ${btoa("hunter2")}`);
+    forbidden = "networkpolicies";
+    expect(await run().finally(() => (forbidden = undefined))).toMatchObject({
+      code: 1,
+      stdout: expect.stringContaining("kind: Deployment"),
+    });
     expect(await run("-n", "other")).toMatchObject({ code: 1, stdout: "" });
   });
 });

@@ -1,4 +1,5 @@
 import { Images } from "../../objects/image.ts";
+import { Label } from "../../objects/well-known.ts";
 import { allocatableOf, isNodeLost, isNodeReady, Nodes } from "../../objects/node.ts";
 import { describeRefusal, type NodeFilter } from "../../objects/reasons.ts";
 import type { Task } from "../../objects/task.ts";
@@ -18,10 +19,15 @@ const REMEDIES: Record<NodeFilter, (task: Task, node: string) => Advice | undefi
     text: "Policies take an agent that manages the network, as root with nftables. Add one, or delete the policy.",
   }),
   TaskLimit: () => ({ text: "Wait for other tasks to end, or add a node." }),
-  Labels: (_, node) => ({
-    text: "Correct its nodeSelector, or label a node",
-    command: `orchctl label node/${node} KEY=VALUE`,
-  }),
+  Labels: ({ spec }, node) =>
+    spec.nodeSelector?.[Label.machine] === undefined
+      ? {
+          text: "Correct its nodeSelector, or label a node",
+          command: `orchctl label node/${node} KEY=VALUE`,
+        }
+      : {
+          text: "It binds a folder of the machine that applied it, which is no node. Mount that :ro and use `orchctl deploy`, which ships the files, or use a named volume for data.",
+        },
   Taint: () => ({ text: "Give it a toleration, or take the taint off." }),
   Cordon: (_, node) => ({
     text: "Let tasks onto the node again",

@@ -152,7 +152,7 @@ export class Agent {
     return nodeReporter(this.#context, this.#self, {
       machine: this.#machine,
       capacity: this.#options.capacity,
-      engineSize: async () => this.#docker?.engine.facts(),
+      engine: async () => this.#docker?.engine.facts(),
       images: async () => (await this.#docker?.images.names()) ?? [],
       network: () => this.#networking.status,
       conditions: () => this.#networking.conditions,

@@ -7,6 +7,7 @@ import { sameJson } from "../../../../system/json.ts";
 import { VERSION } from "../../../../system/version.ts";
 import { RuntimeDown } from "../../runtime/actions.ts";
 import { type Result, Reconciler } from "../../../loop/reconciler.ts";
+import type { EngineFacts } from "../../runtime/docker/engine.ts";
 import { which } from "../../runtime/process/programs.ts";
 import type { AgentContext } from "../context.ts";
 import type { Machine } from "./machine.ts";
@@ -16,8 +17,8 @@ const DEFAULT_TASKS = 250;
 
 export interface NodeFacts {
   machine: Pick<Machine, "totals"> & Partial<Pick<Machine, "gpus">>;
-  /** What Docker has, which is less than the machine if it runs in a virtual one. */
-  engineSize?(): Promise<{ cpus: number; memory: number } | undefined>;
+  /** Docker has less than the machine if it runs in a virtual one. */
+  engine?(): Promise<EngineFacts | undefined>;
   /** Overrides for `cpu`, `memory`, `disk`, `gpus` and `tasks`, as quantities. */
   capacity: Record<string, string>;
   images(): Promise<string[]>;
@@ -56,13 +57,14 @@ export function nodeReporter(
   async function reconcile(): Promise<Result> {
     const docker = await dockerCondition();
     const images = docker?.status === "True" ? await facts.images() : [];
-    const engine = docker?.status === "True" ? await facts.engineSize?.() : undefined;
+    const engine = docker?.status === "True" ? await facts.engine?.() : undefined;
     const node = self.get(name);
     if (node === undefined || !agent.connected()) return { againInMs: LOOK_EVERY_MS };
 
     const own: Condition[] = [
       { type: "Ready", status: "True", reason: "AgentConnected" },
       ...(docker ? [docker] : []),
+      ...limitsCondition(engine),
       ...facts.conditions(),
     ];
     const status: Node["status"] = {
@@ -96,6 +98,12 @@ export function nodeReporter(
   }
 
   return new Reconciler({ ...agent, maxBackoffMs: 1000, reconcile }).watch(self);
+}
+
+function limitsCondition(engine: EngineFacts | undefined): Condition[] {
+  if (!engine?.ignoredLimits.length) return [];
+  const message = `Docker ignores limits on ${engine.ignoredLimits.join(" and ")}, since its kernel offers no cgroup controller for them`;
+  return [{ type: "LimitsEnforced", status: "False", reason: "NoController", message }];
 }
 
 /** What a restarted agent has yet to find out stays as it was: others would drop a node that lost its key. */

@@ -77,7 +77,10 @@ export async function openLog(
   const whole = (): TimedLog => (existsSync(path) ? apply(readSavedLog(path)) : fromRuntime(false));
 
   async function* read(): TimedLog {
+    const wasSaved = existsSync(path);
     let offset = await bytesBeforeTail(whole, request.tail);
+    // Once it is saved, the runtime's copy may have been removed half way through that count.
+    if (!wasSaved && existsSync(path)) offset = await bytesBeforeTail(whole, request.tail);
     const first = request.follow && !existsSync(path) ? fromRuntime(true) : whole();
     for await (const batch of skipOutput(first, offset)) {
       for (const { data } of batch) offset += data.length;

@@ -46,10 +46,14 @@ export async function ignoring<T>(
   }
 }
 
+const LIMITS = { MemoryLimit: "memory", PidsLimit: "processes" };
+
 export interface EngineFacts {
   cpus: number;
   memory: number;
   isPodman: boolean;
+  /** Those that its kernel has no cgroup controller for. It starts a container without them. */
+  ignoredLimits: string[];
   hasSelinux: boolean;
   isRootless: boolean;
   /** As a number: 1.41 is 41. */
@@ -139,6 +143,9 @@ export class Engine {
       const onXfs = driver === "overlay2" && itemsAt(info, "DriverStatus").flat().includes("xfs");
       return {
         isPodman: isPodman(version),
+        ignoredLimits: Object.entries(LIMITS).flatMap(([field, name]) =>
+          getPath(info, [field]) === false ? [name] : [],
+        ),
         hasInit: isPodman(version)
           ? podmanHasInit()
           : textAt(info, "InitBinary") !== undefined && textAt(info, "InitCommit", "ID") !== "N/A",

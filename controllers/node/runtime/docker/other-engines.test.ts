@@ -38,11 +38,15 @@ test.each([
     const engine = await engineWith({ ApiVersion, MinAPIVersion }, (request, response) => {
       asked.push(request.url);
       response.end(
-        JSON.stringify({ MemTotal: 5, SecurityOptions: ["name=selinux", "name=rootless"] }),
+        JSON.stringify({
+          MemTotal: 5,
+          PidsLimit: false,
+          SecurityOptions: ["name=selinux", "name=rootless"],
+        }),
       );
     });
     expect([await engine.facts(), asked]).toMatchObject([
-      { memory: 5, hasSelinux: true, isRootless: true },
+      { memory: 5, ignoredLimits: ["processes"], hasSelinux: true, isRootless: true },
       [path],
     ]);
   },
