@@ -156,8 +156,9 @@ export function probeOf({ fields }: ComposeService): Probe | undefined {
   const location = fields.locationOf("healthcheck", "test");
   const { test = [], interval = "0", timeout = "0", retries } = check;
   const [form, ...rest] = typeof test === "string" ? ["CMD-SHELL", test] : test;
-  if (form === undefined && (check.interval ?? check.timeout ?? retries) !== undefined)
+  if (form === undefined && (check.interval ?? check.timeout ?? retries) !== undefined) {
     location.warn("is missing, so the timings here are not honoured");
+  }
   if (form === undefined || form === "NONE") return undefined;
   if ((form !== "CMD" && form !== "CMD-SHELL") || !rest.some(Boolean)) {
     throw location.refusal("must be a string, or a list of CMD or CMD-SHELL and then the command");
