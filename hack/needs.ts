@@ -59,7 +59,7 @@ export const Needs = {
     packages: ["radosgw", "ceph-mon", "ceph-osd"],
   },
   ufw: program("ufw", "ufw"),
-  podman: program("podman", "podman", "catatonit"),
+  podman: program("podman", "podman", "catatonit", "containernetworking-plugins"),
   dpkg: program("dpkg-deb", "dpkg"),
   micromamba: program("micromamba"),
   arm64: {

@@ -1,5 +1,6 @@
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { beforeAll, beforeEach, expect, test } from "vitest";
+import { textOf } from "../../api/wire/timed-log.ts";
 import { ProcessRuntime } from "../../controllers/node/runtime/process/process-runtime.ts";
 import { Cluster } from "../../hack/lab/cluster.ts";
 import { configMap } from "../../hack/lab/manifests.ts";
@@ -52,7 +53,7 @@ test("a process goes on when its output cannot be saved, and the log says where 
   writeFileSync(`${disk}/filler`, Buffer.alloc(500_000));
   await runtime.start(launch);
   expect((await runtime.wait(launch.ref, signal)).exitCode).toBe(0);
-  expect(String(await collect(runtime.logs(launch.ref, false, signal)))).toMatch(
+  expect(String(await collect(textOf(runtime.logs(launch.ref, false, signal))))).toMatch(
     /output was lost here[^]*alive\n$/,
   );
   rmSync(`${disk}/loud`, { recursive: true });

@@ -36,12 +36,8 @@ test.each([
   }
   await results.take(pipeline, "a", taker);
   await results.keep(pipeline, "c", maker, result, limits);
-  expect(await blobs.list({ ownerUid: "pipeline", shelf: "results" })).toEqual([
-    "a",
-    "a.out",
-    "c",
-    "c.out",
-  ]);
+  const kept = await blobs.list({ ownerUid: "pipeline", shelf: "results" });
+  expect(kept.map(({ name }) => name).toSorted()).toEqual(["a", "a.out", "c", "c.out"]);
 });
 
 test("a result whose artifact is damaged is not reused", async () => {
