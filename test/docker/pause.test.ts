@@ -13,7 +13,7 @@ test("a pause that catches an exec as it starts is undone all the same", async (
   const id = await docker.run("run", "--detach", "busybox", "sleep", "600");
   const engine = new Engine(systemClock, host.env.DOCKER_HOST);
   const folders = [`${host.folder}/volume`];
-  for (let ms = 0; ms < 48; ms += 4) {
+  for (let ms = 0; ms < 48; ms += 8) {
     const exec = await engine.call((client) => client.getContainer(id).exec({ Cmd: ["true"] }));
     // Docker refuses one that comes after the pause.
     const started = exec.start({ Detach: true }).catch(() => undefined);

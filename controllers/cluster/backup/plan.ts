@@ -8,6 +8,7 @@ import { Tasks } from "../../../api/objects/task.ts";
 import { Volumes } from "../../../api/objects/volume.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
+import { sha256 } from "../../../system/digest.ts";
 import { byText, sameJson } from "../../../system/json.ts";
 import type { Context } from "../../loop/context.ts";
 import type { Result } from "../../loop/reconciler.ts";
@@ -111,6 +112,8 @@ async function isOpening(context: Context, plan: BackupPlan): Promise<boolean> {
   const spec = {
     ...jobSpec(plan, { step: "open" }),
     timeout: "10m",
+    // Two that made one repository at once would each write a key, and spoil it.
+    lock: `orchctl-open-${sha256(plan.spec.repository.url).slice(0, 16)}`,
     onNodeLoss: "Replace",
   } as const;
   const isWanted = !isTried || status.message !== undefined;
