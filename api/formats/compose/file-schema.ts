@@ -63,3 +63,13 @@ export const fileSchema = object("", {
 
 export type FileFields = Infer<typeof fileSchema>;
 export type Naming = Pick<Infer<typeof volumeSchema>, "name" | "external">;
+
+/** The name that it has outside its project, if it is external or has a `name`. */
+export function exactNameOf(key: string, declared: Naming | null | undefined): string | undefined {
+  const { name, external } = declared ?? {};
+  return (
+    name ??
+    (typeof external === "object" ? external.name : undefined) ??
+    (external ? key : undefined)
+  );
+}

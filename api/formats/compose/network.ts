@@ -2,6 +2,7 @@ import type { TaskSpec } from "../../objects/task/spec.ts";
 import { DNS_NAME } from "../../schema/scalars.ts";
 import { unlessEmpty } from "../manifest.ts";
 import { slug } from "../names.ts";
+import { exactNameOf } from "./file-schema.ts";
 import { portsOf } from "./ports.ts";
 import type { Project } from "./project.ts";
 import type { ComposeService } from "./service.ts";
@@ -30,11 +31,10 @@ export function networkOf(service: ComposeService, project: Project): TaskSpec {
 export function sharedNetworksOf({ fields }: ComposeService, { top }: Project): string[] {
   if (fields.get("network_mode") !== undefined) return [];
   const joined = Array.from(fields.entries("networks").keys());
-  return (joined.length > 0 ? joined : ["default"]).flatMap((key) => {
-    const { name, external } = top.get("networks")?.[key] ?? {};
-    const exact = name ?? (typeof external === "object" ? external.name : undefined);
-    return exact === undefined && !external ? [] : [slug(exact ?? key, 63)];
-  });
+  const declared = top.get("networks");
+  return (joined.length > 0 ? joined : ["default"])
+    .flatMap((key) => exactNameOf(key, declared?.[key]) ?? [])
+    .map((name) => slug(name, 63));
 }
 
 function hostnameOf({ fields }: ComposeService): string | undefined {

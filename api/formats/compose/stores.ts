@@ -10,7 +10,7 @@ import { builtAs, type Identity, type Manifest } from "../manifest.ts";
 import { slug } from "../names.ts";
 import type { FieldLocation, Written } from "../field-location.ts";
 import type { Scope } from "./document.ts";
-import type { FileFields, Naming } from "./file-schema.ts";
+import { exactNameOf, type FileFields, type Naming } from "./file-schema.ts";
 import type { Scoped } from "./layers.ts";
 import { prefixed, type Project } from "./project.ts";
 import { EXTENSION } from "./shapes.ts";
@@ -152,10 +152,8 @@ export class Stores {
     declared: Naming | null,
     location: FieldLocation,
   ): string {
-    const { name, external } = declared ?? {};
-    const exact = name ?? (typeof external === "object" ? external.name : undefined);
-    if (exact === undefined && !external) return this.#nameOf(key);
-    const written = exact ?? key;
+    const written = exactNameOf(key, declared);
+    if (written === undefined) return this.#nameOf(key);
     const chosen = slug(written, 63);
     const earlier = this.#exact.get(`${kind}/${chosen}`) ?? written;
     if (earlier !== written) {

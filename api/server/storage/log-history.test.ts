@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { expect, test } from "vitest";
+import { systemClock } from "../../../system/clock.ts";
 import { bytesOf, collect } from "../../../system/bytes.ts";
 import { useLab } from "../../../test/support/lab.ts";
 import { FileBlobs } from "./file-blobs.ts";
@@ -12,7 +13,7 @@ function historyOf(maxBytes) {
   const namespace = { metadata: { name: "default", uid: randomUUID() } };
   const blobs = new FileBlobs(`${lab.folder}/blobs`);
   const cache: any = { listeners: new Set(), list: () => [namespace], get: () => namespace };
-  const history = new LogHistory({ blobs, cache, clock: { date: Date.now } as any }, maxBytes);
+  const history = new LogHistory({ blobs, cache, clock: systemClock }, maxBytes);
   return {
     history,
     async keep(name, daysAgo) {
