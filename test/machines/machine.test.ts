@@ -103,6 +103,10 @@ test(
     ).toContain("does not run here");
     await ctl("machine", "upgrade", "root@first", "--package", tarball("x64"));
     expect(await first.run("/opt/orchctl/node/bin/node --version")).toMatch(/^v24/);
+    expect(await ctl("machine", "upgrade", node, "--package", tarball("x64"))).toContain(
+      "The agent on",
+    );
+    await ctl("wait", "node/second", "--for", "condition=Ready");
     await ctl("wait", "deployment/site-web");
     expect(await page()).toContain("Hello");
     expect([
