@@ -4,7 +4,7 @@ import { World } from "./world.ts";
 
 // Runs seeds until one fails. `run.ts` bundles and starts this.
 
-const { first, count, trace, bug } = parseOptions(process.argv.slice(2));
+const { first, count, trace, keepGoing, bug } = parseOptions(process.argv.slice(2));
 bug?.patch.apply();
 const disk = removeDisk();
 const totals = { writes: 0, starts: 0 };
@@ -25,7 +25,7 @@ for (let seed = first; seed < first + count; seed++) {
       `Seed ${seed} fails: ${violations[0]}\nReplay it with: npm run simulate -- --from ${seed} --seeds 1 --trace`,
     );
     process.exitCode = 1;
-    break;
+    if (!keepGoing) break;
   }
   if ((seed - first + 1) % 100 === 0) console.log(`${seed - first + 1} seeds so far.`);
 }

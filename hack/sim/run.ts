@@ -4,7 +4,7 @@ import { build, type Plugin } from "esbuild";
 import { parseOptions } from "./options.ts";
 import { standInFor } from "./patch.ts";
 
-// npm run simulate -- [--plant BUG] [--seeds N] [--from SEED] [--trace]
+// npm run simulate -- [--plant BUG] [--seeds N] [--from SEED] [--trace] [--keep-going]
 
 /** Puts a stand-in in place of the module that exports this very function. */
 function replacing(exported: { name: string }): Plugin {

@@ -5,12 +5,22 @@ import { ConfigMaps } from "../../api/objects/config-map.ts";
 import { Deployments } from "../../api/objects/deployment.ts";
 import { isDeleting, ownedBy } from "../../api/objects/meta.ts";
 import { Nodes } from "../../api/objects/node.ts";
+import { Runs } from "../../api/objects/run.ts";
 import { Tasks } from "../../api/objects/task.ts";
 import { pathOf } from "../../api/wire/messages.ts";
 import { runDeployments } from "../../controllers/cluster/deployment/deployments.ts";
 import { runGarbageCollector } from "../../controllers/cluster/gc/gc.ts";
 import { runNodes } from "../../controllers/cluster/node-lifecycle/nodes.ts";
-import { configMap, deployment, outcomeOf, startServer, task } from "../../test/support/server.ts";
+import { runPipelines } from "../../controllers/cluster/pipeline/pipelines.ts";
+import { runRuns } from "../../controllers/cluster/pipeline/runs.ts";
+import {
+  configMap,
+  deployment,
+  outcomeOf,
+  pipeline,
+  startServer,
+  task,
+} from "../../test/support/server.ts";
 
 /** Runs a loop whose watches lose the events that `misses` picks. Returns the log of its answered requests. */
 function runMissingEvents(server, loop, misses) {
@@ -101,3 +111,20 @@ test.each(["Foreground", "Background"])(
     expect((await admin.list(Tasks)).items).toEqual([]);
   },
 );
+
+test("a Run notices that the first task of a computed matrix has been deleted", async () => {
+  const server = await startServer();
+  const { admin } = server;
+  for (const loop of [runPipelines, runRuns]) server.runLoop(loop);
+  const tasks = [{ name: "s", command: "true", matrix: { N: "${{ vars.LIST }}" } }];
+  await admin.add(pipeline("p", { variables: { LIST: "[1, 2]" }, tasks }));
+  const first = { namespace: "default", name: "p-1.s.0" };
+  await expect
+    .poll(async () => (await admin.find(Tasks, first))?.metadata.annotations)
+    .toHaveProperty(["orchctl.dev/copies"], "2");
+
+  await admin.delete(Tasks, first);
+  await expect
+    .poll(async () => (await admin.get(Runs, { namespace: "default", name: "p-1" })).status.reason)
+    .toBe("TaskDeleted");
+});

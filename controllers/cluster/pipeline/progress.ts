@@ -69,7 +69,7 @@ export function progressOf(run: Run, plan: RunPlan, tasks: readonly Task[], now:
   const missing =
     unfinished.some(isDeleting) ||
     Array.from(plan.steps.values()).some(
-      ({ step, isFinal }) => !isFinal && byStep.of(step.name).length < byStep.copiesOf(step),
+      (planned) => !planned.isFinal && byStep.lacksAnyOf(planned),
     );
   const cutShort =
     cutShortBy(run, missing, unfinished.length > 0 && now >= deadlineOf(run)) ??

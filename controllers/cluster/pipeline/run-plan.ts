@@ -92,6 +92,14 @@ export class StepTasks {
     return Array.from(this.#byStep.get(step));
   }
 
+  /** The first is looked for too, since the count of a computed matrix goes with it. */
+  lacksAnyOf({ step, order }: PlannedStep): boolean {
+    const tasks = this.of(step.name);
+    const isFirst = ({ metadata }: Task): boolean =>
+      metadata.annotations?.[Annotation.order] === String(order);
+    return tasks.length < this.copiesOf(step) || (hasComputedMatrix(step) && !tasks.some(isFirst));
+  }
+
   /** How many it should have. The first task of a computed matrix says so, once it is decided. */
   copiesOf(step: Step): number {
     if (!hasComputedMatrix(step)) return copiesOf(step);
