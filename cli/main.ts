@@ -63,18 +63,20 @@ for (const stream of [process.stdout, process.stderr]) {
   });
 }
 
-const args = withNamedLosses(commandFirst(process.argv.slice(2)));
-try {
-  await (
-    await programFor(args[0] === "help" ? args[1] : args[0])
-  ).parseAsync(args, { from: "user" });
-} catch (error) {
-  process.exitCode = report(error);
+async function main(args: string[]): Promise<void> {
+  try {
+    const program = await programFor(args[0] === "help" ? args[1] : args[0]);
+    await program.parseAsync(args, { from: "user" });
+  } catch (error) {
+    process.exitCode = report(error);
+  }
+  // Nothing that is still open may keep the command from ending, but its output has to get out first.
+  await Promise.all(
+    [process.stdout, process.stderr].map(
+      (stream) => new Promise((resolve) => stream.write("", resolve)),
+    ),
+  );
+  process.exit();
 }
-// Nothing that is still open may keep the command from ending, but its output has to get out first.
-await Promise.all(
-  [process.stdout, process.stderr].map(
-    (stream) => new Promise((resolve) => stream.write("", resolve)),
-  ),
-);
-process.exit();
+
+void main(withNamedLosses(commandFirst(process.argv.slice(2))));

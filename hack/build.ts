@@ -3,6 +3,7 @@ import { chmodSync, existsSync, readFileSync, rmSync, writeFileSync } from "node
 import { join, relative, resolve } from "node:path";
 import { build, type BuildOptions, type Metafile, type Plugin } from "esbuild";
 import manifest from "../package.json" with { type: "json" };
+import { CACHED_COMMANDS, writeCodeCaches } from "./code-cache.ts";
 import { noticesOf } from "./notices.ts";
 
 // Bundles the command, the library and the dashboard into dist/. Each command is a chunk that loads on demand.
@@ -50,6 +51,20 @@ const oneCommonChunk: Plugin = {
   },
 };
 
+/** Leaves out the commands and jobs that `cli/main.ts` loads only when they are asked for. */
+function onlyCommand(name: string): Plugin {
+  return {
+    name: "only-command",
+    setup(bundler) {
+      bundler.onResolve({ filter: /^\.\/(commands|job)\// }, ({ kind, path }) =>
+        kind === "dynamic-import" && path !== `./commands/${name}.ts`
+          ? { external: true }
+          : undefined,
+      );
+    },
+  };
+}
+
 /** The licences of the packages whose code is in the bundle. */
 function notices(builds: readonly Metafile[]): string {
   const folders = new Set(
@@ -90,11 +105,27 @@ const command = await build({
   entryPoints: { orchctl: "cli/main.ts" },
   plugins: [withoutDockerExtras, oneCommonChunk],
 });
+// The value of each of these scripts is a function, which the launcher calls.
+await Promise.all(
+  CACHED_COMMANDS.map((name) =>
+    build({
+      ...forNode,
+      entryPoints: { [`commands/${name}`]: "cli/main.ts" },
+      format: "cjs",
+      splitting: false,
+      supported: { "dynamic-import": false },
+      banner: { js: '(function (require) { "use strict";' },
+      footer: { js: "})" },
+      plugins: [onlyCommand(name)],
+    }),
+  ),
+);
 const library = await build({ ...forNode, entryPoints: { library: "controllers/library.ts" } });
 // Programs of their own, which go on running when an upgrade replaces these files. CommonJS, because
 // Node starts that sooner.
 const programs = await build({
   entryPoints: {
+    orchctl: "cli/launcher.ts",
     shim: "controllers/node/runtime/process/shim/main.ts",
     edge: "controllers/node/edge/main.ts",
   },
@@ -123,6 +154,7 @@ const page = await build({
   metafile: true,
   logLevel: "warning",
 });
+writeCodeCaches(process.execPath, "dist");
 writeFileSync("dist/orchctl.js", `#!/usr/bin/env node\n${readFileSync("dist/orchctl.js", "utf8")}`);
 chmodSync("dist/orchctl.js", 0o755);
 writeFileSync(

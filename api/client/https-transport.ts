@@ -1,5 +1,5 @@
 import type { ClientRequest, IncomingMessage } from "node:http";
-import { Agent, request as httpsRequest } from "node:https";
+import { type Agent, request as httpsRequest } from "node:https";
 import type { Socket } from "node:net";
 import { type Duplex, pipeline } from "node:stream";
 import { type Bytes, collect, lines } from "../../system/bytes.ts";
@@ -16,6 +16,7 @@ import {
 } from "../wire/messages.ts";
 import { ApiError, fromStatus, parseStatus, isApiError } from "../wire/status.ts";
 import type { Access } from "./kubeconfig.ts";
+import { agentTrusting } from "./tls-agent.ts";
 
 const CONNECT_MS = 3000;
 const ANSWER_MS = 20_000;
@@ -38,11 +39,10 @@ export class HttpsTransport implements Transport {
 
   constructor(access: Access) {
     this.access = access;
-    this.#agent = new Agent({
+    this.#agent = agentTrusting(access.ca, {
       keepAlive: true,
       timeout: 30_000,
       maxFreeSockets: 16,
-      ca: access.ca,
       servername: access.serverName,
     });
   }

@@ -122,6 +122,9 @@ export const PUBLIC_INGRESS = { namespace: SYSTEM_NAMESPACE, name: "public-host"
 /** Every server's certificate has this name, whatever address it is reached at. */
 export const SERVER_NAME = "orchctl.internal";
 
+/** How the name of every cluster's certificate authority begins. */
+export const AUTHORITY_NAME = "orchctl CA";
+
 /** The UDP port of the tunnels between nodes. */
 export const VXLAN_PORT = 8473;
 

@@ -10,7 +10,7 @@ export const BUNDLED_NODE = "node/bin/node";
 
 const WRAPPER = `#!/bin/sh
 root=$(dirname "$(dirname "$(readlink -f "$0")")")
-exec "$root/${BUNDLED_NODE}" "$root/dist/orchctl.js" "$@"
+exec "$root/${BUNDLED_NODE}" "$root/dist/orchctl.cjs" "$@"
 `;
 
 /** The folder that holds this program's package.json. */

@@ -49,7 +49,7 @@ export const containers: Bench = {
         seconds(() => cluster.apply(pipeline(`chain${round}`, { tasks: steps }), "--wait")),
     });
     verdict("share of the loop's time", median("orchctl") / median("docker run --rm loop"), {
-      atMost: 0.6,
+      atMost: 0.5,
     });
   },
 };

@@ -7,6 +7,7 @@ import { readStatus } from "../../controllers/node/runtime/process/status-file.t
 import { systemClock } from "../../system/clock.ts";
 import { Cluster } from "../lab/cluster.ts";
 import { chain, pipeline, task } from "../lab/manifests.ts";
+import { Needs } from "../needs.ts";
 import { type Bench, compare, seconds, verdict } from "./measure.ts";
 
 const NO_OP = { command: ["/bin/true"] };
@@ -53,9 +54,8 @@ export const processes: Bench = {
       median("the shim alone") / median("a shell and split for each"),
       { atMost: 1 },
     );
-    verdict("ms added per step", ((median("orchctl") - median("shell loop")) * 1000) / steps, {
-      atMost: 15,
-    });
+    const added = median("orchctl") - median("shell loop");
+    verdict("time added, in the shell loop's steps", added / median("shell loop"), { atMost: 20 });
   },
 };
 
@@ -88,22 +88,23 @@ export const pipelines: Bench = {
 
 /** The command's start-up. The lab's environment has no NODE_EXTRA_CA_CERTS. */
 export const command: Bench = {
-  needs: [],
+  needs: [Needs.kubectl],
   async run({ local }, rounds) {
     const cluster = await Cluster.start(local);
     await cluster.apply(
       ["a", "b", "c"].map((name) => task(name, NO_OP)),
       "--wait",
     );
-    const ca = JSON.stringify(cluster.access.ca);
-    const request = `https.get("${cluster.url}/healthz", { ca: ${ca} }, () => process.exit())`;
-    const median = await compare(rounds * 7, "s", {
+    const kubectl = ["kubectl", "--kubeconfig", cluster.kubeconfig, "get", "tasks"];
+    // It keeps what it learns of the API on disk.
+    await local.run(...kubectl);
+    const median = await compare(rounds * 15, "s", {
       "node -e 0": () => seconds(() => local.run(process.execPath, "-e", "0")),
-      "one bare HTTPS request": () => seconds(() => local.run(process.execPath, "-e", request)),
+      "kubectl get tasks": () => seconds(() => local.run(...kubectl)),
       "orchctl get tasks": () => seconds(() => cluster.ctl("get", "tasks")),
     });
-    verdict("times Node's own start", median("orchctl get tasks") / median("node -e 0"), {
-      atMost: 3,
+    verdict("times kubectl's", median("orchctl get tasks") / median("kubectl get tasks"), {
+      atMost: 1.3,
     });
   },
 };

@@ -6,7 +6,7 @@ import { listen } from "../../system/listen.ts";
 import { splice } from "../../system/streams.ts";
 import { Child, until } from "./child.ts";
 
-export const ORCHCTL = join(import.meta.dirname, "../../dist/orchctl.js");
+export const ORCHCTL = join(import.meta.dirname, "../../dist/orchctl.cjs");
 
 export interface RunOptions {
   input?: string | Buffer;
@@ -106,7 +106,7 @@ export class Host {
     const socket = join(this.folder, "docker.sock");
     if (existsSync(socket)) chmodSync(socket, 0o666);
     const user = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
-    return this.withOrchctl(...user, join(copy, "node"), join(copy, "dist/orchctl.js"));
+    return this.withOrchctl(...user, join(copy, "node"), join(copy, "dist/orchctl.cjs"));
   }
 
   /** Writes a file in the host's folder, and returns its path. */

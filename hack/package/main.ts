@@ -12,10 +12,11 @@ import {
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { parseArgs } from "node:util";
-import { INSTALL_FOLDER, ownRoot, stageProgram } from "../../cli/machine/bundle.ts";
+import { BUNDLED_NODE, INSTALL_FOLDER, ownRoot, stageProgram } from "../../cli/machine/bundle.ts";
 import manifest from "../../package.json" with { type: "json" };
 import { command } from "../../system/command.ts";
 import { removeTree } from "../../system/trees.ts";
+import { writeCodeCaches } from "../code-cache.ts";
 import { Needs, requireNeeds } from "../needs.ts";
 import { noticesOf } from "../notices.ts";
 import { type Architecture, fetchNode, unpackFromNpm } from "./node.ts";
@@ -71,8 +72,12 @@ async function stage(architecture: Architecture, folder: string): Promise<void> 
     cpSync(join(root, name), join(folder, name), { recursive: true });
   }
 
+  // Another architecture's Node cannot run here, and does without.
+  if (architecture === process.arch)
+    writeCodeCaches(join(folder, BUNDLED_NODE), join(folder, "dist"));
+
   const orchctl = (...args: string[]): Promise<string> =>
-    command(process.execPath, [join(root, "dist/orchctl.js"), ...args]);
+    command(process.execPath, [join(root, "dist/orchctl.cjs"), ...args]);
   put(join(folder, "schema.json"), await orchctl("explain", "-o", "json-schema"));
   for (const shell of Object.keys(COMPLETIONS)) {
     put(join(folder, "completions", shell), await orchctl("completion", shell));

@@ -42,7 +42,7 @@ function otherBuild(name, change) {
   }
   symlinkSync(join(root, "node_modules"), join(folder, "node_modules"));
   appendFileSync(join(folder, "dist/edge.cjs"), change);
-  return host.withOrchctl(process.execPath, join(folder, "dist/orchctl.js"));
+  return host.withOrchctl(process.execPath, join(folder, "dist/orchctl.cjs"));
 }
 
 test("no request fails while the server is killed, is down, and starts again", async () => {

@@ -154,7 +154,7 @@ test("the arm64 package starts under emulation, and opens a store", async () => 
     "-L",
     "/usr/aarch64-linux-gnu",
     "orchctl/node/bin/node",
-    "orchctl/dist/orchctl.js",
+    "orchctl/dist/orchctl.cjs",
   );
   const server = emulated.orchctl([
     "server",

@@ -4,6 +4,7 @@ import { createPrivateKey, KeyObject, webcrypto } from "node:crypto";
 import { isIP } from "node:net";
 import * as x509 from "@peculiar/x509";
 import { randomHex } from "../../../system/digest.ts";
+import { AUTHORITY_NAME } from "../../objects/well-known.ts";
 
 export interface KeyPair {
   cert: string;
@@ -34,7 +35,7 @@ export async function makeAuthority(now: number): Promise<KeyPair> {
   const keys = await webcrypto.subtle.generateKey(ALGORITHM, true, ["sign", "verify"]);
   const cert = await x509.X509CertificateGenerator.createSelfSigned({
     ...validity(now, AUTHORITY_LIFETIME_MS),
-    name: `CN=orchctl CA ${randomHex(4)}`,
+    name: `CN=${AUTHORITY_NAME} ${randomHex(4)}`,
     keys,
     signingAlgorithm: ALGORITHM,
     extensions: [
