@@ -3,6 +3,7 @@ import { type Command, Option } from "commander";
 import { isObtainable } from "../api/objects/ingress.ts";
 import { Nodes } from "../api/objects/node.ts";
 import type { RuntimeName } from "../api/objects/task/accessors.ts";
+import { DEFAULT_API_PORT } from "../api/objects/well-known.ts";
 import { DNS_NAME, LABEL_KEY, LABEL_VALUE } from "../api/schema/scalars.ts";
 import { bytes, parseQuantity } from "../api/schema/units.ts";
 import { LOOP_NAMES, type LoopName } from "../controllers/cluster/loop-names.ts";
@@ -142,7 +143,7 @@ export interface ServerFlags extends NodeFlags, StoreFlags, LoopFlags {
   controllers: LoopName[];
   clusterCidr?: string;
   serviceCidr?: string;
-  logHistorySize?: string;
+  taskLogHistory?: string;
   compactEvery: number;
   credentialTtl: number;
 }
@@ -155,7 +156,14 @@ export function withServerFlags(command: Command): Command {
       "a range such as 10.208.0.0/16",
     );
   withLoopFlags(withStoreFlags(command))
-    .addOption(parsed("--listen <host:port>", "where the API is served", address, "127.0.0.1:7443"))
+    .addOption(
+      parsed(
+        "--listen <host:port>",
+        "where the API is served",
+        address,
+        `127.0.0.1:${DEFAULT_API_PORT}`,
+      ),
+    )
     .option("--advertise <url>", "the URL at which other machines reach this server", (value) =>
       urls(value).join(),
     )
@@ -195,7 +203,7 @@ export function withServerFlags(command: Command): Command {
       range(16),
     )
     .option(
-      "--log-history-size <size>",
+      "--task-log-history <size>",
       "how much is kept of replaced tasks' logs, for up to seven days (default: 2Gi)",
       checked(String, (size) => (parseQuantity(size) ?? -1) >= 0, "a size such as 500Mi or 10Gi"),
     )
@@ -258,7 +266,7 @@ export function serverOptionsOf(flags: ServerFlags): ServerOptions {
     encryptNetwork: flags.encryptNetwork,
     dataDir: dataDirOf(flags),
     blobs: blobsOf(flags),
-    logHistoryBytes: flags.logHistorySize === undefined ? undefined : bytes(flags.logHistorySize),
+    logHistoryBytes: flags.taskLogHistory === undefined ? undefined : bytes(flags.taskLogHistory),
     etcd: etcdOf(flags),
     listen: flags.listen,
     advertise: flags.advertise,

@@ -17,7 +17,7 @@ import { Label } from "../api/objects/well-known.ts";
 import { taskSpecOf } from "../api/objects/workloads.ts";
 import { ignoreErrors } from "../api/wire/status.ts";
 import { machineId } from "../system/machine-id.ts";
-import { acceptsLoss, type FileFlags } from "./apply/files.ts";
+import { acceptsLoss, type FileFlags } from "./apply/file-flags.ts";
 import type { Uploads } from "./apply/uploads.ts";
 import { badUsage, failure, interruption } from "./exit.ts";
 import { release, type ReleaseFlags } from "./release.ts";
@@ -47,6 +47,7 @@ export async function deployManifests(
     checkBinds(client, manifests),
   ]);
 
+  if (flags.project === undefined) assertSameProject(name, manifests, releases);
   if (flags.origin !== undefined) {
     await assertNotOutdated(client, namespace, flags.origin.run, releases);
   }
@@ -70,6 +71,23 @@ export async function deployManifests(
       );
     },
   });
+}
+
+/** Two repositories may each keep their manifests in a folder of one name, and must not replace each other. */
+function assertSameProject(
+  name: string,
+  manifests: readonly ValidatedManifest[],
+  releases: readonly Release[],
+): void {
+  const live = releases.findLast(({ status }) => status.phase === "Live");
+  const objects = manifests.map(({ object }) => object);
+  if (live === undefined || objects.some(({ metadata }) => metadata.labels?.[Label.project]))
+    return;
+  const running = live.spec.objects.filter((object) => taskSpecOf(object)).map(titleOf);
+  if (running.length === 0 || objects.some((object) => running.includes(titleOf(object)))) return;
+  throw failure(
+    `these files count as the project ${name}, after their folder, but have nothing of what ${titleOf(live)} runs, such as ${running[0]}. Give --project ${name} to replace all that, or another name to run beside it.`,
+  );
 }
 
 /** A Run that is retried, or that was overtaken, must not put its older code over a later Run's. */

@@ -3,14 +3,13 @@
 import { applyAll } from "../api/apply/apply.ts";
 import type { ValidatedManifest } from "../api/apply/check.ts";
 import { appliedObjectsOf, isAlreadyLive, makeRelease } from "../api/apply/make-release.ts";
-import { NEVER_PRUNED } from "../api/apply/prune.ts";
+import { isRemovable } from "../api/apply/prune.ts";
 import { allPinsOf, asWritten } from "../api/apply/release.ts";
 import { assertRoutesFree } from "../api/apply/taken-routes.ts";
 import type { Applied } from "../api/apply/write.ts";
 import { Client } from "../api/client/client.ts";
 import type { ManifestObject } from "../api/formats/manifest.ts";
 import { builtIn } from "../api/objects/built-ins.ts";
-import { resourceOf } from "../api/objects/definition.ts";
 import { Deployments } from "../api/objects/deployment.ts";
 import { Images } from "../api/objects/image.ts";
 import { titleOf } from "../api/objects/meta.ts";
@@ -145,10 +144,8 @@ async function check(
   }
   const titles = new Set(manifests.map(({ object }) => titleOf(object)));
   for (const object of live?.spec.objects ?? []) {
-    const definition = builtIn(object.apiVersion, object.kind);
-    const isKept =
-      definition !== undefined &&
-      (definition === Images || NEVER_PRUNED.has(resourceOf(definition)));
+    const kind = builtIn(object.apiVersion, object.kind);
+    const isKept = kind !== undefined && !isRemovable({ kind });
     if (!titles.has(titleOf(object)) && !isKept) say(object, "deleted");
   }
   return dryRuns;

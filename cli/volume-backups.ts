@@ -122,10 +122,10 @@ export async function restoreVolume(
       given === undefined || metadata.name === given || status.id?.startsWith(given),
   );
   const plan = await planFor(session, volume, flags.plan ?? record?.spec.plan);
-  const snapshot = record?.metadata.name === given ? record?.status.id : given;
+  const snapshotId = record?.metadata.name === given ? record?.status.id : given;
   const restore = await client.create(Restores, {
     metadata: { namespace, generateName: `${volume.slice(0, 60).replace(/[-.]+$/, "")}-` },
-    spec: { plan: plan.metadata.name, volume, snapshot, as: flags.as, nodeName: flags.node },
+    spec: { plan: plan.metadata.name, volume, snapshotId, as: flags.as, nodeName: flags.node },
   });
   const { status } = await follow(client, Restores, restore, flags, interruption());
   if (status.phase === "Failed") throw failure();

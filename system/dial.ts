@@ -36,7 +36,7 @@ export function isReachable(address: Address, clock: Clock, ms: number): Promise
 }
 
 /** Whether an address is this machine's own, even on a bridge with no carrier, which Node does not list. */
-export function isLocalAddress(host: string): Promise<boolean> {
+export function canListenOn(host: string): Promise<boolean> {
   return new Promise((resolve) => {
     const server = createServer().once("error", () => resolve(false));
     server.listen(0, host, () => server.close(() => resolve(true)));

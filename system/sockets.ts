@@ -8,3 +8,6 @@ export function parseSockets(table: string): { port: number; state: string }[] {
     ([, port = "", state = ""]) => ({ port: Number.parseInt(port, 16), state }),
   );
 }
+
+/** Of a Unix socket, in bytes. Longer paths are silently cut short by the kernel. */
+export const MAX_SOCKET_PATH = 103;

@@ -6,7 +6,7 @@ import { ByteReader } from "./byte-reader.ts";
 import { type Bytes, collect } from "./bytes.ts";
 import { getOwn } from "./json.ts";
 
-export const BLOCK_BYTES = 512;
+const BLOCK_BYTES = 512;
 /** Far above any real name or link. */
 const MAX_EXTENSION_BYTES = 2 ** 20;
 

@@ -131,12 +131,12 @@ function isNeededToBuild(
 /** Applying a failed build or one-shot again runs it again, and resumes a rollout that a Release has left. */
 function usualAnnotations(manifests: readonly ValidatedManifest[]): Annotate {
   const awaited = new Set(manifests.flatMap(({ object }) => dependencyKeysOf(object)));
-  const isOneShot = (object: ApiObject): boolean =>
+  const runsAgain = (object: ApiObject): boolean =>
     isKind(Tasks, object) &&
     (object.metadata.labels?.[Label.service] !== undefined || awaited.has(workloadKey(object)));
   return (before) => {
     const hasFailed = before !== undefined && textAt(before, "status", "phase") === "Failed";
-    const isRetried = hasFailed && (isKind(Images, { ...before }) || isOneShot(before));
+    const isRetried = hasFailed && (isKind(Images, { ...before }) || runsAgain(before));
     return {
       [Annotation.paused]: null,
       [Annotation.release]: null,

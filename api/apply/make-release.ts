@@ -22,7 +22,7 @@ import { Secrets } from "../objects/secret.ts";
 import { Services } from "../objects/service.ts";
 import { containersOf } from "../objects/task/accessors.ts";
 import { Annotation, Label } from "../objects/well-known.ts";
-import { taskSpecOf, WORKLOAD_KINDS } from "../objects/workloads.ts";
+import { isOneShot, taskSpecOf, WORKLOAD_KINDS } from "../objects/workloads.ts";
 import { ignoreErrors } from "../wire/status.ts";
 import { applyAll } from "./apply.ts";
 import type { ValidatedManifest } from "./check.ts";
@@ -31,7 +31,6 @@ import {
   asWritten,
   checkObjects,
   configCopyOf,
-  isOneShot,
   readObjects,
   withoutData,
 } from "./release.ts";

@@ -2,7 +2,7 @@ import { InputError } from "../../system/errors.ts";
 import type { Client } from "../client/client.ts";
 import { discoverKinds, type Found, preferredVersions } from "../client/discovery.ts";
 import { CustomResourceDefinitions } from "../objects/crd.ts";
-import { resourceOf } from "../objects/definition.ts";
+import { type Kind, resourceOf } from "../objects/definition.ts";
 import { Images } from "../objects/image.ts";
 import { type ApiObject, isDeleting, controllerOf, titleOf } from "../objects/meta.ts";
 import { Namespaces } from "../objects/namespace.ts";
@@ -84,4 +84,9 @@ export async function leftOver(
     }
   }
   return found;
+}
+
+/** By a Release that no longer has it. Data never is, and Images are collected once nothing names them. */
+export function isRemovable({ kind }: { kind: Kind }): boolean {
+  return !NEVER_PRUNED.has(resourceOf(kind)) && kind !== Images;
 }

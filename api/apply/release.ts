@@ -30,17 +30,8 @@ import { imagesOf, withoutOneShots } from "../objects/task/accessors.ts";
 import type { Pins } from "../objects/task/images.ts";
 import type { TaskSpec } from "../objects/task/spec.ts";
 import { Annotation } from "../objects/well-known.ts";
-import { taskSpecOf } from "../objects/workloads.ts";
+import { isOneShot, taskSpecOf } from "../objects/workloads.ts";
 import { checkManifests, type ValidatedManifest } from "./check.ts";
-
-/** A Task that runs to its end, as a migration does. */
-export function isOneShot(object: ManifestObject): boolean {
-  return (
-    isKind(Tasks, object) &&
-    object.spec.restartPolicy !== "Always" &&
-    object.metadata.annotations?.[Annotation.mayServe] === undefined
-  );
-}
 
 export function isVerification(object: ManifestObject): boolean {
   return isOneShot(object) && object.metadata.annotations?.[Annotation.verify] === "true";

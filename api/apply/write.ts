@@ -1,5 +1,5 @@
 import { sameJson, unsafeCast } from "../../system/json.ts";
-import type { Client } from "../client/client.ts";
+import { type Client, MAX_CONFLICTS } from "../client/client.ts";
 import { diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
 import { type ApiObject, isDeleting, titleOf } from "../objects/meta.ts";
 import type { FieldError } from "../schema/field-error.ts";
@@ -18,8 +18,6 @@ export interface Applied {
 
 /** Annotations that go into the same write, and are no part of the manifest. Null removes one. */
 export type Annotate = (before: ApiObject | undefined) => Record<string, string | null>;
-
-const MAX_CONFLICTS = 20;
 
 function annotated(object: ApiObject, annotations: ReturnType<Annotate>): ApiObject {
   return unsafeCast<ApiObject>(mergePatch(object, { metadata: { annotations } }));

@@ -47,7 +47,8 @@ export interface WatchStart {
 }
 
 const PAGE_SIZE = 1000;
-const MAX_CONFLICTS = 20;
+/** How often a write is tried again that another has overtaken. */
+export const MAX_CONFLICTS = 20;
 
 /** Typed requests. Each rejects with an ApiError if the server refuses or cannot be reached. */
 export class Client {

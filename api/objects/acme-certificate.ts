@@ -45,6 +45,7 @@ export const AcmeCertificates = define(
           submittedAt: time("When the authority was told to ask."),
         }),
         failures: count("Orders in a row that have failed."),
+        refusals: count("Those among them that the authority has refused."),
         retryAt: time("When it is tried again after a failure."),
       }),
     },

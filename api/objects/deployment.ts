@@ -126,7 +126,7 @@ export const Deployments = define(
 
 export type Deployment = TypeOf<typeof Deployments>;
 
-export function expansionOfSlots(spec: {
+function expansionOfSlots(spec: {
   template: Template;
   replicas?: number;
   slotVolumes?: readonly { name: string }[];

@@ -26,7 +26,7 @@ export const MAX_REPOSITORY_LENGTH = 63 - IMAGE_KEY_LENGTH - 1;
 
 const blobFields = { digest: digestSchema, size: count("Its bytes.") };
 
-export const contentSchema = object(
+const contentSchema = object(
   "What a node loads. Absent until it has been stored in the cluster.",
   {
     config: object("The image's configuration.", blobFields, ["digest", "size"]),

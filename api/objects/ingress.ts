@@ -150,7 +150,7 @@ function annotationProblems({ annotations = {} }: DraftMetadata): FieldError[] {
   return [
     ...problem(Annotation.acme, isSwitch, '"true" or "false"'),
     ...problem(Annotation.httpsRedirect, isSwitch, '"true" or "false"'),
-    ...problem(Annotation.timeout, isDuration, "a duration such as 30s or 1h, or 0s for none"),
+    ...problem(Annotation.idleTimeout, isDuration, "a duration such as 30s or 1h, or 0s for none"),
   ];
 }
 
@@ -194,7 +194,7 @@ export function backendsOf({ spec: { defaultBackend, rules = [] } }: Ingress): B
 
 /** How long its tasks may be silent. 0 is for ever. */
 export function timeoutOf({ metadata }: Ingress): number {
-  return parseDuration(metadata.annotations?.[Annotation.timeout] ?? "") ?? DEFAULT_TIMEOUT_MS;
+  return parseDuration(metadata.annotations?.[Annotation.idleTimeout] ?? "") ?? DEFAULT_TIMEOUT_MS;
 }
 
 /** Whether it is the one that `--public-host` makes, which leads to the API and not to a Service. */

@@ -29,7 +29,7 @@ export const Restores = define(
         {
           plan: named("The BackupPlan whose repository has the snapshot."),
           volume: named("The Volume that was backed up."),
-          snapshot: described(
+          snapshotId: described(
             "Defaults to the latest that has not failed its check.",
             snapshotIdSchema,
           ),
@@ -58,7 +58,7 @@ export const Restores = define(
     initialStatus: { phase: "Pending" },
     columns: [
       { name: "Volume", cell: ({ spec }) => spec.as ?? spec.volume },
-      { name: "Snapshot", cell: ({ spec, status }) => (status.id ?? spec.snapshot)?.slice(0, 8) },
+      { name: "Snapshot", cell: ({ spec, status }) => (status.id ?? spec.snapshotId)?.slice(0, 8) },
       { name: "Phase", cell: ({ status }) => status.phase },
       { name: "Message", wide: true, cell: ({ status }) => status.message },
     ],

@@ -1,7 +1,7 @@
 import { byText, sameJson } from "../../system/json.ts";
 import { problemIf } from "../schema/field-error.ts";
 import { dnsName, named, time } from "../schema/scalars.ts";
-import { array, count, described, enumOf, object, string } from "../schema/schema.ts";
+import { array, boolean, count, described, enumOf, object, string } from "../schema/schema.ts";
 import { formatBytes } from "../schema/units.ts";
 import type { BackupPlan } from "./backup-plan.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
@@ -61,6 +61,9 @@ export const Snapshots = define(
           size: count("The bytes of its files."),
           pausedMs: count("How long the Volumes' users were paused."),
           verifiedAt: time("When the plan's check passed on it."),
+          failedCheck: boolean(
+            "The check ran, and did not pass. A restore takes it only by its id.",
+          ),
         },
         ["phase"],
       ),
@@ -77,8 +80,7 @@ export const Snapshots = define(
       { name: "Phase", cell: ({ status }) => status.phase },
       {
         name: "Verified",
-        cell: (snapshot): string =>
-          failedItsCheck(snapshot) ? "failed" : (snapshot.status.verifiedAt ?? "") && "yes",
+        cell: ({ status }) => (status.failedCheck ? "failed" : status.verifiedAt && "yes"),
       },
       {
         name: "Size",
@@ -115,9 +117,4 @@ export function byTimeTaken(a: Snapshot, b: Snapshot): number {
   const timeOf = ({ metadata, status }: Snapshot): number =>
     Date.parse(status.takenAt ?? status.finishedAt ?? metadata.creationTimestamp);
   return timeOf(a) - timeOf(b) || byText(a.metadata.name, b.metadata.name);
-}
-
-/** It is in the repository, but the plan's check did not pass on it. */
-export function failedItsCheck({ status }: { status: { phase: string; step?: string } }): boolean {
-  return status.phase === "Failed" && status.step === "verify";
 }

@@ -4,7 +4,14 @@ import { object } from "../schema/schema.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { expansionOfTask, expansionProblems } from "./expansion.ts";
 import { EDITABLE, READ } from "./grants.ts";
-import { type ApiObject, controllerOf, type DraftMetadata, isDeleting } from "./meta.ts";
+import {
+  type ApiObject,
+  controllerOf,
+  type DraftMetadata,
+  isDeleting,
+  ownedBy,
+  type Ref,
+} from "./meta.ts";
 import { hasReason } from "./reasons.ts";
 import { cleanupOf } from "./task/accessors.ts";
 import { BACKUP_OWNERS } from "./task/backup-job.ts";
@@ -206,4 +213,26 @@ export function keepsImages({ metadata, spec }: Task): boolean {
 /** Whether it has failed for a cause of its own, and not for the loss of its node or its runtime. */
 export function hasFailedForGood(task: Task): boolean {
   return phaseOf(task) === "Failed" && !hasReason(task.status, "Lost", "NodeLost", "NodeDeleted");
+}
+
+/** For a Task that checks whether something of `owner`'s could start. `node` is tried first. */
+export function preflightMetadata(
+  owner: ApiObject,
+  ref: Ref,
+  {
+    project,
+    node = "",
+    labels,
+  }: { project?: string; node?: string; labels?: Record<string, string> },
+): DraftMetadata {
+  return {
+    ...ref,
+    labels: {
+      ...labels,
+      [Label.preflight]: owner.metadata.name,
+      ...(project && { [Label.project]: project }),
+    },
+    annotations: { [Annotation.preferNode]: node },
+    ownerReferences: [ownedBy(owner)],
+  };
 }

@@ -34,7 +34,6 @@ export const Volumes = define(
         ),
         heldBy: string("The snapshot/NAME or restore/NAME that its users are stopped for."),
         lastBackupAt: time("When it was last backed up."),
-        lastSnapshot: string("The id of that backup."),
         lastVerifiedAt: time("When a backup of it last passed its plan's check."),
         reason: string("EraseFailed, if its node cannot erase it."),
         message: string("Why, for people."),

@@ -16,7 +16,7 @@ export const Label = {
   poll: "orchctl.dev/poll",
   /** On a preflight task: the name of the workload or Release that it checks for. */
   preflight: "orchctl.dev/preflight",
-  /** On an Image, the name in its reference. On a task that builds or stores one, the Image. */
+  /** On a task that builds or stores an image: the Image. */
   image: "orchctl.dev/image",
   /** On the task of a step of a backup or a restore: the BackupPlan. */
   backupPlan: "orchctl.dev/backup-plan",
@@ -92,15 +92,15 @@ export const Annotation = {
   /** On an Ingress: "true" or "false", whether plain HTTP is sent to HTTPS. */
   httpsRedirect: "orchctl.dev/https-redirect",
   /** On an Ingress: how long a task may be silent. */
-  timeout: "orchctl.dev/timeout",
+  idleTimeout: "orchctl.dev/idle-timeout",
   /** On an Ingress of the system namespace: it leads to the API, for the server that this names. */
   publicHostOf: "orchctl.dev/public-host-of",
   /** On the system namespace: "true" while traffic between nodes is to be encrypted. */
   encryptNetwork: "orchctl.dev/encrypt-network",
   /** On a Secret: keys, separated by commas, whose values are ordinary words and are not masked. */
   unmasked: "orchctl.dev/unmasked",
-  /** On an Image: it is kept though nothing names it, until a later one of its name is too. */
-  keep: "orchctl.dev/keep",
+  /** On an Image, a time: it is kept though nothing names it, until a later one of its name is too. */
+  keptAt: "orchctl.dev/kept-at",
   /** On a Snapshot that was found in its repository: the time that it has there. */
   takenAt: "orchctl.dev/taken-at",
   /** On a Snapshot that was found in the repository. */
@@ -124,6 +124,8 @@ export const SERVER_NAME = "orchctl.internal";
 
 /** How the name of every cluster's certificate authority begins. */
 export const AUTHORITY_NAME = "orchctl CA";
+
+export const DEFAULT_API_PORT = 7443;
 
 /** The UDP port of the tunnels between nodes. */
 export const VXLAN_PORT = 8473;

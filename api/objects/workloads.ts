@@ -1,9 +1,10 @@
 import { DaemonSets } from "./daemon-set.ts";
 import { isKind, type Kind } from "./definition.ts";
 import { Deployments, withSlotVolumes } from "./deployment.ts";
-import type { ApiObject } from "./meta.ts";
+import type { ApiObject, DraftMetadata } from "./meta.ts";
 import { Tasks } from "./task.ts";
 import type { TaskSpec } from "./task/spec.ts";
+import { Annotation, Label } from "./well-known.ts";
 
 /** The kinds that run one task spec. A Compose service is one of these, by its settings. */
 export const WORKLOAD_KINDS: readonly Kind[] = [Tasks, Deployments, DaemonSets];
@@ -64,3 +65,17 @@ const ONE_OFF_FIELDS: readonly (keyof TaskSpec)[] = [
   "ulimits",
   "sysctls",
 ];
+
+/** A Task that runs to its end, as a migration does. */
+export function isOneShot(object: {
+  apiVersion: string;
+  kind: string;
+  metadata: DraftMetadata;
+}): boolean {
+  const { labels, annotations } = object.metadata;
+  return (
+    isKind(Tasks, object) &&
+    object.spec.restartPolicy !== "Always" &&
+    (labels?.[Label.revision] ?? annotations?.[Annotation.mayServe]) === undefined
+  );
+}

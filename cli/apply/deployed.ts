@@ -1,11 +1,9 @@
 import type { ValidatedManifest } from "../../api/apply/check.ts";
 import { releasesOf } from "../../api/apply/make-release.ts";
-import { NEVER_PRUNED } from "../../api/apply/prune.ts";
+import { isRemovable } from "../../api/apply/prune.ts";
 import type { Stored } from "../../api/apply/superseded.ts";
 import type { Client } from "../../api/client/client.ts";
 import { builtIn } from "../../api/objects/built-ins.ts";
-import { resourceOf } from "../../api/objects/definition.ts";
-import { Images } from "../../api/objects/image.ts";
 import { keyOf, refOf } from "../../api/objects/meta.ts";
 import { Releases } from "../../api/objects/release.ts";
 import { Label } from "../../api/objects/well-known.ts";
@@ -31,7 +29,7 @@ export async function deployedWith(
       made.map((each) => [`${each.kind} ${each.metadata.name}`, each]),
     ).values()) {
       const kind = builtIn(apiVersion, name);
-      if (kind === undefined || kind === Images || NEVER_PRUNED.has(resourceOf(kind))) continue;
+      if (kind === undefined || !isRemovable({ kind })) continue;
       const object = await client.find(kind, metadata);
       if (object?.metadata.labels?.[Label.project] === project) found.push({ kind, object });
     }

@@ -2,13 +2,11 @@ import { createReadStream, readFileSync, statSync } from "node:fs";
 import { readdir, stat } from "node:fs/promises";
 import { homedir } from "node:os";
 import { basename, dirname, join, resolve } from "node:path";
-import { type Command, Option } from "commander";
 import { MAX_FILE_BYTES } from "../../api/schema/limits.ts";
 import { capped, collect } from "../../system/bytes.ts";
 import { codeOf, messageOf } from "../../system/errors.ts";
 import { byText } from "../../system/json.ts";
 import { machineId } from "../../system/machine-id.ts";
-import { repeated } from "../flags.ts";
 import { decodeText } from "../../api/formats/decode.ts";
 import { formatDiagnostic, invalidAt, InvalidInput, mapAll } from "../../api/formats/diagnostic.ts";
 import type { Manifest } from "../../api/formats/manifest.ts";
@@ -18,53 +16,11 @@ import type { Source } from "../../api/formats/source.ts";
 import type { ConvertContext } from "../../api/formats/context.ts";
 import { parseYaml } from "../../api/formats/yaml.ts";
 import { note, warn } from "../output/terminal.ts";
+import { acceptsLoss, type FileFlags } from "./file-flags.ts";
 import { selectFiles } from "./folder.ts";
 import { Uploads } from "./uploads.ts";
 
 const SKIPPED_SHOWN = 10;
-
-export interface FileFlags {
-  filename: string[];
-  recursive?: boolean;
-  strict?: boolean;
-  acceptLoss?: boolean;
-  acceptLosses?: string[];
-  project?: string;
-  profile?: string[];
-  envFile?: string[];
-}
-
-export function withFiles(command: Command, need: "required" | "optional" = "required"): Command {
-  return command[need === "required" ? "requiredOption" : "option"](
-    "-f, --filename <path>",
-    "a file, a folder of them, or - for standard input; may be repeated",
-    repeated,
-  )
-    .option("-R, --recursive", "look in a folder's folders too")
-    .option("--strict", "make every warning about a file an error")
-    .option(
-      "--accept-loss",
-      "go on without fields whose loss weakens isolation or loses data; with =NAME,... only those",
-    )
-    .addOption(
-      new Option("--accept-losses <names>")
-        .argParser((names, earlier: string[] | undefined) => [
-          ...(earlier ?? []),
-          ...names.split(","),
-        ])
-        .hideHelp(),
-    )
-    .option("--project <name>", "for Compose: the project's name; by default its folder's")
-    .option("--profile <name>", "for Compose: turn a profile on; may be repeated", repeated)
-    .option("--env-file <path>", "for Compose: read in place of .env; may be repeated", repeated);
-}
-
-export function acceptsLoss({
-  acceptLoss,
-  acceptLosses,
-}: Pick<FileFlags, "acceptLoss" | "acceptLosses">): (name: string) => boolean {
-  return (name) => acceptLoss === true || acceptLosses?.includes(name) === true;
-}
 
 /** What the files are read for. */
 export interface Purpose extends Partial<

@@ -6,7 +6,8 @@ import type { ClusterFlags } from "../flags.ts";
 import type { Manifest } from "../../api/formats/manifest.ts";
 import { openSession, type Session } from "../session.ts";
 import { checkManifests, type ValidatedManifest } from "../../api/apply/check.ts";
-import { type FileFlags, loadManifests, type Purpose } from "./files.ts";
+import type { FileFlags } from "./file-flags.ts";
+import { loadManifests, type Purpose } from "./files.ts";
 import { type LossFlags, withEnforceablePolicies } from "./policies.ts";
 import { Uploads } from "./uploads.ts";
 

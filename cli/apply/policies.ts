@@ -3,7 +3,7 @@ import { unenforcedAmong } from "../../api/apply/policies.ts";
 import type { Client } from "../../api/client/client.ts";
 import { distinct, formatDiagnostic, InvalidInput } from "../../api/formats/diagnostic.ts";
 import { warn } from "../output/terminal.ts";
-import { acceptsLoss, type FileFlags } from "./files.ts";
+import { acceptsLoss, type FileFlags } from "./file-flags.ts";
 
 const LOSS = "networks";
 

@@ -2,11 +2,11 @@ import type { ValidatedManifest } from "../../api/apply/check.ts";
 import { pullSpecOf } from "../../api/apply/pull.ts";
 import type { Client } from "../../api/client/client.ts";
 import { isKind } from "../../api/objects/definition.ts";
-import { ownedBy, refInNamespace, titleOf } from "../../api/objects/meta.ts";
+import { refInNamespace, titleOf } from "../../api/objects/meta.ts";
 import { hasReason } from "../../api/objects/reasons.ts";
-import { hasFinished, type Task, Tasks } from "../../api/objects/task.ts";
+import { hasFinished, preflightMetadata, type Task, Tasks } from "../../api/objects/task.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
-import { Annotation, Label } from "../../api/objects/well-known.ts";
+import { Label } from "../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import { randomHex } from "../../system/digest.ts";
 import { failure } from "../exit.ts";
@@ -45,14 +45,11 @@ async function pull(
   signal: AbortSignal,
 ): Promise<Task | undefined> {
   const { name, labels = {} } = running.metadata;
-  const project = labels[Label.project];
   const { metadata } = await client.create(Tasks, {
-    metadata: {
-      ...refInNamespace(running, `${name}.pull-${randomHex(4)}`),
-      labels: { [Label.preflight]: name, ...(project && { [Label.project]: project }) },
-      annotations: { [Annotation.preferNode]: running.status.nodeName ?? "" },
-      ownerReferences: [ownedBy(running)],
-    },
+    metadata: preflightMetadata(running, refInNamespace(running, `${name}.pull-${randomHex(4)}`), {
+      project: labels[Label.project],
+      node: running.status.nodeName,
+    }),
     spec,
   });
   const isOver = (task: Task | undefined): boolean =>

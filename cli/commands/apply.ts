@@ -13,13 +13,8 @@ import { NetworkPolicies } from "../../api/objects/network-policy.ts";
 import { Services } from "../../api/objects/service.ts";
 import { titleOf } from "../../api/objects/meta.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
-import {
-  acceptsLoss,
-  type FileFlags,
-  loadManifests,
-  temporaryFoldersOfStep,
-  withFiles,
-} from "../apply/files.ts";
+import { acceptsLoss, type FileFlags, withFiles } from "../apply/file-flags.ts";
+import { loadManifests, temporaryFoldersOfStep } from "../apply/files.ts";
 import { storeLogins } from "../apply/logins.ts";
 import { outcomeOf, type Waiting } from "../apply/outcome.ts";
 import { pullFirst } from "../apply/pull-first.ts";

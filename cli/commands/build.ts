@@ -17,7 +17,7 @@ import { withDeadline } from "../watching.ts";
 
 interface Flags extends ClusterFlags {
   name: string;
-  file?: string;
+  dockerfile?: string;
   buildArg?: Record<string, string>;
   target?: string;
   secret?: Record<string, string>;
@@ -28,7 +28,7 @@ export function define(command: Command): void {
   withNamespace(command)
     .argument("<dir>", "the build's context")
     .requiredOption("--name <name>", "what to call the image")
-    .option("-f, --file <path>", "the Dockerfile; by default the one in the context")
+    .option("-f, --dockerfile <path>", "the Dockerfile; by default the one in the context")
     .option("--build-arg <k=v>", "a build argument; may be repeated", pair)
     .option("--target <stage>", "the stage to build")
     .option(
@@ -52,11 +52,11 @@ async function build(dir: string, flags: Flags): Promise<void> {
     return { id, secretName, key };
   });
   const uploads = new Uploads();
-  const dockerfile = flags.file && resolve(flags.file);
+  const dockerfile = flags.dockerfile && resolve(flags.dockerfile);
   const packed = uploads.context({ folder: resolve(dir), dockerfile });
   if (packed === undefined) {
     throw badUsage(
-      `there is no ${existsSync(dir) ? (flags.file ?? join(dir, DEFAULT_DOCKERFILE)) : `folder ${dir}`}`,
+      `there is no ${existsSync(dir) ? (flags.dockerfile ?? join(dir, DEFAULT_DOCKERFILE)) : `folder ${dir}`}`,
     );
   }
 
@@ -67,7 +67,7 @@ async function build(dir: string, flags: Flags): Promise<void> {
     secrets: unlessEmpty(secrets),
   };
   const session = await openSession(flags);
-  const annotations = { [Annotation.keep]: new Date().toISOString() };
+  const annotations = { [Annotation.keptAt]: new Date().toISOString() };
   const manifests = await imageManifest(session, flags.name, spec, { file: dir, annotations });
   await storeLogins(session.client, manifests, uploads);
   print(

@@ -1,6 +1,7 @@
 import { type Command, Option } from "commander";
 import { checkManifests } from "../../api/apply/check.ts";
-import { type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
+import { type FileFlags, withFiles } from "../apply/file-flags.ts";
+import { loadManifests } from "../apply/files.ts";
 import { listOf, toJson, toYaml } from "../output/objects.ts";
 
 export function define(command: Command): void {

@@ -1,5 +1,6 @@
 import type { Command } from "commander";
-import { type FileFlags, temporaryFoldersOfStep, withFiles } from "../apply/files.ts";
+import { type FileFlags, withFiles } from "../apply/file-flags.ts";
+import { temporaryFoldersOfStep } from "../apply/files.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { storeLogins } from "../apply/logins.ts";
 import { deployManifests } from "../deploy.ts";

@@ -7,7 +7,7 @@ import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { canonicalJson, mapValues, omit, getOwn } from "../../system/json.ts";
-import { acceptsLoss, type FileFlags, withFiles } from "../apply/files.ts";
+import { acceptsLoss, type FileFlags, withFiles } from "../apply/file-flags.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, failure } from "../exit.ts";
 import { type ClusterFlags, withNamespace } from "../flags.ts";

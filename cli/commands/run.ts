@@ -1,51 +1,36 @@
 import { type Command, InvalidArgumentError } from "commander";
-import { applyAll } from "../../api/apply/apply.ts";
 import { checkManifests } from "../../api/apply/check.ts";
 import { findAccess } from "../../api/client/kubeconfig.ts";
-import { built, type Manifest, unlessEmpty } from "../../api/formats/manifest.ts";
-import { Deployments } from "../../api/objects/deployment.ts";
-import { controllerOf, titleOf } from "../../api/objects/meta.ts";
-import { hasFinished, Tasks } from "../../api/objects/task.ts";
+import { type Manifest } from "../../api/formats/manifest.ts";
+import { titleOf } from "../../api/objects/meta.ts";
 import type { Port } from "../../api/objects/task/container.ts";
-import type { TaskSpec } from "../../api/objects/task/spec.ts";
-import { DEFAULT_NAMESPACE, Label } from "../../api/objects/well-known.ts";
-import { oneOffLike } from "../../api/objects/workloads.ts";
+import { DEFAULT_NAMESPACE } from "../../api/objects/well-known.ts";
 import { isApiError } from "../../api/wire/status.ts";
 import { messageOf } from "../../system/errors.ts";
-import { mapValues } from "../../system/json.ts";
 import { abortable } from "../../system/lifetime.ts";
-import { acceptsLoss, type FileFlags, loadManifests, withFiles } from "../apply/files.ts";
+import { acceptsLoss, withFiles } from "../apply/file-flags.ts";
+import { loadManifests } from "../apply/files.ts";
 import { checkFor } from "../apply/load.ts";
 import { withEnforceablePolicies } from "../apply/policies.ts";
 import { Uploads } from "../apply/uploads.ts";
 import { awaitStartingServer } from "../daemon/start-marker.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
-import { type ClusterFlags, duration, pair, pairs, wholeNumber, withNamespace } from "../flags.ts";
+import { duration, pair, pairs, wholeNumber, withNamespace } from "../flags.ts";
 import {
   applyAndFollow,
   type RunOptions,
   hasFinally,
   localNeedsOf,
 } from "../follow/apply-and-follow.ts";
-import { attach, type TerminalFlags, wantsTerminal } from "../follow/interact.ts";
 import { windDown } from "../follow/wind-down.ts";
-import { findOne } from "../kinds.ts";
+import { type OneTaskFlags, runOneOff, taskFrom } from "../one-task.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 
-interface Flags extends ClusterFlags, Partial<FileFlags>, TerminalFlags {
-  like?: string;
+interface Flags extends OneTaskFlags {
   reuse: boolean;
   local?: boolean;
   var?: Record<string, string>;
-  timeout?: number;
-  image?: string;
-  command?: boolean;
-  env?: Record<string, string>;
-  labels?: Record<string, string>;
-  publish?: Port[];
-  restart?: string;
-  retries?: number;
   wait?: boolean;
 }
 
@@ -62,13 +47,13 @@ export function define(command: Command): void {
     )
     .option("--var <k=v>", "a variable for the Run; may be repeated", pair)
     .option("--timeout <duration>", "give up after this long", duration)
+    .option("--no-reuse", "run the steps that have inputs, even if those have not changed")
     .optionsGroup("For one task:")
     .option("--image <image>", "its image")
     .option(
       "--like <kind/name>",
       "take the image, variables and volumes of this workload, and wait for the result",
     )
-    .option("--no-reuse", "run the steps that have inputs, even if those have not changed")
     .option("-i, --stdin", "pass standard input on")
     .option("-t, --tty", "give it a terminal")
     .option("--command", "the arguments replace the image's entrypoint")
@@ -85,39 +70,6 @@ function port(value: string, earlier: Port[] = []): Port[] {
   const [, host = "0", container] = /^(?:(\d+):)?(\d+)$/.exec(value) ?? [];
   if (container === undefined) throw new InvalidArgumentError("It must be PORT or HOST-PORT:PORT.");
   return [...earlier, { containerPort: Number(container), hostPort: Number(host) }];
-}
-
-function taskFrom(name: string, args: string[], flags: Flags, like?: TaskSpec): Manifest {
-  const { image = like?.image, command, env, labels, publish, restart, retries } = flags;
-  if (image === undefined && args.length === 0 && like === undefined) {
-    throw badUsage(
-      /\.(ya?ml|json)$/.test(name)
-        ? `to run a file, use -f ${name}`
-        : "a task needs --image, or a command after --",
-    );
-  }
-  const argv =
-    image === undefined || command || typeof like?.command === "string"
-      ? { command: args, args: undefined }
-      : { args };
-  const literal = like?.expandArgs
-    ? mapValues(argv, (words) => words?.map((word) => word.replaceAll("$", "$$$$")))
-    : argv;
-  const spec = {
-    ...like,
-    image,
-    ...(args.length > 0 && literal),
-    env: unlessEmpty({ ...like?.env, ...env }),
-    ports: publish,
-    restartPolicy: restart,
-    retries,
-    stdin: flags.stdin,
-    tty: flags.tty || undefined,
-  };
-  return built(
-    { apiVersion: Tasks.apiVersion, kind: Tasks.kind, metadata: { name, labels }, spec },
-    () => ({ file: `task ${name}` }),
-  );
 }
 
 async function run(name: string | undefined, args: string[], flags: Flags): Promise<void> {
@@ -143,6 +95,7 @@ async function run(name: string | undefined, args: string[], flags: Flags): Prom
     throw badUsage(`--${stray} is for one task, and does not go with -f`);
   }
   if (name !== undefined && (flags.like !== undefined || flags.stdin || flags.tty)) {
+    if (flags.local) throw badUsage("--like, -i and -t need a cluster, and do not go with --local");
     return runOneOff(name, args, flags);
   }
   const uploads = new Uploads();
@@ -207,59 +160,5 @@ async function runLocally(
       },
       AbortSignal.any([lasting, signal]),
     ),
-  );
-}
-
-/** A task that is like a workload, or that this terminal is joined to. */
-async function runOneOff(name: string, args: string[], flags: Flags): Promise<void> {
-  if (flags.local) throw badUsage("--like, -i and -t need a cluster, and do not go with --local");
-  const session = await openSession(flags);
-  const model =
-    flags.like === undefined
-      ? undefined
-      : (await findOne(session, [flags.like], Deployments)).object;
-  const like = model && oneOffLike(model);
-  if (model !== undefined && like === undefined) {
-    throw badUsage(`--like takes a task, a deployment or a daemonset, not ${titleOf(model)}`);
-  }
-  const taken = await session.client.find(Tasks, { namespace: session.namespace, name });
-  if (
-    taken !== undefined &&
-    (!hasFinished(taken) ||
-      taken.metadata.labels?.[Label.service] !== undefined ||
-      controllerOf(taken))
-  ) {
-    throw failure(
-      `${titleOf(taken)} already exists, and is running or belongs to something else; choose another name`,
-    );
-  }
-
-  const tty = wantsTerminal(flags);
-  const { [Label.project]: project, [Label.service]: service } = model?.metadata.labels ?? {};
-  const labels = {
-    ...(project && { [Label.project]: project }),
-    ...(service && { [Label.like]: service }),
-    ...flags.labels,
-  };
-  const manifests = await checkFor(
-    session,
-    [taskFrom(name, args, { ...flags, tty, labels }, like)],
-    flags,
-  );
-  if (taken !== undefined) await session.client.delete(Tasks, taken.metadata, { force: true });
-  if (!flags.stdin && !tty) {
-    return applyAndFollow(
-      session.client,
-      manifests,
-      { timeoutMs: flags.timeout, uploads: new Uploads(), local: false },
-      interruption(),
-    );
-  }
-  const [created] = await applyAll(session.client, manifests, {});
-  await attach(
-    session,
-    created?.after.metadata ?? { name },
-    { stdin: flags.stdin, tty },
-    flags.timeout,
   );
 }

@@ -1,6 +1,6 @@
 import { lookup } from "node:dns/promises";
 import { primaryAddress } from "../../controllers/node/agent/cluster/machine.ts";
-import { isLocalAddress } from "../../system/dial.ts";
+import { canListenOn } from "../../system/dial.ts";
 import type { ServerOptions } from "./options.ts";
 
 /** Other nodes are to reach a server's own node where they reach the server, if that address is this machine's. */
@@ -11,7 +11,7 @@ export async function ownNodeAddress({ advertise, listen }: ServerOptions): Prom
     const found = await lookup(host, { family: 4, all: true }).catch(() => []);
     for (const { address } of found) {
       if (/^(0|127)\./.test(address) || address.includes(":")) continue;
-      if (await isLocalAddress(address)) return address;
+      if (await canListenOn(address)) return address;
     }
   }
   return primaryAddress();

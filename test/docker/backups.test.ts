@@ -136,6 +136,12 @@ describe("backups", { timeout: 240_000 }, () => {
     ]);
   });
 
+  test("a check that cannot start says nothing against its snapshot", async () => {
+    await cluster.apply(plan({ verify: { image: "busybox", command: ["no-such-program"] } }));
+    expect((await cluster.try("backup", "volume/left")).stderr).toContain("check could not run");
+    expect(JSON.parse(await restic("snapshots", "--json")).at(-1).tags).toContain("volume=left");
+  });
+
   test("a restore that cannot be done leaves the Volume and its user alone", async () => {
     const before = [await volumeOf("left"), (await writer()).status.startedAt];
     expect(
@@ -206,6 +212,7 @@ describe("backups", { timeout: 240_000 }, () => {
         .toSorted(),
     ).toEqual(listed.toSorted());
     expect(listed).toHaveLength(2);
+    expect(await restic("snapshots")).not.toContain("failed-check");
   });
 
   test("a lost node's Volumes are restored onto another, and on its return it neither uses nor erases its copy", async () => {

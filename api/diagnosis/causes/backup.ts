@@ -155,7 +155,7 @@ export function backupsOf(
         ? ["It is in no BackupPlan, so its data is on one disk only."]
         : []),
       ...(lastBackupAt ? [`It was last backed up ${ago(lastBackupAt)}.`] : []),
-      ...(lastVerifiedAt ? [`A backup of it was last proved ${ago(lastVerifiedAt)}.`] : []),
+      ...(lastVerifiedAt ? [`A backup of it was last verified ${ago(lastVerifiedAt)}.`] : []),
     ],
     related: [
       ...plans.map((to) => ({ to, message: `is in the plan ${to.metadata.name}` })),

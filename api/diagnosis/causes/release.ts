@@ -1,10 +1,10 @@
 import { unsafeCast } from "../../../system/json.ts";
-import { isOneShot } from "../../apply/release.ts";
 import { type ApiObject, controllerOf, titleOf } from "../../objects/meta.ts";
 import { isKind } from "../../objects/definition.ts";
 import { byNumber, type Release, releaseName, Releases } from "../../objects/release.ts";
 import { hasFinished, type Task } from "../../objects/task.ts";
 import { Annotation } from "../../objects/well-known.ts";
+import { isOneShot } from "../../objects/workloads.ts";
 import type { Explanation } from "../explanation.ts";
 import { type Finding, healthy, progressing, unhealthy } from "../finding.ts";
 import { Snapshot } from "../snapshot.ts";

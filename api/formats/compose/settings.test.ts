@@ -19,7 +19,7 @@ test.each([
     "devices: ['/dev/a:/dev/b:r', '/dev/c:rw']",
     {
       devices: [
-        { hostPath: "/dev/a", path: "/dev/b", permissions: "r" },
+        { hostPath: "/dev/a", containerPath: "/dev/b", permissions: "r" },
         { hostPath: "/dev/c", permissions: "rw" },
       ],
     },

@@ -89,9 +89,9 @@ function devicesOf({ fields }: ComposeService): NonNullable<Container["devices"]
             permissions: rest.find((part) => !part.startsWith("/")),
           }
         : value;
-    return [{ hostPath: source, path: target, permissions }];
+    return [{ hostPath: source, containerPath: target, permissions }];
   });
-  return lastOfEach(devices, ({ hostPath, path }) => path ?? hostPath);
+  return lastOfEach(devices, ({ hostPath, containerPath }) => containerPath ?? hostPath);
 }
 
 function gpusOf({ fields }: ComposeService): TaskSpec["gpus"] {

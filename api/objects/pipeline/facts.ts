@@ -2,11 +2,12 @@
 
 import { ConditionError, Conditions, type Selection } from "../../schema/condition.ts";
 import { didYouMean, type FieldError, type Path } from "../../schema/field-error.ts";
-import { filled, hasPlaceholder, placeholdersIn } from "./placeholders.ts";
+import { ReferenceSyntaxError } from "../task/references.ts";
+import { hasPlaceholder, placeholdersIn } from "./placeholders.ts";
 import type { PipelineSpec, Step } from "./spec.ts";
 
-export const RUN_FACTS = ["id", "number", "pipeline", "trigger", "result", "cause"] as const;
-export const SOURCE_FACTS = ["git", "ref", "branch", "tag", "commit"] as const;
+const RUN_FACTS = ["id", "number", "pipeline", "trigger", "result", "cause"] as const;
+const SOURCE_FACTS = ["git", "ref", "branch", "tag", "commit"] as const;
 const STEP_FACTS = ["result", "outputs"] as const;
 
 export type Facts = {
@@ -79,8 +80,14 @@ export function factProblems(step: Step, scope: FactScope): FieldError[] {
     if (!hasPlaceholder(text)) {
       return [{ path, message: "must be a list, or ${{ tasks.STEP.outputs.KEY }}" }];
     }
-    if (hasPlaceholder(filled(text, () => ""))) return [{ path, message: '"${{" is never closed' }];
-    return placeholdersIn(text).flatMap((names) => {
+    let placeholders: string[][];
+    try {
+      placeholders = placeholdersIn(text);
+    } catch (error) {
+      if (!(error instanceof ReferenceSyntaxError)) throw error;
+      return [{ path, message: error.message }];
+    }
+    return placeholders.flatMap((names) => {
       const isWhole =
         names.length === (names[0] === "tasks" ? 3 + Number(names[2] === "outputs") : 2);
       const message =

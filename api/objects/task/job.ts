@@ -94,7 +94,9 @@ export const deployStepSchema = object(
   "Makes a Release, as `orchctl deploy` does. The step's output `release` is its name.",
   {
     files: array("Files or folders. Defaults to the working folder.", relativePath("")),
-    project: argument("The project's name. Defaults to that in the files, or else the pipeline's."),
+    project: argument(
+      "The project's name. Defaults to that in the files, or else their folder's. The top folder counts as named after the pipeline.",
+    ),
     envFrom: described("Variables that stand in for the project's .env file.", envFromSchema),
     profiles: strings("The Compose profiles to turn on."),
     acceptLoss: strings("The losses to accept, by name."),

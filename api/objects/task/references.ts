@@ -15,9 +15,14 @@ const FORMS = "secrets.NAME.KEY, config.NAME.KEY, objects.KEY, tasks.STEP.output
 
 export class ReferenceSyntaxError extends Error {}
 
-/** Splits an `env` value into text and references. `$${{` is a literal `${{`. */
+/** Splits an `env` value into text and references. */
 export function parseTemplate(value: string): Piece[] {
-  const pieces: Piece[] = [];
+  return splitTemplate(value, parseReference);
+}
+
+/** Splits a value into text, and what `parse` makes of each `${{ … }}`. `$${{` is a literal `${{`. */
+export function splitTemplate<T>(value: string, parse: (written: string) => T): (string | T)[] {
+  const pieces: (string | T)[] = [];
   let done = 0;
   for (let open = value.indexOf("${{"); open >= 0; open = value.indexOf("${{", done)) {
     // Dollars before the braces pair up as literals; one left over opens a reference.
@@ -34,7 +39,7 @@ export function parseTemplate(value: string): Piece[] {
     if (close < 0) {
       throw new ReferenceSyntaxError('"${{" is never closed; write "$${{" for the text itself');
     }
-    pieces.push(parseReference(value.slice(open + 3, close).trim()));
+    pieces.push(parse(value.slice(open + 3, close).trim()));
     done = close + 2;
   }
   return [...pieces, value.slice(done)].filter((piece) => piece !== "");

@@ -84,7 +84,7 @@ export const containerSettingFields = {
       "",
       {
         hostPath: absolutePath("The device, or a folder of them."),
-        path: absolutePath("Where it appears. Defaults to the same path."),
+        containerPath: absolutePath("Where it appears. Defaults to the same path."),
         permissions: string("Some of r, w and m. Defaults to all three.", {
           pattern: "^[rwm]{1,3}$",
         }),

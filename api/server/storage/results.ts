@@ -11,7 +11,7 @@ import type { BlobId, BlobOwner, Blobs } from "./blobs.ts";
 const RESULT_FORMAT = 1;
 
 /** For each Pipeline. Those that have gone unused for longest make way. */
-export const RESULT_LIMITS = { bytes: 2 * 2 ** 30, count: 1000 };
+const RESULT_LIMITS = { bytes: 2 * 2 ** 30, count: 1000 };
 
 /** A result is the blob `KEY`, and each of its artifacts the blob `KEY.NAME`. */
 export class Results {

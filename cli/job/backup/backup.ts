@@ -160,6 +160,7 @@ class Repository {
       String(count),
     ]);
     if (policy.length > 0) {
+      await this.#forgetRejected();
       const tags = [...this.#planTags, ...this.#contentTags].join();
       print(
         await restic.run([
@@ -191,6 +192,15 @@ class Repository {
         verdicts,
       ),
     };
+  }
+
+  /** They would count towards `keep`, and displace good ones. */
+  async #forgetRejected(): Promise<void> {
+    const inNamespace = await this.#restic.snapshots([this.#namespaceTag]);
+    const verdicts = verdictsAmong(inNamespace);
+    const own = withTags(inNamespace, [...this.#planTags, ...this.#contentTags]);
+    const rejected = own.filter(({ id }) => verdicts.has(id)).map(({ id }) => id);
+    if (rejected.length > 0) await this.#restic.run(["forget", ...rejected]);
   }
 
   async #wanted(): Promise<TaggedSnapshot> {

@@ -25,7 +25,7 @@ const LOGINS: Record<string, string[][]> = {
 /** restic takes the lock of a machine that has died for a live one for half an hour. */
 const LOCK_PATIENCE_MS = 35 * 60_000;
 
-export class ResticFailed extends Exit {
+class ResticFailed extends Exit {
   /** All that restic said. */
   readonly said: string;
 

@@ -61,6 +61,7 @@ export async function adoptFound(client: Client, snapshot: Snapshot): Promise<vo
     ...(annotations?.[Annotation.failedCheck] && {
       phase: "Failed",
       step: "verify",
+      failedCheck: true,
       message: "its check did not pass",
     }),
   });

@@ -6,17 +6,16 @@ import { BackupPlans } from "../../../api/objects/backup-plan.ts";
 import { isDeleting, type Ref, refInNamespace, refOf } from "../../../api/objects/meta.ts";
 import { isNodeLost, Nodes } from "../../../api/objects/node.ts";
 import { type Restore, Restores } from "../../../api/objects/restore.ts";
-import { failedItsCheck, isDone, Snapshots } from "../../../api/objects/snapshot.ts";
+import { isDone, Snapshots } from "../../../api/objects/snapshot.ts";
 import { runtimeOf, volumesOf } from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { folderOf, type Volume, Volumes } from "../../../api/objects/volume.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
-import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
 import type { Context } from "../../loop/context.ts";
 import type { Result } from "../../loop/reconciler.ts";
 import { hold, release, stopUsers, usersOf } from "./holds.ts";
-import { cleanUp, jobSpec, makeScratch, runStep, StepFailed } from "./steps.ts";
+import { cleanUp, jobSpec, makeScratch, runStep, statusAfter, StepFailed } from "./steps.ts";
 
 type Status = Restore["status"];
 type Progress = Promise<Partial<Status> | undefined>;
@@ -29,12 +28,7 @@ export async function advanceRestore(context: Context, key: string): Promise<Res
   const restore = await client.find(Restores, refOf(key));
   if (restore === undefined || isDeleting(restore)) return undefined;
   if (isDone(restore)) return cleanUp(client, restore);
-  const progress = await new RestoreSteps(context, restore).next().catch((error: unknown) => {
-    if (!(error instanceof StepFailed)) throw error;
-    return { phase: "Failed", message: error.message } as const;
-  });
-  const next: Status = { ...restore.status, message: undefined, ...progress };
-  if (isDone({ status: next })) next.finishedAt = timestamp(clock);
+  const next = await statusAfter(restore.status, new RestoreSteps(context, restore).next(), clock);
   if (!sameJson(next, restore.status)) await client.updateStatus(Restores, restore, next);
   return { againInMs: LOOK_AGAIN_MS };
 }
@@ -79,8 +73,8 @@ class RestoreSteps {
       volumes: [spec.volume],
       scratch,
       asVolume: true,
-      snapshot: spec.snapshot,
-      except: items.filter(failedItsCheck).flatMap(({ status }) => status.id ?? []),
+      snapshot: spec.snapshotId,
+      except: items.flatMap(({ status }) => (status.failedCheck && status.id ? [status.id] : [])),
     });
     const step = {
       name: "fetch",

@@ -8,21 +8,31 @@ import {
   BackupPlans,
   RESTORED,
 } from "../../../api/objects/backup-plan.ts";
-import { isDeleting, refInNamespace, titleOf } from "../../../api/objects/meta.ts";
+import { controllerOf, isDeleting, refInNamespace, titleOf } from "../../../api/objects/meta.ts";
 import { hasOldAgent, isNodeLost, Nodes } from "../../../api/objects/node.ts";
-import { isDone, type Snapshot, Snapshots } from "../../../api/objects/snapshot.ts";
-import { isService, type Task } from "../../../api/objects/task.ts";
+import { type Snapshot, Snapshots } from "../../../api/objects/snapshot.ts";
+import { hasFinished, type Task, Tasks } from "../../../api/objects/task.ts";
 import type { BackupResult } from "../../../api/objects/task/backup-job.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { isActive } from "../../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
-import { Annotation, Label } from "../../../api/objects/well-known.ts";
+import { Label } from "../../../api/objects/well-known.ts";
+import { isOneShot } from "../../../api/objects/workloads.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
 import type { Context } from "../../loop/context.ts";
 import { hold, release, stopUsers, usersOf } from "./holds.ts";
 import { forgetOldFailures, recordListing } from "./records.ts";
-import { cleanUp, jobSpec, makeScratch, removeScratch, runStep, StepFailed } from "./steps.ts";
+import {
+  cleanUp,
+  CommandFailed,
+  jobSpec,
+  makeScratch,
+  removeScratch,
+  runStep,
+  statusAfter,
+  StepFailed,
+} from "./steps.ts";
 
 type Status = Snapshot["status"];
 /** What changes in the status. Undefined while the step goes on. */
@@ -39,16 +49,12 @@ export async function advanceSnapshot(
   snapshot: Snapshot,
 ): Promise<void> {
   const { client, clock } = context;
-  const { status } = snapshot;
-  const progress = await new SnapshotSteps(context, plan, snapshot)
-    .next()
-    .catch((error: unknown) => {
-      if (!(error instanceof StepFailed)) throw error;
-      return { phase: "Failed", message: error.message } as const;
-    });
-  const next: Status = { ...status, message: undefined, ...progress };
-  if (sameJson(next, status)) return;
-  if (isDone({ status: next })) next.finishedAt = timestamp(clock);
+  const next = await statusAfter(
+    snapshot.status,
+    new SnapshotSteps(context, plan, snapshot).next(),
+    clock,
+  );
+  if (sameJson(next, snapshot.status)) return;
   if (next.phase === "Completed") {
     const update = { ...plan.status, message: undefined, lastBackupAt: next.takenAt };
     await client.updateStatus(BackupPlans, plan, update);
@@ -115,7 +121,7 @@ class SnapshotSteps {
       return { step: "copy", repeats: (this.#snapshot.status.repeats ?? 0) + 1 };
     }
     const { id, time: takenAt } = result.snapshot;
-    await this.#note({ lastBackupAt: takenAt, lastSnapshot: id });
+    await this.#note({ lastBackupAt: takenAt });
     return {
       step: this.#plan.spec.verify && !isCluster ? "fetch" : "prune",
       id,
@@ -155,8 +161,15 @@ class SnapshotSteps {
       if ((await this.#run("verify", spec)) === undefined) return undefined;
     } catch (error) {
       if (!(error instanceof StepFailed)) throw error;
+      // That says nothing of the data, so a restore may still take it.
+      if (!(error instanceof CommandFailed))
+        throw new StepFailed(`its check could not run: ${error.message}`);
       if (await this.#isRejecting()) return undefined;
-      throw new StepFailed(`its check did not pass: ${error.message}`);
+      return {
+        phase: "Failed",
+        failedCheck: true,
+        message: `its check did not pass: ${error.message}`,
+      };
     }
     const verifiedAt = timestamp(this.#context.clock);
     await this.#note({ lastVerifiedAt: verifiedAt });
@@ -201,14 +214,32 @@ class SnapshotSteps {
     const { client } = this.#context;
     const users = await usersOf(client, this.#snapshot, this.#names);
     const isHeld = volumes.some(({ status }) => status.heldBy === titleOf(this.#snapshot));
+    // Stopping a one-shot would have it start its work again.
     const busy = isHeld
       ? undefined
       : users.find((task) => isActive(task.status.phase) && isOneShot(task));
     if (busy !== undefined) return `waits for task ${busy.metadata.name} to end`;
+    // Its own copy would wait for that one, with the users stopped.
+    const copying = isHeld ? undefined : await this.#otherCopy();
+    if (copying !== undefined) return `waits for task ${copying.metadata.name} to end`;
     const holder = await hold(client, this.#snapshot, volumes);
     if (holder !== undefined) return `waits for ${holder}`;
     const [left] = await stopUsers(client, this.#snapshot, users, { abandon: false });
     return left && `waits for task ${left.metadata.name} to stop`;
+  }
+
+  async #otherCopy(): Promise<Task | undefined> {
+    const { namespace } = this.#plan.metadata;
+    const { items } = await this.#context.client.list(Tasks, {
+      namespace,
+      labelSelector: Label.backupPlan,
+    });
+    return items.find(
+      (task) =>
+        task.spec.lock === COPY_LOCK &&
+        !hasFinished(task) &&
+        controllerOf(task)?.uid !== this.#snapshot.metadata.uid,
+    );
   }
 
   async #volumes(): Promise<Volume[]> {
@@ -262,15 +293,6 @@ class SnapshotSteps {
       spec,
     });
   }
-}
-
-/** Stopping such a task would have it start its work again. */
-function isOneShot(task: Task): boolean {
-  const { labels, annotations } = task.metadata;
-  return (
-    !isService(task) &&
-    (labels?.[Label.revision] ?? annotations?.[Annotation.mayServe]) === undefined
-  );
 }
 
 function withRestored(spec: TaskSpec, scratch: string): TaskSpec {

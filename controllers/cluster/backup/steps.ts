@@ -9,6 +9,7 @@ import {
   refInNamespace,
 } from "../../../api/objects/meta.ts";
 import { hasReason } from "../../../api/objects/reasons.ts";
+import { isDone } from "../../../api/objects/snapshot.ts";
 import { phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
 import {
   type BackupJob,
@@ -21,11 +22,27 @@ import { isFinished } from "../../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
 import { Label } from "../../../api/objects/well-known.ts";
 import { ignoreErrors, isApiError } from "../../../api/wire/status.ts";
+import { type Clock, timestamp } from "../../../system/clock.ts";
 import { parseJson, unsafeCast } from "../../../system/json.ts";
 import type { Context } from "../../loop/context.ts";
 
 /** Ends a Snapshot or a Restore, with this message. */
 export class StepFailed extends Error {}
+
+/** The step's command ran to its own end, as opposed to not starting, or being lost with its node. */
+export class CommandFailed extends StepFailed {}
+
+/** The status after one more pass. `progress` is what changes in it, or nothing while a step goes on. */
+export async function statusAfter<
+  S extends { phase: string; message?: string; finishedAt?: string },
+>(status: S, progress: Promise<Partial<S> | undefined>, clock: Clock): Promise<S> {
+  const change = await progress.catch((error: unknown) => {
+    if (!(error instanceof StepFailed)) throw error;
+    return { phase: "Failed", message: error.message };
+  });
+  const next = { ...status, message: undefined, ...change };
+  return isDone({ status: next }) ? { ...next, finishedAt: timestamp(clock) } : next;
+}
 
 /** A step that cannot start must not hold up the plan's later backups. */
 const START_MS = 5 * 60_000;
@@ -70,10 +87,21 @@ export async function runStep(
     throw new StepFailed(`another task is called ${ref.name}`);
   }
   const failure = failureOf(task, clock.date());
-  if (failure !== undefined) throw new StepFailed(failure);
+  if (failure !== undefined)
+    throw new (hasRunAndFailed(task) ? CommandFailed : StepFailed)(failure);
   if (phaseOf(task) !== "Completed") return undefined;
   const encoded = task.spec.job && task.status.outputs?.[RESULT_OUTPUT];
   return unsafeCast<BackupResult>(parseJson(Buffer.from(encoded ?? "", "base64").toString()) ?? {});
+}
+
+function hasRunAndFailed({ status }: Task): boolean {
+  const { phase, startedAt, exitCode } = status;
+  return (
+    phase === "Failed" &&
+    startedAt !== undefined &&
+    exitCode !== undefined &&
+    !hasReason(status, "OOMKilled")
+  );
 }
 
 function failureOf(task: Task, now: number): string | undefined {

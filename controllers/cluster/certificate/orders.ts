@@ -143,6 +143,7 @@ export class Orders {
     const { client, clock, log } = this.#context;
     const latest = await client.get(AcmeCertificates, metadata);
     const failures = (latest.status.failures ?? 0) + 1;
+    const refusals = (latest.status.refusals ?? 0) + Number(error.isRefusal);
     const message = error.message.slice(0, 2000);
     // The account may be what it has forgotten.
     this.#authority = undefined;
@@ -151,7 +152,8 @@ export class Orders {
       phase: "Failed",
       message,
       failures,
-      retryAt: new Date(clock.date() + waitAfter(failures, error)).toISOString(),
+      refusals,
+      retryAt: new Date(clock.date() + waitAfter({ failures, refusals }, error)).toISOString(),
       order: error.isRefusal ? undefined : latest.status.order,
     });
     log.warn({ secret: keyOf(metadata), error: message }, "could not obtain a certificate");

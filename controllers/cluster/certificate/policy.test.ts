@@ -13,15 +13,18 @@ describe("after failures", () => {
   test("no hour has five tries, and in the end a day has one", () => {
     const times = [0];
     for (let failures = 1; failures < 50; failures++) {
-      times.push(times.at(-1) + waitAfter(failures, refusal));
+      times.push(times.at(-1) + waitAfter({ failures, refusals: failures }, refusal));
     }
     expect(times.slice(4).every((time, i) => time - times[i] > HOUR)).toBe(true);
-    expect(waitAfter(50, refusal)).toBe(DAY);
+    expect(waitAfter({ failures: 50, refusals: 1 }, refusal)).toBe(60_000);
+    expect(waitAfter({ failures: 50, refusals: 50 }, refusal)).toBe(DAY);
   });
 
   test("the authority's own wait counts if it is longer", () => {
-    expect(waitAfter(1, { ...refusal, retryAfterMs: 3 * HOUR })).toBe(3 * HOUR);
-    expect(waitAfter(1, { ...refusal, retryAfterMs: 1 })).toBe(60_000);
+    expect(waitAfter({ failures: 1, refusals: 1 }, { ...refusal, retryAfterMs: 3 * HOUR })).toBe(
+      3 * HOUR,
+    );
+    expect(waitAfter({ failures: 1, refusals: 1 }, { ...refusal, retryAfterMs: 1 })).toBe(60_000);
   });
 
   test("a change of the hosts ends the wait", () => {

@@ -22,11 +22,14 @@ export interface Failure {
   retryAfterMs?: number;
 }
 
-/** The wait after failure number `failures`. */
-export function waitAfter(failures: number, { isRefusal, retryAfterMs = 0 }: Failure): number {
+/** The counts include this failure. */
+export function waitAfter(
+  { failures, refusals }: { failures: number; refusals: number },
+  { isRefusal, retryAfterMs = 0 }: Failure,
+): number {
   const own = isRefusal
-    ? (REFUSAL_WAITS_MS[failures - 1] ?? 24 * HOUR_MS)
-    : exponential(failures, 5000, HOUR_MS);
+    ? (REFUSAL_WAITS_MS[refusals - 1] ?? 24 * HOUR_MS)
+    : exponential(failures - refusals, 5000, HOUR_MS);
   return Math.max(own, Math.min(retryAfterMs, 7 * 24 * HOUR_MS));
 }
 

@@ -1,4 +1,5 @@
 import { Informer } from "../../../api/client/informer.ts";
+import { BackupPlans } from "../../../api/objects/backup-plan.ts";
 import { DaemonSets } from "../../../api/objects/daemon-set.ts";
 import type { Kind } from "../../../api/objects/definition.ts";
 import { Deployments } from "../../../api/objects/deployment.ts";
@@ -22,7 +23,15 @@ const UNNAMED_MS = 60_000;
 /** The reference that `orchctl build` printed may be on its way into a file. */
 const KEPT_UNNAMED_MS = 24 * 3_600_000;
 
-const USERS: readonly Kind[] = [Releases, Deployments, DaemonSets, Pipelines, Runs, Tasks];
+const USERS: readonly Kind[] = [
+  Releases,
+  Deployments,
+  DaemonSets,
+  Pipelines,
+  Runs,
+  Tasks,
+  BackupPlans,
+];
 
 /** Deletes the Images that nothing has named for a while. Their layers then go with the server's next sweep. */
 export async function collectImages(
@@ -74,7 +83,7 @@ export async function collectImages(
 }
 
 function isKept({ metadata }: Image): boolean {
-  return metadata.annotations?.[Annotation.keep] !== undefined;
+  return metadata.annotations?.[Annotation.keptAt] !== undefined;
 }
 
 /** An apply that is still building one image has yet to name those that it has built, so then none is given up. */
@@ -84,7 +93,7 @@ export function unnamedAmong(images: readonly Image[], users: readonly ApiObject
     if (controllerOf(user)?.kind === Images.kind) continue;
     for (const text of stringsIn(user)) named.add(clusterImageOf(text));
   }
-  const keptAt = ({ metadata }: Image): string => metadata.annotations?.[Annotation.keep] ?? "";
+  const keptAt = ({ metadata }: Image): string => metadata.annotations?.[Annotation.keptAt] ?? "";
   const kept = images
     .filter((image) => isKept(image) && image.status.phase === "Ready")
     .toSorted((a, b) => byText(keptAt(a), keptAt(b)));

@@ -41,7 +41,7 @@ test("an image is built again for another platform only when a task is meant for
 });
 
 test("what is collected is what nothing names, but for the latest of `orchctl build`", () => {
-  const keptAt = (time) => ({ annotations: { "orchctl.dev/keep": time } });
+  const keptAt = (time) => ({ annotations: { "orchctl.dev/kept-at": time } });
   const images = [
     image("app-1"),
     image("app-2"),

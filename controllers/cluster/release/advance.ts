@@ -8,10 +8,12 @@ import { type Release, RELEASE_DEFAULTS, type ReleaseStep } from "../../../api/o
 import { isStopRequested } from "../../../api/objects/task.ts";
 import { millis } from "../../../api/schema/units.ts";
 import { timestamp } from "../../../system/clock.ts";
+import { messageOf } from "../../../system/errors.ts";
 import { getOwn, sameJson } from "../../../system/json.ts";
 import type { Judgement } from "./judge.ts";
 import { CONFIGURE, stepsDue } from "./plan.ts";
-import { type StepResult, STEPS } from "./steps.ts";
+import type { StepResult } from "./step.ts";
+import { STEPS } from "./steps.ts";
 import { type Neighbours, previousOf, refusalIn, ReleaseWork } from "./work.ts";
 
 type Status = Release["status"];
@@ -86,6 +88,8 @@ function mayYetRecover(
   );
 }
 
+const LAST_TRIES_MS = 3000;
+
 async function runStep(
   work: ReleaseWork,
   release: Release,
@@ -99,8 +103,11 @@ async function runStep(
   } catch (error) {
     if (error instanceof ApplyRefused && error.mayPass) return { state: "Running" };
     const message = refusalIn(error);
-    if (message === undefined) throw error;
-    return { state: "Failed", message };
+    if (message !== undefined) return { state: "Failed", message };
+    // An error that never passes must not keep a Release from being stopped, or from timing out.
+    const interruption = interruptionOf(release, work.clock.date());
+    if (interruption === undefined || work.lasted("interruption", "") < LAST_TRIES_MS) throw error;
+    return { ...interruption, message: `${interruption.message}: ${messageOf(error)}` };
   }
 }
 

@@ -1,6 +1,6 @@
 import type { ValidatedManifest } from "../../../api/apply/check.ts";
 import { inWritingOrder } from "../../../api/apply/order.ts";
-import { isOneShot } from "../../../api/apply/release.ts";
+import { isRemovable } from "../../../api/apply/prune.ts";
 import { deleteWithTasks } from "../../../api/apply/superseded.ts";
 import { type Annotate, ApplyRefused } from "../../../api/apply/write.ts";
 import { isKind } from "../../../api/objects/definition.ts";
@@ -11,11 +11,11 @@ import { hasReason } from "../../../api/objects/reasons.ts";
 import type { Release } from "../../../api/objects/release.ts";
 import { hasFinished, stopPatch, type Task, Tasks } from "../../../api/objects/task.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
-import { WORKLOAD_KINDS } from "../../../api/objects/workloads.ts";
+import { isOneShot, WORKLOAD_KINDS } from "../../../api/objects/workloads.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { judgeWorkload, pauseReaders } from "./steps.ts";
-import { isRemovable, type Neighbours, previousOf, refusalIn, ReleaseWork } from "./work.ts";
+import { type Neighbours, previousOf, refusalIn, ReleaseWork } from "./work.ts";
 
 /** The earlier version may not come up either, and the Release has to end. */
 const GIVE_UP_MS = 10 * 60_000;

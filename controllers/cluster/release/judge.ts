@@ -1,6 +1,5 @@
 // Whether what a step has written has worked, has failed, or has yet to show.
 
-import { isOneShot } from "../../../api/apply/release.ts";
 import type { DaemonSet } from "../../../api/objects/daemon-set.ts";
 import type { Deployment } from "../../../api/objects/deployment.ts";
 import type { Image } from "../../../api/objects/image.ts";
@@ -17,6 +16,7 @@ import {
 } from "../../../api/objects/task.ts";
 import { dependenciesOf } from "../../../api/objects/task/accessors.ts";
 import { Label } from "../../../api/objects/well-known.ts";
+import { isOneShot } from "../../../api/objects/workloads.ts";
 import { describeCrashes, isCrashLooping } from "../rollout/health.ts";
 
 export type Judgement =

@@ -2,7 +2,7 @@
 
 import type { ValidatedManifest } from "../../../api/apply/check.ts";
 import { dependencyKeysOf, workloadKey } from "../../../api/apply/order.ts";
-import { isOneShot, isVerification } from "../../../api/apply/release.ts";
+import { isVerification } from "../../../api/apply/release.ts";
 import type { Applied } from "../../../api/apply/write.ts";
 import type { ManifestObject } from "../../../api/formats/manifest.ts";
 import { Images } from "../../../api/objects/image.ts";
@@ -12,7 +12,7 @@ import { Tasks } from "../../../api/objects/task.ts";
 import { containersOf, dataOf } from "../../../api/objects/task/accessors.ts";
 import { clusterImageOf } from "../../../api/objects/task/images.ts";
 import { kindOfSource } from "../../../api/objects/task/references.ts";
-import { taskSpecOf, WORKLOAD_KINDS } from "../../../api/objects/workloads.ts";
+import { isOneShot, taskSpecOf, WORKLOAD_KINDS } from "../../../api/objects/workloads.ts";
 import { getOwn, sameJson, textAt } from "../../../system/json.ts";
 import { inOrder } from "../../../system/ordering.ts";
 

@@ -1,54 +1,32 @@
 // What each kind of step does. It is called again and again until it has ended, and writes only once.
 
 import type { ValidatedManifest } from "../../../api/apply/check.ts";
-import { pullSpecOf } from "../../../api/apply/pull.ts";
 import { deleteWithTasks, isTakenOver, type Stored } from "../../../api/apply/superseded.ts";
 import { awaitRouted } from "../../../api/client/routed.ts";
 import { tasksSelector } from "../../../api/client/tasks-of.ts";
 import { deadEndOfIngress } from "../../../api/diagnosis/causes/ingress.ts";
 import { Snapshot } from "../../../api/diagnosis/snapshot.ts";
-import { invalidAt } from "../../../api/formats/diagnostic.ts";
-import type { ManifestObject } from "../../../api/formats/manifest.ts";
-import { builtIn } from "../../../api/objects/built-ins.ts";
-import { type DaemonSet, DaemonSets } from "../../../api/objects/daemon-set.ts";
+import { type DaemonSet } from "../../../api/objects/daemon-set.ts";
 import { isKind } from "../../../api/objects/definition.ts";
-import { type Deployment, Deployments } from "../../../api/objects/deployment.ts";
+import { type Deployment } from "../../../api/objects/deployment.ts";
 import { Images } from "../../../api/objects/image.ts";
 import { Ingresses } from "../../../api/objects/ingress.ts";
-import {
-  type ApiObject,
-  controllerOf,
-  isDeleting,
-  ownedBy,
-  refInNamespace,
-  titleOf,
-} from "../../../api/objects/meta.ts";
+import { controllerOf, isDeleting, titleOf } from "../../../api/objects/meta.ts";
 import { Pipelines } from "../../../api/objects/pipeline.ts";
-import { configCopyName, type Release, type ReleaseStep } from "../../../api/objects/release.ts";
-import { Secrets } from "../../../api/objects/secret.ts";
+import { type ReleaseStep } from "../../../api/objects/release.ts";
 import { Services } from "../../../api/objects/service.ts";
-import { hasFailedForGood, Tasks } from "../../../api/objects/task.ts";
+import { Tasks } from "../../../api/objects/task.ts";
 import { hostPortsOf } from "../../../api/objects/task/accessors.ts";
-import type { Pins } from "../../../api/objects/task/images.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { taskSpecOf, WORKLOAD_KINDS } from "../../../api/objects/workloads.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
 import { sha256 } from "../../../system/digest.ts";
 import { canonicalJson, unsafeCast } from "../../../system/json.ts";
-import { judgeImage, type Judgement, judgeRollout, judgeTask } from "./judge.ts";
+import { buildImage, pull } from "./image-steps.ts";
+import { type Judgement, judgeRollout, judgeTask } from "./judge.ts";
 import { configTitlesOf } from "./plan.ts";
-import { leftBehind, type Neighbours, previousOf, ReleaseWork } from "./work.ts";
-
-export interface StepContext {
-  work: ReleaseWork;
-  release: Release;
-  neighbours: Neighbours;
-  /** As the Release writes them. */
-  manifests: readonly ValidatedManifest[];
-  signal: AbortSignal;
-}
-
-export type StepResult = Judgement & { pins?: Pins };
+import { type StepContext, type StepResult, subjectOf } from "./step.ts";
+import { leftBehind, previousOf, ReleaseWork } from "./work.ts";
 
 const DONE = { state: "Done" } as const;
 const WATCH_MS = 2500;
@@ -69,103 +47,12 @@ export const STEPS: Record<
   Finish: finish,
 };
 
-function subjectOf({ manifests }: StepContext, { subject = "" }: ReleaseStep): ValidatedManifest {
-  const manifest = manifests.find(
-    ({ kind, object }) => titleOf(object) === subject && builtIn(kind.apiVersion, kind.kind),
-  );
-  if (manifest === undefined) {
-    throw invalidAt({ file: subject }, "it is not among the Release's objects");
-  }
-  return manifest;
-}
-
 function changedOf({ manifests, release }: StepContext): ValidatedManifest[] {
   return manifests.filter(({ object }) => release.status.changed?.includes(titleOf(object)));
 }
 
-/** Builds and pulls come before any object is written, so they read the Release's own copy of a Secret. */
-function secretAsReleased({ release }: StepContext, name: string): string {
-  const index = release.spec.objects.findIndex(
-    (object) => isKind(Secrets, { ...object }) && object.metadata.name === name,
-  );
-  return index < 0 ? name : configCopyName(release, index);
-}
-
-async function buildImage(
-  context: StepContext,
-  step: ReleaseStep,
-  wanted: "Build" | "Store",
-): Promise<StepResult> {
-  const { work, release } = context;
-  const manifest = subjectOf(context, step);
-  const { object } = manifest;
-  const image = await work.client.find(Images, object.metadata);
-  const isRetry =
-    image?.status.phase === "Failed" &&
-    image.metadata.annotations?.[Annotation.restart] !== work.uid &&
-    wanted === "Build";
-  if (image === undefined || isRetry) {
-    const given = isKind(Images, object) ? object.spec : undefined;
-    const secrets = given?.secrets?.map((each) => ({
-      ...each,
-      secretName: secretAsReleased(context, each.secretName),
-    }));
-    const withCopies = { ...object, spec: { ...given, ...(secrets && { secrets }) } };
-    await work.write({ ...manifest, object: withCopies }, { [Annotation.restart]: work.uid });
-    return { state: "Running" };
-  }
-  const labelSelector = `${Label.image}=${image.metadata.name}`;
-  const { items } = await work.client.list(Tasks, {
-    namespace: release.metadata.namespace,
-    labelSelector,
-  });
-  return judgeImage(image, items, wanted, work.lasted);
-}
-
-async function pull(context: StepContext, step: ReleaseStep): Promise<StepResult> {
-  const { work, release } = context;
-  const { object } = subjectOf(context, step);
-  const ref = refInNamespace(
-    release,
-    `${release.metadata.name}.pull-${release.status.steps?.findIndex(({ name }) => name === step.name)}`,
-  );
-  const task = await work.client.find(Tasks, ref);
-  if (task !== undefined && controllerOf(task)?.uid !== work.uid) {
-    return { state: "Failed", message: `${titleOf(task)} is in the way of its pull` };
-  }
-  if (task?.status.phase === "Failed" && !hasFailedForGood(task)) {
-    await work.client.delete(Tasks, task.metadata);
-  } else if (task !== undefined) {
-    return { ...judgeTask(task, work.lasted), pins: task.status.images };
-  } else {
-    // A node that runs it now may be the only one that has its image.
-    const running = await work.client.list(Tasks, tasksSelector(unsafeCast<ApiObject>(object)));
-    const project = taskLabelsOf(object)?.[Label.project];
-    const metadata = {
-      ...ref,
-      labels: {
-        [Label.preflight]: release.metadata.name,
-        ...(project && { [Label.project]: project }),
-      },
-      annotations: { [Annotation.preferNode]: running.items[0]?.status.nodeName ?? "" },
-      ownerReferences: [ownedBy(release)],
-    };
-    await work.client.create(Tasks, {
-      metadata,
-      spec: pullSpecOf(taskSpecOf(object) ?? {}, (name) => secretAsReleased(context, name)),
-    });
-  }
-  return { state: "Running" };
-}
-
-function taskLabelsOf(object: ManifestObject): Record<string, string> | undefined {
-  return isKind(Deployments, object) || isKind(DaemonSets, object)
-    ? object.spec.template.metadata?.labels
-    : object.metadata.labels;
-}
-
 /** What is written by a step of its own. */
-export function hasOwnStep({ kind }: ValidatedManifest): boolean {
+function hasOwnStep({ kind }: ValidatedManifest): boolean {
   return [...WORKLOAD_KINDS, Images, Ingresses, Pipelines].includes(kind);
 }
 
@@ -243,9 +130,13 @@ export async function judgeWorkload(
 
 async function route(context: StepContext): Promise<StepResult> {
   const { work, release, signal } = context;
-  const ingresses = changedOf(context).filter(({ kind }) => kind === Ingresses);
-  for (const manifest of ingresses) await work.write(manifest);
-  for (const { object } of context.manifests.filter(({ kind }) => kind === Ingresses)) {
+  const changed = changedOf(context);
+  const ingresses = context.manifests.filter(({ kind }) => kind === Ingresses);
+  for (const manifest of ingresses) {
+    const isMissing = (await work.client.find(Ingresses, manifest.object.metadata)) === undefined;
+    if (isMissing || changed.includes(manifest)) await work.write(manifest);
+  }
+  for (const { object } of ingresses) {
     const subject = await work.client.get(Ingresses, object.metadata);
     const { items } = await work.client.list(Services, { namespace: release.metadata.namespace });
     const deadEnd = deadEndOfIngress(subject, new Snapshot([[Services, items]], work.clock.date()));

@@ -1,15 +1,13 @@
 import pLimit from "p-limit";
 import { applyAll } from "../../../api/apply/apply.ts";
 import { identityOf, type ValidatedManifest } from "../../../api/apply/check.ts";
-import { NEVER_PRUNED } from "../../../api/apply/prune.ts";
+import { isRemovable } from "../../../api/apply/prune.ts";
 import { asWrittenBy, checkObjects, readObjects } from "../../../api/apply/release.ts";
 import type { Stored } from "../../../api/apply/superseded.ts";
 import { type Annotate, ApplyRefused } from "../../../api/apply/write.ts";
 import { amending, Client } from "../../../api/client/client.ts";
 import { lastOfEach } from "../../../api/formats/compose/layers.ts";
 import { InvalidInput } from "../../../api/formats/diagnostic.ts";
-import { resourceOf } from "../../../api/objects/definition.ts";
-import { Images } from "../../../api/objects/image.ts";
 import { controllerOf, isDeleting, keyOf, titleOf } from "../../../api/objects/meta.ts";
 import type { Release } from "../../../api/objects/release.ts";
 import { Label } from "../../../api/objects/well-known.ts";
@@ -128,11 +126,6 @@ export class ReleaseWork {
 
 export function previousOf({ status }: Release, { project }: Neighbours): Release | undefined {
   return project.find(({ spec }) => spec.number === status.previous);
-}
-
-/** Data is never removed, and Images are collected once nothing names them. */
-export function isRemovable({ kind }: ValidatedManifest): boolean {
-  return !NEVER_PRUNED.has(resourceOf(kind)) && kind !== Images;
 }
 
 /** What the live Release has, or a later one left behind, and this one lacks. */

@@ -7,7 +7,13 @@ import {
   ownerId,
   refInNamespace,
 } from "../../../api/objects/meta.ts";
-import { hasFailedForGood, phaseOf, type Task, Tasks } from "../../../api/objects/task.ts";
+import {
+  hasFailedForGood,
+  phaseOf,
+  preflightMetadata,
+  type Task,
+  Tasks,
+} from "../../../api/objects/task.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import type { Revision } from "../../../api/objects/template.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
@@ -168,18 +174,11 @@ export class TaskWriter<W extends Workload> {
     const ref = refInNamespace(workload, preflightName(workload, target, slot));
     if (this.preflights.get(ref) !== undefined) return;
     const own = replaces.find(({ metadata }) => metadata.labels?.[Label.slot] === slot);
-    const project = target.template.metadata?.labels?.[Label.project];
-    const metadata = {
-      ...ref,
-      labels: {
-        ...(project && { [Label.project]: project }),
-        [Label.preflight]: workload.metadata.name,
-        [Label.slot]: slot,
-        [Label.revision]: target.hash,
-      },
-      annotations: { [Annotation.preferNode]: own?.status.nodeName ?? "" },
-      ownerReferences: [ownedBy(workload)],
-    };
+    const metadata = preflightMetadata(workload, ref, {
+      project: target.template.metadata?.labels?.[Label.project],
+      node: own?.status.nodeName,
+      labels: { [Label.slot]: slot, [Label.revision]: target.hash },
+    });
     const spec: TaskSpec = {
       ...specFor(workload, target, await this.#adapter.prepare(workload, target.template, slot)),
       restartPolicy: "Never",

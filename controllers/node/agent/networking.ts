@@ -8,7 +8,7 @@ import { runtimeOf } from "../../../api/objects/task/accessors.ts";
 import { VXLAN_PORT, WIREGUARD_PORT } from "../../../api/objects/well-known.ts";
 import type { RouteVersions } from "../../../api/wire/node-calls.ts";
 import { sleep } from "../../../system/clock.ts";
-import { dial, isLocalAddress } from "../../../system/dial.ts";
+import { dial, canListenOn } from "../../../system/dial.ts";
 import { runAll, scoped, withTimeout } from "../../../system/lifetime.ts";
 import type { Address } from "../../../system/listen.ts";
 import type { BridgeConfig } from "../network/bridge.ts";
@@ -185,7 +185,7 @@ export class Networking {
     const { findAddress } = this.#settings;
     while (findAddress !== undefined && !signal.aborted) {
       await sleep(clock, LOOK_AT_ADDRESS_MS, signal);
-      if (!node.address.startsWith("127.") && (await isLocalAddress(node.address))) continue;
+      if (!node.address.startsWith("127.") && (await canListenOn(node.address))) continue;
       const address = await findAddress();
       if (address === node.address || address.startsWith("127.")) continue;
       log.info({ address }, "the node's address has changed");

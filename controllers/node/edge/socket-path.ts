@@ -1,9 +1,7 @@
 import { closeSync, existsSync, openSync } from "node:fs";
 import { join } from "node:path";
+import { MAX_SOCKET_PATH } from "../../../system/sockets.ts";
 import { EDGE_SOCKET } from "./protocol.ts";
-
-/** Longer paths are silently cut short by the kernel. */
-const MAX_SOCKET_PATH = 103;
 
 /** Runs `use` with a path to the edge's socket that is short enough, however deep `folder` is. */
 export async function withSocketPath<T>(

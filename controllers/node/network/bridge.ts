@@ -1,6 +1,6 @@
 import type { Node } from "../../../api/objects/node.ts";
 import { command, CommandError } from "../../../system/command.ts";
-import { isLocalAddress } from "../../../system/dial.ts";
+import { canListenOn } from "../../../system/dial.ts";
 import { addressIn, overlap } from "../../../system/ipv4.ts";
 import { getPath, itemsAt, numberAt, parseJson, textAt, unsafeCast } from "../../../system/json.ts";
 import { DockerLabel } from "../runtime/docker/container-config.ts";
@@ -78,7 +78,7 @@ export async function ensureBridge(engine: Engine, config: BridgeConfig): Promis
     ...plan,
     name: config.mode === "none" ? undefined : name,
     gateway,
-    reachable: await isLocalAddress(gateway),
+    reachable: await canListenOn(gateway),
     walledOff:
       plan.nodeSubnet !== undefined &&
       textAt(info, "Options", GATEWAY_MODE) !== ROUTABLE &&
@@ -165,7 +165,7 @@ async function survey(
     [404],
     engine.call((docker) => docker.getNetwork("bridge").inspect()),
   );
-  if (defaultBridge !== undefined && !(await isLocalAddress(gatewayOf(defaultBridge)))) {
+  if (defaultBridge !== undefined && !(await canListenOn(gatewayOf(defaultBridge)))) {
     return "Docker's networks are not on this machine";
   }
   const {

@@ -55,7 +55,7 @@ export class PortProxies {
 const MAX_TRIES = 3;
 
 /** Tries a few targets in turn, starting at `turn`. Nothing has been sent to those that fail. */
-export async function firstAnswering<T>(
+async function firstAnswering<T>(
   targets: readonly Target[],
   turn: number,
   attempt: (target: Target) => Promise<T>,

@@ -29,7 +29,7 @@ function volumeColumns({
       return isWorthBackingUp(volume) ? { status: "NoBackup" } : undefined;
     },
     "Backed up": ({ status }) => ago(status.lastBackupAt, snapshot.now),
-    Proved: ({ status }) => ago(status.lastVerifiedAt, snapshot.now),
+    Verified: ({ status }) => ago(status.lastVerifiedAt, snapshot.now),
   };
 }
 

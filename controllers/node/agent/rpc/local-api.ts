@@ -2,13 +2,11 @@ import { once } from "node:events";
 import { rm } from "node:fs/promises";
 import type { ReservedPort } from "../../../../api/objects/node.ts";
 import type { Runnable } from "../../../../system/lifetime.ts";
+import { MAX_SOCKET_PATH } from "../../../../system/sockets.ts";
 import type { AgentContext } from "../context.ts";
 import type { NodeReads } from "./handler.ts";
 import type { ApiRoute } from "./api-relay.ts";
 import { serverOf, serveUntil } from "./pages.ts";
-
-/** Longer paths are silently cut short by the kernel. */
-const MAX_SOCKET_PATH = 103;
 
 /** The node's reads on a Unix socket, for whoever can enter the agent's folder. */
 export function localSocket(

@@ -72,7 +72,7 @@ function minorOf(version: string | undefined): number {
 }
 
 /** Ours, or the nearest that the engine takes. Without a version in its path, a request means the engine's newest. */
-export function apiVersionFor({
+function apiVersionFor({
   ApiVersion,
   MinAPIVersion,
 }: {

@@ -20,11 +20,13 @@ export function settingsConfig({
       const { soft, hard } = softAndHard(value);
       return { Name, Soft: soft, Hard: hard };
     }),
-    Devices: container.devices?.map(({ hostPath, path = hostPath, permissions = "rwm" }) => ({
-      PathOnHost: hostPath,
-      PathInContainer: path,
-      CgroupPermissions: permissions,
-    })),
+    Devices: container.devices?.map(
+      ({ hostPath, containerPath = hostPath, permissions = "rwm" }) => ({
+        PathOnHost: hostPath,
+        PathInContainer: containerPath,
+        CgroupPermissions: permissions,
+      }),
+    ),
     DeviceRequests: role === undefined ? gpuRequests(task) : undefined,
   };
 }
