@@ -8,6 +8,7 @@ import { allPinsOf, asWritten } from "../api/apply/release.ts";
 import { assertRoutesFree } from "../api/apply/taken-routes.ts";
 import type { Applied } from "../api/apply/write.ts";
 import { Client } from "../api/client/client.ts";
+import { unkeptDataOf } from "../api/diagnosis/unkept-data.ts";
 import type { ManifestObject } from "../api/formats/manifest.ts";
 import { builtIn } from "../api/objects/built-ins.ts";
 import { Deployments } from "../api/objects/deployment.ts";
@@ -15,8 +16,11 @@ import { Images } from "../api/objects/image.ts";
 import { titleOf } from "../api/objects/meta.ts";
 import { isOver, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
 import type { Command } from "commander";
+import { Tasks } from "../api/objects/task.ts";
+import { Volumes } from "../api/objects/volume.ts";
+import { Label } from "../api/objects/well-known.ts";
 import { configTitlesOf } from "../controllers/cluster/release/plan.ts";
-import { interruption } from "./exit.ts";
+import { failure, interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
 import { followRelease } from "./follow/release.ts";
 import { printUrls } from "./follow/urls.ts";
@@ -77,6 +81,7 @@ export async function release(
 
   await assertRoutesFree(client, project, manifests, live);
   const dryRuns = await check(client, live, manifests, options);
+  if (options.rollbackOf !== undefined) assertVolumesRemain(dryRuns);
   if (options.dryRun) return undefined;
   await options.prepare?.();
   const applied =
@@ -100,8 +105,26 @@ export async function release(
     origin: options.origin,
   });
   (options.detach ? print : note)(`${titleOf(made)} created`);
-  if (!options.detach) await followRelease(client, made, interruption());
+  if (options.detach) return made;
+  await followRelease(client, made, interruption());
+  const { items } = await client.list(Tasks, {
+    namespace,
+    labelSelector: `${Label.project}=${project}`,
+  });
+  for (const warning of unkeptDataOf(items)) warn(warning);
   return made;
+}
+
+/** The earlier version would come back with none of its data. */
+function assertVolumesRemain(dryRuns: readonly Applied[]): void {
+  const gone = dryRuns.find(
+    ({ manifest, verb }) => manifest.kind === Volumes && verb === "created",
+  );
+  if (gone === undefined) return;
+  const title = titleOf(gone.after);
+  throw failure(
+    `that Release had ${title}, which has been deleted since. Run \`orchctl restore ${title}\` first. To start empty, deploy that version's files.`,
+  );
 }
 
 async function warnOfWhatIsDown(client: Client, live: Release): Promise<void> {

@@ -50,6 +50,7 @@ export const Needs = {
   caddy: program("caddy", "caddy"),
   wrk: program("wrk", "wrk"),
   pebble: program("pebble", "pebble"),
+  curl: program("curl", "curl"),
   wg: program("wg", "wireguard-tools"),
   wireguardGo: program("wireguard-go", "wireguard-go"),
   restic: program("restic", "restic"),

@@ -51,6 +51,8 @@ const SUITES: Record<string, Need[]> = {
     Needs.ssh,
     Needs.sshd,
     Needs.ufw,
+    Needs.pebble,
+    Needs.curl,
     Needs.podman,
     Needs.restic,
     Needs.wg,

@@ -119,10 +119,11 @@ export function withRequest(
 ): Pipeline | "skip" | "full" {
   const { spec, status } = pipeline;
   const requests = status.requests ?? [];
-  if (spec.concurrencyPolicy === "Skip" && (requests.length > 0 || !runs.every(hasEnded))) {
-    return "skip";
-  }
-  const unfinished = requests.length + runs.filter((run) => !hasEnded(run)).length;
+  const going = [...requests, ...runs.filter((run) => !hasEnded(run)).map((run) => run.spec)];
+  const isOnItsRef = ({ source }: Pick<RunRequest, "source">): boolean =>
+    refNameOf(spec, source) === refNameOf(spec, request.source);
+  if (spec.concurrencyPolicy === "Skip" && going.some(isOnItsRef)) return "skip";
+  const unfinished = going.length;
   // A change to the spec always gets its Run, since nobody is there to ask again.
   if (unfinished > 0 && request.trigger !== "Apply" && unfinished >= mostUnfinishedRuns(spec)) {
     return "full";
@@ -134,14 +135,20 @@ export function withRequest(
   };
 }
 
-/** The newest Run, made or asked for, of a branch or tag. One that names neither is of the pipeline's own. */
-export function latestOnRef(
+/** The branch or tag that a Run is of. One that names neither is of the pipeline's own. */
+export function refNameOf(
+  { source: own }: PipelineSpec,
+  source: Run["spec"]["source"],
+): string | undefined {
+  return (source ? source.ref : own?.ref)?.replace(/^refs\/(heads|tags)\//, "");
+}
+
+/** The Runs, made or asked for, of a branch or tag, oldest first. */
+export function runsOnRef(
   { spec, status }: Pipeline,
   runs: readonly Run[],
   ref: string | undefined,
-): { trigger?: string; commit: string | undefined; run?: Run } | undefined {
-  const short = (name: string | undefined): string | undefined =>
-    name?.replace(/^refs\/(heads|tags)\//, "");
+): (Pick<Run["spec"], "trigger" | "source"> & { commit: string | undefined; run?: Run })[] {
   const all = [
     ...runs.map((run) => ({
       ...run.spec,
@@ -150,10 +157,11 @@ export function latestOnRef(
     })),
     ...(status.requests ?? []).map((request) => ({ ...request, commit: request.source?.commit })),
   ];
-  return all
-    .filter(({ source }) => short(source ? source.ref : (spec.source?.ref ?? ref)) === short(ref))
-    .toSorted((a, b) => a.number - b.number)
-    .at(-1);
+  // Without a ref of its own, the pipeline's is the repository's default branch, which may be any.
+  const isOnRef = ({ source }: Pick<RunRequest, "source">): boolean =>
+    (source ?? spec.source?.ref) === undefined ||
+    refNameOf(spec, source) === refNameOf(spec, { ref });
+  return all.filter(isOnRef).toSorted((a, b) => a.number - b.number);
 }
 
 /** A Run that is queued holds only its snapshot. One that has started holds its tasks. */

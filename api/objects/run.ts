@@ -30,6 +30,7 @@ export const requestFields = {
   source: object("What it checks out, in place of the pipeline's own ref.", {
     ref: refSchema("The branch or tag."),
     commit: commitSchema,
+    before: described("For a push, the commit that the ref had until then.", commitSchema),
   }),
   noReuse: boolean("Its steps run even if there are results to reuse."),
   parent: object(

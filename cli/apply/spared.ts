@@ -1,8 +1,11 @@
 import type { ValidatedManifest } from "../../api/apply/check.ts";
-import { Client } from "../../api/client/client.ts";
+import type { Stored } from "../../api/apply/superseded.ts";
+import type { Client } from "../../api/client/client.ts";
+import { Deployments } from "../../api/objects/deployment.ts";
 import { type ApiObject, isDeleting, controllerOf, titleOf } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Volumes } from "../../api/objects/volume.ts";
+import { Label } from "../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import { note, warn } from "../output/terminal.ts";
 
@@ -16,7 +19,7 @@ export async function sparedAmong(
     const { kind, object } = manifest;
     if (kind === Volumes) {
       spared.add(manifest);
-      note(`${titleOf(object)} is kept, with its data; --volumes deletes it too`);
+      noteSpared(object);
     }
     const held = kind === Namespaces ? await lastingVolumesIn(client, object.metadata.name) : [];
     if (held.length > 0) {
@@ -27,6 +30,28 @@ export async function sparedAmong(
     }
   }
   return spared;
+}
+
+export function noteSpared(volume: Parameters<typeof titleOf>[0]): void {
+  note(`${titleOf(volume)} is kept, with its data; --volumes deletes it too`);
+}
+
+/** Those of Compose's anonymous volumes. A StatefulSet's claims are never its file's to delete. */
+export async function slotVolumesOf(
+  client: Client,
+  manifests: readonly ValidatedManifest[],
+): Promise<Stored[]> {
+  const found: Stored[] = [];
+  for (const {
+    kind,
+    object: { metadata },
+  } of manifests) {
+    if (kind !== Deployments || metadata.labels?.[Label.service] === undefined) continue;
+    const labelSelector = `${Label.deployment}=${metadata.name}`;
+    const { items } = await client.list(Volumes, { namespace: metadata.namespace, labelSelector });
+    found.push(...items.map((object) => ({ kind: Volumes, object })));
+  }
+  return found;
 }
 
 export async function warnOfErasedVolumes(client: Client, namespace: ApiObject): Promise<void> {

@@ -17,7 +17,7 @@ import { systemClock } from "../../system/clock.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { deployedWith } from "../apply/deployed.ts";
 import { type FileFlags, withFiles } from "../apply/file-flags.ts";
-import { warnOfErasedVolumes, sparedAmong } from "../apply/spared.ts";
+import { noteSpared, slotVolumesOf, sparedAmong, warnOfErasedVolumes } from "../apply/spared.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, spelling, withSelection } from "../flags.ts";
@@ -113,11 +113,14 @@ async function targetsOf(
     }),
   );
   const deployed = await deployedWith(client, manifests);
+  const ofSlots = await slotVolumesOf(client, manifests);
+  for (const volume of flags.volumes ? [] : ofSlots) noteSpared(volume.object);
   const targets = [
     ...deployed.filter(({ kind }) => kind === Releases),
     ...superseded,
     ...found.flatMap(({ kind, object }) => (object === undefined ? [] : [{ kind, object }])),
     ...deployed,
+    ...(flags.volumes ? ofSlots : []),
   ];
   // The live Release need not have all that the files do.
   const mayLack = flags.ignoreNotFound === true || deployed.length > 0;

@@ -79,8 +79,7 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
     path: process.env["PATH"],
     dockerHost: process.env["DOCKER_HOST"] || undefined,
   });
-  const holdsPassword = redactUrls(unit) !== unit;
-  if (holdsPassword) {
+  if (holdsPassword(unit)) {
     warn(
       "the unit's command line holds a password, which `systemctl show` gives to any user of this machine. A client certificate (--etcd-cert) avoids that.",
     );
@@ -96,26 +95,36 @@ async function install(role: Role, flags: Flags, given: readonly string[]): Prom
   }
   if (hasBucket) await keepBucketLogin(role);
   if (token !== undefined) await writeDurably(tokenFile, token);
-  await writeDurably(unitPath(role), unit, holdsPassword ? 0o600 : 0o644);
-  await run("systemctl", ["daemon-reload"]);
-  await run("systemctl", ["enable", unitName(role)]);
-  if ((await tryCommand("systemctl", ["restart", unitName(role)])) === undefined) {
-    const said = await tryCommand("journalctl", [
-      "--identifier",
-      `orchctl-${role}`,
-      "--lines",
-      "3",
-      "--output",
-      "cat",
-      "--no-pager",
-    ]);
-    throw failure(
-      `${unitName(role)} is installed, but did not start. \`journalctl -u ${unitName(role)}\` says why.\n${said ?? ""}`.trim(),
-    );
-  }
+  await startUnit(role, unit);
   // The agent says that it is ready only once it has its own credential.
   await rm(tokenFile, { force: true });
   print(`${unitName(role)} is enabled and running. Its data is in ${dataDir}.`);
+}
+
+function holdsPassword(unit: string): boolean {
+  return redactUrls(unit) !== unit;
+}
+
+/** If a changed unit does not start, the earlier one is put back. */
+async function startUnit(role: Role, unit: string): Promise<void> {
+  const name = unitName(role);
+  const starts = async (text: string): Promise<boolean> => {
+    await writeDurably(unitPath(role), text, holdsPassword(text) ? 0o600 : 0o644);
+    await run("systemctl", ["daemon-reload"]);
+    await run("systemctl", ["enable", name]);
+    return (await tryCommand("systemctl", ["restart", name])) !== undefined;
+  };
+  const earlier = await readText(unitPath(role));
+  const wasActive = (await tryCommand("systemctl", ["is-active", name])) !== undefined;
+  if (await starts(unit)) return;
+
+  const lastLines = ["--identifier", `orchctl-${role}`, "--lines", "3", "--output", "cat"];
+  const said = (await tryCommand("journalctl", [...lastLines, "--no-pager"])) ?? "";
+  const isBack = wasActive && earlier !== undefined && earlier !== unit && (await starts(earlier));
+  const outcome = isBack
+    ? "did not start with these flags, and runs with its earlier ones again"
+    : "is installed, but did not start";
+  throw failure(`${name} ${outcome}. \`journalctl -u ${name}\` says why.\n${said}`.trim());
 }
 
 async function joinTokenOf(flags: Flags): Promise<string | undefined> {

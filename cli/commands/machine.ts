@@ -1,19 +1,21 @@
 import type { Command } from "commander";
 import { parse } from "yaml";
 import type { Client } from "../../api/client/client.ts";
+import { createJoinToken } from "../../api/client/join-token.ts";
 import { accessIn, ADMIN_KUBECONFIG, findAccess } from "../../api/client/kubeconfig.ts";
 import { conditionOf } from "../../api/objects/meta.ts";
 import { isNodeReady, type Node, Nodes } from "../../api/objects/node.ts";
-import { VXLAN_PORT, WIREGUARD_PORT } from "../../api/objects/well-known.ts";
-import type { Credential } from "../../api/wire/node-calls.ts";
+import { DEFAULT_API_PORT, VXLAN_PORT, WIREGUARD_PORT } from "../../api/objects/well-known.ts";
 import { isApiError } from "../../api/wire/status.ts";
+import { unsafeCast } from "../../system/json.ts";
 import { formatHostPort } from "../../system/listen.ts";
-import { readUnit, type Role, unitName, unitPath } from "../daemon/unit.ts";
+import type { ServerFlags } from "../daemon-flags.ts";
+import { commandIn, readUnit, type Role, unitName, unitPath, withProgram } from "../daemon/unit.ts";
 import { encryptionAdvice } from "../doctor/nodes.ts";
 import { failure, interruption } from "../exit.ts";
 import { path } from "../flag-parsers.ts";
 import { type ClusterFlags, withCluster } from "../flags.ts";
-import { INSTALL_FOLDER } from "../machine/bundle.ts";
+import { BUNDLED_NODE, INSTALL_FOLDER, PROGRAM } from "../machine/bundle.ts";
 import { saveKubeconfig } from "../machine/kubeconfig.ts";
 import {
   checkPackage,
@@ -24,13 +26,13 @@ import {
   type Survey,
 } from "../machine/prepare.ts";
 import { Remote } from "../machine/remote.ts";
+import { mergeFlags, parseUnitFlags } from "../machine/unit-flags.ts";
 import { note, print } from "../output/terminal.ts";
 import { openSession, sessionWith } from "../session.ts";
 import { awaitObject, ifTimedOut, withDeadline } from "../watching.ts";
 
 type Flags = ClusterFlags & { package?: string };
 
-const API_PORT = 7443;
 const NODE_PORTS = ["80/tcp", "443/tcp", `${VXLAN_PORT}/udp`, `${WIREGUARD_PORT}/udp`];
 const READY_MS = 120_000;
 
@@ -65,17 +67,16 @@ export function define(command: Command): void {
 }
 
 async function init(remote: Remote, serverFlags: string[], flags: Flags): Promise<void> {
+  const given = parseUnitFlags("server", serverFlags).words;
   const host = await remote.host();
-  const port = Number(/--listen[= ]\S*:(\d+)/.exec(serverFlags.join(" "))?.[1] ?? API_PORT);
-  const found = await prepare(remote, "server", flags, [`${port}/tcp`, ...NODE_PORTS]);
-  const names = [host, ...(/--tls-san[= ](\S+)/.exec(serverFlags.join(" "))?.slice(1) ?? [])];
-  await (found.role === undefined || serverFlags.length > 0
-    ? install(remote, [
-        "server",
-        `--listen=0.0.0.0:${port}`,
-        ...serverFlags,
-        `--tls-san=${names.join()}`,
-      ])
+  const found = await prepare(remote, "server", flags);
+  const earlier = await flagsOfUnit(remote, found);
+  const words = mergeFlags(earlier ?? [`--listen=0.0.0.0:${DEFAULT_API_PORT}`], given);
+  const { listen, tlsSan = [] } = unsafeCast<ServerFlags>(parseUnitFlags("server", words).values);
+  await openPorts(remote, found, [`${listen.port}/tcp`, ...NODE_PORTS]);
+  const names = `--tls-san=${Array.from(new Set([host, ...tlsSan])).join()}`;
+  await (earlier === undefined || given.length > 0
+    ? install(remote, ["server", ...mergeFlags(words, [names])])
     : remote.run(`systemctl start ${unitName("server")}`));
 
   const { dataDir, unit } = await installed(remote, "server");
@@ -105,26 +106,25 @@ async function init(remote: Remote, serverFlags: string[], flags: Flags): Promis
 }
 
 async function add(remote: Remote, agentFlags: string[], flags: Flags): Promise<void> {
+  const given = parseUnitFlags("agent", agentFlags).words;
   const { client } = await openSession(flags);
   const servers = (flags.server ?? findAccess(flags.kubeconfig)?.servers ?? []).filter(
     (url) => !/^(127\.|localhost$|\[::1\]$)/.test(new URL(url).hostname),
   );
-  if (servers.length === 0 && !agentFlags.some((flag) => flag.startsWith("--server"))) {
+  if (servers.length === 0 && !given.some((flag) => flag.startsWith("--server="))) {
     throw failure(
       "the kubeconfig has only this machine's own address. After --, give --server https://HOST:7443.",
     );
   }
   const { items: before } = await client.list(Nodes);
-  const found = await prepare(remote, "agent", flags, NODE_PORTS);
+  const found = await prepare(remote, "agent", flags);
+  await openPorts(remote, found, NODE_PORTS);
   const name = found.role && (await nodeNameOf(remote, (await installed(remote, "agent")).dataDir));
-  if (agentFlags.length > 0 || !before.some(({ metadata }) => metadata.name === name)) {
-    const { token } = await client.request<Credential>({
-      method: "POST",
-      path: "/join-tokens",
-      body: { spec: { expirationSeconds: 600 } },
-    });
+  if (given.length > 0 || !before.some(({ metadata }) => metadata.name === name)) {
     const server = servers.length === 0 ? [] : [`--server=${servers.join()}`];
-    await install(remote, ["agent", ...server, ...agentFlags, "--token-file=/dev/stdin"], token);
+    const earlier = mergeFlags((await flagsOfUnit(remote, found)) ?? [], server);
+    const words = mergeFlags(earlier, [...given, "--token-file=/dev/stdin"]);
+    await install(remote, ["agent", ...words], await createJoinToken(client, 600));
   }
   const node = await awaitNode(remote, client, (await installed(remote, "agent")).dataDir);
   print(`node/${node.metadata.name} is ready.`);
@@ -146,26 +146,29 @@ async function upgrade(remote: Remote, flags: Flags): Promise<void> {
     );
   }
   const { unit } = await installed(remote, role);
-  if (!unit.includes(`ExecStart=${INSTALL_FOLDER}/`)) {
-    throw failure(
-      `orchctl on ${remote.destination} is not in ${INSTALL_FOLDER}. Upgrade it the way it was installed, and restart ${unitName(role)}.`,
-    );
-  }
   checkPackage(found, flags.package);
   await installPrograms(remote, found);
   await copyOrchctl(remote, flags.package);
   note(`Restarting ${unitName(role)} ...`);
-  const version = await remote.run(`systemctl restart ${unitName(role)}; orchctl --version`);
+  // It may have been installed in another way, as by npm.
+  const own = withProgram(
+    unit,
+    `${INSTALL_FOLDER}/${BUNDLED_NODE}`,
+    `${INSTALL_FOLDER}/${PROGRAM}`,
+  );
+  await remote.run(
+    'cp -p "$1" "$1.new"; cat >"$1.new"; sync "$1.new"; mv "$1.new" "$1"',
+    [unitPath(role)],
+    own,
+  );
+  const version = await remote.run(
+    `systemctl daemon-reload; systemctl restart ${unitName(role)}; orchctl --version`,
+  );
   print(`The ${role} on ${remote.destination} runs orchctl ${version.trim()}.`);
 }
 
 /** All that comes before the unit. A machine that has one keeps its orchctl, which only `upgrade` changes. */
-async function prepare(
-  remote: Remote,
-  role: Role,
-  flags: Flags,
-  ports: readonly string[],
-): Promise<Survey> {
+async function prepare(remote: Remote, role: Role, flags: Flags): Promise<Survey> {
   const found = await survey(remote);
   if (found.role !== undefined && found.role !== role) {
     throw failure(
@@ -177,7 +180,6 @@ async function prepare(
   if (needsCopy) checkPackage(found, flags.package);
   await installPrograms(remote, found);
   if (needsCopy) await copyOrchctl(remote, flags.package);
-  await openPorts(remote, found, ports);
   return found;
 }
 
@@ -185,6 +187,11 @@ async function install(remote: Remote, args: readonly string[], token?: string):
   note(`Starting the ${args[0]} ...`);
   // sshd may give a socket as standard input, which /dev/stdin cannot open.
   await remote.run('cat | orchctl install "$@"', args, token);
+}
+
+/** Undefined if it has no unit yet. */
+async function flagsOfUnit(remote: Remote, { role }: Survey): Promise<string[] | undefined> {
+  return role && commandIn((await installed(remote, role)).unit).slice(3);
 }
 
 async function installed(remote: Remote, role: Role): Promise<{ unit: string; dataDir: string }> {

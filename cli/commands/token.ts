@@ -1,6 +1,6 @@
 import type { Command } from "commander";
+import { createJoinToken } from "../../api/client/join-token.ts";
 import { Nodes } from "../../api/objects/node.ts";
-import type { Credential } from "../../api/wire/node-calls.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import { encryptionAdvice } from "../doctor/nodes.ts";
 import { type ClusterFlags, positiveDuration, withCluster } from "../flags.ts";
@@ -19,10 +19,7 @@ export function define(command: Command): void {
     )
     .action(async (flags: ClusterFlags & { ttl?: number }) => {
       const { client } = await openSession(flags);
-      const body = { spec: { expirationSeconds: flags.ttl && Math.ceil(flags.ttl / 1000) } };
-      print(
-        (await client.request<Credential>({ method: "POST", path: "/join-tokens", body })).token,
-      );
+      print(await createJoinToken(client, flags.ttl && Math.ceil(flags.ttl / 1000)));
       const nodes = await ignoreErrors(["Forbidden"], client.list(Nodes));
       const advice = encryptionAdvice(nodes?.items ?? []);
       if (advice !== undefined) note(advice);

@@ -36,6 +36,26 @@ function quoted(word: string): string {
   return `"${escaped.replaceAll("%", "%%")}"`;
 }
 
+/** The words of a unit's command line: the program, its script, the role, and then its flags. */
+export function commandIn(unit: string): string[] {
+  const [, line = ""] = /^ExecStart=(.*)$/m.exec(unit) ?? [];
+  const words = line.match(/"(?:\\.|[^"\\])*"|\S+/g) ?? [];
+  return words.map((word) =>
+    word.startsWith('"') ? String(JSON.parse(word)).replaceAll(/([%$])\1/g, "$1") : word,
+  );
+}
+
+/** The same unit, run by another copy of orchctl. */
+export function withProgram(unit: string, node: string, script: string): string {
+  return unit.replace(/^ExecStart=.*$/m, () =>
+    execStartOf([node, script, ...commandIn(unit).slice(2)]),
+  );
+}
+
+function execStartOf([program = "", ...args]: readonly string[]): string {
+  return `ExecStart=${[program, ...args.map((arg) => arg.replaceAll("$", "$$$$"))].map(quoted).join(" ")}`;
+}
+
 function searchPathOf(given: string = ""): string {
   const system = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"];
   const own = given
@@ -52,7 +72,6 @@ export function formatUnit({
   path,
   environmentFile,
 }: UnitPlan): string {
-  const [program = "", ...args] = argv;
   const lines = [
     `# Written by \`orchctl install ${role}\`. Run that again to change it.`,
     RECORD + JSON.stringify({ dataDir, dockerHost }),
@@ -65,7 +84,7 @@ export function formatUnit({
     "[Service]",
     "Type=notify",
     "NotifyAccess=all",
-    `ExecStart=${[program, ...args.map((arg) => arg.replaceAll("$", "$$$$"))].map(quoted).join(" ")}`,
+    execStartOf(argv),
     ...(dockerHost === undefined ? [] : [`Environment=${quoted(`DOCKER_HOST=${dockerHost}`)}`]),
     ...(environmentFile === undefined ? [] : [`EnvironmentFile=${environmentFile}`]),
     "Environment=HOME=/root",

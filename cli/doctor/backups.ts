@@ -2,16 +2,18 @@ import type { Client } from "../../api/client/client.ts";
 import { unplannedVolumes } from "../../api/diagnosis/causes/backup.ts";
 import { diagnose } from "../../api/diagnosis/diagnose.ts";
 import { readSnapshot } from "../../api/diagnosis/fetch.ts";
+import { unkeptDataOf } from "../../api/diagnosis/unkept-data.ts";
 import { BackupPlans } from "../../api/objects/backup-plan.ts";
 import type { Kind } from "../../api/objects/definition.ts";
 import { keyOf } from "../../api/objects/meta.ts";
+import { Tasks } from "../../api/objects/task.ts";
 import { Volumes } from "../../api/objects/volume.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import { type Finding, finding } from "./finding.ts";
 
 const CHECK = "backups";
 
-/** Plans that are late or failing, and Volumes in no plan, as far as the user may read them. */
+/** Plans that are late or failing, and data in no plan or no Volume, as far as the user may read them. */
 export async function checkBackups(client: Client): Promise<Finding[]> {
   const lists = await Promise.all(
     [Volumes, BackupPlans].map((kind: Kind) =>
@@ -21,7 +23,8 @@ export async function checkBackups(client: Client): Promise<Finding[]> {
   const namespaces = new Set(
     lists.flatMap((list) => list?.items ?? []).map(({ metadata }) => metadata.namespace),
   );
-  const findings: Finding[] = [];
+  const tasks = await ignoreErrors(["Forbidden"], client.list(Tasks));
+  const findings = unkeptDataOf(tasks?.items ?? []).map((text) => finding(CHECK, "warn", text));
   for (const namespace of namespaces) {
     const snapshot = await readSnapshot(client, namespace);
     for (const plan of snapshot.all(BackupPlans)) {

@@ -7,10 +7,11 @@ import { getPath, parseJson } from "../../system/json.ts";
 
 export const INSTALL_FOLDER = "/opt/orchctl";
 export const BUNDLED_NODE = "node/bin/node";
+export const PROGRAM = "dist/orchctl.cjs";
 
 const WRAPPER = `#!/bin/sh
 root=$(dirname "$(dirname "$(readlink -f "$0")")")
-exec "$root/${BUNDLED_NODE}" "$root/dist/orchctl.cjs" "$@"
+exec "$root/${BUNDLED_NODE}" "$root/${PROGRAM}" "$@"
 `;
 
 /** The folder that holds this program's package.json. */

@@ -1,5 +1,5 @@
-import { existsSync, readFileSync } from "node:fs";
-import { beforeAll, describe, expect, test } from "vitest";
+import { existsSync, readFileSync, renameSync } from "node:fs";
+import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
 import { readStatus } from "../../controllers/node/runtime/process/status-file.ts";
 import { deployment, IDLE, secret, task, until, useLab, volume } from "../support/lab.ts";
@@ -142,6 +142,13 @@ describe("backups", { timeout: 240_000 }, () => {
     expect(JSON.parse(await restic("snapshots", "--json")).at(-1).tags).toContain("volume=left");
   });
 
+  test("a repository that has vanished is not made anew", async () => {
+    renameSync(repository, `${repository}.away`);
+    onTestFinished(() => renameSync(`${repository}.away`, repository));
+    expect((await cluster.try("backup", "volume/left")).stderr).toContain("is not there");
+    expect(existsSync(repository)).toBe(false);
+  });
+
   test("a restore that cannot be done leaves the Volume and its user alone", async () => {
     const before = [await volumeOf("left"), (await writer()).status.startedAt];
     expect(
@@ -222,9 +229,8 @@ describe("backups", { timeout: 240_000 }, () => {
     const written = readFileSync(stale, "utf8");
     const why = await causeOf(cluster, "deployment/writer", "NodeLost");
     expect(why.chain.map(({ kind }) => kind)).toContain("Node");
-    for (const name of ["left", "right"]) {
-      expect(await cluster.ctl("restore", `volume/${name}`)).toContain("on node h1");
-    }
+    const restores = ["left", "right"].map((name) => cluster.ctl("restore", `volume/${name}`));
+    for (const said of await Promise.all(restores)) expect(said).toContain("on node h1");
     await writerIsBack();
 
     await agents.h2.start();

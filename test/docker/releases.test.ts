@@ -183,6 +183,34 @@ test("what a Release lacks is removed, but never a Volume, and a rollback brings
   await project.ctl("rollback", "less", "--to", "1");
   expect(await namesOf(kinds, project)).toEqual(all);
   expect(await phasesOf(project)).toEqual(["Superseded", "Superseded", "Live"]);
+
+  await project.ctl("deploy");
+  await project.ctl("delete", "volume/less-data");
+  expect((await project.try("rollback", "less")).stderr).toContain("has been deleted since");
+});
+
+test("what an image declares with VOLUME is kept in the Volume around it, or else warned of", async () => {
+  const db = { ...server, image: undefined, build: ".", volumes: ["data:/db", "/unnamed"] };
+  const project = compose("declared", { db }, { volumes: { data: {} } }).write({
+    Dockerfile: `FROM busybox
+RUN mkdir -p /db/data /other && echo seed >/db/data/rows && chown 70 /db/data
+VOLUME /db/data /other`,
+  });
+  const inDb = (script) => cluster.ctl("exec", "deployment/declared-db", "--", "sh", "-c", script);
+  expect(await project.ctl("deploy")).toContain("keeps data in /other, which is lost");
+  await inDb("echo more >>/db/data/rows; echo other >/other/rows");
+  const [{ status }] = await project.tasksOf("db");
+  await host.run("docker", "kill", status.containerID);
+  await expect
+    .poll(async () => (await project.tasksOf("db"))[0].status)
+    .toMatchObject({ attempts: 2, ready: true });
+  expect(await inDb("cat /other/rows")).toBe("other");
+
+  project.edit("compose.yaml", '"one"', '"two"');
+  await project.ctl("deploy");
+  expect(await inDb("cat /db/data/rows; stat -c %u /db/data")).toBe("seed\nmore\n70");
+  await project.ctl("delete", "-f", "compose.yaml", "--volumes");
+  expect(await cluster.ctl("get", "volumes", "-o", "name")).not.toContain("declared");
 });
 
 test("a project that `apply` made is adopted, and is what a failure goes back to", async () => {
@@ -277,6 +305,11 @@ test("our own manifests are deployed with their config, and verified by an annot
   expect(await cluster.ctl("exec", "deployment/plain", "--", "sh", "-c", "echo $PAGE")).toBe(
     "good",
   );
+
+  const namesake = new Project(cluster, "elsewhere/plain", laptop).write({
+    "web.json": deployment("another", { image: "busybox", command: WEB }),
+  });
+  expect((await namesake.try("deploy")).stderr).toContain("Give --project plain to replace");
 });
 
 test("a folder with nothing to deploy is an error that says so", async () => {

@@ -373,3 +373,15 @@ test("a command that is too long for the kernel is refused by name", async () =>
     /its command is over Linux's limit of 128 KiB/,
   );
 });
+
+test("a service step may not share its lock with another step", async () => {
+  const db = { name: "db", command: "sleep 9", restartPolicy: "Always", lock: "m" };
+  const user = {
+    name: "user",
+    command: "true",
+    dependsOn: [{ name: "db", when: "Started" }],
+    lock: "m",
+  };
+  const { stderr } = await cluster.tryApply(pipeline("stuck", { tasks: [db, user] }));
+  expect(stderr).toContain("would wait for this service for ever");
+});

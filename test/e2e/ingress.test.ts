@@ -203,6 +203,11 @@ test("each host gets its own certificate, and a new one without a restart", asyn
   expect((await until("it has the new one", () => secure("shop.example.com"))).json().name).toBe(
     "front",
   );
+
+  const tls = [{ hosts: ["shop.example.com"], secretName: "yet-to-come" }];
+  await cluster.apply(ingress({ rules: RULES, tls }));
+  await expect.poll(async () => (await cluster.try("doctor")).stdout).toContain("yet-to-come");
+  expect((await secure("shop.example.com")).json().name).toBe("front");
 });
 
 test("of two Ingresses with one route the older wins, and why says so", async () => {

@@ -155,6 +155,41 @@ describe("a webhook", () => {
     expect(await runsOf(cluster, "github")).toHaveLength(1);
   });
 
+  test("that comes after the next push's is ignored, unless the branch has gone back", async () => {
+    await hooked("late", { auth: "HMAC" }, { tasks: [{ name: "gate", approval: true }] });
+    const push = async (before, after) => {
+      const payload = {
+        ref: "refs/heads/main",
+        before: before.repeat(40),
+        after: after.repeat(40),
+      };
+      return (await fromGitHub("late", "push", before + after, payload)).json();
+    };
+    expect([await push("b", "c"), await push("a", "b"), await push("c", "b")]).toEqual([
+      { run: "late-1" },
+      { ignored: expect.stringContaining("a later push") },
+      { run: "late-2" },
+    ]);
+  });
+
+  test.each([
+    ["Replace", ["Stopped", "Running", "Running"]],
+    ["Skip", ["Running", "Running"]],
+  ])("under %s is about its own branch only", async (concurrencyPolicy, phases) => {
+    const name = concurrencyPolicy.toLowerCase();
+    await hooked(
+      name,
+      { auth: "HMAC" },
+      { concurrencyPolicy, tasks: [{ name: "gate", approval: true }] },
+    );
+    for (const [i, ref] of ["main", "feature", "main"].entries()) {
+      await fromGitHub(name, "push", String(i), { ref: `refs/heads/${ref}` });
+    }
+    await expect
+      .poll(async () => (await runsOf(cluster, name)).map(({ status }) => status.phase))
+      .toEqual(phases);
+  });
+
   test("from GitLab needs its token, and gets 200 when it is skipped", async () => {
     await hooked(
       "gitlab",

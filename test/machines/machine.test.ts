@@ -1,18 +1,20 @@
-import { chmodSync, mkdirSync, readFileSync } from "node:fs";
-import { get } from "node:http";
+import { chmodSync, cpSync, mkdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { text } from "node:stream/consumers";
 import { beforeAll, expect, test } from "vitest";
+import { ORCHCTL } from "../../hack/lab/host.ts";
 import { Machine } from "../../hack/lab/machine.ts";
+import { startPebble } from "../../hack/lab/pebble.ts";
 import manifest from "../../package.json" with { type: "json" };
+import { send } from "../support/http.ts";
 import { useLab } from "../support/lab.ts";
+import { blocksIn } from "../support/manual.ts";
 
 const lab = useLab();
 const root = join(import.meta.dirname, "../..");
 const packages = join(lab.folder, "packages");
 const tarball = (architecture) =>
   `${packages}/orchctl-${manifest.version}-linux-${architecture}.tar.gz`;
-let laptop, first, second;
+let laptop, first, second, forge, pebble;
 
 const start = (args, options) =>
   laptop.orchctl(args, { env: { PATH: `${laptop.folder}/bin:${laptop.env.PATH}` }, ...options });
@@ -31,7 +33,12 @@ beforeAll(async () => {
     lab.local.start(argv, { cwd: root, env: process.env }).output(),
   ]);
 
-  const knownHosts = laptop.file("known_hosts", first.knownHost + second.knownHost);
+  forge = await lab.host("forge");
+  pebble = await startPebble(forge, { address: first.host.address });
+  const knownHosts = laptop.file(
+    "known_hosts",
+    first.knownHost + second.knownHost + (await serveGit()),
+  );
   const config = laptop.file(
     "ssh_config",
     `Host first\nHostName ${first.host.address}\nHost *\nBatchMode yes\nIdentityFile ${laptop.folder}/key\nUserKnownHostsFile ${knownHosts}\n`,
@@ -46,6 +53,70 @@ beforeAll(async () => {
   );
 }, 600_000);
 
+/** An empty site.git, over SSH. Returns the server's line for known_hosts. */
+async function serveGit() {
+  await forge.run(
+    "sh",
+    "-ec",
+    "ssh-keygen -q -N '' -t ed25519 -f key; git init -q --bare -b main site.git; mkdir -p /run/sshd",
+  );
+  const keys = forge.file("authorized_keys", readFileSync(`${laptop.folder}/key.pub`));
+  const options = [
+    "UsePAM=no",
+    "StrictModes=no",
+    "PidFile=none",
+    `AuthorizedKeysFile=${keys}`,
+  ].flatMap((each) => ["-o", each]);
+  await forge
+    .start(["/usr/sbin/sshd", "-De", "-f", "/dev/null", "-h", `${forge.folder}/key`, ...options])
+    .printed(/listening/);
+  return `${forge.address} ${readFileSync(`${forge.folder}/key.pub`, "utf8")}`;
+}
+
+/** Runs the tutorial's commands in one shell, and checks what it says they print. */
+async function followTutorial() {
+  const [, ...blocks] = blocksIn(readFileSync(`${root}/docs/tutorial.md`, "utf8"));
+  cpSync(pebble.flags.at(-1), `${packages}/pebble.crt`);
+  // The lab has no DNS, and has Pebble in place of Let's Encrypt.
+  const settings = `SERVER=first DOMAIN=www.example.com EMAIL=ops@example.com GIT_HOST=${forge.address}
+REPOSITORY=root@$GIT_HOST:${forge.folder}/site.git
+git config --global user.name Lab; git config --global user.email lab@example.com
+curl() { command curl --cacert ${laptop.file("root.pem", pebble.root)} --resolve $DOMAIN:443:${first.host.address} "$@"; }
+orchctl() {
+  [ "$1" != machine ] || set -- "$@" --acme-directory ${pebble.flags[3]} --acme-ca ${packages}/pebble.crt
+  ${process.execPath} ${ORCHCTL} "$@"
+}`;
+  // What a reader's server pulls from a registry, and what a reader does in a browser.
+  const after = {
+    "machine init": `ssh root@first '${MAKE_BUSYBOX}'`,
+    "deploy-key.pub": `cat ../deploy-key.pub >>${forge.folder}/authorized_keys`,
+  };
+  const commands = blocks.filter(({ language }) => language === "sh");
+  const script = commands.flatMap(({ text }) => [
+    text,
+    ...Object.entries(after).flatMap(([cue, step]) => (text.includes(cue) ? [step] : [])),
+    "echo END OF BLOCK",
+  ]);
+  const env = { PATH: `${laptop.folder}/bin:${laptop.env.PATH}` };
+  const { code, stdout, stderr } = await laptop.start(
+    ["bash", "-ec", [settings, ...script].join("\n")],
+    { env },
+  ).done;
+  expect(code, stdout + stderr).toBe(0);
+  const outputs = stdout.split("END OF BLOCK\n");
+  for (const [i, { language, text }] of blocks.entries()) {
+    if (language !== "text") continue;
+    const lines = outputs[commands.indexOf(blocks[i - 1])].split("\n");
+    expect(lines.filter((line) => text.split("\n").includes(line) && line).join("\n")).toBe(
+      text.trim(),
+    );
+  }
+  return stderr;
+}
+
+const MAKE_BUSYBOX = String.raw`tar -c -C / usr/bin/busybox --transform s,usr/,, | docker import - bare
+printf "FROM bare\nRUN [\"/bin/busybox\", \"--install\", \"-s\", \"/bin\"]" | docker build -q -t busybox -`;
+
 /** Leaves restic only in a repository on the machine's own disk. */
 const WITHOUT_RESTIC = `mkdir -p /repo/restic/DEBIAN /repo/restic/usr/bin; cd /repo; mv /usr/bin/restic restic/usr/bin
 printf 'Package: restic\\nVersion: 1\\nArchitecture: all\\nMaintainer: lab\\nDescription: restic\\n' >restic/DEBIAN/control
@@ -54,40 +125,35 @@ dpkg-deb -Znone --build restic restic.deb
 echo 'deb [trusted=yes] file:/repo ./' >/etc/apt/sources.list`;
 
 test(
-  "from nothing to a site is machine init and deploy, and add and upgrade follow",
+  "the tutorial leads from an empty server to deploy on push, and add and upgrade follow",
   { timeout: 400_000 },
   async () => {
     await first.run(WITHOUT_RESTIC);
-    const init = await start(["machine", "init", "root@first"]).done;
-    expect(init, init.stderr).toMatchObject({
-      code: 0,
-      stderr: expect.stringContaining("Installing restic ..."),
-    });
-    await first.run(
-      "restic version; tar -c -C / usr/bin/busybox --transform s,usr/,, | docker import - bare",
-    );
-    await first.run(
-      `printf 'FROM bare\\nRUN ["/bin/busybox", "--install", "-s", "/bin"]' | docker build -q -t busybox -`,
-    );
-    expect(await start(["deploy"], { cwd: `${root}/manifests/site` }).output()).toContain(
-      "site.localhost",
-    );
-    const port = await first.host.forward(80);
-    const page = () =>
-      new Promise((resolve, reject) =>
-        get({ port, host: "127.0.0.1", headers: { host: "site.localhost" } }, resolve).on(
-          "error",
-          reject,
-        ),
-      ).then(text);
-    expect(await page()).toContain("Hello");
+    expect(await followTutorial()).toContain("Installing restic ...");
+    await first.run("restic version");
+    const site = `https://127.0.0.1:${await first.host.forward(443)}`;
+    const name = "www.example.com";
+    const page = async () =>
+      (await send(site, { servername: name, ca: pebble.root, headers: { host: name } })).text;
 
     const running = () => first.run("docker ps --quiet --no-trunc");
     const before = [
       await running(),
       readFileSync(`${laptop.folder}/.config/orchctl/config`, "utf8"),
     ];
-    await ctl("machine", "init", "root@first");
+    await ctl("machine", "init", "root@first", "--", "--labels", "zone=a");
+    const refused = await start([
+      "machine",
+      "init",
+      "root@first",
+      "--",
+      "--service-cidr",
+      "10.9.0.0/16",
+    ]).done;
+    expect(refused.stderr).toContain("runs with its earlier ones again");
+    expect(await first.run("cat /etc/systemd/system/orchctl-server.service")).toMatch(
+      /--acme-email=\S+ .*--labels=zone=a --tls-san=\S+$/m,
+    );
     expect((await start(["machine", "add", "root@first"]).done).stderr).toContain(
       "runs orchctl-server.service already",
     );

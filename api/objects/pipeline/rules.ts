@@ -1,4 +1,5 @@
 import { mapValues, getOwn } from "../../../system/json.ts";
+import { Multimap } from "../../../system/multimap.ts";
 import { type FieldError, problemIf, withPathPrefix } from "../../schema/field-error.ts";
 import { expansionOfPipeline, storedExpansionProblems } from "../expansion.ts";
 import { containersOf, dependenciesOf } from "../task/accessors.ts";
@@ -63,6 +64,11 @@ export function stepProblems(
     ),
   );
 
+  const lockTakers = new Multimap<string, string>();
+  for (const { step, isFinal } of written) {
+    if (step.lock !== undefined && !isFinal) lockTakers.add(step.lock, step.name);
+  }
+
   for (const each of written) {
     const { step, path, isFinal } = each;
     const spec = specs.get(step.name) ?? {};
@@ -83,6 +89,11 @@ export function stepProblems(
         ),
       ),
       ...endlessWaits(step, specs),
+      ...problemIf(
+        spec.restartPolicy === "Always" && lockTakers.get(spec.lock ?? "").size > 1,
+        ["lock"],
+        "is also taken by another step, which would wait for this service for ever",
+      ),
       ...outputProblems(step, spec, graph),
       ...fetchProblems(step, spec, graph, saved),
     ];

@@ -78,6 +78,7 @@ export const backupJobSchema = object(
       "For fetch without a snapshot: those that are not to be the latest.",
       snapshotIdSchema,
     ),
+    mustExist: boolean("The repository has had snapshots, so a missing one is not made anew."),
     asVolume: boolean("For fetch: the one Volume's files go at the top of the scratch Volume."),
     keep: keepSchema,
   },

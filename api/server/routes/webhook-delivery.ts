@@ -68,7 +68,8 @@ function sourceIn(payload: unknown): Run["spec"]["source"] {
     textAt(payload, "head_commit", "id") ??
     textAt(payload, "after");
   const ref = textAt(payload, "ref");
-  return (commit ?? ref) === undefined ? undefined : { commit, ref };
+  const before = /^[0-9a-f]{40,64}$/.exec(textAt(payload, "before") ?? "")?.[0];
+  return (commit ?? ref) === undefined ? undefined : { commit, ref, before };
 }
 
 function checked(source: Run["spec"]["source"]): Run["spec"]["source"] {

@@ -4,7 +4,7 @@ import { createHmac } from "node:crypto";
 import { capped } from "../../../system/bytes.ts";
 import { sameSecret } from "../../../system/digest.ts";
 import type { Ref } from "../../objects/meta.ts";
-import { latestOnRef, type Pipeline, Pipelines } from "../../objects/pipeline.ts";
+import { type Pipeline, Pipelines, runsOnRef } from "../../objects/pipeline.ts";
 import { WEBHOOK_CONDITIONS } from "../../objects/pipeline/facts.ts";
 import { PIPELINE_DEFAULTS, type PipelineSpec } from "../../objects/pipeline/spec.ts";
 import type { Run } from "../../objects/run.ts";
@@ -102,7 +102,14 @@ function recordedOnce(
   if (id !== undefined && deliveries.includes(id)) {
     throw new PassedOver("this delivery has already started a Run");
   }
-  const latest = source && latestOnRef(pipeline, runs, source.ref);
+  const earlier = source === undefined ? [] : runsOnRef(pipeline, runs, source.ref);
+  const latest = earlier.at(-1);
+  // A push that takes the branch back to an old commit starts from the latest one.
+  const isOvertaken =
+    source?.before !== undefined &&
+    source.before !== latest?.commit &&
+    earlier.some((each) => each.source?.before === source.commit);
+  if (isOvertaken) throw new PassedOver("a later push to this branch has already started a Run");
   if (latest?.trigger === "Poll" && latest.commit === source?.commit) {
     throw new PassedOver("polling has already started a Run for this commit");
   }

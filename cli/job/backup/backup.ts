@@ -81,7 +81,7 @@ class Repository {
     const scratch = cluster ? undefined : volumeFolderOf(this.#context, this.#job.scratch);
     const links = scratch === undefined ? [] : linksIn(scratch);
     const tags = [...this.#planTags, ...this.#contentTags].join();
-    await restic.open(this.#planTags);
+    await restic.open(this.#planTags, this.#job.mustExist);
     const flags = [
       "--host",
       "orchctl",

@@ -112,11 +112,16 @@ export class Restic {
   }
 
   /** Like `snapshots`, but makes the repository if there is none. */
-  async open(tags: readonly string[]): Promise<TaggedSnapshot[]> {
+  async open(tags: readonly string[], mustExist: boolean = false): Promise<TaggedSnapshot[]> {
     try {
       return await this.snapshots(tags);
     } catch (error) {
       if (!(error instanceof ResticFailed && /Is there a repository/.test(error.said))) throw error;
+      if (mustExist) {
+        throw failure(
+          "the repository, which had snapshots, is not there. Put it back. To start a new one, delete the plan and apply it again.",
+        );
+      }
       await this.run(["init"]);
       print("Made the repository.");
       return [];

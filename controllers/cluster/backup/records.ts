@@ -16,7 +16,7 @@ import { sameJson } from "../../../system/json.ts";
 
 const KEPT_FAILURES = 3;
 
-async function snapshotsOf(client: Client, { metadata }: BackupPlan): Promise<Snapshot[]> {
+export async function snapshotsOf(client: Client, { metadata }: BackupPlan): Promise<Snapshot[]> {
   const { items } = await client.list(Snapshots, { namespace: metadata.namespace });
   return items.filter(({ spec }) => spec.plan === metadata.name).toSorted(byTimeTaken);
 }

@@ -3,10 +3,10 @@
 // at all. No folder is ever named by two Volumes, since deleting either would erase it.
 
 import { BackupPlans } from "../../../api/objects/backup-plan.ts";
-import { isDeleting, type Ref, refInNamespace, refOf } from "../../../api/objects/meta.ts";
+import { isDeleting, type Ref, refInNamespace, refOf, titleOf } from "../../../api/objects/meta.ts";
 import { isNodeLost, Nodes } from "../../../api/objects/node.ts";
 import { type Restore, Restores } from "../../../api/objects/restore.ts";
-import { isDone, Snapshots } from "../../../api/objects/snapshot.ts";
+import { byTimeTaken, isDone, Snapshots } from "../../../api/objects/snapshot.ts";
 import { runtimeOf, volumesOf } from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { folderOf, type Volume, Volumes } from "../../../api/objects/volume.ts";
@@ -50,6 +50,8 @@ class RestoreSteps {
     if (spec.as !== undefined && (await this.#find(spec.as)) !== undefined) {
       throw new StepFailed(`volume ${spec.as} exists already`);
     }
+    const ahead = await this.#restoreAhead();
+    if (ahead !== undefined) return { message: `waits for ${titleOf(ahead)} to choose their node` };
     return { phase: "Running", step: "fetch" };
   }
 
@@ -164,7 +166,7 @@ class RestoreSteps {
       }
       throw new StepFailed(`there is no node ${spec.nodeName}`);
     }
-    for (const name of [spec.volume, ...users.flatMap(volumesOf)]) {
+    for (const name of [spec.volume, ...users.flatMap(volumesOf), ...(await this.#siblings())]) {
       const nodeName = (await this.#find(name))?.status.nodeName;
       const node =
         nodeName === undefined ? undefined : await client.find(Nodes, { name: nodeName });
@@ -173,6 +175,28 @@ class RestoreSteps {
     const { nodeSelector, nodeRequirements, tolerations } =
       users.find(({ job }) => job === undefined) ?? {};
     return { nodeSelector, nodeRequirements, tolerations };
+  }
+
+  /** The Volumes that were last backed up together with this one, since one task used them all. */
+  async #siblings(): Promise<string[]> {
+    const { metadata, spec } = this.#restore;
+    const { items } = await this.#context.client.list(Snapshots, { namespace: metadata.namespace });
+    const holding = items.filter((each) => each.spec.volumes.includes(spec.volume));
+    return holding.toSorted(byTimeTaken).at(-1)?.spec.volumes ?? [];
+  }
+
+  /** Siblings are restored one at a time, so that they end on one node. */
+  async #restoreAhead(): Promise<Restore | undefined> {
+    const { namespace, name } = this.#restore.metadata;
+    const siblings = await this.#siblings();
+    const { items } = await this.#context.client.list(Restores, { namespace });
+    return items.find(
+      (other) =>
+        siblings.includes(other.spec.volume) &&
+        !isDone(other) &&
+        !isDeleting(other) &&
+        (other.status.phase === "Running" || other.metadata.name < name),
+    );
   }
 
   #find(name: string): Promise<Volume | undefined> {

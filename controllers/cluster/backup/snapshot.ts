@@ -22,7 +22,7 @@ import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
 import type { Context } from "../../loop/context.ts";
 import { hold, release, stopUsers, usersOf } from "./holds.ts";
-import { forgetOldFailures, recordListing } from "./records.ts";
+import { forgetOldFailures, recordListing, snapshotsOf } from "./records.ts";
 import {
   cleanUp,
   CommandFailed,
@@ -113,7 +113,10 @@ class SnapshotSteps {
     }
     const isCluster = this.#names.length === 0;
     const source = isCluster ? { cluster: true } : { scratch: await this.#scratch("copy") };
-    const job = jobSpec(this.#plan, { step: "upload", volumes: this.#names, ...source });
+    const mustExist = (await snapshotsOf(client, this.#plan)).some(
+      ({ spec, status }) => status.id !== undefined && sameJson(spec.volumes, this.#names),
+    );
+    const job = jobSpec(this.#plan, { step: "upload", volumes: this.#names, mustExist, ...source });
     const result = await this.#run("upload", { ...job, ...(await this.#placement()) });
     if (result === undefined) return undefined;
     if (result.snapshot === undefined) {

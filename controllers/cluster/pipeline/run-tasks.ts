@@ -17,7 +17,7 @@ import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import type { Volume } from "../../../api/objects/volume.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { sha256 } from "../../../system/digest.ts";
-import { mapValues } from "../../../system/json.ts";
+import { mapValues, omit } from "../../../system/json.ts";
 import type { PlannedStep, RunPlan } from "./run-plan.ts";
 
 export type TaskDraft = Draft<Task> & { metadata: { name: string }; spec: TaskSpec };
@@ -152,7 +152,9 @@ export function specOf(
   found: Findings = {},
 ): TaskSpec {
   const { snapshot } = run.spec;
-  const checkout = planned.isSource ? checkoutSpecOf(snapshot, run.spec.source) : undefined;
+  const checkout = planned.isSource
+    ? checkoutSpecOf(snapshot, run.spec.source && omit(run.spec.source, "before"))
+    : undefined;
   if (checkout !== undefined) return checkout;
   const spec = specOfStep(snapshot, found.step ?? planned.step);
   const variables = { ...found.variables, ...snapshot.variables, ...run.spec.variables, ...values };

@@ -7,6 +7,7 @@ import {
   refInNamespace,
   withCompleteCondition,
 } from "../../../api/objects/meta.ts";
+import { refNameOf } from "../../../api/objects/pipeline.ts";
 import { PIPELINE_DEFAULTS } from "../../../api/objects/pipeline/spec.ts";
 import { hasEnded, isRunByParent, type Run, Runs } from "../../../api/objects/run.ts";
 import {
@@ -89,14 +90,22 @@ class RunController {
     return this.#reconciler.run(signal);
   }
 
-  /** The queued Runs that a change to `run` can concern: the first, and the one that is next after it. */
+  /** The unfinished Runs that its concurrencyPolicy is about. Only a queue spans branches. */
+  #rivalsOf(run: Run): Run[] {
+    const going = Array.from(this.#goingIn(controllerId(run) ?? ""));
+    return run.spec.snapshot.concurrencyPolicy === "Queue"
+      ? going
+      : going.filter((other) => isSameRef(other, run));
+  }
+
+  /** The queued Runs that a change to `run` can concern: the first and the next after it, of all and of its branch. */
   #queuedBehind(run: Run): Run[] {
     const queued = Array.from(this.#goingIn(controllerId(run) ?? ""))
       .filter(({ status }) => status.phase === "Pending")
       .toSorted(byNumber);
-    return [queued[0], queued.find(({ spec }) => spec.number > run.spec.number)].filter(
-      (each) => each !== undefined,
-    );
+    return [queued, queued.filter((other) => isSameRef(other, run))]
+      .flatMap((line) => [line[0], line.find(({ spec }) => spec.number > run.spec.number)])
+      .filter((each) => each !== undefined);
   }
 
   async #reconcile(key: string, signal: AbortSignal): Promise<Result> {
@@ -157,7 +166,7 @@ class RunController {
       );
     if (isStopRequested(run) && this.#mayWait(run)) return stopped("Stopped", "it was stopped");
     const { concurrencyPolicy = PIPELINE_DEFAULTS.concurrencyPolicy } = run.spec.snapshot;
-    const going = Array.from(this.#goingIn(controllerId(run) ?? ""));
+    const going = this.#rivalsOf(run);
     const newer = going.find(({ spec }) => spec.number > run.spec.number);
     if (
       concurrencyPolicy === "Replace" &&
@@ -242,4 +251,8 @@ class RunController {
 
 function byNumber(a: Run, b: Run): number {
   return a.spec.number - b.spec.number;
+}
+
+function isSameRef({ spec: a }: Run, { spec: b }: Run): boolean {
+  return refNameOf(a.snapshot, a.source) === refNameOf(b.snapshot, b.source);
 }

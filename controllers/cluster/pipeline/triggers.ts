@@ -1,8 +1,8 @@
 import {
   describeFullQueue,
-  latestOnRef,
   type Pipeline,
   runName,
+  runsOnRef,
   startsOnApply,
   withRequest,
 } from "../../../api/objects/pipeline.ts";
@@ -66,9 +66,10 @@ export function trigger(
   let { polledCommit } = original.status;
   if (polled !== undefined && polled.commit !== polledCommit) {
     const { commit, ref } = polled;
-    const news = newsIn(polled, latestOnRef(pipeline, runs, ref));
+    const news = newsIn(polled, runsOnRef(pipeline, runs, ref).at(-1));
     // One that has to wait is found again by the next poll, so it is not reported as passed over.
-    const mayStart = typeof withRequest(pipeline, runs, { trigger: "Poll" }) !== "string";
+    const mayStart =
+      typeof withRequest(pipeline, runs, { trigger: "Poll", source: { commit, ref } }) !== "string";
     if (news === "known" || (news === "new" && mayStart && request("Poll", { commit, ref }))) {
       polledCommit = commit;
     }
@@ -93,7 +94,7 @@ export function trigger(
 /** A Run that began after the poll, or has yet to check out, may have a later commit than the poll saw. */
 function newsIn(
   polled: Polled,
-  latest: ReturnType<typeof latestOnRef>,
+  latest: ReturnType<typeof runsOnRef>[number] | undefined,
 ): "new" | "known" | "unsure" {
   if (latest === undefined) return "new";
   const { commit, run } = latest;

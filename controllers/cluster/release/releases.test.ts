@@ -129,3 +129,29 @@ test("two that are made at once get a number each, and the later one ends up liv
   const releases = await releasesOf(admin, namespace, "site");
   expect(releases.map(({ status }) => status.phase)).toEqual(["Superseded", "Live"]);
 });
+
+test("one whose step keeps failing on an error of the server still times out", async () => {
+  const server = await startServer();
+  await server.addNamespace(namespace);
+  server.runLoop(runReleases, (transport) => ({
+    ...transport,
+    json: (request) =>
+      request.method === "POST" && request.path.endsWith("/configmaps") && !request.query?.dryRun
+        ? Promise.reject(new Error("made-up fault"))
+        : transport.json(request),
+  }));
+  const objects = [configMap("made", {})];
+  const { metadata } = await makeRelease(server.admin, {
+    project: "site",
+    namespace,
+    objects,
+    timeout: "1s",
+  });
+  await expect
+    .poll(async () => (await server.admin.get(Releases, metadata)).status)
+    .toMatchObject({
+      phase: "Failed",
+      reason: "Timeout",
+      message: expect.stringContaining("made-up fault"),
+    });
+});

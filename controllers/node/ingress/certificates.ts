@@ -14,7 +14,7 @@ export class Certificates {
   #byHost = new Map<string, Loaded | null>();
 
   configure(certificates: readonly Certificate[]): void {
-    const earlier = this.#byId;
+    const [earlier, earlierByHost] = [this.#byId, this.#byHost];
     this.#byId = new Map();
     this.#byHost = new Map();
     for (const { id, hosts, pem } of certificates) {
@@ -24,7 +24,9 @@ export class Certificates {
           ? kept
           : { pem, context: createSecureContext(pem) };
       if (loaded !== undefined) this.#byId.set(id, loaded);
-      for (const host of hosts) this.#byHost.set(host, loaded ?? null);
+      // A host that has moved to another Secret keeps its certificate until that has one.
+      for (const host of hosts)
+        this.#byHost.set(host, loaded ?? matchHost(earlierByHost, host) ?? null);
     }
   }
 
@@ -34,6 +36,14 @@ export class Certificates {
 
   /** The same certificates, each with what is being served for it. */
   fill(certificates: readonly Certificate[]): Certificate[] {
-    return certificates.map((each) => ({ ...each, pem: this.#byId.get(each.id)?.pem }));
+    return certificates.flatMap(({ id, hosts }): Certificate[] => {
+      const pem = this.#byId.get(id)?.pem;
+      if (pem !== undefined) return [{ id, hosts, pem }];
+      return hosts.map((host) => ({
+        id: `${id} ${host}`,
+        hosts: [host],
+        pem: this.find(host)?.pem,
+      }));
+    });
   }
 }

@@ -32,6 +32,8 @@ export class CertificateWatch {
   /** A node may read only these Secrets, so each has a watch of its own. */
   readonly #secrets = new Map<string, OnDemand<Secret>>();
   readonly #parsed = new WeakMap<Secret, Parsed>();
+  /** Those that have been served with TLS. */
+  #hosts = new Set<string>();
 
   constructor(context: Context, onChange: () => void) {
     this.#context = context;
@@ -52,10 +54,15 @@ export class CertificateWatch {
     const orders = ingresses.some(wantsAcme) ? this.#orders.start() : undefined;
     if (orders === undefined) this.#orders.stop();
     // Until the orders are listed, an edge that is running must keep what it has for them.
+    // So must it while a host that had a Secret waits for its order to be made.
     const hostsById = hostsBySecret(
       ingresses,
-      (id) => !orders?.synced || orders.get(id) !== undefined,
+      (id, hosts) =>
+        !orders?.synced ||
+        orders.get(id) !== undefined ||
+        hosts.some((host) => this.#hosts.has(host)),
     );
+    if (orders?.synced !== false) this.#hosts = new Set(Array.from(hostsById.values()).flat());
     for (const [id, watch] of this.#secrets) {
       if (!hostsById.has(id) && this.#secrets.delete(id)) watch.stop();
     }
@@ -112,7 +119,7 @@ function isBeingKept(certificate: AcmeCertificate | undefined): boolean {
 
 function hostsBySecret(
   ingresses: readonly Ingress[],
-  isOrdered: (id: string) => boolean,
+  isOrdered: (id: string, hosts: readonly string[]) => boolean,
 ): Map<string, string[]> {
   const hostsById = new Map<string, string[]>();
   const covered = new Set<string>();
@@ -124,7 +131,7 @@ function hostsBySecret(
   );
   for (const { id, hosts, isImplied } of entries) {
     const own = hosts.filter((host) => !covered.has(host));
-    if (own.length === 0 || (isImplied && !isOrdered(id))) continue;
+    if (own.length === 0 || (isImplied && !isOrdered(id, own))) continue;
     for (const host of own) covered.add(host);
     hostsById.set(id, [...(hostsById.get(id) ?? []), ...own]);
   }

@@ -42,6 +42,10 @@ export class Folders {
     return join(this.tasks, key, "empty", name);
   }
 
+  imageVolume(key: string, name: string): string {
+    return join(this.tasks, key, "declared", name);
+  }
+
   shipped(key: string, name: string): string {
     return join(this.tasks, key, "shipped", name);
   }

@@ -98,6 +98,8 @@ export interface LocalImage extends Pin {
   /** What to run it by: its name, or its id if the name has moved on. */
   reference: string;
   healthcheck?: { probe: Probe; allowedSeconds: number };
+  /** The paths that it declares with VOLUME. */
+  volumes?: string[];
 }
 
 /** The values that a task takes from other objects, kept so that it can restart without a server. */

@@ -8,7 +8,9 @@ import type { Cause } from "../../../../api/objects/reasons.ts";
 import { keepsImages, type Task } from "../../../../api/objects/task.ts";
 import { clusterImageOf } from "../../../../api/objects/task/images.ts";
 import { type TaskStatus, unbound } from "../../../../api/objects/task/status.ts";
+import { isOneShot } from "../../../../api/objects/workloads.ts";
 import { type Assignment, healthcheckOf, isHealthy } from "../../state/assignment.ts";
+import { imageVolumesOf } from "../../state/image-volumes.ts";
 
 /** The status that an assignment amounts to, given the Task as the server has it. */
 export function statusOf(assignment: Assignment, task: Task, now: string): TaskStatus {
@@ -111,7 +113,11 @@ function imageFieldsOf(assignment: Assignment): Partial<TaskStatus> {
     ([reference]) => clusterImageOf(reference) === undefined,
   );
   const pins = pinnable.map(([reference, { id, digest }]) => [reference, { id, digest }] as const);
+  const unkept = isOneShot(task)
+    ? []
+    : imageVolumesOf(assignment, task.spec).flatMap(({ path, within }) => (within ? [] : [path]));
   return {
+    unkeptPaths: unkept.length > 0 ? unkept : undefined,
     images: pins.length > 0 ? Object.fromEntries(pins) : undefined,
     healthcheckSeconds: healthcheckOf(assignment)?.allowedSeconds,
   };

@@ -7,7 +7,7 @@ import { runtimeOf } from "../../../../api/objects/task/accessors.ts";
 import { codeOf } from "../../../../system/errors.ts";
 import { OUTPUT_FILE } from "../../runtime/folders.ts";
 import type { Assignment, Inputs } from "../../state/assignment.ts";
-import type { Launch, Mount } from "../../runtime/runtime.ts";
+import { type Launch, type Mount, NETWORK_ROLE } from "../../runtime/runtime.ts";
 import {
   type ApiAddress,
   needsNetworkContainer,
@@ -17,7 +17,7 @@ import {
 import { fetchClusterBackup } from "./backup-jobs.ts";
 import { checkFitsKernel, environmentOf, withExpandedArgs } from "./environment.ts";
 import { withLocalImage } from "./images.ts";
-import { makeOpenFolder, mountsOf, volumeFolder } from "./mounts.ts";
+import { imageMountsOf, makeOpenFolder, mountsOf, volumeFolder } from "./mounts.ts";
 import { placeStepFiles, type StepFiles } from "./step-files.ts";
 
 const EXCHANGE_IN_CONTAINER = "/orchctl";
@@ -134,7 +134,11 @@ export async function launchOf(
     container: expanded,
     env,
     copies: role === first?.name ? shared.copies : [],
-    mounts: [...shared.mounts, ...(await mountsOf(agent, assignment, local, signal))],
+    mounts: [
+      ...shared.mounts,
+      ...(await mountsOf(agent, assignment, local, signal)),
+      ...(role === NETWORK_ROLE ? [] : await imageMountsOf(agent, assignment, container, signal)),
+    ],
     joinsNetwork: needsNetworkContainer(assignment.task.spec),
     hosts: (await apiOf(agent, assignment))?.hosts ?? [],
   };

@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { chmod, mkdir, open, realpath, rename, stat, writeFile } from "node:fs/promises";
+import { chmod, mkdir, open, readdir, realpath, rename, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { kindOfSource } from "../../../../api/objects/task/references.ts";
@@ -8,13 +8,18 @@ import {
   SHIPPED_ROOT,
   type TaskVolume,
 } from "../../../../api/objects/task/volumes.ts";
+import { Label } from "../../../../api/objects/well-known.ts";
+import { isOneShot } from "../../../../api/objects/workloads.ts";
 import { bytes } from "../../../../api/schema/units.ts";
-import { messageOf, unlessMissing } from "../../../../system/errors.ts";
+import { sha256 } from "../../../../system/digest.ts";
+import { codeOf, messageOf, unlessMissing } from "../../../../system/errors.ts";
 import { getOwn } from "../../../../system/json.ts";
 import { KeyedMutex } from "../../../../system/keyed-mutex.ts";
 import { type Mount, StartError } from "../../runtime/runtime.ts";
 import type { Assignment } from "../../state/assignment.ts";
+import { imageVolumesOf } from "../../state/image-volumes.ts";
 import { type AgentContext, containerRefOf, runtimeFor } from "../context.ts";
+import { withLocalImage } from "./images.ts";
 import { configError } from "./inputs.ts";
 
 /** Two tasks may make their first use of a Volume together. */
@@ -63,6 +68,63 @@ export async function mountsOf(
   return mounts;
 }
 
+/**
+ * What an image declares with VOLUME inside a Volume is kept there. Any other such path of a Compose
+ * service lasts through its restarts, as in Compose. Only root can copy the image's files with their owners.
+ */
+export async function imageMountsOf(
+  agent: AgentContext,
+  assignment: Assignment,
+  container: Container,
+  signal: AbortSignal,
+): Promise<Mount[]> {
+  const { key, task } = assignment;
+  const outlastsAttempts =
+    task.metadata.labels?.[Label.service] !== undefined &&
+    !isOneShot(task) &&
+    process.getuid?.() === 0;
+  const mounts: Mount[] = [];
+  for (const { path: target, within } of imageVolumesOf(assignment, container)) {
+    const fill = (folder: string): Promise<void> =>
+      runtimeFor(agent, assignment).copyFromImage(
+        withLocalImage(assignment, container),
+        target,
+        folder,
+        signal,
+      );
+    if (within !== undefined) {
+      const volume = task.spec.volumes?.find(({ name }) => name === within.name) ?? within;
+      const source = await inside(
+        await rootOf(agent, assignment, volume, undefined),
+        within.subPath,
+        false,
+      );
+      // The empty folder may be only what Docker once mounted over.
+      await firstUses.run(source, async () => {
+        if (await isEmpty(source)) await fill(source);
+      });
+      mounts.push({ source, target, readOnly: false });
+    } else if (outlastsAttempts) {
+      const folder = agent.folders.imageVolume(
+        key,
+        sha256(`${container.image} ${target}`).slice(0, 16),
+      );
+      mounts.push({ source: await filledOnce(agent, folder, fill), target, readOnly: false });
+    }
+  }
+  return mounts;
+}
+
+/** One that the agent may not read has been taken over by a container's user. */
+async function isEmpty(folder: string): Promise<boolean> {
+  try {
+    return (await readdir(folder)).length === 0;
+  } catch (error) {
+    if (codeOf(error) !== "EACCES") throw error;
+    return false;
+  }
+}
+
 /** A tmpfs belongs to one container, so a folder that several share has to be on disk. */
 function isMountedOnce({ task: { spec } }: Assignment, name: string): boolean {
   const mounts = [spec, ...(spec.initContainers ?? []), ...(spec.sidecars ?? [])].flatMap(
@@ -93,6 +155,14 @@ async function rootOf(
   ) {
     return makeOpenFolder(folder);
   }
+  return filledOnce(agent, folder, fill);
+}
+
+function filledOnce(
+  agent: AgentContext,
+  folder: string,
+  fill: (folder: string) => Promise<void>,
+): Promise<string> {
   return firstUses.run(folder, async () => {
     if (existsSync(folder)) return folder;
     await agent.erase(`${folder}.new`);

@@ -1,4 +1,5 @@
 import type Docker from "dockerode";
+import { posix } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import type { PublishedPort } from "../../../../api/objects/task/status.ts";
 import { getPath, itemsAt, numberAt } from "../../../../system/json.ts";
@@ -95,6 +96,9 @@ export function localImageOf(
     digest,
     reference: isNamed ? name : info.Id,
     healthcheck: parseHealthcheck(getPath(info, ["Config", "Healthcheck"])),
+    volumes: Object.keys(getPath(info, ["Config", "Volumes"]) ?? {}).map((path) =>
+      posix.resolve("/", path),
+    ),
   };
 }
 
