@@ -13,6 +13,7 @@ import { Label } from "../objects/well-known.ts";
 import { ApiError, ignoreErrors } from "../wire/status.ts";
 import type { ValidatedManifest } from "./check.ts";
 import { merged } from "./merge.ts";
+import { isPrerequisite } from "./order.ts";
 import { type Annotate, type Applied, isRefusal, refusalOf, verbFor, write } from "./write.ts";
 
 /** Asks the server what each write would do, and writes nothing. Throws with every refusal, each at its line. */
@@ -26,9 +27,9 @@ export async function dryRunAll(
     client,
     manifests,
   );
-  const waveOf = ({ kind }: ValidatedManifest): number => {
-    if (kind === Namespaces || kind === CustomResourceDefinitions) return 0;
-    return /^(Cluster)?Role$/.test(kind.kind) ? 1 : 2;
+  const waveOf = (manifest: ValidatedManifest): number => {
+    if (isPrerequisite(manifest)) return 0;
+    return /^(Cluster)?Role$/.test(manifest.kind.kind) ? 1 : 2;
   };
   for (const wave of [0, 1, 2].map((i) => manifests.filter((manifest) => waveOf(manifest) === i))) {
     const changing = Array.from(outcomes.values()).filter(({ verb }) => verb !== "unchanged");

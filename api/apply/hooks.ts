@@ -1,12 +1,11 @@
 import { byText } from "../../system/json.ts";
 import type { Client } from "../client/client.ts";
 import { hooksOf, weightOf } from "../formats/helm.ts";
-import { Namespaces } from "../objects/namespace.ts";
-import { CustomResourceDefinitions } from "../objects/crd.ts";
 import { Pipelines } from "../objects/pipeline.ts";
 import { Tasks } from "../objects/task.ts";
 import { taskSpecOf } from "../objects/workloads.ts";
 import type { ValidatedManifest } from "./check.ts";
+import { isPrerequisite } from "./order.ts";
 
 /** What is applied together. */
 export interface Stage {
@@ -25,9 +24,7 @@ export async function stagesOf(
   );
   if (ordinary.length === manifests.length) return [{ manifests: ordinary, isJob: false }];
 
-  const isFirst = ({ kind }: ValidatedManifest): boolean =>
-    kind === Namespaces || kind === CustomResourceDefinitions;
-  const rest = ordinary.filter((manifest) => !isFirst(manifest));
+  const rest = ordinary.filter((manifest) => !isPrerequisite(manifest));
   const workloads = rest.filter(({ object }) => taskSpecOf(object) !== undefined);
   const stored = await Promise.all(
     (workloads.length > 0 ? workloads : rest).map(({ kind, object }) =>
@@ -47,7 +44,7 @@ export async function stagesOf(
       )
       .map((manifest) => ({ manifests: [manifest], isJob: runs(manifest) }));
   return [
-    { manifests: ordinary.filter(isFirst), isJob: false },
+    { manifests: ordinary.filter(isPrerequisite), isJob: false },
     ...hooks("pre"),
     { manifests: rest, isJob: false },
     ...hooks("post"),

@@ -4,9 +4,11 @@ import { sleep, systemClock } from "../../system/clock.ts";
 import { inOrder } from "../../system/ordering.ts";
 import { Client } from "../client/client.ts";
 import type { ManifestObject } from "../formats/manifest.ts";
+import { CustomResourceDefinitions } from "../objects/crd.ts";
 import { isKind } from "../objects/definition.ts";
 import { type Deployment, Deployments } from "../objects/deployment.ts";
 import { type DraftMetadata, keyOf, refInNamespace } from "../objects/meta.ts";
+import { Namespaces } from "../objects/namespace.ts";
 import { Tasks } from "../objects/task.ts";
 import { dataOf, dependenciesOf, namesIn } from "../objects/task/accessors.ts";
 import { kindOfSource } from "../objects/task/references.ts";
@@ -76,4 +78,9 @@ export async function awaitConfigSeen(
       latest = await client.get(Deployments, after.metadata);
     }
   }
+}
+
+/** Other objects cannot even be checked until these exist. */
+export function isPrerequisite({ kind }: ValidatedManifest): boolean {
+  return kind === Namespaces || kind === CustomResourceDefinitions;
 }

@@ -3,7 +3,7 @@ import { Nodes } from "../objects/node.ts";
 import { Tasks } from "../objects/task.ts";
 import { diagnose } from "./diagnose.ts";
 import { abridged } from "./explanation.ts";
-import { Snapshot } from "./snapshot.ts";
+import { ClusterSnapshot } from "./snapshot.ts";
 import { diagnoseAll } from "./diagnose-all.ts";
 
 const NOW = 1e12;
@@ -32,7 +32,7 @@ const node = {
   status: { allocatable: { memory: "4Gi" }, conditions: [{ type: "Ready", status: "True" }] },
 };
 const snapshotOf = (tasks) =>
-  new Snapshot(
+  new ClusterSnapshot(
     [
       [Tasks, tasks],
       [Nodes, [node]],

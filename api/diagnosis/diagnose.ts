@@ -7,7 +7,7 @@ import { originOf } from "./causes/release.ts";
 import { examine } from "./examiners.ts";
 import { type Explanation, type Link, STATES } from "./explanation.ts";
 import { counted, type Finding } from "./finding.ts";
-import type { Snapshot } from "./snapshot.ts";
+import type { ClusterSnapshot } from "./snapshot.ts";
 
 const MAX_OTHERS = 3;
 
@@ -19,7 +19,7 @@ interface Visit {
 }
 
 /** Every related object, nearest first. A chain may be thousands long, so no recursion. */
-function explore(start: Visit, snapshot: Snapshot): Visit[] {
+function explore(start: Visit, snapshot: ClusterSnapshot): Visit[] {
   const visits = new Map([[start.object.metadata.uid, start]]);
   for (const visit of visits.values()) {
     for (const { to, message } of visit.finding.related ?? []) {
@@ -67,7 +67,7 @@ function chainTo(root: Visit): Link[] {
 }
 
 /** Follows owners, dependencies and placement from `subject` down to the root cause. */
-export function diagnose(subject: ApiObject, snapshot: Snapshot): Explanation {
+export function diagnose(subject: ApiObject, snapshot: ClusterSnapshot): Explanation {
   const start = { object: subject, finding: examine(subject, snapshot) };
   const roots = rootsAmong(explore(start, snapshot));
   const [root = start] = roots[0]?.finding.state === "Healthy" ? [] : roots;

@@ -31,13 +31,13 @@ import { examinePipeline, examineRun } from "./causes/run.ts";
 import { examineService } from "./causes/service.ts";
 import { examineTask } from "./causes/task.ts";
 import { type Finding, healthy } from "./finding.ts";
-import { Snapshot } from "./snapshot.ts";
+import { ClusterSnapshot } from "./snapshot.ts";
 
 /** How one kind is diagnosed. */
 interface Examiner<T extends ApiObject = ApiObject> {
-  examine(object: T, snapshot: Snapshot): Finding;
+  examine(object: T, snapshot: ClusterSnapshot): Finding;
   /** Whether a bare `why` looks at it. By default it does; not so if an owner reports on it, or it is out of date. */
-  isTopLevel?(object: T, snapshot: Snapshot): boolean;
+  isTopLevel?(object: T, snapshot: ClusterSnapshot): boolean;
 }
 
 function examinerOf<T extends ApiObject>(kind: Kind<T>, value: Examiner<T>): KindEntry<Examiner> {
@@ -89,7 +89,7 @@ const EXAMINERS: KindEntry<Examiner>[] = [
 /** What a diagnosis reads. Secrets are not among them: a task's status says which one it lacks. */
 export const SNAPSHOT_KINDS: readonly Kind[] = EXAMINERS.map(({ kind }) => kind);
 
-export function examine(object: ApiObject, snapshot: Snapshot): Finding {
+export function examine(object: ApiObject, snapshot: ClusterSnapshot): Finding {
   if (isDeleting(object)) return examineDeletion(object, snapshot);
   return (
     entryFor(EXAMINERS, object)?.examine(object, snapshot) ??
@@ -97,7 +97,7 @@ export function examine(object: ApiObject, snapshot: Snapshot): Finding {
   );
 }
 
-export function isTopLevel(object: ApiObject, snapshot: Snapshot): boolean {
+export function isTopLevel(object: ApiObject, snapshot: ClusterSnapshot): boolean {
   return (
     isDeleting(object) || (entryFor(EXAMINERS, object)?.isTopLevel?.(object, snapshot) ?? true)
   );

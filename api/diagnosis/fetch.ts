@@ -10,7 +10,7 @@ import { readLog } from "../client/logs.ts";
 import { diagnose } from "./diagnose.ts";
 import { SNAPSHOT_KINDS } from "./examiners.ts";
 import type { Explanation } from "./explanation.ts";
-import { Snapshot } from "./snapshot.ts";
+import { ClusterSnapshot } from "./snapshot.ts";
 
 const LAST_LINES = 8;
 const MAX_LINE_LENGTH = 400;
@@ -20,7 +20,7 @@ export async function readSnapshot(
   client: Client,
   namespace: string | undefined,
   now: number = Date.now(),
-): Promise<Snapshot> {
+): Promise<ClusterSnapshot> {
   const read = async (kind: Kind): Promise<[Kind, ApiObject[]][]> => {
     // What is in no namespace depends on nothing that is in one.
     if (kind.namespaced && namespace === undefined) return [];
@@ -32,14 +32,14 @@ export async function readSnapshot(
   const kinds = [...SNAPSHOT_KINDS, Namespaces].filter((kind) => kind !== Nodes);
   const lists = await Promise.all(kinds.map(read));
   // Nodes last: one is marked as lost before its tasks are, so no task then blames a node that seems well.
-  return new Snapshot([...lists.flat(), ...(await read(Nodes))], now);
+  return new ClusterSnapshot([...lists.flat(), ...(await read(Nodes))], now);
 }
 
 /** Explains `subject` as the snapshot has it, which may be later, with the last lines of the task at fault. */
 export async function fetchAndDiagnose(
   client: Client,
   subject: ApiObject,
-  snapshot: Snapshot,
+  snapshot: ClusterSnapshot,
 ): Promise<Explanation> {
   const { namespace } = subject.metadata;
   const explanation = diagnose(snapshot.latest(subject) ?? subject, snapshot);

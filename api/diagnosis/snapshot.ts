@@ -5,7 +5,7 @@ import { unsafeCast } from "../../system/json.ts";
 import { Multimap } from "../../system/multimap.ts";
 
 /** One namespace and the cluster's nodes, at one moment. */
-export class Snapshot {
+export class ClusterSnapshot {
   readonly now: number;
   /** Whether some task holds room that it is going to give back. */
   readonly roomWillFree: boolean;

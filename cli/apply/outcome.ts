@@ -1,5 +1,5 @@
 import type { Client } from "../../api/client/client.ts";
-import { Snapshot } from "../../api/diagnosis/snapshot.ts";
+import { ClusterSnapshot } from "../../api/diagnosis/snapshot.ts";
 import { ConfigMaps } from "../../api/objects/config-map.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind, type Kind } from "../../api/objects/definition.ts";
@@ -166,7 +166,10 @@ async function checkIngress({ client }: Waiting, ingress: Ingress): Promise<Outc
   );
   if (services === undefined) return undefined;
   const { deadEndOfIngress } = await import("../../api/diagnosis/causes/ingress.ts");
-  const deadEnd = deadEndOfIngress(ingress, new Snapshot([[Services, services.items]], Date.now()));
+  const deadEnd = deadEndOfIngress(
+    ingress,
+    new ClusterSnapshot([[Services, services.items]], Date.now()),
+  );
   return deadEnd === undefined ? undefined : { subject: ingress, ok: false, says: deadEnd };
 }
 

@@ -1,7 +1,7 @@
 import { Client } from "../../api/client/client.ts";
 import type { LogQuery } from "../../api/client/logs.ts";
 import { diagnose } from "../../api/diagnosis/diagnose.ts";
-import { Snapshot } from "../../api/diagnosis/snapshot.ts";
+import { ClusterSnapshot } from "../../api/diagnosis/snapshot.ts";
 import { titleOf } from "../../api/objects/meta.ts";
 import {
   isOver,
@@ -102,7 +102,7 @@ export async function followRelease(
   const outcome = outcomeOfRelease(ended);
   print(describeOutcome(outcome));
   if (outcome.ok) return printUrls(client, ended);
-  const explanation = diagnose(ended, new Snapshot([], Date.now()));
+  const explanation = diagnose(ended, new ClusterSnapshot([], Date.now()));
   process.stderr.write(`\n${new ExplanationText(process.stderr).full(explanation)}\n`);
   throw failure();
 }

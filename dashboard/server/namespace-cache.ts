@@ -8,7 +8,7 @@ import { Namespaces } from "../../api/objects/namespace.ts";
 import { ApiError, isApiError } from "../../api/wire/status.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
 import { runAll } from "../../system/lifetime.ts";
-import { Snapshot } from "../../api/diagnosis/snapshot.ts";
+import { ClusterSnapshot } from "../../api/diagnosis/snapshot.ts";
 import { rightsIn } from "./actions.ts";
 
 const RETRY_MS = 1000;
@@ -41,10 +41,10 @@ export class NamespaceCache {
   }
 
   /** Undefined until all of it has arrived. */
-  snapshot(): Snapshot | undefined {
+  snapshot(): ClusterSnapshot | undefined {
     const informers = Array.from(this.#informers);
     if (!informers.every(([, informer]) => informer.synced)) return undefined;
-    return new Snapshot(
+    return new ClusterSnapshot(
       informers.map(([kind, informer]) => [kind, informer.list()]),
       Date.now(),
     );

@@ -46,7 +46,7 @@ export const FAULTS: Record<string, Fault> = {
   },
   async "fill the disk"({ host }) {
     // It fails when the disk is full, which is the point.
-    await host.start(["sh", "-c", "head -c 2000000000 /dev/zero >filler"]).done;
+    await host.start(["sh", "-c", "head -c 3000000000 /dev/zero >filler"]).done;
     return () => rmSync(join(host.folder, "filler"));
   },
 };

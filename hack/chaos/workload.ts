@@ -5,6 +5,7 @@ import { HttpsTransport } from "../../api/client/https-transport.ts";
 import { Informer } from "../../api/client/informer.ts";
 import { type ConfigMap, ConfigMaps } from "../../api/objects/config-map.ts";
 import { Deployments, isServing } from "../../api/objects/deployment.ts";
+import { controllerOf } from "../../api/objects/meta.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { Tasks } from "../../api/objects/task.ts";
@@ -17,6 +18,7 @@ import type { ControlPlane } from "../lab/ha.ts";
 import { chain, configMap, deployment, IDLE, pipeline, task } from "../lab/manifests.ts";
 import type { Site } from "./faults.ts";
 import type { History } from "./history.ts";
+import type { Failure } from "./report.ts";
 
 const COUNTER = { namespace: "default", name: "counter" };
 const at = (name: string): { namespace: string; name: string } => ({ namespace: "default", name });
@@ -26,7 +28,7 @@ const stateOf = ({ data, metadata }: ConfigMap): { value: number; revision: numb
 });
 
 /** Calls `work` over and over. A refusal is what faults cause, and only means trying again. */
-function every(ms: number, work: () => Promise<unknown>): Runnable {
+export function every(ms: number, work: () => Promise<unknown>): Runnable {
   return async (signal) => {
     for (; !signal.aborted; await sleep(systemClock, ms, signal)) {
       await work().catch((error: unknown) =>
@@ -155,10 +157,15 @@ export class Workload {
       PATIENCE_MS,
     );
     await until(
-      "only the four services' containers are left",
+      "only its four services' containers are left",
       async () =>
-        (await Promise.all(this.#sites.map(({ docker }) => docker.containers("--all")))).flat()
-          .length === 4,
+        (
+          await Promise.all(
+            this.#sites.map(({ docker }) =>
+              docker.containers("--all", "--filter", "label=orchctl.dev/namespace=default"),
+            ),
+          )
+        ).flat().length === 4,
       PATIENCE_MS,
     );
     const runs = (await client.list(Runs)).items.map(
@@ -173,17 +180,26 @@ export class Workload {
     };
   }
 
-  /** How many steps failed, by what they say of it. */
-  async failures(): Promise<Map<string, number>> {
-    const { items } = await this.#plane.client.list(Tasks, {
-      fieldSelector: "status.phase=Failed",
-    });
-    const counts = new Map<string, number>();
-    for (const { spec, status } of items) {
-      const cause = `${spec.image === undefined ? "process" : "container"}, ${status.reason}, ${status.message}`;
-      counts.set(cause, (counts.get(cause) ?? 0) + 1);
-    }
-    return counts;
+  /** For each Run that did not complete, what its step says. */
+  async failures(): Promise<Failure[]> {
+    const { client } = this.#plane;
+    const [runs, tasks] = [
+      await client.list(Runs),
+      await client.list(Tasks, { fieldSelector: "status.phase=Failed" }),
+    ];
+    return runs.items
+      .filter(({ status }) => status.phase !== "Completed")
+      .map((run) => {
+        const step = tasks.items.find((each) => controllerOf(each)?.uid === run.metadata.uid);
+        const { reason, message, finishedAt = "" } = (step ?? run).status;
+        const cause = `${step?.spec.image === undefined ? "process" : "container"}, ${reason}, ${message}`;
+        return {
+          what: Runs.kind,
+          cause,
+          from: Date.parse(run.metadata.creationTimestamp),
+          to: Date.parse(finishedAt),
+        };
+      });
   }
 
   async #increment(client: Client): Promise<void> {

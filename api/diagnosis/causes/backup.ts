@@ -7,7 +7,7 @@ import {
 import type { ApiObject } from "../../objects/meta.ts";
 import { nextDue } from "../../objects/pipeline/schedule.ts";
 import type { Restore } from "../../objects/restore.ts";
-import { byTimeTaken, isDone, type Snapshot as Backup, Snapshots } from "../../objects/snapshot.ts";
+import { byTimeTaken, isDone, type Snapshot, Snapshots } from "../../objects/snapshot.ts";
 import { phaseOf } from "../../objects/task.ts";
 import { type Volume, Volumes } from "../../objects/volume.ts";
 import { formatAge } from "../../schema/units.ts";
@@ -19,12 +19,12 @@ import {
   type RelatedObject,
   unhealthy,
 } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 
 /** A backup is late once the next is due too, but within these bounds of its own due time. */
 const LATE_MS = { least: 60_000, most: 6 * 3_600_000 };
 
-function stepsOf(owner: ApiObject, snapshot: Snapshot): RelatedObject[] {
+function stepsOf(owner: ApiObject, snapshot: ClusterSnapshot): RelatedObject[] {
   return snapshot
     .tasksOf(owner)
     .filter((task) => phaseOf(task) !== "Completed")
@@ -32,7 +32,7 @@ function stepsOf(owner: ApiObject, snapshot: Snapshot): RelatedObject[] {
 }
 
 /** A job's message says it all. A check's output is the user's own. */
-function failed(owner: ApiObject, message: string, snapshot: Snapshot): Finding {
+function failed(owner: ApiObject, message: string, snapshot: ClusterSnapshot): Finding {
   const task = snapshot.tasksOf(owner).find((each) => phaseOf(each) === "Failed");
   const reason =
     task !== undefined && task.spec.job === undefined ? "VerifyFailed" : "BackupFailed";
@@ -41,7 +41,10 @@ function failed(owner: ApiObject, message: string, snapshot: Snapshot): Finding 
   return { ...unhealthy(reason, message), log };
 }
 
-export function examineOperation(operation: Backup | Restore, snapshot: Snapshot): Finding {
+export function examineOperation(
+  operation: Snapshot | Restore,
+  snapshot: ClusterSnapshot,
+): Finding {
   const { phase, step, message } = operation.status;
   if (phase === "Failed") return failed(operation, `failed: ${message}`, snapshot);
   if (phase === "Completed") {
@@ -51,7 +54,7 @@ export function examineOperation(operation: Backup | Restore, snapshot: Snapshot
   return progressing(phase, message ?? doing, stepsOf(operation, snapshot));
 }
 
-export function examinePlan(plan: BackupPlan, snapshot: Snapshot): Finding {
+export function examinePlan(plan: BackupPlan, snapshot: ClusterSnapshot): Finding {
   const { metadata, spec, status } = plan;
   if (status.message !== undefined) {
     return {
@@ -91,7 +94,7 @@ export function examinePlan(plan: BackupPlan, snapshot: Snapshot): Finding {
 function troubleWith(
   plan: BackupPlan,
   volume: Volume | undefined,
-  all: readonly Backup[],
+  all: readonly Snapshot[],
   now: number,
 ): Finding | undefined {
   const subject = volume ? `volume ${volume.metadata.name}` : "the cluster";
@@ -132,7 +135,7 @@ function isLate({ spec }: BackupPlan, since: number, now: number): boolean {
 }
 
 /** Those that hold data which no plan backs up. */
-export function unplannedVolumes(snapshot: Snapshot): Volume[] {
+export function unplannedVolumes(snapshot: ClusterSnapshot): Volume[] {
   if (!snapshot.shows(BackupPlans)) return [];
   return snapshot
     .all(Volumes)
@@ -143,7 +146,7 @@ export function unplannedVolumes(snapshot: Snapshot): Volume[] {
 /** What a Volume's own finding gains from its backups. */
 export function backupsOf(
   volume: Volume,
-  snapshot: Snapshot,
+  snapshot: ClusterSnapshot,
 ): { details: string[]; related: RelatedObject[] } {
   const { lastBackupAt, lastVerifiedAt, heldBy } = volume.status;
   const ago = (time: string): string => `${formatAge(time, snapshot.now) || "0s"} ago`;

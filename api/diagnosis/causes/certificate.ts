@@ -9,9 +9,12 @@ import {
 } from "../../objects/ingress.ts";
 import { formatDuration } from "../../schema/units.ts";
 import { command, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 
-export function examineCertificate(certificate: AcmeCertificate, { now }: Snapshot): Finding {
+export function examineCertificate(
+  certificate: AcmeCertificate,
+  { now }: ClusterSnapshot,
+): Finding {
   const { phase, message, notAfter, retryAt } = certificate.status;
   const left = notAfter === undefined ? 0 : Date.parse(notAfter) - now;
   if (phase === "Supplied") {
@@ -49,14 +52,14 @@ export function examineCertificate(certificate: AcmeCertificate, { now }: Snapsh
   };
 }
 
-export function certificatesOf(ingress: Ingress, snapshot: Snapshot): AcmeCertificate[] {
+export function certificatesOf(ingress: Ingress, snapshot: ClusterSnapshot): AcmeCertificate[] {
   return tlsEntriesOf(ingress).flatMap(
     ({ secretName }) => snapshot.find(AcmeCertificates, secretName) ?? [],
   );
 }
 
 /** Why an Ingress that asks for certificates does not get them all. */
-export function acmeRemarks(ingress: Ingress, snapshot: Snapshot): string[] {
+export function acmeRemarks(ingress: Ingress, snapshot: ClusterSnapshot): string[] {
   if (!wantsAcme(ingress) || !snapshot.shows(AcmeCertificates)) return [];
   const hosts = [...new Set(hostsOf(ingress))];
   const named = snapshot

@@ -10,12 +10,12 @@ import { Volumes } from "../../objects/volume.ts";
 import { Finalizer } from "../../objects/well-known.ts";
 import { deletionHoldOf } from "../deletion-hold.ts";
 import { command, type Finding, progressing, unhealthy } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 
 /** The cluster removes these itself. */
 const OURS: readonly string[] = [...Object.values(Finalizer), CONTENTS_FINALIZER];
 
-export function examineDeletion(object: ApiObject, snapshot: Snapshot): Finding {
+export function examineDeletion(object: ApiObject, snapshot: ClusterSnapshot): Finding {
   const { name, finalizers = [] } = object.metadata;
   const title = titleOf(object);
   const message = `is being deleted, and waits for ${deletionHoldOf(object) || "what it holds to go"}`;
@@ -81,7 +81,7 @@ export function examineDeletion(object: ApiObject, snapshot: Snapshot): Finding 
 }
 
 /** A Pipeline's deletion waits for its Runs, and a Run's for its workspace. */
-function deletingDependentsOf(owner: ApiObject, snapshot: Snapshot): ApiObject[] {
+function deletingDependentsOf(owner: ApiObject, snapshot: ClusterSnapshot): ApiObject[] {
   return [...snapshot.all(Runs), ...snapshot.all(Volumes)].filter(
     (each) => controllerOf(each)?.uid === owner.metadata.uid && isDeleting(each),
   );

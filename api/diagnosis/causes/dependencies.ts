@@ -18,9 +18,9 @@ import { hasReason } from "../../objects/reasons.ts";
 import type { Dependency } from "../../objects/task/spec.ts";
 import { didYouMean } from "../../schema/field-error.ts";
 import { type Finding, healthy, progressing, type RelatedObject, unhealthy } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 
-export function examineWaiting(task: Task, snapshot: Snapshot): Finding {
+export function examineWaiting(task: Task, snapshot: ClusterSnapshot): Finding {
   const related: RelatedObject[] = [];
   for (const dependency of dependenciesOf(task.spec)) {
     for (const name of namesIn(dependency)) {
@@ -75,7 +75,7 @@ function isStepToCome(task: Task, name: string): boolean {
   return manager?.kind === "Run" && name.startsWith(`${manager.name}.`);
 }
 
-function missing(dependency: Dependency, name: string, snapshot: Snapshot): Finding {
+function missing(dependency: Dependency, name: string, snapshot: ClusterSnapshot): Finding {
   const kind = dependency.kind === "Deployment" ? Deployments : Tasks;
   const awaited = `waits for ${kind.singular} ${name}`;
   if (!snapshot.shows(kind)) {
@@ -93,7 +93,7 @@ function missing(dependency: Dependency, name: string, snapshot: Snapshot): Find
   );
 }
 
-export function examineSkipped(task: Task, snapshot: Snapshot): Finding {
+export function examineSkipped(task: Task, snapshot: ClusterSnapshot): Finding {
   if (hasReason(task.status, "ConditionFalse")) {
     return healthy("ConditionFalse", `was skipped: ${task.status.message}`);
   }

@@ -2,9 +2,9 @@ import { type Image, Images } from "../../objects/image.ts";
 import { hasReason } from "../../objects/reasons.ts";
 import { phaseOf, type Task } from "../../objects/task.ts";
 import { type Finding, healthy, progressing, type RelatedObject, unhealthy } from "../finding.ts";
-import { Snapshot } from "../snapshot.ts";
+import { ClusterSnapshot } from "../snapshot.ts";
 
-export function examineImage(image: Image, snapshot: Snapshot): Finding {
+export function examineImage(image: Image, snapshot: ClusterSnapshot): Finding {
   const { phase, message, variants = [] } = image.status;
   const jobs = snapshot.tasksOf(image).filter((task) => phaseOf(task) !== "Completed");
   const related = (words: string): RelatedObject[] => jobs.map((to) => ({ to, message: words }));
@@ -25,7 +25,7 @@ export function examineImage(image: Image, snapshot: Snapshot): Finding {
   return { ...healthy("Ready", built), related: related(`${built} only`) };
 }
 
-export function examineImageWait({ status }: Task, snapshot: Snapshot): Finding {
+export function examineImageWait({ status }: Task, snapshot: ClusterSnapshot): Finding {
   const { reason = "", message = "", details } = status;
   const to = snapshot.find(Images, details?.image);
   if (hasReason(status, "WaitingForImage")) return progressing(reason, message, to && [{ to }]);

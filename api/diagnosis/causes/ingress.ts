@@ -14,17 +14,17 @@ import { Nodes } from "../../objects/node.ts";
 import { Services } from "../../objects/service.ts";
 import { didYouMean } from "../../schema/field-error.ts";
 import { counted, type Finding, healthy, unhealthy } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 import { acmeRemarks, certificatesOf } from "./certificate.ts";
 import { examineIngressAccess } from "./policy.ts";
 
 /** Why one of its routes can lead nowhere, going by the snapshot's Services. */
-export function deadEndOfIngress(ingress: Ingress, snapshot: Snapshot): string | undefined {
+export function deadEndOfIngress(ingress: Ingress, snapshot: ClusterSnapshot): string | undefined {
   if (!snapshot.shows(Services) || leadsToApi(ingress)) return undefined;
   return backendsOf(ingress).flatMap((backend) => deadEndOf(backend, snapshot) ?? [])[0];
 }
 
-export function examineIngress(ingress: Ingress, snapshot: Snapshot): Finding {
+export function examineIngress(ingress: Ingress, snapshot: ClusterSnapshot): Finding {
   const backends = backendsOf(ingress);
   const deadEnd = deadEndOfIngress(ingress, snapshot);
   if (deadEnd !== undefined) {
@@ -72,7 +72,7 @@ export function examineIngress(ingress: Ingress, snapshot: Snapshot): Finding {
   };
 }
 
-function examineTakenRoutes(ingress: Ingress, snapshot: Snapshot): Finding | undefined {
+function examineTakenRoutes(ingress: Ingress, snapshot: ClusterSnapshot): Finding | undefined {
   const own = new Set(routesOf(ingress));
   for (const other of oldestFirst(snapshot.all(Ingresses))) {
     if (other.metadata.uid === ingress.metadata.uid) break;
@@ -85,7 +85,7 @@ function examineTakenRoutes(ingress: Ingress, snapshot: Snapshot): Finding | und
   return undefined;
 }
 
-function deadEndOf(backend: Backend, snapshot: Snapshot): string | undefined {
+function deadEndOf(backend: Backend, snapshot: ClusterSnapshot): string | undefined {
   const { name, port } = backend.service;
   const service = snapshot.find(Services, name);
   const names = snapshot.all(Services).map(({ metadata }) => metadata.name);

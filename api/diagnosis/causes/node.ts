@@ -3,7 +3,7 @@ import { isNodeLost, isNodeReady, type Node, Nodes } from "../../objects/node.ts
 import type { Volume } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
 import { command, type Finding, healthy, unhealthy } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 import { backupsOf } from "./backup.ts";
 
 export function nodeRemedies(name: string): Advice[] {
@@ -57,16 +57,16 @@ export function networkTroubleOf({ status }: Node): Finding | undefined {
   );
 }
 
-function unreadyNodeOf({ status }: Volume, snapshot: Snapshot): Node | undefined {
+function unreadyNodeOf({ status }: Volume, snapshot: ClusterSnapshot): Node | undefined {
   const node = snapshot.find(Nodes, status.nodeName);
   return node === undefined || isNodeReady(node) ? undefined : node;
 }
 
-export function isOnUnreadyNode(volume: Volume, snapshot: Snapshot): boolean {
+export function isOnUnreadyNode(volume: Volume, snapshot: ClusterSnapshot): boolean {
   return unreadyNodeOf(volume, snapshot) !== undefined;
 }
 
-export function examineVolume(volume: Volume, snapshot: Snapshot): Finding {
+export function examineVolume(volume: Volume, snapshot: ClusterSnapshot): Finding {
   const { nodeName, lastBackupAt } = volume.status;
   if (nodeName === undefined) return healthy("Unused", "has not been used, and is on no node yet");
   const node = unreadyNodeOf(volume, snapshot);

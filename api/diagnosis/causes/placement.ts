@@ -8,7 +8,7 @@ import { isMeantFor } from "../../objects/task/node-filters.ts";
 import { type Volume, Volumes } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
 import { command, type Finding, progressing, unhealthy } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 import { restoreAdvice } from "./node.ts";
 
 // Only the scheduler knows what other namespaces hold on a node, so its refusals are the source.
@@ -64,7 +64,7 @@ function remediesOf(task: Task, node: string = "NAME"): Advice[] {
     .flatMap(([, remedy]) => remedy(task, node) ?? []);
 }
 
-export function examinePlacement(task: Task, snapshot: Snapshot): Finding {
+export function examinePlacement(task: Task, snapshot: ClusterSnapshot): Finding {
   const { message = "", details } = task.status;
   if (details?.refusals === undefined) {
     return unhealthy("Unschedulable", `cannot be placed: ${message}`);
@@ -105,7 +105,7 @@ export function examinePlacement(task: Task, snapshot: Snapshot): Finding {
 function examinePinned(
   task: Task,
   { metadata: { name }, status: { nodeName, lastBackupAt } }: Volume,
-  snapshot: Snapshot,
+  snapshot: ClusterSnapshot,
 ): Finding {
   const node = snapshot.find(Nodes, nodeName);
   // Every other node was refused for lacking the volume.
@@ -125,7 +125,7 @@ function examinePinned(
 }
 
 /** A wide Run queues for room as a matter of course, which is no trouble if its turn will come. */
-function fitsOnEmptyNode({ spec }: Task, snapshot: Snapshot): boolean {
+function fitsOnEmptyNode({ spec }: Task, snapshot: ClusterSnapshot): boolean {
   const { cpu, memory, disk } = requestsOf(spec);
   return snapshot.all(Nodes).some((node) => {
     const room = allocatableOf(node);

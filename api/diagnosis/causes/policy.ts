@@ -15,9 +15,9 @@ import { hasFinished, Tasks } from "../../objects/task.ts";
 import { portNumber } from "../../objects/task/accessors.ts";
 import { Label, SYSTEM_NAMESPACE } from "../../objects/well-known.ts";
 import { counted, type Finding, healthy, unhealthy } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 
-export function examinePolicy(policy: NetworkPolicy, snapshot: Snapshot): Finding {
+export function examinePolicy(policy: NetworkPolicy, snapshot: ClusterSnapshot): Finding {
   const selected = snapshot
     .all(Tasks)
     .filter((task) => !hasFinished(task) && isSubjectOf(policy, task.metadata));
@@ -46,7 +46,10 @@ export function examinePolicy(policy: NetworkPolicy, snapshot: Snapshot): Findin
 }
 
 /** Set if policies keep some node's Ingress from one of the tasks that it routes to. */
-export function examineIngressAccess(ingress: Ingress, snapshot: Snapshot): Finding | undefined {
+export function examineIngressAccess(
+  ingress: Ingress,
+  snapshot: ClusterSnapshot,
+): Finding | undefined {
   const policies = snapshot.all(NetworkPolicies);
   if (policies.length === 0) return undefined;
   const sources = snapshot.all(Nodes).flatMap((node) => addressOf(node) ?? []);

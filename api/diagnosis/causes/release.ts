@@ -7,9 +7,9 @@ import { Annotation } from "../../objects/well-known.ts";
 import { isOneShot } from "../../objects/workloads.ts";
 import type { Explanation } from "../explanation.ts";
 import { type Finding, healthy, progressing, unhealthy } from "../finding.ts";
-import { Snapshot } from "../snapshot.ts";
+import { ClusterSnapshot } from "../snapshot.ts";
 
-export function examineRelease(release: Release, snapshot: Snapshot): Finding {
+export function examineRelease(release: Release, snapshot: ClusterSnapshot): Finding {
   const { phase, reason = phase, message = "", previous } = release.status;
   const { project } = release.spec;
   switch (phase) {
@@ -67,7 +67,7 @@ export function causeOfRelease({ status }: Release): Explanation | undefined {
 }
 
 /** The objects that its running steps wait for. */
-export function subjectsOfSteps(release: Release, snapshot: Snapshot): ApiObject[] {
+export function subjectsOfSteps(release: Release, snapshot: ClusterSnapshot): ApiObject[] {
   const running = (release.status.steps ?? []).filter(({ state }) => state === "Running");
   return [
     ...snapshot.tasksOf(release).filter((task) => !hasFinished(task)),
@@ -81,7 +81,7 @@ export function subjectsOfSteps(release: Release, snapshot: Snapshot): ApiObject
 const NEWS_MS = 3_600_000;
 
 /** Whether it is a project's latest, and is going or has lately failed. A live one's workloads speak for it. */
-export function isNews({ spec, status }: Release, snapshot: Snapshot): boolean {
+export function isNews({ spec, status }: Release, snapshot: ClusterSnapshot): boolean {
   const isLatest = !snapshot
     .all(Releases)
     .some((other) => other.spec.project === spec.project && other.spec.number > spec.number);
@@ -91,7 +91,7 @@ export function isNews({ spec, status }: Release, snapshot: Snapshot): boolean {
 }
 
 /** Whether it is a one-shot that last ran for a Release that has failed, which reports on it. */
-export function isOfFailedRelease(task: Task, snapshot: Snapshot): boolean {
+export function isOfFailedRelease(task: Task, snapshot: ClusterSnapshot): boolean {
   const uid = task.metadata.annotations?.[Annotation.restart];
   return (
     isOneShot(task) &&
@@ -102,7 +102,7 @@ export function isOfFailedRelease(task: Task, snapshot: Snapshot): boolean {
 }
 
 /** The Run and commit that a Release, or what it last changed of a workload, came from. */
-export function originOf(object: ApiObject, snapshot: Snapshot): string | undefined {
+export function originOf(object: ApiObject, snapshot: ClusterSnapshot): string | undefined {
   const owner = controllerOf(object);
   const title = titleOf(owner === undefined ? object : { kind: owner.kind, metadata: owner });
   const release = isKind(Releases, object)

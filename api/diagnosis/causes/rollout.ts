@@ -11,10 +11,13 @@ import {
   progressing,
   unhealthy,
 } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 import { configRemedies } from "./remedies.ts";
 
-export function examineRollout(workload: Deployment | DaemonSet, snapshot: Snapshot): Finding {
+export function examineRollout(
+  workload: Deployment | DaemonSet,
+  snapshot: ClusterSnapshot,
+): Finding {
   const {
     phase,
     message = "",

@@ -22,11 +22,11 @@ import {
   type RelatedObject,
   unhealthy,
 } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 
 const MAX_SKIPS_SHOWN = 10;
 
-export function examinePipeline(pipeline: Pipeline, snapshot: Snapshot): Finding {
+export function examinePipeline(pipeline: Pipeline, snapshot: ClusterSnapshot): Finding {
   const { message, lastRun, nextRunAt } = pipeline.status;
   if (message !== undefined) return unhealthy("RunRefused", `cannot make its Run: ${message}`);
   const poll = snapshot
@@ -54,7 +54,7 @@ export function examinePipeline(pipeline: Pipeline, snapshot: Snapshot): Finding
   };
 }
 
-export function examineRun(run: Run, snapshot: Snapshot): Finding {
+export function examineRun(run: Run, snapshot: ClusterSnapshot): Finding {
   const tasks = inFileOrder(snapshot.tasksOf(run));
   const finding = examineOutcome(run, tasks, snapshot);
   const skipped = tasks
@@ -64,7 +64,7 @@ export function examineRun(run: Run, snapshot: Snapshot): Finding {
   return { ...finding, details: [...(finding.details ?? []), ...skipped] };
 }
 
-function examineOutcome(run: Run, tasks: readonly Task[], snapshot: Snapshot): Finding {
+function examineOutcome(run: Run, tasks: readonly Task[], snapshot: ClusterSnapshot): Finding {
   const { phase, reason = phase, message = "" } = run.status;
   if (reason === "TaskRefused") return unhealthy(reason, `cannot make its tasks: ${message}`);
   if (reason === "Queued") {

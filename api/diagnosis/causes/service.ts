@@ -13,11 +13,11 @@ import {
   type RelatedObject,
   unhealthy,
 } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 
 const MAX_VALUES_SHOWN = 5;
 
-export function examineService(service: Service, snapshot: Snapshot): Finding {
+export function examineService(service: Service, snapshot: ClusterSnapshot): Finding {
   const lostPort = examineNodePorts(service, snapshot);
   if (lostPort !== undefined) return lostPort;
   const selector = Object.entries(service.spec.selector ?? {});
@@ -58,7 +58,7 @@ export function examineService(service: Service, snapshot: Snapshot): Finding {
     : progressing("NoReadyTasks", `has ${share}`, related);
 }
 
-function nodesCutOffFrom(tasks: readonly Task[], snapshot: Snapshot): RelatedObject[] {
+function nodesCutOffFrom(tasks: readonly Task[], snapshot: ClusterSnapshot): RelatedObject[] {
   const hosts = new Set(tasks.filter(isReady).map(({ status }) => status.nodeName));
   return snapshot
     .all(Nodes)
@@ -71,7 +71,7 @@ function nodesCutOffFrom(tasks: readonly Task[], snapshot: Snapshot): RelatedObj
     .map((to) => ({ to, message: `has tasks that node ${to.metadata.name} cannot reach` }));
 }
 
-function examineNodePorts(service: Service, snapshot: Snapshot): Finding | undefined {
+function examineNodePorts(service: Service, snapshot: ClusterSnapshot): Finding | undefined {
   const wanted = new Set(claimsOf(service).map(({ what }) => what));
   for (const node of snapshot.all(Nodes)) {
     const taken = node.status.reservedPorts?.find(

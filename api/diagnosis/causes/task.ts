@@ -10,7 +10,7 @@ import { whyItWaits } from "../../objects/task/writers.ts";
 import { Volumes } from "../../objects/volume.ts";
 import { formatAge } from "../../schema/units.ts";
 import { command, type Finding, healthy, progressing, unhealthy } from "../finding.ts";
-import type { Snapshot } from "../snapshot.ts";
+import type { ClusterSnapshot } from "../snapshot.ts";
 import { examineSkipped, examineWaiting } from "./dependencies.ts";
 import { examineCrashes, examineFailed } from "./failure.ts";
 import { examineImageWait } from "./image.ts";
@@ -32,7 +32,7 @@ const ROUTINE: Reason[] = [
 /** Most programs fail their first readiness probes. */
 const WARM_UP_MS = 10_000;
 
-export function examineTask(task: Task, snapshot: Snapshot): Finding {
+export function examineTask(task: Task, snapshot: ClusterSnapshot): Finding {
   const { phase, nodeName } = task.status;
   if (isActive(phase)) return examineOnNode(task, snapshot);
   if (!isCurrent(task)) return progressing("Pending", "has not been seen by the scheduler yet");
@@ -57,7 +57,7 @@ export function examineTask(task: Task, snapshot: Snapshot): Finding {
 }
 
 /** A step that uses a pipeline is only as well as its child Run. */
-function withChild(task: Task, finding: Finding, snapshot: Snapshot): Finding {
+function withChild(task: Task, finding: Finding, snapshot: ClusterSnapshot): Finding {
   if (task.spec.job?.uses === undefined) return finding;
   const children = snapshot.all(Runs).filter(({ spec }) => spec.parent?.uid === task.metadata.uid);
   const to = children.toSorted((a, b) => a.spec.number - b.spec.number).at(-1);
@@ -66,7 +66,7 @@ function withChild(task: Task, finding: Finding, snapshot: Snapshot): Finding {
     : { ...finding, related: [{ to, message: `uses ${to.metadata.name}` }] };
 }
 
-function examinePending(task: Task, snapshot: Snapshot): Finding {
+function examinePending(task: Task, snapshot: ClusterSnapshot): Finding {
   const { reason = "Pending", message = "waits for the scheduler" } = task.status;
   switch (reason) {
     case "WaitingForDependency":
@@ -104,7 +104,7 @@ function examinePending(task: Task, snapshot: Snapshot): Finding {
   }
 }
 
-function examineOnNode(task: Task, snapshot: Snapshot): Finding {
+function examineOnNode(task: Task, snapshot: ClusterSnapshot): Finding {
   const { status } = task;
   const { reason, message = "", nodeName = "" } = status;
   if (hasReason(status, "NodeLost")) return examineLost(task, snapshot);
@@ -126,7 +126,7 @@ function examineOnNode(task: Task, snapshot: Snapshot): Finding {
   return unhealthy(reason, `cannot start: ${message}`, ...remedies);
 }
 
-function examineLost(task: Task, snapshot: Snapshot): Finding {
+function examineLost(task: Task, snapshot: ClusterSnapshot): Finding {
   const {
     spec,
     status: { message, nodeName = "" },

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { Snapshot } from "../../../api/diagnosis/snapshot.ts";
+import { ClusterSnapshot } from "../../../api/diagnosis/snapshot.ts";
 import { Nodes } from "../../../api/objects/node.ts";
 import { requestFor } from "./formats.ts";
 import { notice } from "./notice.ts";
@@ -72,7 +72,7 @@ describe("what is news", () => {
         total: { disk: 40 * 2 ** 30 },
         used: { disk: (40 - gibibytes) * 2 ** 30 },
       };
-      return troublesIn(new Snapshot([[Nodes, [node]]], 0), {
+      return troublesIn(new ClusterSnapshot([[Nodes, [node]]], 0), {
         heartbeats: [{ node: "a", silentMs: 0, usage }],
         certificates: [],
       });

@@ -4,7 +4,7 @@ import { examineCrashes } from "../../../api/diagnosis/causes/failure.ts";
 import type { CertificateCheck } from "../../../api/diagnosis/certificate-expiry.ts";
 import { diagnose } from "../../../api/diagnosis/diagnose.ts";
 import { abridged } from "../../../api/diagnosis/explanation.ts";
-import type { Snapshot } from "../../../api/diagnosis/snapshot.ts";
+import type { ClusterSnapshot } from "../../../api/diagnosis/snapshot.ts";
 import { BackupPlans } from "../../../api/objects/backup-plan.ts";
 import { type ApiObject, controllerOf, isDeleting, titleOf } from "../../../api/objects/meta.ts";
 import { isNodeLost, Nodes } from "../../../api/objects/node.ts";
@@ -34,7 +34,10 @@ const DISK = {
 /** A task that ran this long before it died is not in a loop. */
 const LONG_RUN_MS = 600_000;
 
-export function troublesIn(snapshot: Snapshot, { heartbeats, certificates }: Reading): Trouble[] {
+export function troublesIn(
+  snapshot: ClusterSnapshot,
+  { heartbeats, certificates }: Reading,
+): Trouble[] {
   const state = (event: NotifiedEvent, object: ApiObject): Trouble => ({
     event,
     key: titleOf(object),
@@ -72,7 +75,7 @@ export function troublesIn(snapshot: Snapshot, { heartbeats, certificates }: Rea
   ];
 }
 
-function explain(object: ApiObject, snapshot: Snapshot): Report {
+function explain(object: ApiObject, snapshot: ClusterSnapshot): Report {
   const { kind, name, cause, chain } = diagnose(object, snapshot);
   const lines = abridged(chain).map((link) =>
     typeof link === "number"
@@ -84,7 +87,7 @@ function explain(object: ApiObject, snapshot: Snapshot): Report {
 
 function seriesOf<T extends ApiObject & { status: { finishedAt?: string } }>(
   event: NotifiedEvent,
-  snapshot: Snapshot,
+  snapshot: ClusterSnapshot,
   objects: readonly T[],
   judge: (object: T) => { key: string; failed: boolean },
 ): Trouble[] {
@@ -104,7 +107,7 @@ function seriesOf<T extends ApiObject & { status: { finishedAt?: string } }>(
   return Array.from(series, ([key, outcomes]) => ({ event, key, outcomes }));
 }
 
-function runSeries(snapshot: Snapshot): Trouble[] {
+function runSeries(snapshot: ClusterSnapshot): Trouble[] {
   // A child's failure is told as its parent's.
   const runs = snapshot
     .all(Runs)
@@ -128,7 +131,7 @@ function runSeries(snapshot: Snapshot): Trouble[] {
   ];
 }
 
-function releaseSeries(snapshot: Snapshot): Trouble[] {
+function releaseSeries(snapshot: ClusterSnapshot): Trouble[] {
   const releases = snapshot.all(Releases).filter(({ spec }) => !spec.adopted);
   return seriesOf("ReleaseFailed", snapshot, releases, ({ spec, status }) => ({
     key: spec.project,
@@ -137,7 +140,7 @@ function releaseSeries(snapshot: Snapshot): Trouble[] {
 }
 
 /** One for each workload, however many of its tasks crash, and however often. */
-function crashLoops(snapshot: Snapshot): Trouble[] {
+function crashLoops(snapshot: ClusterSnapshot): Trouble[] {
   const byWorkload = new Multimap<ApiObject, Task>();
   for (const task of snapshot
     .all(Tasks)
@@ -187,7 +190,7 @@ function isUnproved(task: Task, now: number): boolean {
   return !isReady(task) || now - Date.parse(startedAt) < neededMs;
 }
 
-function lowDisks(snapshot: Snapshot, heartbeats: readonly Heartbeat[]): Trouble[] {
+function lowDisks(snapshot: ClusterSnapshot, heartbeats: readonly Heartbeat[]): Trouble[] {
   return snapshot.all(Nodes).flatMap(({ kind, metadata: { name } }): Trouble[] => {
     const usage = heartbeats.find(({ node }) => node === name)?.usage;
     const [total, free] = usage ? [usage.total.disk, usage.total.disk - usage.used.disk] : [0, 0];

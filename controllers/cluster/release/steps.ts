@@ -5,7 +5,7 @@ import { deleteWithTasks, isTakenOver, type Stored } from "../../../api/apply/su
 import { awaitRouted } from "../../../api/client/routed.ts";
 import { tasksSelector } from "../../../api/client/tasks-of.ts";
 import { deadEndOfIngress } from "../../../api/diagnosis/causes/ingress.ts";
-import { Snapshot } from "../../../api/diagnosis/snapshot.ts";
+import { ClusterSnapshot } from "../../../api/diagnosis/snapshot.ts";
 import { type DaemonSet } from "../../../api/objects/daemon-set.ts";
 import { isKind } from "../../../api/objects/definition.ts";
 import { type Deployment } from "../../../api/objects/deployment.ts";
@@ -139,7 +139,10 @@ async function route(context: StepContext): Promise<StepResult> {
   for (const { object } of ingresses) {
     const subject = await work.client.get(Ingresses, object.metadata);
     const { items } = await work.client.list(Services, { namespace: release.metadata.namespace });
-    const deadEnd = deadEndOfIngress(subject, new Snapshot([[Services, items]], work.clock.date()));
+    const deadEnd = deadEndOfIngress(
+      subject,
+      new ClusterSnapshot([[Services, items]], work.clock.date()),
+    );
     if (deadEnd !== undefined) {
       return { state: "Failed", subject, message: `${titleOf(subject)} ${deadEnd}` };
     }

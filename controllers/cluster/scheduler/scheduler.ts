@@ -8,18 +8,11 @@ import {
   isServing,
 } from "../../../api/objects/deployment.ts";
 import { Images } from "../../../api/objects/image.ts";
-import {
-  keyOf,
-  type Ref,
-  refInNamespace,
-  refOf,
-  withCompleteCondition,
-} from "../../../api/objects/meta.ts";
+import { keyOf, refInNamespace, refOf, withCompleteCondition } from "../../../api/objects/meta.ts";
 import { hasHostAccess, Namespaces } from "../../../api/objects/namespace.ts";
 import { NetworkPolicies } from "../../../api/objects/network-policy.ts";
-import { hasOldAgent, Nodes } from "../../../api/objects/node.ts";
+import { Nodes } from "../../../api/objects/node.ts";
 import { policyOver } from "../../../api/objects/policy-rules.ts";
-import type { Cause } from "../../../api/objects/reasons.ts";
 import {
   hasFinished,
   hasStarted,
@@ -38,24 +31,14 @@ import { timestamp } from "../../../system/clock.ts";
 import { type Context, informerOf, type Loop } from "../../loop/context.ts";
 import { Reconciler, type Result } from "../../loop/reconciler.ts";
 import { ActiveTasks } from "./active-tasks.ts";
-import { freeGpusOf, groupOf, SchedulerCache } from "./cache.ts";
-import { requirementsOf } from "./filters.ts";
+import { Binder } from "./binder.ts";
+import { SchedulerCache } from "./cache.ts";
 import { Locks } from "./locks.ts";
-import {
-  boundStatus,
-  type ClusterLookup,
-  heldStatus,
-  type NextAction,
-  nextAction,
-  uncheckedStatus,
-  usableVolumes,
-} from "./next-action.ts";
-import { place } from "./placement.ts";
-import { type EquivalenceClass, firstOf, SchedulingQueue } from "./queue.ts";
+import { type ClusterLookup, heldStatus, type NextAction, nextAction } from "./next-action.ts";
+import { SchedulingQueue } from "./queue.ts";
 import { alreadySays, Unexplained } from "./unexplained.ts";
-import { Writes } from "./writes.ts";
+import { MAX_WRITES, Writes } from "./writes.ts";
 
-const MAX_WRITES = 128;
 /** Placement is one decision about the whole cluster, so there is one key. */
 const CLUSTER = "cluster";
 
@@ -73,6 +56,7 @@ class Scheduler {
   readonly #cache = new SchedulerCache();
   readonly #queue = new SchedulingQueue();
   readonly #writes: Writes;
+  readonly #binder: Binder;
   /** Tasks that have to be looked at again. */
   readonly #changed = new Set<string>();
   /** Deployments that a new or changed task depends on, and of which the cache may have an older version. */
@@ -105,6 +89,17 @@ class Scheduler {
       deployment: (key) => deployments.get(key),
       image: (ref) => images.get(ref),
     };
+    this.#binder = new Binder({
+      ...this.#lookup,
+      clock: context.clock,
+      cache: this.#cache,
+      queue: this.#queue,
+      writes: this.#writes,
+      unexplained: this.#unexplained,
+      volume: (ref) => this.#volumes.get(ref),
+      policyOver: this.#policyOver,
+      write: (task, status, signal) => this.#write(task, status, signal),
+    });
 
     const waitersOn = this.#tasks.index((task) =>
       task.status.phase === "Pending" || isSkippedForNow(task)
@@ -188,7 +183,7 @@ class Scheduler {
         this.#changed.delete(key);
         this.#review(key, signal);
       }
-      const claim = this.#placeWaiting(signal);
+      const claim = this.#binder.bindWaiting(signal);
       if (claim === undefined && this.#changed.size > 0) continue;
       if (claim === undefined) return this.#explain(signal);
       // A Volume is placed before its first task, and nothing else is decided meanwhile.
@@ -252,83 +247,6 @@ class Scheduler {
     }
     const hold = this.#locks.ask(task, now());
     return hold === undefined ? action : { next: "hold", hold };
-  }
-
-  /** Binds tasks, best first. Stops early if a Volume has to be placed. */
-  #placeWaiting(signal: AbortSignal): { volume: Volume; node: string } | undefined {
-    const open = new Set(
-      Array.from(this.#queue.classes.values()).filter(
-        (taskClass) => taskClass.worthTrying || taskClass.group?.limit === 1,
-      ),
-    );
-    const stalledGroups = new Set<string>();
-    while (this.#writes.size < MAX_WRITES) {
-      const taskClass = firstOf(open);
-      const task = this.#tasks.get(taskClass?.queuedTasks.at(-1)?.key ?? "");
-      if (taskClass === undefined || task === undefined) return undefined;
-      const { group } = taskClass;
-      const behindItsGroup =
-        group !== undefined &&
-        (stalledGroups.has(group.id) ||
-          this.#writes.isWritingAny((other) => groupOf(other)?.id === group.id));
-      const outcome =
-        !taskClass.worthTrying || behindItsGroup || this.#writes.has(keyOf(task.metadata))
-          ? "later"
-          : this.#tryPlacing(task, taskClass, signal);
-      if (typeof outcome === "object") return outcome;
-      if (outcome === "later" || taskClass.queuedTasks.length === 0) open.delete(taskClass);
-      // In file order, nothing overtakes a task that has to wait.
-      if (outcome === "later" && group?.limit === 1) stalledGroups.add(group.id);
-    }
-    return undefined;
-  }
-
-  #tryPlacing(
-    task: Task,
-    taskClass: EquivalenceClass,
-    signal: AbortSignal,
-  ): "bound" | "later" | { volume: Volume; node: string } {
-    const { group } = taskClass;
-    if (group !== undefined && this.#cache.activeInGroup.of(group.id) >= group.limit) {
-      return this.#block(taskClass, {
-        reason: "WaitingForTurn",
-        message: `waits for its turn: its Run has a parallelism of ${group.limit}`,
-      });
-    }
-    const volumes = usableVolumes(task, (ref) => this.#volumes.get(ref));
-    if ("reason" in volumes) return this.#block(taskClass, volumes);
-    const { preflight } = task.spec;
-    const inNamespace = (name: string): Ref => refInNamespace(task, name);
-    const images = clusterImagesOf(task.spec).flatMap(
-      (name) => this.#lookup.image(inNamespace(name)) ?? [],
-    );
-    const placement = this.#cache.without(
-      (preflight?.replaces ?? []).map(inNamespace).map(keyOf),
-      () => place(requirementsOf(task, volumes, images, this.#policyOver(task)), this.#cache),
-    );
-    if ("reason" in placement) return this.#block(taskClass, placement);
-    const volume = volumes.find(({ status }) => status.nodeName === undefined);
-    if (volume !== undefined) return { volume, node: placement.node };
-
-    this.#queue.leave(keyOf(task.metadata));
-    this.#unexplained.drop(keyOf(task.metadata));
-    const chosen = this.#cache.candidates.get(placement.node);
-    const now = timestamp(this.#context.clock);
-    const status =
-      preflight && chosen && hasOldAgent(chosen.node)
-        ? uncheckedStatus(task, placement.node, now)
-        : boundStatus(task, placement.node, now, chosen && freeGpusOf(chosen));
-    this.#write(task, status, signal);
-    return "bound";
-  }
-
-  #block(taskClass: EquivalenceClass, hold: Cause): "later" {
-    if (hold.message !== taskClass.blocked?.message) {
-      for (const { key } of taskClass.queuedTasks) this.#unexplained.note(key, undefined);
-    }
-    taskClass.blocked = hold;
-    taskClass.worthTrying = false;
-    return "later";
   }
 
   /** Says why tasks wait, with the writes that binding has left over. */

@@ -6,6 +6,8 @@ import { exponential, sleep } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import type { Context } from "../../loop/context.ts";
 
+export const MAX_WRITES = 128;
+
 /**
  * The scheduler's writes in flight. Each stays open until the cache shows a newer version of its
  * task, whoever wrote that. Until then its outcome is unknown, so what it reserves stays reserved.

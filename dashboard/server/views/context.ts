@@ -1,12 +1,12 @@
 import type { ApiObject } from "../../../api/objects/meta.ts";
 import type { Heartbeat } from "../../../api/wire/node-calls.ts";
-import type { Snapshot } from "../../../api/diagnosis/snapshot.ts";
+import type { ClusterSnapshot } from "../../../api/diagnosis/snapshot.ts";
 import type { Action } from "../../protocol.ts";
 import type { Route } from "../../route.ts";
 
 /** All that a view is made from. */
 export interface Context {
-  snapshot: Snapshot;
+  snapshot: ClusterSnapshot;
   route: Route;
   rights: ReadonlySet<string>;
   heartbeats: readonly Heartbeat[];

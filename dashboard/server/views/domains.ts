@@ -1,4 +1,4 @@
-import type { Snapshot } from "../../../api/diagnosis/snapshot.ts";
+import type { ClusterSnapshot } from "../../../api/diagnosis/snapshot.ts";
 import { diagnose } from "../../../api/diagnosis/diagnose.ts";
 import { type AcmeCertificate, AcmeCertificates } from "../../../api/objects/acme-certificate.ts";
 import {
@@ -25,7 +25,7 @@ interface Domain {
   order: AcmeCertificate["status"] | undefined;
 }
 
-function domainsOf(ingress: Ingress, snapshot: Snapshot): Domain[] {
+function domainsOf(ingress: Ingress, snapshot: ClusterSnapshot): Domain[] {
   const hosts = Array.from(new Set(hostsOf(ingress)));
   return (hosts.length > 0 ? hosts : ["*"]).map((host) => {
     const entry = tlsEntriesOf(ingress).find(

@@ -1,6 +1,6 @@
 import { structuredPatch } from "diff";
 import { stringify } from "yaml";
-import type { Snapshot } from "../../../api/diagnosis/snapshot.ts";
+import type { ClusterSnapshot } from "../../../api/diagnosis/snapshot.ts";
 import { titleOf } from "../../../api/objects/meta.ts";
 import {
   isConfig,
@@ -19,7 +19,7 @@ import { ago, type Columns, lasted, linkTo, tableOf } from "./table.ts";
 const MAX_DIFF_LINES = 300;
 
 /** Charts of `subject`, or of the whole namespace, with the Releases that changed something marked. */
-export function chartsOf(snapshot: Snapshot, subject?: string): Charts {
+export function chartsOf(snapshot: ClusterSnapshot, subject?: string): Charts {
   const marks = snapshot
     .all(Releases)
     .flatMap(({ metadata, status: { startedAt, changed, phase } }) =>

@@ -5,7 +5,7 @@ import { byText } from "../../../system/json.ts";
 import { folded, type Graph } from "../../../api/diagnosis/graph/graph.ts";
 import { graphOfRun } from "../../../api/diagnosis/graph/sources.ts";
 import { timelineOf } from "../../../api/diagnosis/graph/timeline.ts";
-import type { Snapshot } from "../../../api/diagnosis/snapshot.ts";
+import type { ClusterSnapshot } from "../../../api/diagnosis/snapshot.ts";
 import { mayRetry } from "../actions.ts";
 import { byName } from "../../../api/objects/order.ts";
 import type { Cell, ListView, RunView, Step } from "../../protocol.ts";
@@ -24,14 +24,14 @@ function phaseOfRun(run: Run): string {
 }
 
 /** Counted from its tasks, since a Run's own counts are written only now and then. */
-function progressOf(run: Run, snapshot: Snapshot): Cell {
+function progressOf(run: Run, snapshot: ClusterSnapshot): Cell {
   const tasks = snapshot.tasksOf(run);
   const total = run.status.total ?? tasks.length;
   const done = tasks.filter(hasFinished).length;
   return { share: total === 0 ? 0 : done / total, label: `${done} of ${total}` };
 }
 
-export function newestRuns(snapshot: Snapshot): Run[] {
+export function newestRuns(snapshot: ClusterSnapshot): Run[] {
   return snapshot
     .all(Runs)
     .toSorted(
@@ -41,7 +41,7 @@ export function newestRuns(snapshot: Snapshot): Run[] {
     );
 }
 
-export function runColumns(snapshot: Snapshot): Columns<Run> {
+export function runColumns(snapshot: ClusterSnapshot): Columns<Run> {
   return {
     Name: linkTo,
     Status: (run) => ({ status: phaseOfRun(run) }),
