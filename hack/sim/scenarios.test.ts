@@ -13,6 +13,7 @@ import { runGarbageCollector } from "../../controllers/cluster/gc/gc.ts";
 import { runNodes } from "../../controllers/cluster/node-lifecycle/nodes.ts";
 import { runPipelines } from "../../controllers/cluster/pipeline/pipelines.ts";
 import { runRuns } from "../../controllers/cluster/pipeline/runs.ts";
+import { systemClock } from "../../system/clock.ts";
 import {
   configMap,
   deployment,
@@ -127,4 +128,28 @@ test("a Run notices that the first task of a computed matrix has been deleted", 
   await expect
     .poll(async () => (await admin.get(Runs, { namespace: "default", name: "p-1" })).status.reason)
     .toBe("TaskDeleted");
+});
+
+test("a Run's timeout is acted on though its timer fires a moment early", async () => {
+  const server = await startServer();
+  const start = Date.now();
+  let dates = [start];
+  const clock = {
+    ...systemClock,
+    date: () => (dates.length > 1 ? dates.shift() : dates[0]),
+    after: (ms, action) =>
+      systemClock.after(ms, () => {
+        if (ms === 1000) dates = [start + 999, start + 1000];
+        action();
+      }),
+  };
+  server.runLoop(runPipelines);
+  server.runLoop((context, signal) => runRuns({ ...context, clock }, signal));
+  await server.admin.add(pipeline("p", { timeout: "1s", tasks: [{ name: "s", command: "true" }] }));
+  await expect
+    .poll(
+      async () =>
+        (await server.admin.find(Runs, { namespace: "default", name: "p-1" }))?.status.reason,
+    )
+    .toBe("DeadlineExceeded");
 });

@@ -42,6 +42,7 @@ export async function reconcilePlan(context: Context, key: string): Promise<Resu
     await adoptFound(client, found);
   }
   const waiting = open.filter(({ spec }) => spec.id === undefined).toSorted(inTurn);
+  const now = clock.date();
   if (await startDue(context, plan, waiting)) return { againInMs: 0 };
   const [first] = waiting;
   if (first?.status.phase !== "Running" && (await isOpening(context, plan))) {
@@ -51,7 +52,7 @@ export async function reconcilePlan(context: Context, key: string): Promise<Resu
     await advanceSnapshot(context, plan, first);
     return { againInMs: LOOK_AGAIN_MS };
   }
-  const due = plan.spec.schedule === undefined ? undefined : nextDue(plan.spec, clock.date());
+  const due = plan.spec.schedule === undefined ? undefined : nextDue(plan.spec, now);
   // The wall clock may jump, so a long wait is taken in parts.
   return { againInMs: Math.min(REOPEN_MS, (due ?? Infinity) - clock.date()) };
 }

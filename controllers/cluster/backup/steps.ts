@@ -100,7 +100,7 @@ function hasRunAndFailed({ status }: Task): boolean {
     phase === "Failed" &&
     startedAt !== undefined &&
     exitCode !== undefined &&
-    !hasReason(status, "OOMKilled")
+    !hasReason(status, "OOMKilled", "ExecutableNotFound")
   );
 }
 

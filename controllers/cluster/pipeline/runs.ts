@@ -121,7 +121,8 @@ class RunController {
 
     const plan = new RunPlan(run);
     const tasks = this.#writer.tasksOf(run);
-    const { status, stop } = progressOf(run, plan, tasks, clock.date());
+    const now = clock.date();
+    const { status, stop } = progressOf(run, plan, tasks, now);
     if (status.phase !== "Running") await this.#writer.removeServices(run, plan);
     await this.#setStatus(run, status, signal);
     await this.#writer.stop(stop);
@@ -132,11 +133,12 @@ class RunController {
         (decision) => this.#writer.decide(run, decision, signal),
       );
     }
+    // A deadline that has passed since `now` has yet to be acted on.
     const waits = [
-      deadlineOf(run) - clock.date(),
+      deadlineOf(run) > now ? Math.max(1, deadlineOf(run) - clock.date()) : Infinity,
       plan.hasServices ? LOOK_AT_SERVICES_MS : Infinity,
     ];
-    const againInMs = Math.min(...waits.filter((ms) => ms > 0));
+    const againInMs = Math.min(...waits);
     return againInMs < Infinity ? { againInMs } : undefined;
   }
 
