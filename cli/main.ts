@@ -2,14 +2,14 @@
 // file for each command.
 
 import { Command, CommanderError } from "commander";
-import { ApiError } from "../api/wire/status.ts";
+import { ApiError, NO_SUCH_ROUTE } from "../api/wire/status.ts";
 import { codeOf, InputError, messageOf } from "../system/errors.ts";
 import { getOwn } from "../system/json.ts";
 import { redactUrls } from "../system/redact.ts";
 import { VERSION } from "../system/version.ts";
 import { COMMANDS } from "./commands.ts";
 import { Exit, ExitCode } from "./exit.ts";
-import { printError } from "./output/terminal.ts";
+import { note, printError } from "./output/terminal.ts";
 
 /** As with kubectl, these may come before the command. */
 const LEADING_FLAG = /^(--kubeconfig|--namespace|--server|-n)(=|$)/;
@@ -48,6 +48,8 @@ function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? ExitCode.ok : ExitCode.usage;
   if (process.env["ORCHCTL_DEBUG"] && error instanceof Error) printError(error.stack ?? "");
   if (messageOf(error) !== "") printError(messageOf(error));
+  if (messageOf(error) === NO_SUCH_ROUTE)
+    note("It may be older than this command: see `orchctl version`.");
   if (error instanceof Exit) return error.code;
   if (error instanceof InputError) return ExitCode.usage;
   return error instanceof ApiError && error.problems.length > 0 && error.reason !== "Forbidden"

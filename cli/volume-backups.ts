@@ -167,13 +167,14 @@ async function follow<T extends Snapshot | Restore>(
   signal: AbortSignal,
 ): Promise<T> {
   const title = titleOf(operation);
-  let said = "";
+  const said = new Set<string | undefined>();
   const decide = (latest: T | undefined): T | undefined => {
     if (latest === undefined) throw failure(`${title} was deleted`);
     if (isDone(latest)) return latest;
-    const { step } = latest.status;
-    if (step !== undefined && step !== said) note(`${DOING[step]} ...`);
-    said = step ?? "";
+    const { step, message } = latest.status;
+    const line = message === undefined ? step && DOING[step] : `It ${message}`;
+    if (line !== undefined && !said.has(line)) note(`${line} ...`);
+    said.add(line);
     return undefined;
   };
   const ended = await withDeadline(timeout, signal, (bounded) =>

@@ -15,7 +15,7 @@ import {
   PUBLIC_HEADER,
 } from "../wire/messages.ts";
 import { JOIN_PATH, ROUTED_PATH } from "../wire/node-calls.ts";
-import { ApiError } from "../wire/status.ts";
+import { ApiError, NO_SUCH_ROUTE } from "../wire/status.ts";
 import { USAGE_PATH } from "../wire/usage.ts";
 import type { AuditLog } from "./access/audit.ts";
 import { allows } from "./access/authorize.ts";
@@ -252,7 +252,7 @@ async function route(authorized: Authorized, target: Target): Promise<Reply> {
   const definition = await authorized.server.catalog.find(target);
   const handlers = definition && getOwn(routesOf(definition), subresource);
   if (definition === undefined || handlers === undefined || !isValidPath(definition, target)) {
-    throw new ApiError("NotFound", "the server could not find the requested resource");
+    throw new ApiError("NotFound", NO_SUCH_ROUTE);
   }
   const handler = getOwn(handlers, verb);
   if (handler === undefined || (name === undefined && (verb === "update" || verb === "patch"))) {
@@ -273,7 +273,7 @@ async function describe(server: Server, call: Call, path: string): Promise<Reply
       ? discover([...(await server.catalog.all()), ...convertedKindsFor(call)], path)
       : undefined;
   if (document === undefined) {
-    throw new ApiError("NotFound", "the server could not find the requested resource");
+    throw new ApiError("NotFound", NO_SUCH_ROUTE);
   }
   return json(document);
 }

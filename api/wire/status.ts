@@ -125,3 +125,6 @@ export function parseStatus(body: Buffer, code: number | undefined): ApiError {
 function isReason(reason: string | undefined): reason is StatusReason {
   return reason !== undefined && Object.hasOwn(CODES, reason);
 }
+
+/** What a server says of a route or a kind that it does not have. */
+export const NO_SUCH_ROUTE = "the server could not find the requested resource";

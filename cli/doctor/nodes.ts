@@ -47,6 +47,6 @@ export function encryptionAdvice(nodes: readonly Node[]): string | undefined {
   );
   return (
     exposed &&
-    `${exposed.metadata.name} has the public address ${addressOf(exposed)}, and traffic between nodes is not encrypted. Start the server with --encrypt-network.`
+    `${exposed.metadata.name} has the public address ${addressOf(exposed)}, and traffic between nodes is not encrypted. Start the server with --encrypt-network, as by \`orchctl machine init USER@SERVER -- --encrypt-network\`.`
   );
 }

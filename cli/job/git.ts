@@ -89,6 +89,6 @@ export class Git {
     const hint = /Host key verification failed/.test(errors)
       ? "\nPut the output of `ssh-keyscan HOST` in the source's Secret, as known_hosts."
       : "";
-    throw new GitFailed(`git ${args[0]} failed: ${errors.trim()}${hint}`);
+    throw new GitFailed(`git ${args[0]} failed: ${errors.replaceAll("\r", "").trim()}${hint}`);
   }
 }

@@ -214,17 +214,19 @@ VOLUME /db/data /other`,
 });
 
 test("a project that `apply` made is adopted, and is what a failure goes back to", async () => {
-  const project = compose("adopted", { web: { ...server, ...at("adopted.test") } });
+  const project = compose("adopted", { web: { ...server, ...at("adopted.test") }, db: server });
   await project.ctl("apply", "-f", "compose.yaml", "--wait");
+  const db = await project.identityOf("db");
   const smoke = { image: "busybox", command: "false", "x-orchctl": { verify: true } };
   const web = { ...server, environment: { PAGE: "two" }, ...at("adopted.test") };
-  project.write({ "compose.yaml": { services: { web, smoke } } });
+  project.write({ "compose.yaml": { services: { web, smoke, db: server } } });
   expect((await project.try("deploy")).code).toBe(1);
   expect((await visit("adopted.test")).text).toBe("one\n");
   project.edit("compose.yaml", '"false"', '"true"');
   await project.ctl("deploy");
   expect((await visit("adopted.test")).text).toBe("two\n");
   expect(await phasesOf(project)).toEqual(["Superseded", "RolledBack", "Live"]);
+  expect(await project.identityOf("db")).toBe(db);
 });
 
 test("with --no-rollback a failure is left standing, until `rollback`", async () => {

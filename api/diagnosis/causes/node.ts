@@ -1,14 +1,18 @@
 import { type ApiObject, conditionOf } from "../../objects/meta.ts";
 import { isNodeLost, isNodeReady, type Node, Nodes } from "../../objects/node.ts";
-import type { Volume } from "../../objects/volume.ts";
+import { type Volume, Volumes } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
 import { command, type Finding, healthy, unhealthy } from "../finding.ts";
 import type { ClusterSnapshot } from "../snapshot.ts";
 import { backupsOf } from "./backup.ts";
 
-export function nodeRemedies(name: string): Advice[] {
+export function nodeRemedies(name: string, snapshot: ClusterSnapshot): Advice[] {
+  const restorable = snapshot
+    .all(Volumes)
+    .filter(({ status }) => status.nodeName === name && status.lastBackupAt);
   return [
     { text: `Start the agent on ${name}, or mend its way to the server.` },
+    ...restorable.map((volume) => restoreAdvice(volume, volume.metadata.name)),
     {
       text: "If the machine is gone for good, give up its tasks and volumes",
       command: `orchctl delete node/${name}`,
@@ -16,13 +20,14 @@ export function nodeRemedies(name: string): Advice[] {
   ];
 }
 
-export function examineNode(node: Node): Finding {
+export function examineNode(node: Node, snapshot: ClusterSnapshot): Finding {
   const { name } = node.metadata;
   const ready = conditionOf(node.status.conditions, "Ready");
   const said = ready?.message === undefined ? "" : `: ${ready.message}`;
-  if (isNodeLost(node)) return unhealthy("NodeLost", `is lost${said}`, ...nodeRemedies(name));
+  if (isNodeLost(node))
+    return unhealthy("NodeLost", `is lost${said}`, ...nodeRemedies(name, snapshot));
   if (!isNodeReady(node)) {
-    return unhealthy("NodeNotReady", `is not ready${said}`, ...nodeRemedies(name));
+    return unhealthy("NodeNotReady", `is not ready${said}`, ...nodeRemedies(name, snapshot));
   }
   const trouble = networkTroubleOf(node);
   if (trouble !== undefined) return trouble;

@@ -22,7 +22,7 @@ const REMEDIES: Record<NodeFilter, (task: Task, node: string) => Advice | undefi
   Labels: ({ spec }, node) =>
     spec.nodeSelector?.[Label.machine] === undefined
       ? {
-          text: "Correct its nodeSelector, or label a node",
+          text: "Correct its nodeSelector or constraints, or label a node",
           command: `orchctl label node/${node} KEY=VALUE`,
         }
       : {
@@ -111,16 +111,24 @@ function examinePinned(
   // Every other node was refused for lacking the volume.
   const there = task.status.details?.refusals?.find(({ filter }) => filter !== "Volume");
   const state = node && isNodeLost(node) ? "lost" : (there?.message ?? "gone");
+  const giveUp = command(
+    "Or give up the volume's data, and apply the Volume again",
+    task,
+    `delete volume/${name}`,
+  );
+  const restore =
+    !node || isNodeLost(node)
+      ? restoreAdvice(task, name)
+      : command(
+          "Or move the volume, from a fresh backup",
+          task,
+          `restore volume/${name} --node NAME`,
+        );
   return unhealthy(
     "VolumePinned",
     `can run only on ${nodeName}, where volume ${name} is, and that node is ${state}`,
     ...remediesOf(task, nodeName),
-    ...(lastBackupAt && (!node || isNodeLost(node)) ? [restoreAdvice(task, name)] : []),
-    command(
-      "Or give up the volume's data, and apply the Volume again",
-      task,
-      `delete volume/${name}`,
-    ),
+    lastBackupAt === undefined ? giveUp : restore,
   );
 }
 

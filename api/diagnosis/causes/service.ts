@@ -5,6 +5,8 @@ import { selects, type Service } from "../../objects/service.ts";
 import { hasFinished, isReady, phaseOf, type Task, Tasks } from "../../objects/task.ts";
 import { portNumber } from "../../objects/task/accessors.ts";
 import { getOwn } from "../../../system/json.ts";
+import { Label } from "../../objects/well-known.ts";
+import { isOneShot } from "../../objects/workloads.ts";
 import {
   counted,
   type Finding,
@@ -51,6 +53,13 @@ export function examineService(service: Service, snapshot: ClusterSnapshot): Fin
   }
   if (selected.every((task) => phaseOf(task) === "Completed")) {
     return healthy("Completed", "selects only tasks that have completed");
+  }
+  // Compose gives every service a name, also a migration, which speaks for itself.
+  if (
+    service.metadata.labels?.[Label.project] !== undefined &&
+    selected.every((task) => isOneShot(task) && hasFinished(task))
+  ) {
+    return healthy("Completed", "selects only tasks that have run to their end");
   }
   const related = selected.map((to) => ({ to }));
   return selected.every(hasFinished)

@@ -4,7 +4,6 @@ import { Nodes } from "../../objects/node.ts";
 import { hasReason, type Reason } from "../../objects/reasons.ts";
 import { Runs } from "../../objects/run.ts";
 import { isCurrent, type Task, Tasks } from "../../objects/task.ts";
-import { volumesOf } from "../../objects/task/accessors.ts";
 import { describeMasking, isActive } from "../../objects/task/status.ts";
 import { whyItWaits } from "../../objects/task/writers.ts";
 import { Volumes } from "../../objects/volume.ts";
@@ -131,16 +130,12 @@ function examineLost(task: Task, snapshot: ClusterSnapshot): Finding {
     spec,
     status: { message, nodeName = "" },
   } = task;
-  const restorable = volumesOf(spec).filter(
-    (name) => snapshot.find(Volumes, name)?.status.lastBackupAt,
-  );
   const node = snapshot.find(Nodes, nodeName);
   return {
     ...unhealthy(
       "NodeLost",
       `is out of reach: ${message}`,
-      ...(node ? [] : nodeRemedies(nodeName)),
-      ...restorable.map((name) => restoreAdvice(task, name)),
+      ...(node ? [] : nodeRemedies(nodeName, snapshot)),
     ),
     related: node && [
       { to: node, message: `waits for node ${nodeName} because ${whyItWaits(spec)}` },

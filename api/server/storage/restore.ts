@@ -2,13 +2,20 @@ import type { Bytes } from "../../../system/bytes.ts";
 import { type Clock, sleep } from "../../../system/clock.ts";
 import { randomHex } from "../../../system/digest.ts";
 import { messageOf, NewerFormatError } from "../../../system/errors.ts";
+import { itemsAt, parseJson, textAt } from "../../../system/json.ts";
+import { resourceOf } from "../../objects/definition.ts";
+import { Leases } from "../../objects/lease.ts";
+import { Snapshots } from "../../objects/snapshot.ts";
+import { SYSTEM_NAMESPACE } from "../../objects/well-known.ts";
 import { scan, type Store } from "../../store/store.ts";
+import { mergePatch } from "../../wire/merge-patch.ts";
 import { RENEW_MS, SERVER_LEASES } from "../nodes/peers.ts";
 import pLimit from "p-limit";
 import { type Line, readBackup } from "./backup.ts";
 import type { Blobs } from "./blobs.ts";
 import { readClusterKey, writeClusterKey } from "./cluster-key.ts";
 import { type ClusterRecord, fingerprintOf, parseRecord, RECORD_KEY } from "./cluster-record.ts";
+import { storeKey } from "./codec.ts";
 import { type BlobLocation, openBlobs } from "./open-blobs.ts";
 import { StoreMark } from "./store-mark.ts";
 
@@ -24,7 +31,13 @@ export interface RestoreTarget {
   report?(message: string): void;
 }
 
+interface Row {
+  key: string;
+  value: string;
+}
+
 const WRITES_AT_ONCE = 64;
+const LOOP_LEASES = storeKey(resourceOf(Leases), `${SYSTEM_NAMESPACE}/`);
 
 /** Makes a store and its blobs what they were in a backup, and returns the number of objects. */
 export async function restore(path: string, target: RestoreTarget): Promise<number> {
@@ -108,10 +121,11 @@ async function isInUse({ store, clock, report }: RestoreTarget): Promise<boolean
 
 async function copyContents(path: string, store: Store, blobs: Blobs): Promise<number> {
   let objects = 0;
-  let batch: { key: string; value: string }[] = [];
+  let batch: Row[] = [];
   const source = readBackup(path);
   for await (const line of source) {
-    if (line.line === "entry") batch.push(line);
+    const entry = line.line === "entry" ? asRestored(line) : undefined;
+    if (entry !== undefined) batch.push(entry);
     if (line.line !== "entry" || batch.length === WRITES_AT_ONCE) {
       await Promise.all(batch.map(({ key, value }) => put(store, key, value)));
       objects += batch.length;
@@ -120,6 +134,24 @@ async function copyContents(path: string, store: Store, blobs: Blobs): Promise<n
     if (line.line === "blob") await blobs.put(line.id, chunksOf(source));
   }
   return objects;
+}
+
+/** Without what was true only of the servers that made the backup. */
+function asRestored({ key, value }: Row): Row | undefined {
+  if (key.startsWith(LOOP_LEASES) && !key.startsWith(SERVER_LEASES)) {
+    // The loops would stand still until their old leader's term had run out.
+    return {
+      key,
+      value: JSON.stringify(mergePatch(parseJson(value), { spec: { holderIdentity: null } })),
+    };
+  }
+  if (!key.startsWith(storeKey(resourceOf(Snapshots), ""))) return { key, value };
+  // The backup of the cluster that was under way is this one, and cannot go on.
+  const snapshot = parseJson(value);
+  const isThisOne =
+    textAt(snapshot, "status", "phase") === "Running" &&
+    itemsAt(snapshot, "spec", "volumes").length === 0;
+  return isThisOne ? undefined : { key, value };
 }
 
 async function put(store: Store, key: string, value: string | undefined): Promise<void> {

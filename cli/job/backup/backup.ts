@@ -20,7 +20,7 @@ import { removeTree } from "../../../system/trees.ts";
 import { failure } from "../../exit.ts";
 import { print } from "../../output/terminal.ts";
 import { type JobContext, volumeFolderOf } from "../context.ts";
-import { COPY_FOLDER, copyVolumes, linksIn } from "./copy.ts";
+import { COPY_FOLDER, copyVolumes, linksIn, timeOfCopy } from "./copy.ts";
 import { RESERVE_BYTES } from "./mirror.ts";
 import { Restic, type TaggedSnapshot, VOLUME_TAG } from "./restic.ts";
 
@@ -87,6 +87,9 @@ class Repository {
       "orchctl",
       "--tag",
       links.length > 0 ? [...this.#planTags, UNCONFIRMED_TAG].join() : tags,
+      ...(scratch === undefined
+        ? []
+        : ["--time", timeOfCopy(scratch).toISOString().replace("T", " ").replace("Z", "")]),
     ];
     const { id, size } = await (scratch === undefined
       ? restic.backUp(process.cwd(), [CLUSTER_BACKUP_FILE], flags)

@@ -95,3 +95,8 @@ export function linksIn(scratch: string): (() => boolean)[] {
         signatureOf(lstatSync(Buffer.from(path, "latin1"), { bigint: true })) === signature,
   );
 }
+
+/** The list is written as soon as the copy is whole. */
+export function timeOfCopy(scratch: string): Date {
+  return lstatSync(join(scratch, LINKS_FILE)).mtime;
+}

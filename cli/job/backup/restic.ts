@@ -86,6 +86,8 @@ export class Restic {
       // ssh and rclone have their settings there.
       HOME: repositoryHostAccess(url) === undefined ? folder : homedir(),
       TMPDIR: folder,
+      // It reads `--time` as local.
+      TZ: "UTC",
     };
   }
 

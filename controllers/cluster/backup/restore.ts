@@ -8,6 +8,7 @@ import { isNodeLost, Nodes } from "../../../api/objects/node.ts";
 import { type Restore, Restores } from "../../../api/objects/restore.ts";
 import { byTimeTaken, isDone, Snapshots } from "../../../api/objects/snapshot.ts";
 import { runtimeOf, volumesOf } from "../../../api/objects/task/accessors.ts";
+import { isMeantFor } from "../../../api/objects/task/node-filters.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { folderOf, type Volume, Volumes } from "../../../api/objects/volume.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
@@ -174,7 +175,14 @@ class RestoreSteps {
     }
     const { nodeSelector, nodeRequirements, tolerations } =
       users.find(({ job }) => job === undefined) ?? {};
-    return { nodeSelector, nodeRequirements, tolerations };
+    const wanted = { nodeSelector, nodeRequirements, tolerations };
+    const { items } = await client.list(Nodes);
+    const isUnplaceable =
+      items.length > 0 && items.every((node) => !isMeantFor(wanted, node) || isNodeLost(node));
+    if (!isUnplaceable) return wanted;
+    throw new StepFailed(
+      "every node that its users may run on is lost. Restore it with --node, and then let them run there",
+    );
   }
 
   /** The Volumes that were last backed up together with this one, since one task used them all. */
