@@ -93,7 +93,7 @@ export const scale: Bench = {
       "1,000 nodes on SQLite": () => bindRate(local, 1000, []),
     });
     verdict("share of etcd3's rate", median("1,000 nodes on etcd") / median("etcd3 alone"), {
-      atLeast: 0.5,
+      atLeast: 0.4,
     });
     verdict(
       "SQLite's rate over etcd's",

@@ -8,6 +8,7 @@ import { formCluster, type Machine, startMachines } from "../lab/fleet.ts";
 import { deployment, IDLE } from "../lab/manifests.ts";
 import { DOCKER_HOST_NEEDS } from "../needs.ts";
 import { type Bench, compare, seconds, verdict } from "./measure.ts";
+import { atOnce } from "./simulated-nodes.ts";
 
 // Both orchestrators run with their defaults on the same engines, and are judged by what the engines report.
 
@@ -64,6 +65,19 @@ async function formSwarm([manager, ...workers]: readonly Machine[]): Promise<
   });
 }
 
+/** The least that any orchestrator could take whose containers have names: it only starts them. */
+async function bareEngine([machine]: readonly Machine[]): Promise<Orchestrator> {
+  if (machine === undefined) throw new Error("this needs a machine");
+  const engine = new Dockerode({ socketPath: join(machine.host.folder, "docker.sock") });
+  await machine.docker.run("network", "create", "bare");
+  const options = { Image: "busybox", Cmd: COMMAND, HostConfig: { NetworkMode: "bare" } };
+  return {
+    deploy: (count) =>
+      atOnce(8, count, async () => (await engine.createContainer(options)).start()),
+    remove: async () => machine.docker.run("rm", "--force", ...(await runningOn(machine))),
+  };
+}
+
 /** The ids of the workload's running containers. */
 async function runningOn({ host }: Machine): Promise<string[]> {
   const engine = new Dockerode({ socketPath: join(host.folder, "docker.sock") });
@@ -105,8 +119,8 @@ async function clear(orchestrator: Orchestrator, machines: readonly Machine[]): 
 
 async function against(
   rounds: number,
-  target: [what: string, atMost: number],
-  contenders: { Swarm: Orchestrator; orchctl: Orchestrator } & Record<string, Orchestrator>,
+  [what, atMost, baseline = "Swarm"]: [what: string, atMost: number, baseline?: string],
+  contenders: { orchctl: Orchestrator } & Record<string, Orchestrator>,
   sample: (orchestrator: Orchestrator) => Promise<number>,
 ): Promise<void> {
   const median = await compare(
@@ -114,9 +128,7 @@ async function against(
     "s",
     mapValues(contenders, (each) => () => sample(each)),
   );
-  verdict(`share of Swarm's time, ${target[0]}`, median("orchctl") / median("Swarm"), {
-    atMost: target[1],
-  });
+  verdict(`${what}, against ${baseline}`, median("orchctl") / median(baseline), { atMost });
 }
 
 export const replicas: Bench = {
@@ -128,12 +140,14 @@ export const replicas: Bench = {
     const both = { Swarm: swarm(), orchctl: orchctl(cluster) };
     // By default Swarm's containers have no names and cannot reach other nodes. Ours always can.
     await machines[0]?.docker.run("network", "create", "--driver", "overlay", "mesh");
+    const onOverlay = "Swarm on an overlay network";
     const all = {
       ...both,
-      "Swarm on an overlay network": swarm("--network", "mesh", "--endpoint-mode", "dnsrr"),
+      [onOverlay]: swarm("--network", "mesh", "--endpoint-mode", "dnsrr"),
+      "dockerode on a bridge of its own": await bareEngine(machines),
     };
 
-    await against(rounds, ["30 replicas running", 1], all, (orchestrator) =>
+    await against(rounds, ["30 replicas running", 0.8, onOverlay], all, (orchestrator) =>
       seconds(() =>
         Promise.all([orchestrator.deploy(30), awaitRunning(machines, (ids) => ids.length === 30)]),
       ).finally(() => clear(orchestrator, machines)),
