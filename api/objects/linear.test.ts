@@ -113,7 +113,10 @@ test.each(BUILT_INS.map((definition) => [definition.kind, definition]))(
   "for each list and map of a %s, ten times the items is about ten times the work",
   async (_, definition) => {
     const worse = [];
-    const collections = Array.from(collectionsIn(definition.schema));
+    // A Run's snapshot has a Pipeline's schema and rules.
+    const collections = Array.from(collectionsIn(definition.schema)).filter(
+      ({ path }) => !path.startsWith(".spec.snapshot."),
+    );
     for (const { path, make } of collections) {
       const growth = await growthOf(definition, (size) => ITEMS.map((item) => make(size, item)));
       if (growth > 13) worse.push(`${path}: ${Math.round(growth)}`);

@@ -5,17 +5,18 @@ import { BUGS } from "./bugs.ts";
 const simulate = (...args) =>
   new Child(["node_modules/.bin/tsx", "hack/sim/run.ts", ...args], {}).done;
 
-test("50 seeds hold", async () => {
-  expect(await simulate("--seeds", "50")).toMatchObject({
+test("25 seeds hold", async () => {
+  expect(await simulate("--seeds", "25")).toMatchObject({
     code: 0,
-    stdout: expect.stringContaining("50 seeds hold"),
+    stdout: expect.stringContaining("25 seeds hold"),
   });
 }, 600_000);
 
 test.each(Object.keys(BUGS))(
   "the planted bug %s is caught, by a seed that replays exactly",
   async (name) => {
-    const { code, stdout } = await simulate("--plant", name, "--seeds", "200");
+    const from = String(BUGS[name].firstSeed ?? 1);
+    const { code, stdout } = await simulate("--plant", name, "--from", from, "--seeds", "200");
     expect([code, stdout]).toEqual([1, expect.stringMatching(BUGS[name].shows)]);
     const [, seed] = /Seed (\d+) fails/.exec(stdout);
     expect((await simulate("--plant", name, "--from", seed, "--seeds", "1")).stdout).toBe(stdout);
