@@ -19,8 +19,9 @@ const options = all.flat().flatMap((command) => command.options);
 
 test("a short flag has one meaning, but for kubectl's and Docker's own exceptions", () => {
   const pairs = new Set(options.flatMap(({ short, long }) => (short ? `${short} ${long}` : [])));
-  for (const exception of ["-f --follow", "-f --dockerfile", "-p --publish"])
+  for (const exception of ["-f --follow", "-f --dockerfile", "-p --publish"]) {
     pairs.delete(exception);
+  }
   const shorts = Array.from(pairs, (pair) => pair.slice(0, 2));
   expect(shorts).toEqual(Array.from(new Set(shorts)));
 });

@@ -81,8 +81,9 @@ function assertSameProject(
 ): void {
   const live = releases.findLast(({ status }) => status.phase === "Live");
   const objects = manifests.map(({ object }) => object);
-  if (live === undefined || objects.some(({ metadata }) => metadata.labels?.[Label.project]))
+  if (live === undefined || objects.some(({ metadata }) => metadata.labels?.[Label.project])) {
     return;
+  }
   const running = live.spec.objects.filter((object) => taskSpecOf(object)).map(titleOf);
   if (running.length === 0 || objects.some((object) => running.includes(titleOf(object)))) return;
   throw failure(

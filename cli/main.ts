@@ -48,8 +48,9 @@ function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? ExitCode.ok : ExitCode.usage;
   if (process.env["ORCHCTL_DEBUG"] && error instanceof Error) printError(error.stack ?? "");
   if (messageOf(error) !== "") printError(messageOf(error));
-  if (messageOf(error) === NO_SUCH_ROUTE)
+  if (messageOf(error) === NO_SUCH_ROUTE) {
     note("It may be older than this command: see `orchctl version`.");
+  }
   if (error instanceof Exit) return error.code;
   if (error instanceof InputError) return ExitCode.usage;
   return error instanceof ApiError && error.problems.length > 0 && error.reason !== "Forbidden"

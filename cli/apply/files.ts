@@ -17,7 +17,7 @@ import type { ConvertContext } from "../../api/formats/context.ts";
 import { parseYaml } from "../../api/formats/yaml.ts";
 import { note, warn } from "../output/terminal.ts";
 import { acceptsLoss, type FileFlags } from "./file-flags.ts";
-import { selectFiles } from "./folder.ts";
+import { type Batch, selectFiles } from "./folder.ts";
 import { Uploads } from "./uploads.ts";
 
 const SKIPPED_SHOWN = 10;
@@ -105,6 +105,7 @@ async function readBatches(
     );
     if (read.every(({ sources }) => sources.length === 0)) throw isEmpty(path);
     for (const batch of read) batches.add(batch);
+    for (const batch of selected.batches) noteMerged(batch);
   }
   return Array.from(batches);
 }
@@ -131,6 +132,13 @@ function noteSkipped(files: readonly string[]): void {
   const more = files.length > shown.length ? ` and ${files.length - shown.length} more` : "";
   const advice = files.some(isCompose) ? " To use a Compose file, name it with -f." : "";
   note(`Not read as manifests: ${shown.join(", ")}${more}.${advice}`);
+}
+
+/** They may be for different places, as one for development and one for production are. */
+function noteMerged({ files, isGuessed }: Batch): void {
+  const merged = files.filter((file) => basename(file).includes("compose"));
+  if (!isGuessed || merged.length < 2) return;
+  note(`Merging ${merged.join(" and ")}. To use one Compose file, name it with -f.`);
 }
 
 function convertContextOf({

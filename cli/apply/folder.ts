@@ -28,6 +28,8 @@ export interface Batch {
   files: string[];
   /** Set if the folder's env file chose them, as it then counts wherever they are. */
   variables?: Record<string, string>;
+  /** Compose itself would have found none of them. */
+  isGuessed?: boolean;
 }
 
 /**
@@ -65,7 +67,7 @@ export function selectFiles(
       );
       const own = [...(chosen?.files ?? []), ...others].filter((file) => !used.has(file));
       for (const file of own) used.add(file);
-      return { ...chosen, files: own };
+      return { ...chosen, files: own, isGuessed: chosen === undefined };
     });
   return {
     batches: batches.filter(({ files }) => files.length > 0),

@@ -73,10 +73,11 @@ async function injectFaults(
     await shop.recovery();
     outages.push({ fault: name ?? "", place, from, to: Date.now() });
     const failed = shop.failures.filter(({ to }) => to >= from).length;
-    if (failed > 0)
+    if (failed > 0) {
       console.log(
         `  ${failed} failures, and the site was back after ${Math.round((Date.now() - from) / 1000)}s`,
       );
+    }
   }
   return crashes;
 }

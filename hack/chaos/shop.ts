@@ -129,10 +129,12 @@ export class Shop {
     };
     await this.#deploy();
     const page = await this.#ask(node, "GET", "/");
-    if (page !== `hello ${this.#version}`)
+    if (page !== `hello ${this.#version}`) {
       violations.push(`the last deploy left the site saying "${page}"`);
-    if (new Set(this.#acknowledged).size < this.#acknowledged.length)
+    }
+    if (new Set(this.#acknowledged).size < this.#acknowledged.length) {
       violations.push("two bookings got one id");
+    }
     await checkRows("at the end");
     await this.#ctl("backup", "volume/bookings-pgdata").output();
     await this.#ctl("restore", "volume/bookings-pgdata").output();

@@ -73,8 +73,9 @@ async function stage(architecture: Architecture, folder: string): Promise<void> 
   }
 
   // Another architecture's Node cannot run here, and does without.
-  if (architecture === process.arch)
+  if (architecture === process.arch) {
     writeCodeCaches(join(folder, BUNDLED_NODE), join(folder, "dist"));
+  }
 
   const orchctl = (...args: string[]): Promise<string> =>
     command(process.execPath, [join(root, "dist/orchctl.cjs"), ...args]);

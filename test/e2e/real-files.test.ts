@@ -66,6 +66,11 @@ describe("a folder", () => {
     });
   });
 
+  test("with Compose files for two places says that it merges them", async () => {
+    const files = { "compose.dev.yml": image("dev"), "compose.prod.yml": image("prod") };
+    expect((await read("places", files)).stderr).toContain("Merging places/compose.dev.yml and");
+  });
+
   test("for Kustomize says how to render it", async () => {
     expect((await read("layers", { "kustomization.yaml": "resources: []" })).stderr).toContain(
       "kubectl kustomize layers | orchctl apply -f -",

@@ -24,8 +24,9 @@ export function examineNode(node: Node, snapshot: ClusterSnapshot): Finding {
   const { name } = node.metadata;
   const ready = conditionOf(node.status.conditions, "Ready");
   const said = ready?.message === undefined ? "" : `: ${ready.message}`;
-  if (isNodeLost(node))
+  if (isNodeLost(node)) {
     return unhealthy("NodeLost", `is lost${said}`, ...nodeRemedies(name, snapshot));
+  }
   if (!isNodeReady(node)) {
     return unhealthy("NodeNotReady", `is not ready${said}`, ...nodeRemedies(name, snapshot));
   }

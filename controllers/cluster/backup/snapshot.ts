@@ -165,8 +165,9 @@ class SnapshotSteps {
     } catch (error) {
       if (!(error instanceof StepFailed)) throw error;
       // That says nothing of the data, so a restore may still take it.
-      if (!(error instanceof CommandFailed))
+      if (!(error instanceof CommandFailed)) {
         throw new StepFailed(`its check could not run: ${error.message}`);
+      }
       if (await this.#isRejecting()) return undefined;
       return {
         phase: "Failed",

@@ -87,8 +87,9 @@ export async function runStep(
     throw new StepFailed(`another task is called ${ref.name}`);
   }
   const failure = failureOf(task, clock.date());
-  if (failure !== undefined)
+  if (failure !== undefined) {
     throw new (hasRunAndFailed(task) ? CommandFailed : StepFailed)(failure);
+  }
   if (phaseOf(task) !== "Completed") return undefined;
   const encoded = task.spec.job && task.status.outputs?.[RESULT_OUTPUT];
   return unsafeCast<BackupResult>(parseJson(Buffer.from(encoded ?? "", "base64").toString()) ?? {});

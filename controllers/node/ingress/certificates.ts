@@ -25,8 +25,9 @@ export class Certificates {
           : { pem, context: createSecureContext(pem) };
       if (loaded !== undefined) this.#byId.set(id, loaded);
       // A host that has moved to another Secret keeps its certificate until that has one.
-      for (const host of hosts)
+      for (const host of hosts) {
         this.#byHost.set(host, loaded ?? matchHost(earlierByHost, host) ?? null);
+      }
     }
   }
 

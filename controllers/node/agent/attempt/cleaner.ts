@@ -65,6 +65,8 @@ export class AttemptCleaner {
       desiredState,
       outcome,
     } = assignment;
+    // The restart controller is about to write too, and one flush then serves both.
+    if (assignment.attempt.state === "ended" && outcome === undefined) return undefined;
     if (ended !== undefined) return this.#cleanUp(assignment, ended, signal);
 
     const unwanted =
