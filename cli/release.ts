@@ -17,10 +17,10 @@ import { titleOf } from "../api/objects/meta.ts";
 import { isOver, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
 import type { Command } from "commander";
 import { Tasks } from "../api/objects/task.ts";
-import { Volumes } from "../api/objects/volume.ts";
 import { Label } from "../api/objects/well-known.ts";
 import { configTitlesOf } from "../controllers/cluster/release/plan.ts";
-import { failure, interruption } from "./exit.ts";
+import { checkData } from "./data-checks.ts";
+import { interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
 import { followRelease } from "./follow/release.ts";
 import { printUrls } from "./follow/urls.ts";
@@ -81,7 +81,10 @@ export async function release(
 
   await assertRoutesFree(client, project, manifests, live);
   const dryRuns = await check(client, live, manifests, options);
-  if (options.rollbackOf !== undefined) assertVolumesRemain(dryRuns);
+  await checkData(client, { name: project, namespace }, dryRuns, {
+    isRollback: options.rollbackOf !== undefined,
+    accepts: options.accepts,
+  });
   if (options.dryRun) return undefined;
   await options.prepare?.();
   const applied =
@@ -113,18 +116,6 @@ export async function release(
   });
   for (const warning of unkeptDataOf(items)) warn(warning);
   return made;
-}
-
-/** The earlier version would come back with none of its data. */
-function assertVolumesRemain(dryRuns: readonly Applied[]): void {
-  const gone = dryRuns.find(
-    ({ manifest, verb }) => manifest.kind === Volumes && verb === "created",
-  );
-  if (gone === undefined) return;
-  const title = titleOf(gone.after);
-  throw failure(
-    `that Release had ${title}, which has been deleted since. Run \`orchctl restore ${title}\` first. To start empty, deploy that version's files.`,
-  );
 }
 
 async function warnOfWhatIsDown(client: Client, live: Release): Promise<void> {

@@ -10,7 +10,7 @@ export function unkeptDataOf(tasks: readonly Task[]): string[] {
     const owner = controllerOf(task);
     if (owner?.kind === Runs.kind) return [];
     const title = titleOf(owner ? { kind: owner.kind, metadata: owner } : task);
-    return `the image of ${title} keeps data in ${unkeptPaths.join(", ")}, which is lost when its task is replaced. Mount a volume there, or a tmpfs if it does not matter.`;
+    return `the image of ${title} keeps data in ${unkeptPaths.join(", ")}, which is lost when its task is replaced. Mount a volume there before it holds anything, or a tmpfs if it does not matter.`;
   });
   return Array.from(new Set(warnings));
 }

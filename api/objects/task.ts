@@ -136,11 +136,11 @@ export function isStopRequested({ metadata }: ApiObject): boolean {
 }
 
 /** The merge patch that stops a Task or Run, and nothing that has since taken its place. */
-export function stopPatch({ metadata }: ApiObject): object {
+export function stopPatch({ metadata }: ApiObject, more?: Record<string, string>): object {
   return {
     metadata: {
       uid: metadata.uid,
-      annotations: { [Annotation.stop]: String(metadata.generation) },
+      annotations: { ...more, [Annotation.stop]: String(metadata.generation) },
     },
   };
 }

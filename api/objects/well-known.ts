@@ -67,6 +67,8 @@ export const Annotation = {
   runtimes: "orchctl.dev/runtimes",
   /** On a Run's Task: it is one of the `finally` steps. */
   finally: "orchctl.dev/finally",
+  /** On a Run that is stopped: the newer one that takes its place. */
+  replacedBy: "orchctl.dev/replaced-by",
   /** On a Run: the generation whose `finally` steps are stopped too. */
   skipFinally: "orchctl.dev/skip-finally",
   /** On the first Task of a computed matrix: how many copies it came to. */

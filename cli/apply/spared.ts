@@ -1,9 +1,11 @@
 import type { ValidatedManifest } from "../../api/apply/check.ts";
 import type { Stored } from "../../api/apply/superseded.ts";
 import type { Client } from "../../api/client/client.ts";
+import { isKind } from "../../api/objects/definition.ts";
 import { Deployments } from "../../api/objects/deployment.ts";
 import { type ApiObject, isDeleting, controllerOf, titleOf } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
+import { Releases } from "../../api/objects/release.ts";
 import { Volumes } from "../../api/objects/volume.ts";
 import { Label } from "../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
@@ -52,6 +54,23 @@ export async function slotVolumesOf(
     found.push(...items.map((object) => ({ kind: Volumes, object })));
   }
   return found;
+}
+
+/** Those that a project's Releases made, and that its files no longer name. */
+export async function noteEarlierVolumes(
+  client: Client,
+  deployed: readonly Stored[],
+  manifests: readonly ValidatedManifest[],
+): Promise<void> {
+  const told = new Set(manifests.map(({ object }) => titleOf(object)));
+  for (const made of deployed.flatMap(({ object }) =>
+    isKind(Releases, object) ? object.spec.objects : [],
+  )) {
+    if (made.kind !== Volumes.kind || told.has(titleOf(made))) continue;
+    told.add(titleOf(made));
+    if (await client.find(Volumes, made.metadata))
+      note(`${titleOf(made)}, which an earlier Release had, is kept`);
+  }
 }
 
 export async function warnOfErasedVolumes(client: Client, namespace: ApiObject): Promise<void> {

@@ -17,7 +17,13 @@ import { systemClock } from "../../system/clock.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { deployedWith } from "../apply/deployed.ts";
 import { type FileFlags, withFiles } from "../apply/file-flags.ts";
-import { noteSpared, slotVolumesOf, sparedAmong, warnOfErasedVolumes } from "../apply/spared.ts";
+import {
+  noteEarlierVolumes,
+  noteSpared,
+  slotVolumesOf,
+  sparedAmong,
+  warnOfErasedVolumes,
+} from "../apply/spared.ts";
 import { loadAndValidate } from "../apply/load.ts";
 import { badUsage, interruption } from "../exit.ts";
 import { duration, type SelectionFlags, spelling, withSelection } from "../flags.ts";
@@ -115,6 +121,7 @@ async function targetsOf(
   const deployed = await deployedWith(client, manifests);
   const ofSlots = await slotVolumesOf(client, manifests);
   for (const volume of flags.volumes ? [] : ofSlots) noteSpared(volume.object);
+  await noteEarlierVolumes(client, deployed, manifests);
   const targets = [
     ...deployed.filter(({ kind }) => kind === Releases),
     ...superseded,

@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, renameSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
 import { readStatus } from "../../controllers/node/runtime/process/status-file.ts";
@@ -147,6 +147,16 @@ describe("backups", { timeout: 240_000 }, () => {
     onTestFinished(() => renameSync(`${repository}.away`, repository));
     expect((await cluster.try("backup", "volume/left")).stderr).toContain("is not there");
     expect(existsSync(repository)).toBe(false);
+  });
+
+  test("a restore does not pass a damaged snapshot over in silence", async () => {
+    await cluster.apply(plan({}));
+    const [, id] = /Snapshot (\w+)/.exec(await cluster.ctl("backup", "volume/left"));
+    const [file] = readdirSync(`${repository}/snapshots`).filter((name) => name.startsWith(id));
+    rmSync(`${repository}/snapshots/${file}`);
+    expect((await cluster.try("restore", "volume/left")).stderr).toMatch(
+      /is\s+damaged\s+or\s+has\s+gone/,
+    );
   });
 
   test("a restore that cannot be done leaves the Volume and its user alone", async () => {

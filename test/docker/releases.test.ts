@@ -93,6 +93,22 @@ test("a service that stops first finishes the request that it is serving", async
   expect(Object.keys(answers)).toEqual(["200 done"]);
 });
 
+test("a service that starts first finishes a request that outlasts the usual drain", async () => {
+  const volumes = ["./cgi-bin:/www/cgi-bin:ro"];
+  const project = compose("long", { web: { ...server, volumes, ...at("long.test") } }).write({
+    "cgi-bin/long":
+      "#!/bin/sh\nuntil [ -e /tmp/go ]; do sleep 0.1; done; sleep 4; printf 'Content-Type: text/plain\\r\\n\\r\\ndone'",
+  });
+  await project.ctl("deploy");
+  const [{ metadata, status }] = await project.tasksOf("web");
+  const answer = visit("long.test", "/cgi-bin/long");
+  project.edit("compose.yaml", '"one"', '"two"');
+  await project.ctl("deploy", "--detach");
+  await cluster.task(metadata.name, (each) => each.metadata.deletionTimestamp);
+  await host.run("docker", "exec", status.containerID, "touch", "/tmp/go");
+  expect((await answer).text).toBe("done");
+});
+
 test("a service with no health check is watched, so one that crashes after a while is undone", async () => {
   const project = compose("late", { web: { ...server, ...at("late.test") } });
   await project.ctl("deploy");
@@ -176,7 +192,8 @@ test("what a Release lacks is removed, but never a Volume, and a rollback brings
   const kinds = "deployments,services,ingresses,volumes";
   await project.ctl("deploy");
   const all = await namesOf(kinds, project);
-  await project.write({ "compose.yaml": { services: { web: server } } }).ctl("deploy");
+  project.write({ "compose.yaml": { services: { web: server } } });
+  expect(await project.ctl("deploy")).toContain("volume/less-data will no longer be used");
   await expect
     .poll(() => namesOf(kinds, project))
     .toEqual(["deployment/less-web", "service/less-web", "volume/less-data"]);
@@ -209,6 +226,11 @@ VOLUME /db/data /other`,
   project.edit("compose.yaml", '"one"', '"two"');
   await project.ctl("deploy");
   expect(await inDb("cat /db/data/rows; stat -c %u /db/data")).toBe("seed\nmore\n70");
+  const undo = project.edit("compose.yaml", '"data:/db"', '"data:/db","data:/other"');
+  expect((await project.try("deploy")).stderr).toContain(
+    "would erase what its image keeps in /other",
+  );
+  undo();
   await project.ctl("delete", "-f", "compose.yaml", "--volumes");
   expect(await cluster.ctl("get", "volumes", "-o", "name")).not.toContain("declared");
 });

@@ -204,10 +204,14 @@ test("each host gets its own certificate, and a new one without a restart", asyn
     "front",
   );
 
-  const tls = [{ hosts: ["shop.example.com"], secretName: "yet-to-come" }];
-  await cluster.apply(ingress({ rules: RULES, tls }));
-  await expect.poll(async () => (await cluster.try("doctor")).stdout).toContain("yet-to-come");
-  expect((await secure("shop.example.com")).json().name).toBe("front");
+  await certificate("for-another", "other.example.org");
+  for (const secretName of ["yet-to-come", "for-another"]) {
+    await cluster.apply(
+      ingress({ rules: RULES, tls: [{ hosts: ["shop.example.com"], secretName }] }),
+    );
+    await expect.poll(async () => (await cluster.try("doctor")).stdout).toContain(secretName);
+    expect((await secure("shop.example.com")).json().name).toBe("front");
+  }
 });
 
 test("of two Ingresses with one route the older wins, and why says so", async () => {

@@ -170,6 +170,9 @@ describe("a webhook", () => {
       { ignored: expect.stringContaining("a later push") },
       { run: "late-2" },
     ]);
+    await push("e", "a");
+    await cluster.task("late-3.source", "Completed");
+    expect(await cluster.ctl("logs", "late-3.source")).toContain("of refs/heads/main");
   });
 
   test.each([

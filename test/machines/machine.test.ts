@@ -136,7 +136,7 @@ test(
     const page = async () =>
       (await send(site, { servername: name, ca: pebble.root, headers: { host: name } })).text;
 
-    const running = () => first.run("docker ps --quiet --no-trunc");
+    const running = () => first.run("docker ps --quiet --no-trunc --filter name=site-web");
     const before = [
       await running(),
       readFileSync(`${laptop.folder}/.config/orchctl/config`, "utf8"),

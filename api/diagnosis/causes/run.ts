@@ -13,7 +13,7 @@ import {
   type Task,
 } from "../../objects/task.ts";
 import { edgesOf } from "../../objects/task/gate.ts";
-import { Label } from "../../objects/well-known.ts";
+import { Annotation, Label } from "../../objects/well-known.ts";
 import {
   command,
   type Finding,
@@ -95,6 +95,10 @@ function examineOutcome(run: Run, tasks: readonly Task[], snapshot: ClusterSnaps
 
   const retry = command("Run what did not succeed again", run, `retry run/${run.metadata.name}`);
   if (phase === "Stopped") {
+    const successor = run.metadata.annotations?.[Annotation.replacedBy];
+    if (successor !== undefined && run.metadata.generation === 1) {
+      return { state: "Stopped", reason, message: `was replaced by run/${successor}` };
+    }
     const why = reason === "Stopped" ? "" : `: ${message}`;
     return { state: "Stopped", reason, message: `was stopped${why}`, next: [retry] };
   }

@@ -66,7 +66,8 @@ export function stepProblems(
 
   const lockTakers = new Multimap<string, string>();
   for (const { step, isFinal } of written) {
-    if (step.lock !== undefined && !isFinal) lockTakers.add(step.lock, step.name);
+    const lock = specs.get(step.name)?.lock;
+    if (lock !== undefined && !isFinal) lockTakers.add(lock, step.name);
   }
 
   for (const each of written) {

@@ -1,7 +1,7 @@
 import { findCycle } from "../../objects/cycles.ts";
 import { refInNamespace } from "../../objects/meta.ts";
 import { type Pipeline, Pipelines } from "../../objects/pipeline.ts";
-import type { PipelineSpec } from "../../objects/pipeline/spec.ts";
+import type { PipelineSpec, Step } from "../../objects/pipeline/spec.ts";
 import { pipelinesUsedBy, writtenStepsOf } from "../../objects/pipeline/steps.ts";
 import { edits } from "../../objects/task/job.ts";
 import type { FieldError } from "../../schema/field-error.ts";
@@ -50,17 +50,23 @@ export function usesProblems({ cache }: Core, pipeline: Pipeline): FieldError[] 
   ];
 }
 
-/** A child Run would wait for ever for a lock that the step which started it holds. */
+/** A child Run would wait for ever for a lock that the step which started it holds, or a service step does. */
 function lockProblems(
   { spec }: Pipeline,
   specOf: (name: string) => PipelineSpec | undefined,
 ): FieldError[] {
-  return writtenStepsOf(spec).flatMap(({ step: { lock, uses }, path }) => {
-    const below = new Set(lock === undefined || uses === undefined ? [] : [uses.pipeline]);
+  const lockOf = (of: PipelineSpec, step: Step): string | undefined =>
+    step.lock ?? of.defaults?.lock;
+  return writtenStepsOf(spec).flatMap(({ step, path }) => {
+    const lock = lockOf(spec, step);
+    if (lock === undefined) return [];
+    const below = new Set(
+      step.restartPolicy === "Always" ? pipelinesUsedBy(spec) : step.uses && [step.uses.pipeline],
+    );
     for (const name of below) {
       const child = specOf(name);
       if (child === undefined) continue;
-      if (writtenStepsOf(child).some(({ step }) => step.lock === lock)) {
+      if (writtenStepsOf(child).some((each) => lockOf(child, each.step) === lock)) {
         const message = `is also taken by a step of pipeline ${name}, which would wait for this one for ever`;
         return [{ path: ["spec", ...path, "lock"], message }];
       }

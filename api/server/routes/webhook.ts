@@ -4,10 +4,10 @@ import { createHmac } from "node:crypto";
 import { capped } from "../../../system/bytes.ts";
 import { sameSecret } from "../../../system/digest.ts";
 import type { Ref } from "../../objects/meta.ts";
-import { type Pipeline, Pipelines, runsOnRef } from "../../objects/pipeline.ts";
+import { isRunOf, type Pipeline, Pipelines, runsOnRef } from "../../objects/pipeline.ts";
 import { WEBHOOK_CONDITIONS } from "../../objects/pipeline/facts.ts";
 import { PIPELINE_DEFAULTS, type PipelineSpec } from "../../objects/pipeline/spec.ts";
-import type { Run } from "../../objects/run.ts";
+import { type Run, Runs } from "../../objects/run.ts";
 import { Secrets, secretValue } from "../../objects/secret.ts";
 import { ConditionError } from "../../schema/condition.ts";
 import { ApiError } from "../../wire/status.ts";
@@ -45,13 +45,14 @@ export async function webhook(server: Server, call: Call, ref: Ref): Promise<Rep
   const delivery = deliveryOf((name) => call.header(name), body);
   try {
     checkWanted(delivery, hook);
+    const named = source && delivery.source();
     const request = {
       trigger: "Webhook",
       variables: hook.variables && variablesFrom(delivery.json, hook.variables),
-      source: source && delivery.source(),
+      source: safeSource(server, ref, named),
     };
     return await requestRun(server, ref, request, (pipeline, runs) =>
-      recordedOnce(pipeline, runs, delivery.id, request.source),
+      recordedOnce(pipeline, runs, delivery.id, named),
     );
   } catch (error) {
     // A sender takes any other status for a failure, and GitLab turns a hook off after a few.
@@ -90,6 +91,20 @@ function checkWanted(delivery: Delivery, hook: Hook): void {
     throw new PassedOver(`the condition \`${hook.if}\` does not apply to it: ${error.message}`);
   }
   throw new PassedOver(`the condition \`${hook.if}\` is false`);
+}
+
+/** A push that does not follow the last one that we know may be an old one, so its Run takes the branch's head. */
+function safeSource(
+  { cache }: Server,
+  ref: Ref,
+  source: Run["spec"]["source"],
+): Run["spec"]["source"] {
+  const pipeline = cache.get(Pipelines, ref);
+  if (pipeline === undefined || source?.before === undefined) return source;
+  const runs = cache.list(Runs, ref.namespace).filter((run) => isRunOf(pipeline, run));
+  const latest = runsOnRef(pipeline, runs, source.ref).at(-1);
+  if (latest === undefined || [source.before, source.commit].includes(latest.commit)) return source;
+  return { ...source, commit: undefined };
 }
 
 function recordedOnce(

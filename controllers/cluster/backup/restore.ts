@@ -85,6 +85,26 @@ class RestoreSteps {
       spec: { ...job, ...(await this.#placement(users)) },
     };
     const { snapshot } = (await runStep(this.#context, restore, step)) ?? {};
+    const expected = items
+      .filter(
+        (each) =>
+          each.spec.plan === spec.plan &&
+          each.spec.volumes.includes(spec.volume) &&
+          each.status.phase === "Completed",
+      )
+      .filter(({ status }) => (status.finishedAt ?? "") < metadata.creationTimestamp)
+      .toSorted(byTimeTaken)
+      .at(-1);
+    if (
+      snapshot &&
+      expected &&
+      spec.snapshotId === undefined &&
+      (expected.status.takenAt ?? "") > snapshot.time
+    ) {
+      throw new StepFailed(
+        `the latest snapshot, ${expected.status.id?.slice(0, 8)}, is damaged or has gone from the repository. To take the one before, of ${snapshot.time}, give --snapshot ${snapshot.id.slice(0, 8)}`,
+      );
+    }
     return snapshot && { step: "stop", id: snapshot.id, takenAt: snapshot.time };
   }
 

@@ -12,7 +12,7 @@ import { controllerOf, isDeleting, refInNamespace, titleOf } from "../../../api/
 import { hasOldAgent, isNodeLost, Nodes } from "../../../api/objects/node.ts";
 import { type Snapshot, Snapshots } from "../../../api/objects/snapshot.ts";
 import { hasFinished, type Task, Tasks } from "../../../api/objects/task.ts";
-import type { BackupResult } from "../../../api/objects/task/backup-job.ts";
+import { type BackupResult, repositoryHostAccess } from "../../../api/objects/task/backup-job.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { isActive } from "../../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
@@ -113,8 +113,14 @@ class SnapshotSteps {
     }
     const isCluster = this.#names.length === 0;
     const source = isCluster ? { cluster: true } : { scratch: await this.#scratch("copy") };
+    // A path may be another folder on each node, which has had only that node's Volumes.
+    const isShared = repositoryHostAccess(this.#plan.spec.repository.url) === undefined;
     const mustExist = (await snapshotsOf(client, this.#plan)).some(
-      ({ spec, status }) => status.id !== undefined && sameJson(spec.volumes, this.#names),
+      ({ spec: { volumes }, status }) =>
+        status.id !== undefined &&
+        (isShared ||
+          sameJson(volumes, this.#names) ||
+          volumes.some((name) => this.#names.includes(name))),
     );
     const job = jobSpec(this.#plan, { step: "upload", volumes: this.#names, mustExist, ...source });
     const result = await this.#run("upload", { ...job, ...(await this.#placement()) });

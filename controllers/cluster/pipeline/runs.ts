@@ -20,6 +20,7 @@ import {
   type Task,
   Tasks,
 } from "../../../api/objects/task.ts";
+import { Annotation } from "../../../api/objects/well-known.ts";
 import { ignoreErrors, isApiError } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
@@ -193,7 +194,14 @@ class RunController {
         for (const other of ahead.filter(
           (each) => byNumber(each, run) < 0 && !isStopRequested(each),
         )) {
-          await ignoreErrors(["NotFound"], client.patch(Runs, other.metadata, stopPatch(other)));
+          await ignoreErrors(
+            ["NotFound"],
+            client.patch(
+              Runs,
+              other.metadata,
+              stopPatch(other, { [Annotation.replacedBy]: run.metadata.name }),
+            ),
+          );
         }
       }
       return this.#setStatus(

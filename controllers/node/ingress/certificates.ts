@@ -1,3 +1,4 @@
+import { X509Certificate } from "node:crypto";
 import { createSecureContext, type SecureContext } from "node:tls";
 import { sameJson } from "../../../system/json.ts";
 import type { Certificate, KeyPair } from "./config.ts";
@@ -6,6 +7,7 @@ import { matchHost } from "./routing.ts";
 interface Loaded {
   pem: KeyPair;
   context: SecureContext;
+  leaf: X509Certificate;
 }
 
 /** The certificates that are being served. A change applies to new connections only. */
@@ -22,11 +24,16 @@ export class Certificates {
       const loaded =
         pem === undefined || sameJson(pem, kept?.pem)
           ? kept
-          : { pem, context: createSecureContext(pem) };
+          : { pem, context: createSecureContext(pem), leaf: new X509Certificate(pem.cert) };
       if (loaded !== undefined) this.#byId.set(id, loaded);
-      // A host that has moved to another Secret keeps its certificate until that has one.
       for (const host of hosts) {
-        this.#byHost.set(host, loaded ?? matchHost(earlierByHost, host) ?? null);
+        // A host that has moved to another Secret keeps its certificate until that has one for it.
+        const choices = [loaded, matchHost(earlierByHost, host)];
+        const name = host.replace("*", "any");
+        const fitting = choices.find(
+          (each) => host !== "" && each?.leaf.checkHost(name) !== undefined,
+        );
+        this.#byHost.set(host, fitting ?? loaded ?? null);
       }
     }
   }
@@ -38,13 +45,16 @@ export class Certificates {
   /** The same certificates, each with what is being served for it. */
   fill(certificates: readonly Certificate[]): Certificate[] {
     return certificates.flatMap(({ id, hosts }): Certificate[] => {
-      const pem = this.#byId.get(id)?.pem;
-      if (pem !== undefined) return [{ id, hosts, pem }];
-      return hosts.map((host) => ({
-        id: `${id} ${host}`,
-        hosts: [host],
-        pem: this.find(host)?.pem,
-      }));
+      const own = this.#byId.get(id);
+      const moving = hosts.filter((host) => this.find(host) !== own);
+      return [
+        { id, hosts, pem: own?.pem },
+        ...moving.map((host) => ({
+          id: `${id} ${host}`,
+          hosts: [host],
+          pem: this.find(host)?.pem,
+        })),
+      ];
     });
   }
 }

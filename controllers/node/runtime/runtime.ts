@@ -137,8 +137,8 @@ export interface Runtime {
     port: number,
     signal: AbortSignal,
   ): Promise<Duplex>;
-  /** True only if it is certain that no client is connected to it. */
-  hasNoClients?(ref: ContainerRef): Promise<boolean>;
+  /** Whether anybody is connected to a port that it listens on. Undefined if that cannot be told. */
+  hasClients?(ref: ContainerRef): Promise<boolean | undefined>;
   /** CPU time so far in milliseconds, and resident bytes. */
   usage(ref: ContainerRef): Promise<{ cpuMs: number; memory: number }>;
   /** The first of its limits that it has passed, of those that the runtime cannot enforce itself. */

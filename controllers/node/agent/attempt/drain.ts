@@ -1,5 +1,7 @@
 import { awaitRouted } from "../../../../api/client/routed.ts";
+import { graceMsOf } from "../../../../api/objects/task/accessors.ts";
 import { TASK_DEFAULTS } from "../../../../api/objects/task/spec.ts";
+import { Label } from "../../../../api/objects/well-known.ts";
 import { sleep } from "../../../../system/clock.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import { withTimeout } from "../../../../system/lifetime.ts";
@@ -30,14 +32,24 @@ export async function drain(
   }
 
   const ms = (drainSeconds ?? TASK_DEFAULTS.drainSeconds) * 1000;
-  if (drainSeconds !== undefined || agent.hasOtherEndpoints(task)) {
-    await awaitOtherNodes(agent, task.metadata.namespace, signal);
-    return sleep(clock, ms, signal);
-  }
-  // With no other task to answer, all the time that it runs on without clients is an outage.
-  for (const end = clock.now() + ms; clock.now() < end && !signal.aborted;) {
+  const hasClients = async (): Promise<boolean | undefined> =>
+    runtimeFor(agent, assignment).hasClients?.(containerRefOf(assignment));
+  const waitWhile = async (isBusy: () => Promise<boolean>, mostMs: number): Promise<void> => {
+    const end = clock.now() + mostMs;
+    while (clock.now() < end && !signal.aborted && (await isBusy())) {
+      await sleep(clock, LOOK_AT_CLIENTS_MS, signal);
+    }
+  };
+  if (drainSeconds === undefined && !agent.hasOtherEndpoints(task)) {
+    // With no other task to answer, all the time that it runs on without clients is an outage.
     await sleep(clock, LOOK_AT_CLIENTS_MS, signal);
-    if (await runtimeFor(agent, assignment).hasNoClients?.(containerRefOf(assignment))) return;
+    return waitWhile(async () => (await hasClients()) !== false, ms);
+  }
+  await awaitOtherNodes(agent, task.metadata.namespace, signal);
+  await sleep(clock, ms, signal);
+  // A Compose file cannot set `drainSeconds`, so its grace period says how long a request may take.
+  if (task.metadata.labels?.[Label.service] !== undefined) {
+    await waitWhile(async () => (await hasClients()) === true, graceMsOf(task.spec));
   }
 }
 

@@ -25,7 +25,7 @@ import {
   StartError,
 } from "../runtime.ts";
 import { updateAliases } from "./aliases.ts";
-import { hasNoClients } from "./clients.ts";
+import { hasClients } from "./clients.ts";
 import { connectTo } from "./connect.ts";
 import { containerName, workingDirOf } from "./container-config.ts";
 import { Containers, type DockerOptions } from "./containers.ts";
@@ -207,9 +207,9 @@ export class DockerRuntime implements Runtime {
     return connectTo(this.#options, ref, placed, port, signal);
   }
 
-  async hasNoClients(ref: ContainerRef): Promise<boolean> {
+  async hasClients(ref: ContainerRef): Promise<boolean | undefined> {
     const info = await this.containers.inspect(containerName(ref));
-    return info !== undefined && hasNoClients(info);
+    return info && hasClients(info);
   }
 
   usage(ref: ContainerRef): ReturnType<Runtime["usage"]> {

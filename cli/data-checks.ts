@@ -1,0 +1,83 @@
+// What a Release would do to a project's data, found before it is made.
+
+import type { Applied } from "../api/apply/write.ts";
+import type { Client } from "../api/client/client.ts";
+import { isKind } from "../api/objects/definition.ts";
+import { DEPLOYMENT_DEFAULTS, Deployments, withSlotVolumes } from "../api/objects/deployment.ts";
+import { type ApiObject, controllerOf, isDeleting, titleOf } from "../api/objects/meta.ts";
+import { hasFinished, type Task, Tasks } from "../api/objects/task.ts";
+import { volumesOf } from "../api/objects/task/accessors.ts";
+import { clusterImageOf } from "../api/objects/task/images.ts";
+import { Volumes } from "../api/objects/volume.ts";
+import { Label } from "../api/objects/well-known.ts";
+import { taskSpecOf } from "../api/objects/workloads.ts";
+import { omit, sameJson } from "../system/json.ts";
+import { isWithin } from "../system/trees.ts";
+import { failure } from "./exit.ts";
+import { warn } from "./output/terminal.ts";
+
+/** Throws if data would be erased, or an earlier version would come back without its own. Warns of data that is left behind. */
+export async function checkData(
+  client: Client,
+  { name, namespace }: { name: string; namespace: string },
+  dryRuns: readonly Applied[],
+  { isRollback, accepts }: { isRollback: boolean; accepts(loss: string): boolean },
+): Promise<void> {
+  const wanted = new Set(dryRuns.flatMap(({ after }) => volumesUsedBy(after)));
+  if (isRollback) await assertExist(client, namespace, wanted);
+  const { items } = await client.list(Tasks, {
+    namespace,
+    labelSelector: `${Label.project}=${name}`,
+  });
+  const running = items.filter((task) => !hasFinished(task) && !isDeleting(task));
+  if (!accepts("image-volume")) for (const task of running) assertKeepsPaths(task, dryRuns);
+  for (const volume of new Set(running.flatMap(({ spec }) => volumesOf(spec)))) {
+    if (!wanted.has(volume))
+      warn(`volume/${volume} will no longer be used. It is kept, with its data.`);
+  }
+}
+
+function volumesUsedBy(object: ApiObject): string[] {
+  if (!isKind(Deployments, object)) return volumesOf(taskSpecOf(object) ?? {});
+  const { template, slotVolumes, replicas = DEPLOYMENT_DEFAULTS.replicas } = object.spec;
+  return Array.from({ length: replicas }, (_, slot) =>
+    volumesOf(withSlotVolumes(template, slotVolumes, `${object.metadata.name}-${slot}`).spec),
+  ).flat();
+}
+
+async function assertExist(
+  client: Client,
+  namespace: string,
+  volumes: Iterable<string>,
+): Promise<void> {
+  for (const name of volumes) {
+    if ((await client.find(Volumes, { namespace, name })) !== undefined) continue;
+    throw failure(
+      `that Release had volume/${name}, which has been deleted since. Run \`orchctl restore volume/${name}\` first. To start empty, deploy that version's files.`,
+    );
+  }
+}
+
+/**
+ * What a pulled image keeps under VOLUME is likely a database's. A built one is replaced at every
+ * deploy, so it counts only once the user mounts a volume there, and so shows that the data matters.
+ */
+function assertKeepsPaths(task: Task, dryRuns: readonly Applied[]): void {
+  const owner = controllerOf(task);
+  const title = titleOf(owner ? { kind: owner.kind, metadata: owner } : task);
+  const { before, after } = dryRuns.find((each) => titleOf(each.after) === title) ?? {};
+  const [old, next] = [before, after].map(
+    (object) => object && omit(taskSpecOf(object) ?? {}, "pinnedImages"),
+  );
+  if (after === undefined || sameJson(old, next)) return;
+  const { volumeMounts = [], volumes = [] } = taskSpecOf(after) ?? {};
+  const path = task.status.unkeptPaths?.find((each) => {
+    const mount = volumeMounts.find(({ mountPath }) => isWithin(mountPath, each));
+    if (mount === undefined) return clusterImageOf(task.spec.image) === undefined;
+    return volumes.find(({ name }) => name === mount.name)?.emptyDir === undefined;
+  });
+  if (path === undefined) return;
+  throw failure(
+    `replacing ${title} would erase what its image keeps in ${path}, which is in no volume. Save it first, with a dump or \`orchctl cp ${task.metadata.name}:${path} saved\`, and mount a volume there. Pass --accept-loss=image-volume to go on.`,
+  );
+}
