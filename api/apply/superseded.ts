@@ -3,9 +3,17 @@ import { Client } from "../client/client.ts";
 import { tasksSelector } from "../client/tasks-of.ts";
 import { type Diagnostic, diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
 import { isKind, type Kind } from "../objects/definition.ts";
-import { type ApiObject, controllerOf, isDeleting, keyOf, titleOf } from "../objects/meta.ts";
+import {
+  type ApiObject,
+  controllerOf,
+  isDeleting,
+  keyOf,
+  refInNamespace,
+  titleOf,
+} from "../objects/meta.ts";
 import { hasFinished, Tasks } from "../objects/task.ts";
 import { sharedStorage, writableStorageOf } from "../objects/task/writers.ts";
+import { Volumes } from "../objects/volume.ts";
 import { Label } from "../objects/well-known.ts";
 import { taskSpecOf, WORKLOAD_KINDS } from "../objects/workloads.ts";
 import { ignoreErrors } from "../wire/status.ts";
@@ -75,19 +83,29 @@ export function assertKeepsData(superseded: readonly Superseded[]): void {
   if (losses.length > 0) throw new InvalidInput(losses);
 }
 
-/** Whether one of the files' workloads writes storage that `leftOver` writes, as after a change of name. */
+/**
+ * Whether one of `successors` writes storage that `old` writes, as after a change of name.
+ * A Volume that `manifests` declare as shared may have both as writers.
+ */
 export function isTakenOver(
   { object: old }: Stored,
-  manifests: readonly ValidatedManifest[],
+  successors: readonly ValidatedManifest[],
+  manifests = successors,
 ): boolean {
   const before = taskSpecOf(old);
-  return manifests.some(({ object }) => {
+  if (before === undefined) return false;
+  const shared = manifests.flatMap(({ object }) =>
+    isKind(Volumes, object) && object.spec?.shared ? [keyOf(object.metadata)] : [],
+  );
+  const volumes = before.volumes?.filter(
+    ({ volume }) => !volume || !shared.includes(keyOf(refInNamespace(old, volume.name))),
+  );
+  return successors.some(({ object }) => {
     const after = taskSpecOf(object);
     const sameNamespace = object.metadata.namespace === old.metadata.namespace;
     return (
-      before !== undefined &&
       after !== undefined &&
-      sharedStorage(before, after, sameNamespace) !== undefined
+      sharedStorage({ ...before, volumes }, after, sameNamespace) !== undefined
     );
   });
 }
@@ -114,7 +132,10 @@ export async function assertNoneRenamed(
     projects.set(key, stored);
     if (stored.some(({ object }) => object.metadata.name === name)) continue;
     const rival = stored.find(
-      (each) => !wanted.has(identityOf(each)) && mayRun(each.object) && isTakenOver(each, [writer]),
+      (each) =>
+        !wanted.has(identityOf(each)) &&
+        mayRun(each.object) &&
+        isTakenOver(each, [writer], manifests),
     );
     if (rival === undefined) continue;
     const title = titleOf(rival.object);

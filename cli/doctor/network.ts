@@ -3,11 +3,11 @@
 import type { ReservedPort } from "../../api/objects/node.ts";
 import { DNS_OFFSET } from "../../api/objects/service.ts";
 import { DOMAIN } from "../../controllers/node/dns/zone.ts";
+import { planOf } from "../../controllers/node/network/bridge.ts";
 import { DockerLabel } from "../../controllers/node/runtime/docker/container-config.ts";
 import type { Engine } from "../../controllers/node/runtime/docker/engine.ts";
 import { tryCommand } from "../../system/command.ts";
 import { addressIn } from "../../system/ipv4.ts";
-import { parseJson, textAt } from "../../system/json.ts";
 import { type Finding, finding } from "./finding.ts";
 
 /** Prints the outcome of asking the server in its first argument for the name in its second. */
@@ -19,11 +19,7 @@ resolver.resolve4(process.argv[2], (error) => console.log(error?.code ?? "FOUND"
 export async function checkNames(engine: Engine): Promise<Finding[]> {
   const filters = { label: [DockerLabel.agent] };
   for (const network of await engine.call((docker) => docker.listNetworks({ filters }))) {
-    const serviceCidr = textAt(
-      parseJson(network.Labels?.[DockerLabel.plan] ?? "{}"),
-      "nodeSubnet",
-      "serviceCidr",
-    );
+    const serviceCidr = planOf(network.Labels).nodeSubnet?.serviceCidr;
     const [first] = await engine.call((docker) =>
       docker.listContainers({ filters: { ...filters, network: [network.Id] } }),
     );

@@ -2,7 +2,18 @@ import { readFileSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
 import { send } from "../support/http.ts";
-import { deployment, IDLE, ingress, service, task, until, useLab, WEB } from "../support/lab.ts";
+import {
+  Cluster,
+  Docker,
+  deployment,
+  IDLE,
+  ingress,
+  service,
+  task,
+  until,
+  useLab,
+  WEB,
+} from "../support/lab.ts";
 import { causeOf } from "../support/why.ts";
 
 const on = (name) => ({ nodeSelector: { "kubernetes.io/hostname": name } });
@@ -137,6 +148,21 @@ chmod +x *`;
     );
   });
 
+  test("a node that joins again is reached in its new subnet", async () => {
+    await agents.h2.stop();
+    await cluster.ctl("delete", "node/h2");
+    agents.h2.flags.push("--token", await cluster.ctl("token", "create"));
+    await agents.h2.start();
+    await cluster.awaitNode("h2");
+    const { podCIDR } = (await cluster.json("get", "node/h2")).spec;
+    await expect
+      .poll(async () => (await cluster.tasks("app=web")).map(({ status }) => status.address))
+      .toEqual([expect.stringContaining(podCIDR.replace("0/24", ""))]);
+    expect(await until("traffic flows again", () => inClient("wget -qO- http://web/"))).toBe(
+      "from the image",
+    );
+  });
+
   test("a request to a task on a lost node ends", async () => {
     await until("the Ingress serves", async () => (await visit()).status === 200);
     const hanging = visit("/cgi-bin/hang");
@@ -145,6 +171,36 @@ chmod +x *`;
     );
     await lab.setLink(machines[1].host, "cut");
     expect((await hanging).status).toBe(503);
+  });
+});
+
+describe("after the loss of the server alone", () => {
+  const lab = useLab();
+
+  test("a node follows the restored cluster to another machine, and restarts nothing", async () => {
+    const { machines, cluster, agents } = await startPair(lab);
+    const [before] = await cluster.tasks("app=web");
+    const spare = await lab.host("spare");
+    const [file, dataDir] = [`${spare.folder}/cluster.backup`, `${spare.folder}/restored`];
+    await cluster.ctl("backup", file);
+    await cluster.server.stop("SIGKILL");
+    await lab.setLink(machines[0].host, "cut");
+
+    await Docker.on(spare);
+    await spare.orchctl(["restore", file, "--data-dir", dataDir]).output();
+    const restored = await Cluster.start(spare, { dataDir });
+    await restored.ctl("delete", "node/h1");
+    agents.h2.flags.splice(1, 1, restored.url);
+    agents.h2.flags.push("--token", await restored.ctl("token", "create"));
+    await agents.h2.restart();
+
+    const site = `http://127.0.0.1:${await spare.forward(80)}`;
+    const visit = () => send(site, { headers: { host: "a.test" } });
+    await until("the new machine serves the site", async () => (await visit()).status === 200);
+    await until("the node answers", () => restored.ctl("exec", "deployment/web", "--", "id"));
+    expect(await restored.tasks("app=web")).toMatchObject([
+      { status: { containerID: before.status.containerID, attempts: 1 } },
+    ]);
   });
 });
 

@@ -178,6 +178,12 @@ describe.each(RELEASES)("from %s", { timeout: 600_000 }, (release) => {
       await expect
         .poll(() => current.run("busybox", "wget", "-qO-", "http://127.0.0.1:30080"))
         .toBe("from the image");
+      const [node] = (await cluster.json("get", "nodes")).items;
+      expect(node.status.conditions).toContainEqual(
+        expect.objectContaining({ type: "NetworkReady", status: "True", reason: "Managed" }),
+      );
+      await cluster.apply(task("caller", { image: "busybox", command: "wget -qO- http://web/" }));
+      await cluster.task("caller", "Completed");
 
       await cluster.ctl("stop", "task/process");
       expect((await cluster.task("process", "Stopped")).status.exitCode).toBe(0);

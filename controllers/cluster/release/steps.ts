@@ -91,16 +91,16 @@ async function rollOut(context: StepContext, step: ReleaseStep): Promise<StepRes
   await work.write(
     manifest,
     annotations,
-    dropped.filter((old) => isInTheWay(old, manifest)),
+    dropped.filter((old) => isInTheWay(old, manifest, context)),
   );
   return { state: "Running" };
 }
 
 /** A service that has been renamed has to give up its storage and its ports first. */
-function isInTheWay(old: Stored, manifest: ValidatedManifest): boolean {
+function isInTheWay(old: Stored, manifest: ValidatedManifest, { manifests }: StepContext): boolean {
   const ports = new Set(hostPortsOf(taskSpecOf(old.object) ?? {}));
   return (
-    isTakenOver(old, [manifest]) ||
+    isTakenOver(old, [manifest], manifests) ||
     hostPortsOf(taskSpecOf(manifest.object) ?? {}).some((port) => ports.has(port))
   );
 }

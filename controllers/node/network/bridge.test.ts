@@ -12,7 +12,7 @@ test.each([
   async (apiMinor, Options, expected) => {
     const network = {
       Options,
-      Labels: { "orchctl.dev/plan": JSON.stringify({ nodeSubnet: {} }) },
+      Labels: { "orchctl.dev/plan": JSON.stringify({ plot: {} }) },
       IPAM: { Config: [{ Gateway: "127.0.0.1" }] },
     };
     const engine = Object.assign(new Engine(systemClock, "unix:///nowhere"), {

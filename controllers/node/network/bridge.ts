@@ -29,6 +29,12 @@ export interface Bridge {
   walledOff: boolean;
 }
 
+/** What a network's label holds. Networks outlive upgrades, so these keys never change. */
+interface StoredPlan {
+  plot?: NodeSubnet;
+  whyUnmanaged?: string;
+}
+
 export interface BridgeConfig {
   agentId: string;
   address: string;
@@ -71,9 +77,7 @@ export async function ensureBridge(engine: Engine, config: BridgeConfig): Promis
     return ensureBridge(engine, config);
   }
   const gateway = gatewayOf(info);
-  const plan = unsafeCast<Pick<Bridge, "nodeSubnet" | "whyUnmanaged">>(
-    JSON.parse(info?.Labels?.[DockerLabel.plan] ?? "{}"),
-  );
+  const plan = planOf(info?.Labels);
   const bridge = {
     ...plan,
     name: config.mode === "none" ? undefined : name,
@@ -91,6 +95,13 @@ export async function ensureBridge(engine: Engine, config: BridgeConfig): Promis
         nodeSubnet: undefined,
         whyUnmanaged: "the agent was started with --no-manage-network",
       };
+}
+
+export function planOf(
+  labels: Record<string, string> | undefined,
+): Pick<Bridge, "nodeSubnet" | "whyUnmanaged"> {
+  const stored = unsafeCast<StoredPlan>(JSON.parse(labels?.[DockerLabel.plan] ?? "{}"));
+  return { nodeSubnet: stored.plot, whyUnmanaged: stored.whyUnmanaged };
 }
 
 /** From Docker 28 on, packets from other machines are dropped unless a network says otherwise. Our own rules filter them. */
@@ -113,7 +124,7 @@ export async function removeBridge(engine: Engine, agentId: string): Promise<voi
 
 async function create(engine: Engine, config: BridgeConfig): Promise<void> {
   const { network, bridge } = devicesOf(config.agentId);
-  const make = async (plan: Partial<Bridge>, extra: object): Promise<void> => {
+  const make = async (plan: StoredPlan, extra: object): Promise<void> => {
     const Labels = {
       [DockerLabel.agent]: config.agentId,
       [DockerLabel.plan]: JSON.stringify(plan),
@@ -135,7 +146,7 @@ async function create(engine: Engine, config: BridgeConfig): Promise<void> {
   };
   try {
     await make(
-      { nodeSubnet },
+      { plot: nodeSubnet },
       {
         Options,
         IPAM: {

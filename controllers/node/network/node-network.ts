@@ -40,6 +40,7 @@ const VERIFY_EVERY_MS = 30_000;
 const LISTENERS_EVERY_MS = 3000;
 /** Older C libraries ignore the rest. */
 const MAX_SEARCH_DOMAINS = 6;
+const OLD_SUBNET_WAIT_MS = 90_000;
 const NETWORK = "network";
 
 export interface NetworkOptions extends Omit<BridgeConfig, "node" | "address"> {
@@ -80,6 +81,7 @@ export class NodeNetwork {
   readonly #bridged = new Wakeup();
   #bridge: Bridge | undefined;
   #dns: { close(): void; host: string; port: number } | undefined;
+  #oldSubnetSince: number | undefined;
   #verifiedAt = -Infinity;
   #condition: Condition | undefined;
   #signal: AbortSignal | undefined;
@@ -148,7 +150,7 @@ export class NodeNetwork {
   }
 
   async attach(task: Task): Promise<Attachment> {
-    const { name: network, nodeSubnet, reachable } = await this.bridge();
+    const { name: network, nodeSubnet, reachable } = await this.#bridgeForNewTask();
     const { nameservers = [], searches } = task.spec.dnsConfig ?? {};
     if (network === undefined) {
       return { aliases: [], dns: nameservers, dnsSearch: searches ?? [], reachable };
@@ -171,6 +173,28 @@ export class NodeNetwork {
     return this.#bridge ?? this.#findBridge();
   }
 
+  /**
+   * A node that joins again has a new subnet, and its network can be made again only when the
+   * containers from before have gone. So new ones wait, though not for containers that stay.
+   */
+  async #bridgeForNewTask(): Promise<Bridge> {
+    const known = await this.bridge();
+    const bridge = this.#hasOldSubnet(known) ? await this.#findBridge() : known;
+    if (!this.#hasOldSubnet(bridge)) {
+      this.#oldSubnetSince = undefined;
+      return bridge;
+    }
+    const now = this.#context.clock.now();
+    this.#oldSubnetSince ??= now;
+    if (now - this.#oldSubnetSince >= OLD_SUBNET_WAIT_MS) return bridge;
+    throw new RuntimeDown("the node has a new subnet, and containers are still in its old one");
+  }
+
+  #hasOldSubnet({ nodeSubnet }: Bridge): boolean {
+    const given = this.#options.self.get(this.#options.name)?.spec?.podCIDR;
+    return nodeSubnet !== undefined && given !== undefined && given !== nodeSubnet.subnet;
+  }
+
   readonly #findBridge = coalesced(async (): Promise<Bridge> => {
     const { engine, self, name, agentId } = this.#options;
     if (engine === undefined) {
@@ -185,7 +209,7 @@ export class NodeNetwork {
     const outdated =
       bridge.nodeSubnet === undefined
         ? this.#bridge === undefined
-        : bridge.walledOff || subnet !== bridge.nodeSubnet.subnet;
+        : bridge.walledOff || this.#hasOldSubnet(bridge);
 
     if (outdated && config.mode === "managed" && subnet !== undefined) {
       await removeBridge(engine, agentId);
@@ -269,13 +293,20 @@ export class NodeNetwork {
     if (!sameJson([plan, status, condition], [tunnels.plan, tunnels.status, tunnels.condition])) {
       onChange();
     }
-    if (this.#bridge?.walledOff) {
+    const cause = this.#bridge && this.#whyOutdated(this.#bridge);
+    if (cause === undefined) this.#report("True", "Managed", undefined);
+    else {
       this.#report(
         "False",
         "Outdated",
-        "Since Docker's upgrade, other nodes cannot reach its containers. Its network is made again once no container is on it: drain the node",
+        `Since ${cause}, other nodes cannot reach its containers. Its network is made again once no container is on it: drain the node`,
       );
-    } else this.#report("True", "Managed", undefined);
+    }
+  }
+
+  #whyOutdated(bridge: Bridge): string | undefined {
+    if (bridge.walledOff) return "Docker's upgrade";
+    return this.#hasOldSubnet(bridge) ? "it was given a new subnet" : undefined;
   }
 
   async #syncUnmanaged(bridge: Bridge | undefined): Promise<void> {

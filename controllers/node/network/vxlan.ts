@@ -17,14 +17,16 @@ function macOf(subnet: string): string {
 
 export async function setUpVxlan({ tunnel, address, nodeSubnet, peers }: Layout): Promise<void> {
   const existing = await tryCommand("ip", ["-details", "link", "show", tunnel]);
-  if (existing?.includes(` local ${address} `) !== true) {
+  const mac = macOf(nodeSubnet.subnet);
+  // A node that joins again may be given another subnet.
+  if (![` local ${address} `, ` ${mac} `].every((setting) => existing?.includes(setting))) {
     await tryCommand("ip", ["link", "delete", tunnel]);
     await command("ip", [
       "link",
       "add",
       tunnel,
       "address",
-      macOf(nodeSubnet.subnet),
+      mac,
       "mtu",
       String(nodeSubnet.mtu),
       "type",

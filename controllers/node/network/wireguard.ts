@@ -5,7 +5,7 @@ import { WIREGUARD_PORT } from "../../../api/objects/well-known.ts";
 import { command, CommandError, tryCommand } from "../../../system/command.ts";
 import { writeDurably } from "../../../system/files.ts";
 import { addressIn } from "../../../system/ipv4.ts";
-import { allowLoopbackRouting, routesOn } from "./devices.ts";
+import { allowLoopbackRouting, routesOn, setOnlyAddress } from "./devices.ts";
 import { type Layout, wireguardMtu } from "./rules.ts";
 
 /** Keeps a NAT's mapping open, and has a session ready before the first packet needs it. */
@@ -61,11 +61,8 @@ export async function setUpWireguard(layout: Layout, folder: string): Promise<vo
     ? ["listen-port", String(WIREGUARD_PORT), "private-key", keyFileIn(folder)]
     : [];
   await allowLoopbackRouting(device);
-  await command(
-    "ip",
-    ["-batch", "-"],
-    `address replace ${addressIn(nodeSubnet.subnet, 0)}/32 dev ${device}\nlink set ${device} mtu ${wireguardMtu(nodeSubnet)} up\n`,
-  );
+  await setOnlyAddress(device, `${addressIn(nodeSubnet.subnet, 0)}/32`);
+  await command("ip", ["link", "set", device, "mtu", String(wireguardMtu(nodeSubnet)), "up"]);
   const changes = [...own, ...removals, ...settings];
   if (changes.length > 0) await command("wg", ["set", device, ...changes]);
 
