@@ -32,8 +32,9 @@ export async function checkData(
   const running = items.filter((task) => !hasFinished(task) && !isDeleting(task));
   if (!accepts("image-volume")) for (const task of running) assertKeepsPaths(task, dryRuns);
   for (const volume of new Set(running.flatMap(({ spec }) => volumesOf(spec)))) {
-    if (!wanted.has(volume))
+    if (!wanted.has(volume)) {
       warn(`volume/${volume} will no longer be used. It is kept, with its data.`);
+    }
   }
 }
 

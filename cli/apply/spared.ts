@@ -68,8 +68,9 @@ export async function noteEarlierVolumes(
   )) {
     if (made.kind !== Volumes.kind || told.has(titleOf(made))) continue;
     told.add(titleOf(made));
-    if (await client.find(Volumes, made.metadata))
+    if (await client.find(Volumes, made.metadata)) {
       note(`${titleOf(made)}, which an earlier Release had, is kept`);
+    }
   }
 }
 

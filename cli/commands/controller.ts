@@ -3,7 +3,7 @@ import { Argument, type Command } from "commander";
 import { Leases } from "../../api/objects/lease.ts";
 import { SYSTEM_NAMESPACE } from "../../api/objects/well-known.ts";
 import { LOOP_NAMES, type LoopName } from "../../controllers/cluster/loop-names.ts";
-import { clusterLoops } from "../../controllers/cluster/loops.ts";
+import { clusterLoops, failoverSeconds } from "../../controllers/cluster/loops.ts";
 import { systemClock as clock } from "../../system/clock.ts";
 import { randomHex } from "../../system/digest.ts";
 import { runAll } from "../../system/lifetime.ts";
@@ -33,7 +33,7 @@ export function define(command: Command): void {
       const settings = {
         names: [...new Set(names)],
         identity: `${hostname()}-${randomHex(4)}`,
-        leaseSeconds: 6,
+        leaseSeconds: failoverSeconds,
         nodeGraceMs: flags.nodeGrace,
         acme,
         linkTo: dashboardLinks(client, https.server),

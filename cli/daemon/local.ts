@@ -97,7 +97,12 @@ export async function withLocalCluster<T>(
         );
       const loops = clusterLoops(
         { client: new Client(server.transport()), clock, log },
-        { names: LOOP_NAMES, identity: "local", leaseSeconds: 3600, nodeGraceMs: YEAR_MS },
+        {
+          names: LOOP_NAMES,
+          identity: "local",
+          leaseSeconds: (): number => 3600,
+          nodeGraceMs: YEAR_MS,
+        },
       );
       const client = clientOver(server.transport());
 

@@ -17,7 +17,7 @@ import { DEFAULT_RANGES } from "../../api/server/storage/cluster-record.ts";
 import { openStore } from "../../api/store/open.ts";
 import { type Store, UnavailableError } from "../../api/store/store.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
-import { clusterLoops } from "../../controllers/cluster/loops.ts";
+import { clusterLoops, failoverSeconds } from "../../controllers/cluster/loops.ts";
 import { AgentState } from "../../controllers/node/state/agent-state.ts";
 import { sleep, systemClock as clock } from "../../system/clock.ts";
 import { randomHex, sha256 } from "../../system/digest.ts";
@@ -35,8 +35,8 @@ import { nodeNameOf, runOwnNode } from "./node.ts";
 import type { ServerOptions } from "./options.ts";
 import { notifySystemd } from "./systemd-notify.ts";
 
-/** With etcd, another server is waiting to take over. With SQLite there is none, so renewals can be rare. */
-const LEASE_SECONDS = { etcd: 6, sqlite: 60 };
+/** No other server is waiting to take over, so renewals can be rare. */
+const SQLITE_LEASE_SECONDS = 60;
 const STORE_PATIENCE_MS = 10_000;
 
 /** Starts the store, then the API, then the loops and the agent, and stops them in reverse. The caller holds the folder's lock. */
@@ -160,7 +160,7 @@ async function serve(
       linkTo: dashboardLinks(context.client, advertised),
       // The same after a restart, so that its leases are taken over at once. A copied folder differs by its URL.
       identity: `${hostname()}-${sha256(id + advertised).slice(0, 8)}`,
-      leaseSeconds: LEASE_SECONDS[options.etcd ? "etcd" : "sqlite"],
+      leaseSeconds: options.etcd ? failoverSeconds : (): number => SQLITE_LEASE_SECONDS,
       nodeGraceMs: options.nodeGraceMs,
     };
     const node: Runnable = async (own) =>

@@ -23,12 +23,26 @@ import { runScheduler } from "./scheduler/scheduler.ts";
 export interface LoopSettings {
   names: readonly LoopName[];
   identity: string;
-  leaseSeconds: number;
+  leaseSeconds: (loop: LoopName) => number;
   nodeGraceMs: number;
   /** Without it, this process leaves certificates to others. */
   acme?: AcmeSettings;
   /** Without it, as in a throwaway cluster, nobody is notified. */
   linkTo?: LinkTo;
+}
+
+const URGENT_LOOPS: ReadonlySet<LoopName> = new Set([
+  "scheduler",
+  "pipeline",
+  "deployment",
+  "release",
+  "endpoints",
+  "node",
+]);
+
+/** How soon another process takes a loop over. A Lease is written four times in that, so only the urgent ones are short. */
+export function failoverSeconds(loop: LoopName): number {
+  return URGENT_LOOPS.has(loop) ? 6 : 30;
 }
 
 /** The named cluster loops, each under its own leader election. */
@@ -54,7 +68,7 @@ export function clusterLoops(
   const leaders = names.flatMap((name): Runnable[] => {
     const loop = loops[name];
     const own = { ...context, log: context.log.child({ loop: name }) };
-    const election = { name, identity, leaseSeconds };
+    const election = { name, identity, leaseSeconds: leaseSeconds(name) };
     return loop === undefined ? [] : [(signal) => whileLeading(own, election, loop, signal)];
   });
   return (signal) => runAll(signal, leaders);

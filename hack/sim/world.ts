@@ -179,7 +179,7 @@ export class World {
       return clusterLoops(context, {
         names: LOOP_NAMES,
         identity,
-        leaseSeconds: 4,
+        leaseSeconds: () => 4,
         nodeGraceMs: GRACE_MS,
       })(signal);
     };
