@@ -64,6 +64,14 @@ export function examineRun(run: Run, snapshot: ClusterSnapshot): Finding {
   return { ...finding, details: [...(finding.details ?? []), ...skipped] };
 }
 
+function logOfFailedService(tasks: readonly Task[]): Finding["log"] {
+  const service = tasks.find(
+    (task) => isService(task) && task.status.history?.some((each) => !hasReason(each, "Stopped")),
+  );
+  const attempt = service?.status.history?.findLast((each) => !hasReason(each, "Stopped"))?.attempt;
+  return service && attempt ? { task: service.metadata.name, attempt } : undefined;
+}
+
 function examineOutcome(run: Run, tasks: readonly Task[], snapshot: ClusterSnapshot): Finding {
   const { phase, reason = phase, message = "" } = run.status;
   if (reason === "TaskRefused") return unhealthy(reason, `cannot make its tasks: ${message}`);
@@ -103,14 +111,7 @@ function examineOutcome(run: Run, tasks: readonly Task[], snapshot: ClusterSnaps
     return { state: "Stopped", reason, message: `was stopped${why}`, next: [retry] };
   }
   if (reason === "ServiceFailed") {
-    const service = tasks.find(
-      (task) => isService(task) && task.status.history?.some((each) => !hasReason(each, "Stopped")),
-    );
-    const attempt = service?.status.history?.findLast(
-      (each) => !hasReason(each, "Stopped"),
-    )?.attempt;
-    const log = service && attempt ? { task: service.metadata.name, attempt } : undefined;
-    return { ...unhealthy(reason, `failed: ${message}`, retry), log };
+    return { ...unhealthy(reason, `failed: ${message}`, retry), log: logOfFailedService(tasks) };
   }
   const cut = tasks.filter((task) => phaseOf(task) === "Stopped").map(displayNameOf);
   return {

@@ -56,7 +56,7 @@ export class AttemptCleaner {
   }
 
   async #step(assignment: Assignment, signal: AbortSignal): Promise<Result> {
-    const { assignments, folders, clock } = this.#agent;
+    const { assignments, folders } = this.#agent;
     const {
       key,
       pendingCleanup: [ended],
@@ -97,7 +97,12 @@ export class AttemptCleaner {
     if (outcome === undefined || kept.length > 0 || !this.#reported.isSettled(assignment)) {
       return undefined;
     }
+    return this.#forget(assignment);
+  }
 
+  /** Waits a little for those who still read its logs. */
+  async #forget({ key }: Assignment): Promise<Result> {
+    const { assignments, folders, clock } = this.#agent;
     this.#lingering.set(key, this.#lingering.get(key) ?? clock.now());
     if (
       this.#readers.has(key) &&
