@@ -121,6 +121,7 @@ export class Informer<T extends ApiObject> {
     const { namespace, labelSelector, fieldSelector, log = consoleLog } = this.#options;
     const selection = { namespace, labelSelector, fieldSelector };
     let failures = 0;
+    let told: string | undefined;
     while (!signal.aborted) {
       const began = this.#clock.now();
       try {
@@ -135,7 +136,10 @@ export class Informer<T extends ApiObject> {
         if (isApiError(error, "Expired")) this.#position = undefined;
         else if (this.#options.onError !== undefined) this.#options.onError(error);
         else {
-          log[failures === 1 ? "warn" : "debug"](
+          // One failure is routine. After that, each new cause is told once.
+          const isNews = failures > 0 && error.message !== told;
+          told = failures > 0 ? error.message : undefined;
+          log[isNews ? "warn" : "debug"](
             { kind: this.#kind.plural, error: messageOf(error) },
             "a watch is broken, and will be retried",
           );

@@ -225,9 +225,6 @@ describe("a Service over every node", () => {
     const { address } = (await readyOf("who")).find(
       ({ status }) => status.nodeName === "h3",
     ).status;
-    const received = async () =>
-      JSON.parse(await host.run("ip", "-json", "-statistics", "link", "show", "type", "vxlan"))[0]
-        .stats64.rx.packets;
     const tunnel = JSON.parse(await host.run("ip", "-json", "link", "show", "type", "vxlan"))[0];
     const reach = () =>
       outsider.start(["timeout", "1", "busybox", "wget", "-qO-", `http://${address}:8080/`]).done;
@@ -239,9 +236,13 @@ describe("a Service over every node", () => {
       "-c",
       `ip link add vx up type vxlan id 1 remote ${host.address} dstport 8473; ip route replace ${address} dev vx; ip neighbour add ${address} lladdr ${tunnel.address} dev vx`,
     );
-    const before = await received();
+    // The nodes probe each other through the tunnel meanwhile, so only the outsider's packets count.
+    await host.run(
+      "nft",
+      `add table ip spy; add chain ip spy in { type filter hook prerouting priority -500; }; add rule ip spy in iifname ${tunnel.ifname} ip saddr ${outsider.address} counter`,
+    );
     await reach();
-    expect(await received()).toBe(before);
+    expect(await host.run("nft", "list", "table", "ip", "spy")).toContain("counter packets 0 ");
     expect(
       await outsider.run("busybox", "wget", "-qO-", `http://${host.address}:${nodePort}/`),
     ).toMatch(/^h\d$/);

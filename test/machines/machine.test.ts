@@ -6,7 +6,7 @@ import { Machine } from "../../hack/lab/machine.ts";
 import { startPebble } from "../../hack/lab/pebble.ts";
 import manifest from "../../package.json" with { type: "json" };
 import { send } from "../support/http.ts";
-import { useLab } from "../support/lab.ts";
+import { until, useLab } from "../support/lab.ts";
 import { blocksIn } from "../support/manual.ts";
 
 const lab = useLab();
@@ -137,6 +137,10 @@ test(
       (await send(site, { servername: name, ca: pebble.root, headers: { host: name } })).text;
 
     const running = () => first.run("docker ps --quiet --no-trunc --filter name=site-web");
+    await until(
+      "the task from before the push has gone",
+      async () => !(await running()).includes("\n"),
+    );
     const before = [
       await running(),
       readFileSync(`${laptop.folder}/.config/orchctl/config`, "utf8"),

@@ -14,6 +14,8 @@ export async function send(url, { body, headers = {}, ...options }: any = {}) {
     headers: { ...(json ? { "content-type": "application/json" } : {}), ...length, ...headers },
     ...options,
   });
+  // An upload that is answered early may fail after the request has let go of its socket.
+  outgoing.once("socket", (socket) => socket.on("error", () => {}));
   const [response] = await once(outgoing.end(payload), "response");
   outgoing.on("error", () => {});
   const content = await text(response);

@@ -232,9 +232,9 @@ class Scheduler {
     if (waitsForNode || action?.next === "hold") {
       this.#unexplained.note(key, action?.next === "hold" ? action.hold : undefined);
     } else this.#unexplained.drop(key);
-    if (task !== undefined && action?.next === "move" && !this.#writes.has(key)) {
-      this.#write(task, action.status, signal);
-    }
+    if (task === undefined || action?.next !== "move") return;
+    if (this.#writes.has(key)) this.#writes.expect(key, action.status);
+    else this.#write(task, action.status, signal);
   }
 
   /** A task joins the line for its lock once nothing else holds it back. */

@@ -14,7 +14,7 @@ export const MAX_WRITES = 128;
  */
 export class Writes {
   readonly #context: Context;
-  readonly #open = new Map<string, { task: Task; status: TaskStatus }>();
+  readonly #open = new Map<string, { task: Task; status: TaskStatus; next?: TaskStatus }>();
 
   constructor(context: Context) {
     this.#context = context;
@@ -34,12 +34,17 @@ export class Writes {
 
   /** Whether a task that matches is changing phase without being bound, which others may wait on. */
   isWritingAny(matches: (task: Task) => boolean): boolean {
-    for (const { task, status } of this.#open.values()) {
-      if (status.phase !== task.status.phase && status.phase !== "Scheduled" && matches(task)) {
-        return true;
-      }
+    for (const { task, status, next } of this.#open.values()) {
+      const { phase } = next ?? status;
+      if (phase !== task.status.phase && phase !== "Scheduled" && matches(task)) return true;
     }
     return false;
+  }
+
+  /** Notes the status that a task is due once its open write has settled. */
+  expect(key: string, next: TaskStatus): void {
+    const write = this.#open.get(key);
+    if (write !== undefined) write.next = next;
   }
 
   /** The cache has a new version of this task, or none. */
