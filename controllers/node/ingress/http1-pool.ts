@@ -70,6 +70,8 @@ async function open({ host, port }: Address, api: Backend["api"]): Promise<Socke
   await once(socket, api === undefined ? "connect" : "secureConnect").finally(() =>
     clearTimeout(timer),
   );
+  // undici hears of errors while it uses the socket. One at any other time must not end the edge.
+  socket.on("error", () => {});
   return socket.setNoDelay().setKeepAlive(true, 30_000);
 }
 
