@@ -1,19 +1,12 @@
 import pLimit from "p-limit";
 import { Client } from "../client/client.ts";
+import { withSharedVolumes } from "../client/shared-volumes.ts";
 import { tasksSelector } from "../client/tasks-of.ts";
 import { type Diagnostic, diagnosticsFor, InvalidInput } from "../formats/diagnostic.ts";
 import { isKind, type Kind } from "../objects/definition.ts";
-import {
-  type ApiObject,
-  controllerOf,
-  isDeleting,
-  keyOf,
-  refInNamespace,
-  titleOf,
-} from "../objects/meta.ts";
+import { type ApiObject, controllerOf, isDeleting, keyOf, titleOf } from "../objects/meta.ts";
 import { hasFinished, Tasks } from "../objects/task.ts";
 import { sharedStorage, writableStorageOf } from "../objects/task/writers.ts";
-import { Volumes } from "../objects/volume.ts";
 import { Label } from "../objects/well-known.ts";
 import { taskSpecOf, WORKLOAD_KINDS } from "../objects/workloads.ts";
 import { ignoreErrors } from "../wire/status.ts";
@@ -84,30 +77,26 @@ export function assertKeepsData(superseded: readonly Superseded[]): void {
 }
 
 /**
- * Whether one of `successors` writes storage that `old` writes, as after a change of name.
- * A Volume that `manifests` declare as shared may have both as writers.
+ * Those of `olds` whose storage one of `successors` writes, as after a change of name. A shared Volume
+ * may have both as writers, and `manifests` may be about to make it one.
  */
-export function isTakenOver(
-  { object: old }: Stored,
+export async function takenOverAmong(
+  client: Client,
+  olds: readonly Stored[],
   successors: readonly ValidatedManifest[],
   manifests = successors,
-): boolean {
-  const before = taskSpecOf(old);
-  if (before === undefined) return false;
-  const shared = manifests.flatMap(({ object }) =>
-    isKind(Volumes, object) && object.spec?.shared ? [keyOf(object.metadata)] : [],
-  );
-  const volumes = before.volumes?.filter(
-    ({ volume }) => !volume || !shared.includes(keyOf(refInNamespace(old, volume.name))),
-  );
-  return successors.some(({ object }) => {
-    const after = taskSpecOf(object);
-    const sameNamespace = object.metadata.namespace === old.metadata.namespace;
-    return (
-      after !== undefined &&
-      sharedStorage({ ...before, volumes }, after, sameNamespace) !== undefined
-    );
+): Promise<Stored[]> {
+  const pending = manifests.map(({ object }) => object);
+  const found = await pLimit(8).map(olds, async (old) => {
+    const spec = taskSpecOf(old.object) ?? {};
+    const before = await withSharedVolumes(client, old.object, spec, pending);
+    const isTakenOver = successors.some(({ object }) => {
+      const sameNamespace = object.metadata.namespace === old.object.metadata.namespace;
+      return sharedStorage(before, taskSpecOf(object) ?? {}, sameNamespace) !== undefined;
+    });
+    return isTakenOver ? [old] : [];
   });
+  return found.flat();
 }
 
 /** Refuses a new Compose service that would write storage beside one that has left the files, as after a change of name. */
@@ -131,12 +120,8 @@ export async function assertNoneRenamed(
     const stored = projects.get(key) ?? (await workloadsOfProject(client, project, namespace));
     projects.set(key, stored);
     if (stored.some(({ object }) => object.metadata.name === name)) continue;
-    const rival = stored.find(
-      (each) =>
-        !wanted.has(identityOf(each)) &&
-        mayRun(each.object) &&
-        isTakenOver(each, [writer], manifests),
-    );
+    const dropped = stored.filter((each) => !wanted.has(identityOf(each)) && mayRun(each.object));
+    const [rival] = await takenOverAmong(client, dropped, [writer], manifests);
     if (rival === undefined) continue;
     const title = titleOf(rival.object);
     const message =

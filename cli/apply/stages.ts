@@ -3,7 +3,7 @@
 import { applyAll, type ApplyOptions } from "../../api/apply/apply.ts";
 import type { ValidatedManifest } from "../../api/apply/check.ts";
 import { stagesOf } from "../../api/apply/hooks.ts";
-import { isTakenOver } from "../../api/apply/superseded.ts";
+import { takenOverAmong } from "../../api/apply/superseded.ts";
 import type { Applied } from "../../api/apply/write.ts";
 import { Client } from "../../api/client/client.ts";
 import { awaitRouted } from "../../api/client/routed.ts";
@@ -46,7 +46,7 @@ export async function applyInStages(
         ),
       );
     }
-    const removeFirst = options.removeFirst?.filter((found) => isTakenOver(found, some));
+    const removeFirst = await takenOverAmong(client, options.removeFirst ?? [], some, manifests);
     const applied = await applyAll(client, some, { ...options, removeFirst });
     if (isJob) await awaitApplied(client, applied, timeoutMs);
     else done.push(...applied);

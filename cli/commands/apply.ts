@@ -2,7 +2,7 @@ import { type Command, Option } from "commander";
 import { type ApplyOptions } from "../../api/apply/apply.ts";
 import { checkManifests } from "../../api/apply/check.ts";
 import { inSet, leftOver } from "../../api/apply/prune.ts";
-import { isTakenOver, type Stored } from "../../api/apply/superseded.ts";
+import { takenOverAmong, type Stored } from "../../api/apply/superseded.ts";
 import type { Applied } from "../../api/apply/write.ts";
 import { titleOf } from "../../api/objects/meta.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
@@ -87,7 +87,7 @@ async function apply(flags: Flags): Promise<void> {
     },
     applied: tell,
     removed: tellRemoved,
-    removeFirst: pruned.filter((found) => isTakenOver(found, manifests)),
+    removeFirst: await takenOverAmong(client, pruned, manifests),
     accepts: acceptsLoss(flags),
     dryRun,
   };

@@ -84,7 +84,7 @@ async function drain(node: string, flags: Flags): Promise<void> {
   const stuck = present().map(titleOf);
   if (stuck.length > 0) {
     throw failure(
-      `${stuck.join(", ")} cannot leave ${name}, being pinned there or having a Volume there. --force stops them.`,
+      `${stuck.join(", ")} cannot leave ${name}, being pinned there or having a Volume there. --force stops them. The node takes no new task until \`orchctl uncordon ${name}\`.`,
     );
   }
   print(`node/${name} drained`);

@@ -49,6 +49,11 @@ export class Child {
     return this.process.exitCode === null && this.process.signalCode === null;
   }
 
+  /** Its command line, and the last that it printed. */
+  get summary(): string {
+    return `$ ${this.#argv.join(" ").slice(-600)}\n${this.stdout.slice(-600)}${this.stderr.slice(-1500)}`;
+  }
+
   /** What it printed, if it succeeds. */
   async output(): Promise<string> {
     const { code, stdout, stderr } = await this.done;

@@ -83,6 +83,11 @@ export class Lab {
     return child;
   }
 
+  /** The processes that have not ended, oldest first. */
+  get running(): Child[] {
+    return Array.from(this.#children);
+  }
+
   /** A process that outlives the others, and is stopped by its own `defer`. */
   release(child: Child): Child {
     this.#children.delete(child);

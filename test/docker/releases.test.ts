@@ -78,23 +78,35 @@ test("a service that has to stop first fails no request: the Ingress holds them"
   expect((await visit("held.test")).text).toBe("two\n");
 });
 
-test("a renamed service whose Volume is shared serves until its successor does", async () => {
-  const web = { ...server, volumes: ["data:/data"], ...at("renamed.test") };
-  const volumes = { data: { "x-orchctl": { shared: true } } };
-  const project = compose("renamed", { web }, { volumes });
-  await project.ctl("deploy");
-  const healthcheck = { ...server.healthcheck, test: "ls /data/go" };
-  const site = { ...web, healthcheck, environment: { PAGE: "two" } };
-  await compose("renamed", { site }, { volumes }).ctl("deploy", "--detach");
-  await until(
-    "the successor runs",
-    async () => (await project.tasksOf("site"))[0]?.status.phase === "Running",
-  );
-  expect((await visit("renamed.test")).text).toBe("one\n");
-  await cluster.ctl("exec", "deployment/renamed-web", "--", "touch", "/data/go");
-  await cluster.ctl("wait", "release/renamed-2");
-  expect((await visit("renamed.test")).text).toBe("two\n");
-});
+test.each([
+  ["declared", { "x-orchctl": { shared: true } }],
+  ["external", { external: true, name: "outside" }],
+])(
+  "a renamed service whose %s Volume is shared serves until its successor does",
+  async (name, data) => {
+    await cluster.apply({
+      apiVersion: "orchctl.dev/v1",
+      kind: "Volume",
+      metadata: { name: "outside" },
+      spec: { shared: true },
+    });
+    const web = { ...server, volumes: ["data:/data"], ...at(`${name}.test`) };
+    const volumes = { data };
+    const project = compose(name, { web }, { volumes });
+    await project.ctl("deploy");
+    const healthcheck = { ...server.healthcheck, test: "ls /data/go" };
+    const site = { ...web, healthcheck, environment: { PAGE: "two" } };
+    await compose(name, { site }, { volumes }).ctl("deploy", "--detach");
+    await until(
+      "the successor runs",
+      async () => (await project.tasksOf("site"))[0]?.status.phase === "Running",
+    );
+    expect((await visit(`${name}.test`)).text).toBe("one\n");
+    await cluster.ctl("exec", `deployment/${name}-web`, "--", "touch", "/data/go");
+    await cluster.ctl("wait", `release/${name}-2`);
+    expect((await visit(`${name}.test`)).text).toBe("two\n");
+  },
+);
 
 test("a service that stops first finishes the request that it is serving", async () => {
   const volumes = ["data:/data", "./cgi-bin:/www/cgi-bin:ro"];

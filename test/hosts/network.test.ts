@@ -302,4 +302,12 @@ describe("encryption", () => {
     const [device] = /orchw\w+/.exec(await first.run("ip", "link"));
     expect(await first.run("wg", "show", device, "peers")).toBe("");
   });
+
+  test("lets it in again with a new subnet, which the machine itself also sends from", async () => {
+    agents.h2.flags.push("--token", await cluster.ctl("token", "create"));
+    await agents.h2.start();
+    await until("traffic flows again", () => inClient("wget -qO- http://web/"));
+    const { address } = (await cluster.task("client")).status;
+    await machines[1].host.run("busybox", "ping", "-c1", "-W5", address);
+  });
 });

@@ -1,4 +1,4 @@
-import { afterAll } from "vitest";
+import { afterAll, afterEach } from "vitest";
 import { Lab } from "../../hack/lab/lab.ts";
 
 export { until } from "../../hack/lab/child.ts";
@@ -11,5 +11,11 @@ export * from "../../hack/lab/manifests.ts";
 export function useLab() {
   const lab = new Lab();
   afterAll(() => lab.close());
+  afterEach(({ signal, task }) => {
+    if (!signal.aborted) return;
+    // A timeout alone does not say what hung.
+    const running = lab.running.slice(-4).map(({ summary }) => summary);
+    task.result.errors[0].message += `\nThe latest processes still running:\n${running.join("\n")}`;
+  });
   return lab;
 }

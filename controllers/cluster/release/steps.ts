@@ -1,7 +1,7 @@
 // What each kind of step does. It is called again and again until it has ended, and writes only once.
 
 import type { ValidatedManifest } from "../../../api/apply/check.ts";
-import { deleteWithTasks, isTakenOver, type Stored } from "../../../api/apply/superseded.ts";
+import { deleteWithTasks, takenOverAmong, type Stored } from "../../../api/apply/superseded.ts";
 import { awaitRouted } from "../../../api/client/routed.ts";
 import { tasksSelector } from "../../../api/client/tasks-of.ts";
 import { deadEndOfIngress } from "../../../api/diagnosis/causes/ingress.ts";
@@ -88,20 +88,22 @@ async function rollOut(context: StepContext, step: ReleaseStep): Promise<StepRes
     [Annotation.paused]: null,
     ...(step.restarts && { [Annotation.restart]: work.uid }),
   };
-  await work.write(
-    manifest,
-    annotations,
-    dropped.filter((old) => isInTheWay(old, manifest, context)),
-  );
+  await work.write(manifest, annotations, await inTheWayOf(context, manifest, dropped));
   return { state: "Running" };
 }
 
 /** A service that has been renamed has to give up its storage and its ports first. */
-function isInTheWay(old: Stored, manifest: ValidatedManifest, { manifests }: StepContext): boolean {
-  const ports = new Set(hostPortsOf(taskSpecOf(old.object) ?? {}));
-  return (
-    isTakenOver(old, [manifest], manifests) ||
-    hostPortsOf(taskSpecOf(manifest.object) ?? {}).some((port) => ports.has(port))
+async function inTheWayOf(
+  { work, manifests }: StepContext,
+  manifest: ValidatedManifest,
+  dropped: readonly Stored[],
+): Promise<Stored[]> {
+  const portsOf = ({ object }: Stored | ValidatedManifest): string[] =>
+    hostPortsOf(taskSpecOf(object) ?? {});
+  const wanted = new Set(portsOf(manifest));
+  const takenOver = await takenOverAmong(work.client, dropped, [manifest], manifests);
+  return dropped.filter(
+    (old) => takenOver.includes(old) || portsOf(old).some((port) => wanted.has(port)),
   );
 }
 

@@ -2,6 +2,7 @@
 // slot.
 
 import type { Informer } from "../../../api/client/informer.ts";
+import { withSharedVolumes } from "../../../api/client/shared-volumes.ts";
 import { expansionOfReplicas, storedExpansionProblems } from "../../../api/objects/expansion.ts";
 import { type ApiObject, isDeleting, keyOf } from "../../../api/objects/meta.ts";
 import { hasReason } from "../../../api/objects/reasons.ts";
@@ -33,7 +34,7 @@ import {
 import { type Blocked, blockingReason, isComplete, rolloutStatus, type Survey } from "./status.ts";
 import { resolveTarget } from "./target.ts";
 import { TaskWriter } from "./task-writer.ts";
-import { withSharedVolumes, type Workload, type WorkloadAdapter } from "./workload.ts";
+import { type Workload, type WorkloadAdapter } from "./workload.ts";
 
 /** One apply often changes config and then the template, and that should be one rollout. */
 const CONFIG_SETTLES_MS = 300;
@@ -99,7 +100,8 @@ export class RolloutController<W extends Workload> {
     );
     const recorded = targetOf(resolved.history);
     if (recorded === undefined) return undefined;
-    const target = await withSharedVolumes(client, workload, recorded);
+    const spec = await withSharedVolumes(client, workload, recorded.template.spec);
+    const target = { ...recorded, template: { ...recorded.template, spec } };
     const survey = this.#survey(workload, target);
     const { history, blocked, leftMs } = this.#judge(workload, resolved.history, target, survey);
 

@@ -1,11 +1,8 @@
-import { Client } from "../../../api/client/client.ts";
 import type { Kind } from "../../../api/objects/definition.ts";
-import { type ApiObject, refInNamespace } from "../../../api/objects/meta.ts";
+import { type ApiObject } from "../../../api/objects/meta.ts";
 import { runtimeOf, withoutOneShots } from "../../../api/objects/task/accessors.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
-import { writableStorageOf } from "../../../api/objects/task/writers.ts";
 import type { Revision, Template } from "../../../api/objects/template.ts";
-import { Volumes } from "../../../api/objects/volume.ts";
 import type { UpdateStrategy } from "./plan.ts";
 import type { RolloutStatus } from "./revisions.ts";
 
@@ -32,28 +29,6 @@ export interface WorkloadAdapter<W extends Workload> {
   strategy(workload: W, template: Template, slots: number): UpdateStrategy;
   /** Makes whatever else the slot needs, and returns its task's spec. */
   prepare(workload: W, template: Template, slot: string): Promise<TaskSpec>;
-}
-
-/** A revision, with its template as tasks are made from it now. */
-export async function withSharedVolumes(
-  client: Client,
-  workload: Workload,
-  revision: Revision,
-): Promise<Revision> {
-  const { template } = revision;
-  const written = writableStorageOf(template.spec).filter(({ type }) => type === "volume");
-  if (written.length === 0) return revision;
-  // From the server, because one apply may have marked the Volume and changed the template.
-  const volumes = await Promise.all(
-    (template.spec.volumes ?? []).map(async (each) => {
-      const { volume } = each;
-      const stored = volume && (await client.find(Volumes, refInNamespace(workload, volume.name)));
-      return volume && stored?.spec?.shared
-        ? { ...each, volume: { ...volume, shared: true } }
-        : each;
-    }),
-  );
-  return { ...revision, template: { ...template, spec: { ...template.spec, volumes } } };
 }
 
 /** The spec of a revision's task, given what its slot makes of the template. */

@@ -17,17 +17,10 @@ import { hostResolvConf, outsideResolvers } from "../dns/resolv-conf.ts";
 import type { Zone } from "../dns/zone.ts";
 import { RuntimeDown } from "../runtime/actions.ts";
 import type { Attachment } from "../runtime/docker/container-config.ts";
-import type { Engine } from "../runtime/docker/engine.ts";
-import {
-  type Bridge,
-  type BridgeConfig,
-  devicesOf,
-  ensureBridge,
-  type NodeSubnet,
-  removeBridge,
-} from "./bridge.ts";
+import { type Bridge, devicesOf, type NodeSubnet } from "./bridge.ts";
 import { type EndpointCache, searchDomainsOf, type ServiceRoute } from "./endpoint-cache.ts";
 import { Kernel } from "./kernel.ts";
+import { NodeBridge, type NodeBridgeOptions } from "./node-bridge.ts";
 import { aroundListeners } from "./node-ports.ts";
 import { PeerProbes } from "./peer-probes.ts";
 import { type DialTarget, PortProxies } from "./port-proxies.ts";
@@ -40,17 +33,11 @@ const VERIFY_EVERY_MS = 30_000;
 const LISTENERS_EVERY_MS = 3000;
 /** Older C libraries ignore the rest. */
 const MAX_SEARCH_DOMAINS = 6;
-const OLD_SUBNET_WAIT_MS = 90_000;
 const NETWORK = "network";
 
-export interface NetworkOptions extends Omit<BridgeConfig, "node" | "address"> {
-  name: string;
+export interface NetworkOptions extends Omit<NodeBridgeOptions, "node" | "prepare"> {
   /** The agent's. */
   folder: string;
-  address(): string;
-  self: Informer<Node>;
-  /** Absent on a node without the Docker runtime. */
-  engine: Engine | undefined;
   endpoints: EndpointCache;
   dial: DialTarget;
   /** Brings running containers' Docker aliases up to date. */
@@ -79,17 +66,28 @@ export class NodeNetwork {
   readonly #proxies: PortProxies;
   readonly #reconciler: Reconciler;
   readonly #bridged = new Wakeup();
-  #bridge: Bridge | undefined;
+  readonly #bridge: NodeBridge;
   #dns: { close(): void; host: string; port: number } | undefined;
-  #oldSubnetSince: number | undefined;
   #verifiedAt = -Infinity;
   #condition: Condition | undefined;
   #signal: AbortSignal | undefined;
 
   constructor(context: Context, options: NetworkOptions) {
-    const { endpoints } = options;
+    const { endpoints, self, name } = options;
     this.#context = context;
     this.#options = options;
+    this.#bridge = new NodeBridge(context.clock, {
+      ...options,
+      node: async () =>
+        self.get(name) ?? context.client.get(Nodes, { name }, { signal: this.#signal }),
+      prepare: async ({ nodeSubnet, gateway }) => nodeSubnet && this.#serveDns(gateway),
+      // Docker may have come up after the agent, and the task that found it needs the rules now.
+      onChange: () => {
+        this.refresh();
+        options.onChange();
+        this.#bridged.notify();
+      },
+    });
     this.#proxies = new PortProxies(options.dial);
     this.nodes = informerOf(context, Nodes);
     this.#kernel = new Kernel(options.folder);
@@ -119,7 +117,7 @@ export class NodeNetwork {
 
   /** Undefined until Docker has been asked. */
   get knownBridge(): Bridge | undefined {
-    return this.#bridge;
+    return this.#bridge.known;
   }
 
   /** Something that its options tell has changed. */
@@ -130,7 +128,7 @@ export class NodeNetwork {
   async run(signal: AbortSignal): Promise<void> {
     this.#signal = signal;
     const followNodes = async (stop: AbortSignal): Promise<void> => {
-      await this.#bridged.until(() => this.#bridge?.nodeSubnet !== undefined, stop);
+      await this.#bridged.until(() => this.#bridge.known?.nodeSubnet !== undefined, stop);
       await runAll(stop, [(own) => this.nodes.run(own), (own) => this.#probes.run(own)]);
     };
     try {
@@ -150,7 +148,7 @@ export class NodeNetwork {
   }
 
   async attach(task: Task): Promise<Attachment> {
-    const { name: network, nodeSubnet, reachable } = await this.#bridgeForNewTask();
+    const { name: network, nodeSubnet, reachable } = await this.#bridge.forNewTask();
     const { nameservers = [], searches } = task.spec.dnsConfig ?? {};
     if (network === undefined) {
       return { aliases: [], dns: nameservers, dnsSearch: searches ?? [], reachable };
@@ -169,63 +167,9 @@ export class NodeNetwork {
     return { network, aliases: [], dns, dnsSearch, reachable };
   }
 
-  async bridge(): Promise<Bridge> {
-    return this.#bridge ?? this.#findBridge();
+  bridge(): Promise<Bridge> {
+    return this.#bridge.get();
   }
-
-  /**
-   * A node that joins again has a new subnet, and its network can be made again only when the
-   * containers from before have gone. So new ones wait, though not for containers that stay.
-   */
-  async #bridgeForNewTask(): Promise<Bridge> {
-    const known = await this.bridge();
-    const bridge = this.#hasOldSubnet(known) ? await this.#findBridge() : known;
-    if (!this.#hasOldSubnet(bridge)) {
-      this.#oldSubnetSince = undefined;
-      return bridge;
-    }
-    const now = this.#context.clock.now();
-    this.#oldSubnetSince ??= now;
-    if (now - this.#oldSubnetSince >= OLD_SUBNET_WAIT_MS) return bridge;
-    throw new RuntimeDown("the node has a new subnet, and containers are still in its old one");
-  }
-
-  #hasOldSubnet({ nodeSubnet }: Bridge): boolean {
-    const given = this.#options.self.get(this.#options.name)?.spec?.podCIDR;
-    return nodeSubnet !== undefined && given !== undefined && given !== nodeSubnet.subnet;
-  }
-
-  readonly #findBridge = coalesced(async (): Promise<Bridge> => {
-    const { engine, self, name, agentId } = this.#options;
-    if (engine === undefined) {
-      throw new RuntimeDown("this agent was started without the docker runtime");
-    }
-    const node = async (): Promise<Node> =>
-      self.get(name) ?? this.#context.client.get(Nodes, { name }, { signal: this.#signal });
-    const config = { ...this.#options, address: this.#options.address(), node };
-    let bridge = await ensureBridge(engine, config);
-    // What stood in the way may have been mended, Docker upgraded, or the node given a new subnet.
-    const subnet = self.get(name)?.spec?.podCIDR;
-    const outdated =
-      bridge.nodeSubnet === undefined
-        ? this.#bridge === undefined
-        : bridge.walledOff || this.#hasOldSubnet(bridge);
-
-    if (outdated && config.mode === "managed" && subnet !== undefined) {
-      await removeBridge(engine, agentId);
-      bridge = await ensureBridge(engine, config);
-    }
-    if (bridge.nodeSubnet !== undefined) await this.#serveDns(bridge.gateway);
-    const isNew = !sameJson(bridge, this.#bridge);
-    this.#bridge = bridge;
-    // Docker may have come up after the agent, and the task that found it needs the rules now.
-    if (isNew) {
-      this.refresh();
-      this.#options.onChange();
-    }
-    this.#bridged.notify();
-    return bridge;
-  });
 
   async #serveDns(host: string): Promise<void> {
     if (this.#dns?.host === host) return;
@@ -250,8 +194,8 @@ export class NodeNetwork {
       const bridge =
         this.#options.mode === "none"
           ? undefined
-          : await (verify ? this.#findBridge() : this.bridge()).catch((error: unknown) =>
-              error instanceof RuntimeDown ? this.#bridge : Promise.reject(error),
+          : await (verify ? this.#bridge.find() : this.#bridge.get()).catch((error: unknown) =>
+              error instanceof RuntimeDown ? this.#bridge.known : Promise.reject(error),
             );
       await (bridge?.nodeSubnet === undefined
         ? this.#syncUnmanaged(bridge)
@@ -293,7 +237,7 @@ export class NodeNetwork {
     if (!sameJson([plan, status, condition], [tunnels.plan, tunnels.status, tunnels.condition])) {
       onChange();
     }
-    const cause = this.#bridge && this.#whyOutdated(this.#bridge);
+    const cause = this.#bridge.whyOutdated;
     if (cause === undefined) this.#report("True", "Managed", undefined);
     else {
       this.#report(
@@ -302,11 +246,6 @@ export class NodeNetwork {
         `Since ${cause}, other nodes cannot reach its containers. Its network is made again once no container is on it: drain the node`,
       );
     }
-  }
-
-  #whyOutdated(bridge: Bridge): string | undefined {
-    if (bridge.walledOff) return "Docker's upgrade";
-    return this.#hasOldSubnet(bridge) ? "it was given a new subnet" : undefined;
   }
 
   async #syncUnmanaged(bridge: Bridge | undefined): Promise<void> {
