@@ -11,7 +11,8 @@ import { clusterImageOf } from "../api/objects/task/images.ts";
 import { Volumes } from "../api/objects/volume.ts";
 import { Label } from "../api/objects/well-known.ts";
 import { taskSpecOf } from "../api/objects/workloads.ts";
-import { omit, sameJson } from "../system/json.ts";
+import { readsChangedConfig } from "../controllers/cluster/release/plan.ts";
+import { getPath, omit, sameJson } from "../system/json.ts";
 import { isWithin } from "../system/trees.ts";
 import { failure } from "./exit.ts";
 import { warn } from "./output/terminal.ts";
@@ -66,11 +67,8 @@ async function assertExist(
 function assertKeepsPaths(task: Task, dryRuns: readonly Applied[]): void {
   const owner = controllerOf(task);
   const title = titleOf(owner ? { kind: owner.kind, metadata: owner } : task);
-  const { before, after } = dryRuns.find((each) => titleOf(each.after) === title) ?? {};
-  const [old, next] = [before, after].map(
-    (object) => object && omit(taskSpecOf(object) ?? {}, "pinnedImages"),
-  );
-  if (after === undefined || sameJson(old, next)) return;
+  const after = successorOf(task, title, dryRuns);
+  if (after === undefined) return;
   const { volumeMounts = [], volumes = [] } = taskSpecOf(after) ?? {};
   const path = task.status.unkeptPaths?.find((each) => {
     const mount = volumeMounts.find(({ mountPath }) => isWithin(mountPath, each));
@@ -81,4 +79,30 @@ function assertKeepsPaths(task: Task, dryRuns: readonly Applied[]): void {
   throw failure(
     `replacing ${title} would erase what its image keeps in ${path}, which is in no volume. Save it first, with a dump or \`orchctl cp ${task.metadata.name}:${path} saved\`, and mount a volume there. Pass --accept-loss=image-volume to go on.`,
   );
+}
+
+/** The workload whose task may take this one's place: its own if that changes, or its own under a new name. */
+function successorOf(
+  task: Task,
+  title: string,
+  dryRuns: readonly Applied[],
+): ApiObject | undefined {
+  const own = dryRuns.find(({ after }) => titleOf(after) === title);
+  if (own === undefined) {
+    const repositoryOf = (image = ""): string => image.replace(/(:[^/]*)?(@.*)?$/, "");
+    return dryRuns.find(
+      ({ after, verb }) =>
+        verb === "created" &&
+        repositoryOf(taskSpecOf(after)?.image) === repositoryOf(task.spec.image),
+    )?.after;
+  }
+  const [old, next] = [own.before, own.after].map((object) => ({
+    spec: omit(taskSpecOf(object ?? {}) ?? {}, "pinnedImages"),
+    metadata: getPath(object, ["spec", "template", "metadata"]),
+  }));
+  const isReplaced =
+    !sameJson(old, next) ||
+    readsChangedConfig(own.after, dryRuns) ||
+    next?.spec.imagePullPolicy === "Always";
+  return isReplaced ? own.after : undefined;
 }

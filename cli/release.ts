@@ -5,7 +5,7 @@ import type { ValidatedManifest } from "../api/apply/check.ts";
 import { appliedObjectsOf, isAlreadyLive, makeRelease } from "../api/apply/make-release.ts";
 import { isRemovable } from "../api/apply/prune.ts";
 import { allPinsOf, asWritten } from "../api/apply/release.ts";
-import { assertRoutesFree } from "../api/apply/taken-routes.ts";
+import { assertRoutesFree, checkRoutesToDropped } from "../api/apply/taken-routes.ts";
 import type { Applied } from "../api/apply/write.ts";
 import { Client } from "../api/client/client.ts";
 import { unkeptDataOf } from "../api/diagnosis/unkept-data.ts";
@@ -18,7 +18,7 @@ import { isOver, type Release, RELEASE_DEFAULTS } from "../api/objects/release.t
 import type { Command } from "commander";
 import { Tasks } from "../api/objects/task.ts";
 import { Label } from "../api/objects/well-known.ts";
-import { configTitlesOf } from "../controllers/cluster/release/plan.ts";
+import { readsChangedConfig } from "../controllers/cluster/release/plan.ts";
 import { checkData } from "./data-checks.ts";
 import { interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
@@ -80,6 +80,7 @@ export async function release(
   }
 
   await assertRoutesFree(client, project, manifests, live);
+  for (const warning of await checkRoutesToDropped(client, manifests, live)) warn(warning);
   const dryRuns = await check(client, live, manifests, options);
   await checkData(client, { name: project, namespace }, dryRuns, {
     isRollback: options.rollbackOf !== undefined,
@@ -147,12 +148,9 @@ async function check(
       accepts: (loss) => loss === "second-writer" || accepts(loss),
     },
   );
-  const changed = new Set(
-    dryRuns.filter(({ verb }) => verb !== "unchanged").map(({ after }) => titleOf(after)),
-  );
   for (const { after, verb } of dryRuns) {
     if (verb === "created" && after.kind === Images.kind) say(after, "built");
-    else if (verb === "unchanged" && configTitlesOf(after).some((title) => changed.has(title))) {
+    else if (verb === "unchanged" && readsChangedConfig(after, dryRuns)) {
       say(after, "restarted for its config");
     } else say(after, verb);
   }

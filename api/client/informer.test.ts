@@ -65,3 +65,18 @@ test("after an expired watch it reports only the differences, and a namesake as 
     [undefined, "namesake@7"],
   ]);
 });
+
+test("a watch that keeps breaking warns once of each cause", async () => {
+  const stop = new AbortController();
+  const causes = ["down", "down", "down", "revoked", "revoked"];
+  const warned = [];
+  const client = {
+    async list() {
+      if (causes.length === 0) stop.abort();
+      throw new ApiError("ServiceUnavailable", causes.shift());
+    },
+  };
+  const log = { debug: () => {}, warn: ({ error }) => warned.push(error) };
+  await new Informer(client, ConfigMaps, { log }).run(stop.signal);
+  expect(warned).toEqual(["down", "revoked"]);
+});

@@ -28,6 +28,8 @@ export type NodeCall =
       tty: boolean;
     }
   | { call: "portforward"; uid: string; ports: number[] }
+  /** `task` is a UID, under a name that an agent of the first release does not take for an exec's. */
+  | { call: "portcheck"; task: string; port: number }
   /** Answered once the node routes by objects that are at least this new. */
   | { call: "routes"; versions: RouteVersions }
   | FilesCall
@@ -41,6 +43,12 @@ export interface FilesCall {
   of: { uid: string; container?: string } | { folder: string; hasHostAccess: boolean };
   path: string;
   name?: string;
+}
+
+/** The answer to `portcheck`. */
+export interface PortCheck {
+  /** Set if the task evidently does not listen where it is expected to. */
+  fault?: string;
 }
 
 /** The latest resource version among a namespace's objects of each kind. */

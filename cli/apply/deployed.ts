@@ -4,10 +4,11 @@ import { isRemovable } from "../../api/apply/prune.ts";
 import type { Stored } from "../../api/apply/superseded.ts";
 import type { Client } from "../../api/client/client.ts";
 import { builtIn } from "../../api/objects/built-ins.ts";
-import { keyOf, refOf } from "../../api/objects/meta.ts";
+import { keyOf, refOf, titleOf } from "../../api/objects/meta.ts";
 import { Releases } from "../../api/objects/release.ts";
 import { Label } from "../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
+import { note } from "../output/terminal.ts";
 
 /** The Releases of the Compose projects among `manifests`, and then what those have made, but for data. */
 export async function deployedWith(
@@ -18,6 +19,7 @@ export async function deployedWith(
     const name = metadata.labels?.[Label.project];
     return name === undefined ? [] : [keyOf({ namespace: metadata.namespace, name })];
   });
+  const given = new Set(manifests.map(({ object }) => titleOf(object)));
   const found: Stored[] = [];
   for (const { namespace = "", name: project } of Array.from(new Set(projects), refOf)) {
     // A server of an earlier release has none.
@@ -31,7 +33,13 @@ export async function deployedWith(
       const kind = builtIn(apiVersion, name);
       if (kind === undefined || !isRemovable({ kind })) continue;
       const object = await client.find(kind, metadata);
-      if (object?.metadata.labels?.[Label.project] === project) found.push({ kind, object });
+      if (object === undefined) continue;
+      if (object.metadata.labels?.[Label.project] === project) found.push({ kind, object });
+      else if (!given.has(titleOf(object))) {
+        note(
+          `${titleOf(object)} was deployed with ${project}, and stays: it is not in these files.`,
+        );
+      }
     }
   }
   return found;

@@ -8,6 +8,7 @@ import { type Ingress, Ingresses } from "../../api/objects/ingress.ts";
 import { type ApiObject, refInNamespace, keyOf, titleOf } from "../../api/objects/meta.ts";
 import { type Pipeline, Pipelines, runName, startsOnApply } from "../../api/objects/pipeline.ts";
 import { isOver, type Release, Releases } from "../../api/objects/release.ts";
+import { type Restore, Restores } from "../../api/objects/restore.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { Services } from "../../api/objects/service.ts";
@@ -17,6 +18,7 @@ import { configVersion } from "../../api/objects/template.ts";
 import { Annotation } from "../../api/objects/well-known.ts";
 import { formatDuration } from "../../api/schema/units.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
+import { isDone, type Snapshot, Snapshots } from "../../api/objects/snapshot.ts";
 import { sleep, systemClock } from "../../system/clock.ts";
 import { getOwn } from "../../system/json.ts";
 import { awaitObject } from "../watching.ts";
@@ -142,8 +144,16 @@ export async function outcomeOf(
       isOver(release) ? outcomeOfRelease(release) : undefined,
     );
   }
+  if (isKind(Snapshots, written)) return settle(waiting, Snapshots, written, outcomeOfOperation);
+  if (isKind(Restores, written)) return settle(waiting, Restores, written, outcomeOfOperation);
   if (isKind(Deployments, written)) return awaitRollout(waiting, Deployments, written);
   return isKind(DaemonSets, written) ? awaitRollout(waiting, DaemonSets, written) : undefined;
+}
+
+function outcomeOfOperation(subject: Snapshot | Restore): Outcome | undefined {
+  if (!isDone(subject)) return undefined;
+  const { phase, message } = subject.status;
+  return { subject, ok: phase === "Completed", says: withMessage(phase.toLowerCase(), message) };
 }
 
 export function outcomeOfRelease(release: Release): Outcome {

@@ -4,7 +4,7 @@ import { type Job, SourceArtifact } from "../../api/objects/task/job.ts";
 import { listingOf } from "../../system/listing.ts";
 import { isWithin } from "../../system/trees.ts";
 import { failure } from "../exit.ts";
-import { print } from "../output/terminal.ts";
+import { print, warn } from "../output/terminal.ts";
 import type { JobContext } from "./context.ts";
 import { Git, GitFailed } from "./git.ts";
 
@@ -54,6 +54,11 @@ async function fromRepository(git: Git, wanted: Checkout, files: string): Promis
   });
   await git.run(files, "checkout", "--quiet", "--detach", `${wantedCommit}^{commit}`, "--");
   rmSync(join(files, ".git/FETCH_HEAD"), { force: true });
+  // For tools that take their version from `git describe`.
+  if (ref.startsWith("refs/tags/")) await git.run(files, "update-ref", ref, "HEAD");
+  // git-lfs is not run: it would follow the repository's own settings, with the node's rights.
+  const [large] = (await git.run(files, "ls-files", "--", ":(attr:filter=lfs)")).split("\n");
+  if (large) warn(`files in Git LFS, such as ${large}, are checked out as pointers`);
   const [commit = "", ...subject] = (await git.run(files, "log", "-1", "--format=%H %s"))
     .trim()
     .split(" ");

@@ -146,6 +146,24 @@ describe("backups", { timeout: 240_000 }, () => {
     renameSync(repository, `${repository}.away`);
     onTestFinished(() => renameSync(`${repository}.away`, repository));
     expect((await cluster.try("backup", "volume/left")).stderr).toContain("is not there");
+    const { nodeName } = await volumeOf("left");
+    const filler = task("filler", {
+      image: "busybox",
+      command: "true",
+      nodeName,
+      ...mounting("new"),
+    });
+    await cluster.apply([volume("new", {}), filler], "--wait");
+    onTestFinished(() => cluster.ctl("delete", "task/filler", "volume/new"));
+    await cluster.apply({
+      apiVersion: "orchctl.dev/v1",
+      kind: "Snapshot",
+      metadata: { name: "new" },
+      spec: { plan: "nightly", volumes: ["new"] },
+    });
+    expect((await cluster.try("wait", "snapshot/new", "--timeout", "2m")).stderr).toMatch(
+      /which\s+had\s+snapshots/,
+    );
     expect(existsSync(repository)).toBe(false);
   });
 

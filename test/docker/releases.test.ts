@@ -6,6 +6,7 @@ import {
   configMap,
   deployment,
   Docker,
+  ingress,
   task,
   until,
   useLab,
@@ -263,6 +264,65 @@ VOLUME /db/data /other`,
   undo();
   await project.ctl("delete", "-f", "compose.yaml", "--volumes");
   expect(await cluster.ctl("get", "volumes", "-o", "name")).not.toContain("declared");
+});
+
+test("nothing replaces a task whose pulled image keeps data outside any volume, unasked", async () => {
+  await host.run("docker", "create", "--name", "keeper", "busybox");
+  await host.run("docker", "commit", "--change", "VOLUME /rows", "keeper", "keeper:1");
+  const db = { ...server, image: "keeper:1", env_file: ".env" };
+  const project = compose("unkept", { db }).write({ ".env": "A=1" });
+  await project.ctl("deploy");
+  const changes = [
+    { ".env": "A=2" },
+    { "compose.yaml": { services: { renamed: { ...db, image: "keeper:2" } } } },
+    { "compose.yaml": { services: { db: { ...db, labels: { a: "b" } } } } },
+  ];
+  for (const change of changes) {
+    project.write({ ".env": "A=1", ...change });
+    expect((await project.try("deploy")).stderr).toContain(
+      "would erase what its image keeps in /rows",
+    );
+  }
+  project.write({ "compose.yaml": { services: { db, other: server } } });
+  await project.ctl("deploy");
+});
+
+test("a second Ingress keeps a Release from removing its Service, and outlives the Compose file", async () => {
+  const web = { ...server, ...at("second.test") };
+  const www = ingress("second-www", "www.second.test", 8080);
+  www.spec.rules[0].http.paths[0].backend.service.name = "second-web";
+  const project = compose("second", { web }).write({ "www.yaml": www });
+  await project.ctl("deploy");
+  project.write({ "compose.yaml": { services: { site: web } } });
+  expect((await project.try("deploy")).stderr).toMatch(
+    /www.yaml.*routes to service second-web, which is no longer/,
+  );
+  expect((await visit("www.second.test")).text).toBe("one\n");
+  expect(await project.ctl("delete", "-f", "compose.yaml")).toContain(
+    "ingress/second-www was deployed with second, and stays",
+  );
+});
+
+test("a route to a port that its task does not open to others undoes the Release", async () => {
+  const listening = (address, port) => ({
+    web: {
+      ...server,
+      command: `httpd -f -p ${address}:${port} -h /www`,
+      healthcheck: { ...server.healthcheck, test: `wget -qO- 127.0.0.1:${port}` },
+      ...at(`port-${port}.test`),
+    },
+  });
+  const project = compose("moved", { web: { ...server, ...at("port-9090.test") } });
+  await project.ctl("deploy");
+  project.write({ "compose.yaml": { services: listening("0.0.0.0", 9090) } });
+  const [moved, local] = await Promise.all([
+    project.try("deploy"),
+    compose("local", listening("127.0.0.1", 8080)).try("deploy"),
+  ]);
+  expect(moved.stderr).toMatch(/listens\s+on\s+9090,\s+and\s+not\s+on\s+8080/);
+  expect(local.stderr).toContain("on port 8080 only at localhost");
+  expect(await phasesOf(project)).toEqual(["Live", "RolledBack"]);
+  expect((await visit("port-9090.test")).text).toBe("one\n");
 });
 
 test("a project that `apply` made is adopted, and is what a failure goes back to", async () => {

@@ -31,7 +31,7 @@ test("a Run has one commit, of the ref that was asked for, whatever is pushed me
     tasks: [
       { name: "gate", approval: true },
       { ...SHOW, dependsOn: ["gate"] },
-      { name: "tagged", if: 'source.tag == "v1"', command: "git log --oneline" },
+      { name: "tagged", if: 'source.tag == "v1"', command: "git describe --tags" },
     ],
   });
   await cluster.ctl("start", "one");
@@ -44,7 +44,13 @@ test("a Run has one commit, of the ref that was asked for, whatever is pushed me
     expect((await ended(cluster, run)).commit).toBe(first);
     expect(await cluster.ctl("logs", `${run}.show`)).toBe(`${first} first`);
   }
-  expect((await phasesOf(cluster, "one-2")).tagged).toBe("Completed");
+  expect(await cluster.ctl("logs", "one-2.tagged")).toBe("v1");
+});
+
+test("a checkout says that files in Git LFS are only pointers", async () => {
+  const files = { word: "first", ".gitattributes": "*.png filter=lfs", "logo.png": "a pointer" };
+  await manual("large", await Repository.create(host, "large", files), { tasks: [SHOW] });
+  expect(await cluster.ctl("start", "large", "--wait")).toContain("Git LFS, such as logo.png");
 });
 
 test("a checkout that fails says why, and finally still runs", async () => {

@@ -1,10 +1,11 @@
+import { collect } from "../../../system/bytes.ts";
 import { onAbort } from "../../../system/lifetime.ts";
 import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
 import { type Task, Tasks } from "../../objects/task.ts";
 import { hostAccessOf } from "../../objects/task/rules.ts";
 import type { NodeCall } from "../../wire/node-calls.ts";
 import { ApiError } from "../../wire/status.ts";
-import { type Call, flagOf, type Reply } from "../call.ts";
+import { type Call, flagOf, json, type Reply } from "../call.ts";
 import type { Core } from "../core.ts";
 import type { Handler, Request } from "../request.ts";
 import { checkHostAccess } from "../resources/admission.ts";
@@ -77,12 +78,22 @@ export const portForward: Handler = (request) =>
       .getAll("ports")
       .flatMap((each) => each.split(","))
       .map(Number);
-    if (
-      ports.length === 0 ||
-      ports.length > 100 ||
-      !ports.every((port) => Number.isInteger(port) && port > 0 && port < 65_536)
-    ) {
+    if (ports.length === 0 || ports.length > 100 || !ports.every(isPort)) {
       throw new ApiError("BadRequest", "ports must be up to 100 port numbers");
     }
     return { call: "portforward", uid: task.metadata.uid, ports };
   });
+
+export const portCheck: Handler = async ({ server, call, ref }) => {
+  const { metadata, status } = await latest(server, Tasks, ref);
+  const port = Number(call.query.get("port"));
+  if (!isPort(port)) throw new ApiError("BadRequest", "port must be a port number");
+  if (status.nodeName === undefined) return json({});
+  const question = { call: "portcheck", task: metadata.uid, port } as const;
+  const stream = await server.hub.open(status.nodeName, question, call.scope.signal);
+  return json(JSON.parse((await collect(stream.end())).toString()));
+};
+
+function isPort(port: number): boolean {
+  return Number.isInteger(port) && port > 0 && port < 65_536;
+}

@@ -10,7 +10,7 @@ import { taskFileRoutes, volumeFileRoutes } from "./files.ts";
 import { getLog, putLog } from "./logs.ts";
 import { connectNode, nodeProxyRoutes } from "./nodes.ts";
 import { resultRoutes } from "./results.ts";
-import { exec, portForward } from "./streams.ts";
+import { exec, portCheck, portForward } from "./streams.ts";
 import { approve, start } from "./triggers.ts";
 
 type Routes = Record<string, Record<string, Handler>>;
@@ -23,6 +23,7 @@ const SPECIAL: Record<string, Routes> = {
     timedlog: { update: putLog },
     exec: { create: exec },
     portforward: { create: portForward },
+    portcheck: { get: portCheck },
     approve: { create: approve },
     artifacts: { get: getArtifact, update: putArtifact },
     results: resultRoutes,

@@ -113,15 +113,7 @@ class SnapshotSteps {
     }
     const isCluster = this.#names.length === 0;
     const source = isCluster ? { cluster: true } : { scratch: await this.#scratch("copy") };
-    // A path may be another folder on each node, which has had only that node's Volumes.
-    const isShared = repositoryHostAccess(this.#plan.spec.repository.url) === undefined;
-    const mustExist = (await snapshotsOf(client, this.#plan)).some(
-      ({ spec: { volumes }, status }) =>
-        status.id !== undefined &&
-        (isShared ||
-          sameJson(volumes, this.#names) ||
-          volumes.some((name) => this.#names.includes(name))),
-    );
+    const mustExist = await this.#hasUsedRepository();
     const job = jobSpec(this.#plan, { step: "upload", volumes: this.#names, mustExist, ...source });
     const result = await this.#run("upload", { ...job, ...(await this.#placement()) });
     if (result === undefined) return undefined;
@@ -217,6 +209,21 @@ class SnapshotSteps {
         message: `older snapshots could not be removed: ${error.message}`,
       };
     }
+  }
+
+  /** A path may be another folder on each node, which has had only that node's Volumes. */
+  async #hasUsedRepository(): Promise<boolean> {
+    const { client } = this.#context;
+    const stored = (await snapshotsOf(client, this.#plan)).filter(({ status }) => status.id);
+    if (repositoryHostAccess(this.#plan.spec.repository.url) === undefined)
+      return stored.length > 0;
+    if (this.#names.length === 0) return stored.some(({ spec }) => spec.volumes.length === 0);
+    const node = await this.#nodeOf(await this.#volumes());
+    const { items } = await client.list(Volumes, { namespace: this.#plan.metadata.namespace });
+    const here = items.flatMap(({ metadata, status }) =>
+      status.nodeName === node ? metadata.name : [],
+    );
+    return stored.some(({ spec }) => spec.volumes.some((name) => here.includes(name)));
   }
 
   /** Says what it waits for, until no user is left. */

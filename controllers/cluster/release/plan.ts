@@ -130,6 +130,11 @@ export function configTitlesOf(object: ManifestObject): string[] {
   );
 }
 
+export function readsChangedConfig(object: ManifestObject, dryRuns: readonly Applied[]): boolean {
+  const titles = configTitlesOf(object);
+  return dryRuns.some(({ after, verb }) => verb !== "unchanged" && titles.includes(titleOf(after)));
+}
+
 function stepFor(
   { manifest: { object }, before }: Applied,
   differing: ReadonlySet<string>,

@@ -30,3 +30,7 @@ export function subjectOf(
   }
   return manifest;
 }
+
+export function changedOf({ manifests, release }: StepContext): ValidatedManifest[] {
+  return manifests.filter(({ object }) => release.status.changed?.includes(titleOf(object)));
+}

@@ -2,19 +2,15 @@
 
 import type { ValidatedManifest } from "../../../api/apply/check.ts";
 import { deleteWithTasks, takenOverAmong, type Stored } from "../../../api/apply/superseded.ts";
-import { awaitRouted } from "../../../api/client/routed.ts";
 import { tasksSelector } from "../../../api/client/tasks-of.ts";
-import { deadEndOfIngress } from "../../../api/diagnosis/causes/ingress.ts";
-import { ClusterSnapshot } from "../../../api/diagnosis/snapshot.ts";
 import { type DaemonSet } from "../../../api/objects/daemon-set.ts";
 import { isKind } from "../../../api/objects/definition.ts";
 import { type Deployment } from "../../../api/objects/deployment.ts";
 import { Images } from "../../../api/objects/image.ts";
 import { Ingresses } from "../../../api/objects/ingress.ts";
-import { controllerOf, isDeleting, titleOf } from "../../../api/objects/meta.ts";
+import { controllerOf, isDeleting } from "../../../api/objects/meta.ts";
 import { Pipelines } from "../../../api/objects/pipeline.ts";
 import { type ReleaseStep } from "../../../api/objects/release.ts";
-import { Services } from "../../../api/objects/service.ts";
 import { Tasks } from "../../../api/objects/task.ts";
 import { hostPortsOf } from "../../../api/objects/task/accessors.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
@@ -25,7 +21,8 @@ import { canonicalJson, unsafeCast } from "../../../system/json.ts";
 import { buildImage, pull } from "./image-steps.ts";
 import { type Judgement, judgeRollout, judgeTask } from "./judge.ts";
 import { configTitlesOf } from "./plan.ts";
-import { type StepContext, type StepResult, subjectOf } from "./step.ts";
+import { route } from "./route-step.ts";
+import { changedOf, type StepContext, type StepResult, subjectOf } from "./step.ts";
 import { leftBehind, previousOf, ReleaseWork } from "./work.ts";
 
 const DONE = { state: "Done" } as const;
@@ -46,10 +43,6 @@ export const STEPS: Record<
   Watch: watch,
   Finish: finish,
 };
-
-function changedOf({ manifests, release }: StepContext): ValidatedManifest[] {
-  return manifests.filter(({ object }) => release.status.changed?.includes(titleOf(object)));
-}
 
 /** What is written by a step of its own. */
 function hasOwnStep({ kind }: ValidatedManifest): boolean {
@@ -128,29 +121,6 @@ export async function judgeWorkload(
     .flatMap(({ items }) => items)
     .filter((task) => controllerOf(task)?.uid === uid);
   return judgeRollout(unsafeCast<Deployment | DaemonSet>(stored), tasks, token, work.lasted);
-}
-
-async function route(context: StepContext): Promise<StepResult> {
-  const { work, release, signal } = context;
-  const changed = changedOf(context);
-  const ingresses = context.manifests.filter(({ kind }) => kind === Ingresses);
-  for (const manifest of ingresses) {
-    const isMissing = (await work.client.find(Ingresses, manifest.object.metadata)) === undefined;
-    if (isMissing || changed.includes(manifest)) await work.write(manifest);
-  }
-  for (const { object } of ingresses) {
-    const subject = await work.client.get(Ingresses, object.metadata);
-    const { items } = await work.client.list(Services, { namespace: release.metadata.namespace });
-    const deadEnd = deadEndOfIngress(
-      subject,
-      new ClusterSnapshot([[Services, items]], work.clock.date()),
-    );
-    if (deadEnd !== undefined) {
-      return { state: "Failed", subject, message: `${titleOf(subject)} ${deadEnd}` };
-    }
-  }
-  await awaitRouted(work.client, release.metadata.namespace, signal);
-  return DONE;
 }
 
 /** A service may pass its health check and end a moment later, as one that turns itself into a daemon does. */

@@ -10,6 +10,7 @@ import type { Container } from "../../../api/objects/task/container.ts";
 import { type Pin, registryOf } from "../../../api/objects/task/images.ts";
 import type { TimedLog } from "../../../api/wire/timed-log.ts";
 import type { Bytes } from "../../../system/bytes.ts";
+import type { SocketEntry } from "../../../system/sockets.ts";
 import type { LocalImage, RetryClass, RunningState } from "../state/assignment.ts";
 
 /** Names one container of one attempt. To the process runtime, a container is a process group. */
@@ -137,8 +138,8 @@ export interface Runtime {
     port: number,
     signal: AbortSignal,
   ): Promise<Duplex>;
-  /** Whether anybody is connected to a port that it listens on. Undefined if that cannot be told. */
-  hasClients?(ref: ContainerRef): Promise<boolean | undefined>;
+  /** The TCP sockets of its network. Undefined if that cannot be told. */
+  sockets?(ref: ContainerRef): Promise<SocketEntry[] | undefined>;
   /** CPU time so far in milliseconds, and resident bytes. */
   usage(ref: ContainerRef): Promise<{ cpuMs: number; memory: number }>;
   /** The first of its limits that it has passed, of those that the runtime cannot enforce itself. */

@@ -5,6 +5,7 @@ import { Label } from "../../../../api/objects/well-known.ts";
 import { sleep } from "../../../../system/clock.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import { withTimeout } from "../../../../system/lifetime.ts";
+import { hasClients } from "../../../../system/sockets.ts";
 import type { Assignment } from "../../state/assignment.ts";
 import { type AgentContext, containerRefOf, runtimeFor } from "../context.ts";
 
@@ -32,8 +33,10 @@ export async function drain(
   }
 
   const ms = (drainSeconds ?? TASK_DEFAULTS.drainSeconds) * 1000;
-  const hasClients = async (): Promise<boolean | undefined> =>
-    runtimeFor(agent, assignment).hasClients?.(containerRefOf(assignment));
+  const isInUse = async (): Promise<boolean | undefined> => {
+    const sockets = await runtimeFor(agent, assignment).sockets?.(containerRefOf(assignment));
+    return sockets && hasClients(sockets);
+  };
   const waitWhile = async (isBusy: () => Promise<boolean>, mostMs: number): Promise<void> => {
     const end = clock.now() + mostMs;
     while (clock.now() < end && !signal.aborted && (await isBusy())) {
@@ -43,13 +46,13 @@ export async function drain(
   if (drainSeconds === undefined && !agent.hasOtherEndpoints(task)) {
     // With no other task to answer, all the time that it runs on without clients is an outage.
     await sleep(clock, LOOK_AT_CLIENTS_MS, signal);
-    return waitWhile(async () => (await hasClients()) !== false, ms);
+    return waitWhile(async () => (await isInUse()) !== false, ms);
   }
   await awaitOtherNodes(agent, task.metadata.namespace, signal);
   await sleep(clock, ms, signal);
   // A Compose file cannot set `drainSeconds`, so its grace period says how long a request may take.
   if (task.metadata.labels?.[Label.service] !== undefined) {
-    await waitWhile(async () => (await hasClients()) === true, graceMsOf(task.spec));
+    await waitWhile(async () => (await isInUse()) === true, graceMsOf(task.spec));
   }
 }
 

@@ -12,6 +12,7 @@ import type { Assignment } from "../../state/assignment.ts";
 import { openLog, type Readers } from "../output/logs.ts";
 import { runtimeFor, containerRefOf, type AgentContext } from "../context.ts";
 import { countersOf } from "./counters.ts";
+import { checkPort } from "./port-check.ts";
 import { execIn } from "./task-access.ts";
 
 const SAMPLE_MS = 500;
@@ -88,6 +89,9 @@ export function rpcHandler(
     if (call.call === "routes") {
       await parts.catchUp(call.versions, signal);
       return sending(bytesOf(""));
+    }
+    if (call.call === "portcheck") {
+      return sending(bytesOf(JSON.stringify(await checkPort(agent, parts.access, call, signal))));
     }
     if (call.call === "log") return sending(await openLog(agent, parts.readers, call, signal));
 

@@ -11,6 +11,7 @@ import { type Bytes, collect, lines } from "../../../../system/bytes.ts";
 import { sleep, timestamp } from "../../../../system/clock.ts";
 import { textAt } from "../../../../system/json.ts";
 import { scoped } from "../../../../system/lifetime.ts";
+import type { SocketEntry } from "../../../../system/sockets.ts";
 import type { RunningState } from "../../state/assignment.ts";
 import { archiveOfFile } from "../../../../system/tar.ts";
 import {
@@ -25,7 +26,6 @@ import {
   StartError,
 } from "../runtime.ts";
 import { updateAliases } from "./aliases.ts";
-import { hasClients } from "./clients.ts";
 import { connectTo } from "./connect.ts";
 import { containerName, workingDirOf } from "./container-config.ts";
 import { Containers, type DockerOptions } from "./containers.ts";
@@ -42,6 +42,7 @@ import {
 } from "./inspection.ts";
 import { containerLogs } from "./logs.ts";
 import { sandboxRunOf } from "./sandboxes.ts";
+import { socketsOf } from "./sockets.ts";
 import { attachToContainer, execInContainer } from "./streams.ts";
 import { exceededDiskLimit, usageOf } from "./usage.ts";
 
@@ -207,9 +208,9 @@ export class DockerRuntime implements Runtime {
     return connectTo(this.#options, ref, placed, port, signal);
   }
 
-  async hasClients(ref: ContainerRef): Promise<boolean | undefined> {
+  async sockets(ref: ContainerRef): Promise<SocketEntry[] | undefined> {
     const info = await this.containers.inspect(containerName(ref));
-    return info && hasClients(info);
+    return info && socketsOf(info);
   }
 
   usage(ref: ContainerRef): ReturnType<Runtime["usage"]> {
