@@ -133,9 +133,7 @@ export async function restoreVolume(
     `volume/${flags.as ?? volume} is restored from snapshot ${status.id?.slice(0, 8)} of ${status.takenAt}, on node ${status.restored?.nodeName}.`,
   );
   if (status.keptAs !== undefined) {
-    note(
-      `Its users are starting again. What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`.`,
-    );
+    note(`What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`.`);
   }
 }
 

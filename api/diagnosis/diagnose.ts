@@ -1,6 +1,7 @@
 // Answers `why` from a snapshot of objects, with no I/O. Each kind's examiner gives a finding, and
 // findings lead to related objects until the root cause.
 
+import { sameJson } from "../../system/json.ts";
 import type { ApiObject } from "../objects/meta.ts";
 import { Multimap } from "../../system/multimap.ts";
 import { originOf } from "./causes/release.ts";
@@ -95,7 +96,12 @@ export function diagnose(subject: ApiObject, snapshot: ClusterSnapshot): Explana
           ]
         : details,
     log,
-    next: [...next, ...(root === start ? [] : (start.finding.next ?? []))],
+    next: [
+      ...next,
+      ...(start.finding.next ?? []).filter(
+        (advice) => !next.some((each) => sameJson(each, advice)),
+      ),
+    ],
     others: bad ? others.slice(0, MAX_OTHERS).map((visit) => linkOf(visit)) : [],
   };
 }

@@ -12,8 +12,7 @@ import { keepSchema, repositoryHostAccess, repositoryUrlSchema } from "./task/ba
 import { hostAccessOf, specProblems, stepOnlyProblems } from "./task/rules.ts";
 import type { TaskSpec } from "./task/spec.ts";
 import { templateFields } from "./template.ts";
-import type { Volume } from "./volume.ts";
-import { Label } from "./well-known.ts";
+import { isReplaced, type Volume } from "./volume.ts";
 
 export const BACKUP_DEFAULTS = { consistency: "Pause", maxPause: "1m", timeout: "6h" } as const;
 
@@ -143,10 +142,8 @@ function verifyProblems(spec: TaskSpec): FieldError[] {
 
 /** False for a pipeline's workspace, for scratch space, and for the data that a restore has replaced. */
 export function isWorthBackingUp(volume: Volume): boolean {
-  const { ownerReferences = [], labels } = volume.metadata;
-  return (
-    ownerReferences.length === 0 && labels?.[Label.replaced] === undefined && !isDeleting(volume)
-  );
+  const { ownerReferences = [] } = volume.metadata;
+  return ownerReferences.length === 0 && !isReplaced(volume) && !isDeleting(volume);
 }
 
 export function covers({ spec }: BackupPlan, volume: Volume): boolean {

@@ -6,14 +6,9 @@ import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { EDITABLE } from "./grants.ts";
 import { OPERATION_NAME, operationFields } from "./snapshot.ts";
 import { snapshotIdSchema } from "./task/backup-job.ts";
+import { locationSchema } from "./volume.ts";
 
 const KEPT_MS = 86_400_000;
-
-const locationSchema = object(
-  "",
-  { nodeName: string("The node."), folder: string("The folder there.") },
-  ["nodeName", "folder"],
-);
 
 export const Restores = define(
   {

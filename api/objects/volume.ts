@@ -1,9 +1,10 @@
 import { quantity, time } from "../schema/scalars.ts";
-import { boolean, object, string } from "../schema/schema.ts";
+import { boolean, described, type Infer, object, string } from "../schema/schema.ts";
 import { formatAge } from "../schema/units.ts";
 import { define, OUR_API, type TypeOf } from "./definition.ts";
 import { EDITABLE } from "./grants.ts";
 import { isDeleting } from "./meta.ts";
+import { Label } from "./well-known.ts";
 
 export const volumeFields = {
   size: quantity("Disk that is reserved for it on its node. It is not a limit."),
@@ -11,6 +12,14 @@ export const volumeFields = {
     "On first use, fill it with what the image has at the mount path, as Docker does.",
   ),
 };
+
+export const locationSchema = object(
+  "",
+  { nodeName: string("The node."), folder: string("The folder there.") },
+  ["nodeName", "folder"],
+);
+
+export type Location = Infer<typeof locationSchema>;
 
 export const Volumes = define(
   {
@@ -31,6 +40,10 @@ export const Volumes = define(
         folder: string(
           "Its folder there, if a restore has given it another than that of its UID.",
           { pattern: "^[0-9a-f-]+$" },
+        ),
+        supersededBy: described(
+          "Where the data went on, if a restore has replaced this folder.",
+          locationSchema,
         ),
         heldBy: string("The snapshot/NAME or restore/NAME that its users are stopped for."),
         lastBackupAt: time("When it was last backed up."),
@@ -67,4 +80,14 @@ export type Volume = TypeOf<typeof Volumes>;
 /** The name of its folder on its node. */
 export function folderOf({ metadata, status }: Volume): string {
   return status.folder ?? metadata.uid;
+}
+
+export function locationOf(volume: Volume | undefined): Location | undefined {
+  const nodeName = volume?.status.nodeName;
+  return volume && nodeName !== undefined ? { nodeName, folder: folderOf(volume) } : undefined;
+}
+
+/** Whether it holds what a restore took out of another. */
+export function isReplaced({ metadata }: Volume): boolean {
+  return metadata.labels?.[Label.replaced] !== undefined;
 }

@@ -79,6 +79,7 @@ export class SimulatedNode {
       runtimes: { docker: this.engine.runtimeFor(life) },
       apiAddress: () => Promise.reject(new Error("this is not simulated")),
       erase: async () => {},
+      isSuperseded: () => false,
       hasServed: () => false,
       isRouted: () => false,
       hasOtherEndpoints: () => false,

@@ -177,6 +177,28 @@ describe("backups", { timeout: 240_000 }, () => {
     );
   });
 
+  test("a second cluster's snapshots in the repository are reported, and neither restored nor pruned", async () => {
+    await cluster.apply(plan({}));
+    const [, own] = /Snapshot (\w+)/.exec(await cluster.ctl("backup", "volume/left"));
+    for (const name of ["left", "right"]) cluster.host.file(`${name}/log`, "stale");
+    const tags = "namespace=default,plan=nightly,volume=left,volume=right";
+    await restic("backup", "--host", "orchctl-other", "--tag", tags, "left", "right");
+    const rivals = async () =>
+      JSON.parse(await restic("snapshots", "--json", "--host", "orchctl-other")).map(
+        ({ id }) => id,
+      );
+    const [rival] = await rivals();
+    onTestFinished(() => restic("forget", rival));
+    onTestFinished(() => cluster.ctl("delete", "volume/ours", "volume/theirs"));
+
+    expect(await cluster.ctl("restore", "volume/left", "--as", "ours")).toContain(own);
+    await cluster.ctl("restore", "volume/left", "--as", "theirs", "--snapshot", rival);
+    await cluster.apply(plan({ keep: { last: 1 } }));
+    expect((await cluster.try("backup", "volume/left")).stderr).toContain("another cluster");
+    expect(await rivals()).toEqual([rival]);
+    expect(await restic("snapshots")).not.toContain(own);
+  });
+
   test("a restore that cannot be done leaves the Volume and its user alone", async () => {
     const before = [await volumeOf("left"), (await writer()).status.startedAt];
     expect(
@@ -248,6 +270,40 @@ describe("backups", { timeout: 240_000 }, () => {
     ).toEqual(listed.toSorted());
     expect(listed).toHaveLength(2);
     expect(await restic("snapshots")).not.toContain("failed-check");
+  });
+
+  test("a cluster that is restored from before a Volume was moved finds the later data", async () => {
+    const names = ["volume/moved", "deployment/mover"];
+    const mover = deployment("mover", { image: "busybox", command: IDLE, ...mounting("moved") });
+    await cluster.ctl("cordon", "h1");
+    await cluster.apply(
+      [volume("moved", {}), mover, plan({ volumes: ["moved"] }, { name: "moves" })],
+      "--wait",
+    );
+    await cluster.ctl("uncordon", "h1");
+    const inMover = (script) =>
+      until(
+        "the task runs",
+        async () => `${await cluster.ctl("exec", names[1], "--", "sh", "-c", script)}.`,
+      );
+    await inMover("echo before >/moved/rows");
+    await cluster.ctl("backup", "volume/moved");
+    await cluster.ctl("backup", "earlier.backup");
+    await cluster.ctl("restore", "volume/moved", "--node", "h1");
+    await inMover("echo after >>/moved/rows");
+
+    await cluster.server.stop();
+    await cluster.ctl(
+      "restore",
+      "earlier.backup",
+      "--data-dir",
+      cluster.server.dataDir,
+      "--replace",
+    );
+    await cluster.server.start();
+    await expect.poll(() => volumeOf("moved")).toMatchObject({ nodeName: "h1" });
+    expect(await inMover("cat /moved/rows")).toBe("before\nafter.");
+    await cluster.ctl("delete", ...names.toReversed(), "backupplan/moves");
   });
 
   test("a lost node's Volumes are restored onto another, and on its return it neither uses nor erases its copy", async () => {

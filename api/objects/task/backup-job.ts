@@ -78,6 +78,9 @@ export const backupJobSchema = object(
       "For fetch without a snapshot: those that are not to be the latest.",
       snapshotIdSchema,
     ),
+    writer: string("Tells this cluster's snapshots from those of one that shares its past.", {
+      pattern: "^[0-9a-z-]{1,64}$",
+    }),
     mustExist: boolean("The repository has had snapshots, so a missing one is not made anew."),
     asVolume: boolean("For fetch: the one Volume's files go at the top of the scratch Volume."),
     keep: keepSchema,
@@ -102,6 +105,8 @@ export interface BackupResult {
   pausedMs?: number;
   /** From `open` and `prune`: the latest of what the repository holds. */
   listing?: StoredSnapshot[];
+  /** From `prune`: when another cluster last wrote beside this one. */
+  rivalAt?: string;
 }
 
 export const RESULT_OUTPUT = "result";

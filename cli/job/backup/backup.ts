@@ -23,6 +23,7 @@ import { type JobContext, volumeFolderOf } from "../context.ts";
 import { COPY_FOLDER, copyVolumes, linksIn, timeOfCopy } from "./copy.ts";
 import { RESERVE_BYTES } from "./mirror.ts";
 import { Restic, type TaggedSnapshot, VOLUME_TAG } from "./restic.ts";
+import { splitRivals } from "./rivals.ts";
 
 const CLUSTER_TAG = "cluster";
 /** In place of its Volumes' tags, until it is known that no linked file changed during the upload. */
@@ -31,6 +32,7 @@ const UNCONFIRMED_TAG = "unconfirmed";
 const FAILED_TAG = "failed-check=";
 /** Under a policy of periods, a backup that is made after an accident would otherwise displace that day's good one. */
 const KEEP_RECENT = "3d";
+const RIVAL_NEWS_MS = 2 * 86_400_000;
 /** A task's outputs have a limit of 64 KiB. */
 const MAX_LISTING_BYTES = 40_000;
 
@@ -50,6 +52,7 @@ class Repository {
   readonly #context: JobContext;
   readonly #job: BackupJob;
   readonly #restic: Restic;
+  readonly #host: string;
   readonly #namespaceTag: string;
   readonly #planTags: string[];
   /** Those of the snapshots that hold what the job is about. */
@@ -59,6 +62,7 @@ class Repository {
     this.#context = context;
     this.#job = job;
     this.#restic = new Restic(job.repository ?? "", context);
+    this.#host = `orchctl-${job.writer}`;
     this.#namespaceTag = `namespace=${context.task.namespace}`;
     this.#planTags = [this.#namespaceTag, `plan=${job.plan}`];
     this.#contentTags = job.volumes?.length
@@ -69,7 +73,10 @@ class Repository {
   }
 
   async open(): Promise<BackupResult> {
-    const inNamespace = await this.#restic.open([this.#namespaceTag]);
+    const { own: inNamespace } = splitRivals(
+      await this.#restic.open([this.#namespaceTag]),
+      this.#host,
+    );
     return {
       listing: listingOf(withTags(inNamespace, this.#planTags), verdictsAmong(inNamespace)),
     };
@@ -84,7 +91,7 @@ class Repository {
     await restic.open(this.#planTags, this.#job.mustExist);
     const flags = [
       "--host",
-      "orchctl",
+      this.#host,
       "--tag",
       links.length > 0 ? [...this.#planTags, UNCONFIRMED_TAG].join() : tags,
       ...(scratch === undefined
@@ -150,56 +157,66 @@ class Repository {
     await this.#restic.backUp(
       this.#context.folder,
       ["failed-check"],
-      ["--host", "orchctl", "--tag", tags],
+      ["--host", this.#host, "--tag", tags],
     );
     return {};
   }
 
   async prune(): Promise<BackupResult> {
-    const { keep = {}, volumes = [] } = this.#job;
-    const restic = this.#restic;
-    const policy = Object.entries(keep).flatMap(([period, count]) => [
-      `--keep-${period}`,
-      String(count),
-    ]);
-    if (policy.length > 0) {
-      await this.#forgetRejected();
-      const tags = [...this.#planTags, ...this.#contentTags].join();
-      print(
-        await restic.run([
-          "forget",
-          "--quiet",
-          "--prune",
-          "--tag",
-          tags,
-          "--group-by",
-          "tags",
-          ...policy,
-          ...(keep.last === undefined ? ["--keep-within", KEEP_RECENT] : []),
-        ]),
-      );
-    }
-    const inNamespace = await restic.snapshots([this.#namespaceTag]);
+    const { volumes = [] } = this.#job;
+    const { own, rivals } = await this.#snapshots();
+    const inNamespace = await this.#applyKeep(own, rivals);
     const all = withTags(inNamespace, this.#planTags);
     const verdicts = verdictsAmong(inNamespace);
     const useless = [
       ...all.filter(({ tags }) => tags.includes(UNCONFIRMED_TAG)).map(({ id }) => id),
-      ...Array.from(verdicts).flatMap(([subject, own]) =>
-        inNamespace.some(({ id }) => id === subject) ? [] : [own],
+      ...Array.from(verdicts).flatMap(([subject, verdict]) =>
+        inNamespace.some(({ id }) => id === subject) ? [] : [verdict],
       ),
     ];
-    if (useless.length > 0) await restic.run(["forget", ...useless]);
+    if (useless.length > 0) await this.#restic.run(["forget", ...useless]);
     return {
       listing: listingOf(
         all.filter((each) => sameJson(each.volumes, volumes.toSorted())),
         verdicts,
       ),
+      rivalAt: rivals.findLast(({ time }) => Date.now() - Date.parse(time) < RIVAL_NEWS_MS)?.time,
     };
   }
 
+  async #snapshots(): Promise<ReturnType<typeof splitRivals>> {
+    return splitRivals(await this.#restic.snapshots([this.#namespaceTag]), this.#host);
+  }
+
+  /** Returns those of `own` that are left. */
+  async #applyKeep(
+    own: TaggedSnapshot[],
+    rivals: readonly TaggedSnapshot[],
+  ): Promise<TaggedSnapshot[]> {
+    const { keep = {} } = this.#job;
+    const policy = Object.entries(keep).flatMap(([period, count]) => [
+      `--keep-${period}`,
+      String(count),
+    ]);
+    if (policy.length === 0) return own;
+    await this.#forgetRejected(own);
+    // A rival's snapshots would displace ours, and are its own to remove.
+    const hosts = new Set([this.#host, ...own.map(({ host }) => host)]);
+    for (const { host } of rivals) hosts.delete(host);
+    const flags = [
+      `--tag=${[...this.#planTags, ...this.#contentTags].join()}`,
+      ...Array.from(hosts, (host) => `--host=${host}`),
+      "--group-by=tags",
+      ...policy,
+      ...(keep.last === undefined ? ["--keep-within", KEEP_RECENT] : []),
+    ];
+    print(await this.#restic.run(["forget", "--quiet", "--prune", ...flags]));
+    const left = await this.#restic.snapshots([this.#namespaceTag]);
+    return left.filter(({ id }) => !rivals.some((rival) => rival.id === id));
+  }
+
   /** They would count towards `keep`, and displace good ones. */
-  async #forgetRejected(): Promise<void> {
-    const inNamespace = await this.#restic.snapshots([this.#namespaceTag]);
+  async #forgetRejected(inNamespace: readonly TaggedSnapshot[]): Promise<void> {
     const verdicts = verdictsAmong(inNamespace);
     const own = withTags(inNamespace, [...this.#planTags, ...this.#contentTags]);
     const rejected = own.filter(({ id }) => verdicts.has(id)).map(({ id }) => id);
@@ -208,8 +225,11 @@ class Repository {
 
   async #wanted(): Promise<TaggedSnapshot> {
     const { snapshot: id, except = [], volumes = [] } = this.#job;
-    const inNamespace = await this.#restic.snapshots([this.#namespaceTag]);
-    const all = withTags(inNamespace, this.#contentTags);
+    const { own: inNamespace, rivals } = await this.#snapshots();
+    const all = withTags(
+      id === undefined ? inNamespace : [...inNamespace, ...rivals],
+      this.#contentTags,
+    );
     const failed = new Set([...except, ...verdictsAmong(inNamespace).keys()]);
     const fitting = all.filter((each) =>
       id === undefined ? !failed.has(each.id) : each.id.startsWith(id),

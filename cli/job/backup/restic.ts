@@ -40,6 +40,7 @@ class ResticFailed extends Exit {
 }
 
 export interface TaggedSnapshot extends StoredSnapshot {
+  host: string;
   tags: string[];
   /** Its id before its tags were changed. */
   original: string | undefined;
@@ -106,6 +107,7 @@ export class Restic {
             .filter((tag) => tag.startsWith(VOLUME_TAG))
             .map((tag) => tag.slice(VOLUME_TAG.length))
             .toSorted(),
+          host: textAt(each, "hostname") ?? "",
           tags: own,
           original: textAt(each, "original"),
         };

@@ -20,6 +20,7 @@ import { managerKey, Reconciler } from "../../loop/reconciler.ts";
 import { release } from "./holds.ts";
 import { reconcilePlan } from "./plan.ts";
 import { advanceRestore } from "./restore.ts";
+import { followSuperseded } from "./superseded.ts";
 
 /** The informers only say when to look. Each pass reads afresh, since acting on an old view could cost data. */
 export const runBackups: Loop = (context, signal) => {
@@ -60,8 +61,16 @@ export const runBackups: Loop = (context, signal) => {
     },
   }).watch(volumes);
 
+  const superseded = new Reconciler({
+    ...context,
+    reconcile: (key) => followSuperseded(context, key),
+  }).watch(
+    informerOf(context, Volumes),
+    ({ metadata, status }) => status.supersededBy && keyOf(metadata),
+  );
+
   return runAll(
     signal,
-    [plans, restores, holds].map((each) => (stop) => each.run(stop)),
+    [plans, restores, holds, superseded].map((each) => (stop) => each.run(stop)),
   );
 };

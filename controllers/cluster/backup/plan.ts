@@ -119,7 +119,10 @@ async function isOpening(context: Context, plan: BackupPlan): Promise<boolean> {
   } as const;
   const isWanted = !isTried || status.message !== undefined;
   if (task !== undefined) {
-    const isOutdated = !sameJson([task.spec.job, task.spec.envFrom], [spec.job, spec.envFrom]);
+    const isOutdated = !sameJson(
+      [task.spec.job?.backup?.repository, task.spec.envFrom],
+      [plan.spec.repository.url, spec.envFrom],
+    );
     const hasRested = clock.date() - Date.parse(task.status.finishedAt ?? "") > REOPEN_MS;
     if (!isWanted || isOutdated || hasRested) {
       await client.delete(Tasks, task.metadata, { force: true });

@@ -10,7 +10,7 @@ import { byTimeTaken, isDone, Snapshots } from "../../../api/objects/snapshot.ts
 import { runtimeOf, volumesOf } from "../../../api/objects/task/accessors.ts";
 import { isMeantFor } from "../../../api/objects/task/node-filters.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
-import { folderOf, type Volume, Volumes } from "../../../api/objects/volume.ts";
+import { locationOf, type Volume, Volumes } from "../../../api/objects/volume.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { sameJson } from "../../../system/json.ts";
 import type { Context } from "../../loop/context.ts";
@@ -143,7 +143,11 @@ class RestoreSteps {
         throw new StepFailed("the volume or its restored copy has been deleted");
       }
       await client.updateStatus(Volumes, scratch, {});
-      await client.updateStatus(Volumes, volume, { ...volume.status, ...status.restored });
+      await client.updateStatus(Volumes, volume, {
+        ...volume.status,
+        ...status.restored,
+        supersededBy: undefined,
+      });
       return undefined;
     }
     const keptAs = await this.#keepReplaced();
@@ -165,7 +169,10 @@ class RestoreSteps {
     };
     const kept = (await this.#find(name)) ?? (await client.create(Volumes, draft));
     if (kept.status.nodeName === undefined) {
-      await client.updateStatus(Volumes, kept, status.replaced);
+      await client.updateStatus(Volumes, kept, {
+        ...status.replaced,
+        supersededBy: status.restored,
+      });
     }
     return name;
   }
@@ -230,9 +237,4 @@ class RestoreSteps {
   #find(name: string): Promise<Volume | undefined> {
     return this.#context.client.find(Volumes, refInNamespace(this.#restore, name));
   }
-}
-
-function locationOf(volume: Volume | undefined): Status["restored"] {
-  const nodeName = volume?.status.nodeName;
-  return volume && nodeName !== undefined ? { nodeName, folder: folderOf(volume) } : undefined;
 }

@@ -201,7 +201,10 @@ class SnapshotSteps {
       const result = await this.#run("prune", { ...job, ...(await this.#placement()) });
       if (result === undefined) return undefined;
       await recordListing(client, this.#plan, result.listing ?? [], this.#names);
-      return { phase: "Completed", step: undefined };
+      const message =
+        result.rivalAt &&
+        `another cluster, such as a server that was written off, also backed up to this repository, last at ${result.rivalAt}. Stop it. Its snapshots are passed over`;
+      return { phase: "Completed", step: undefined, message };
     } catch (error) {
       if (!(error instanceof StepFailed)) throw error;
       return {

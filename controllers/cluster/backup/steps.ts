@@ -1,7 +1,7 @@
 // What the steps of plans, Snapshots and Restores have in common: their Tasks, and their scratch Volumes.
 
 import type { Client } from "../../../api/client/client.ts";
-import { BACKUP_DEFAULTS, type BackupPlan } from "../../../api/objects/backup-plan.ts";
+import { BACKUP_DEFAULTS, type BackupPlan, BackupPlans } from "../../../api/objects/backup-plan.ts";
 import {
   type ApiObject,
   controllerOf,
@@ -78,9 +78,11 @@ export async function runStep(
       labels: { [Label.backupPlan]: step.plan },
       ownerReferences: [ownedBy(owner)],
     };
-    await client.create(Tasks, { metadata, spec: step.spec }).catch((error: unknown) => {
-      throw isApiError(error, "Invalid", "Forbidden") ? new StepFailed(error.message) : error;
-    });
+    await client
+      .create(Tasks, { metadata, spec: await withWriter(client, owner, step.spec) })
+      .catch((error: unknown) => {
+        throw isApiError(error, "Invalid", "Forbidden") ? new StepFailed(error.message) : error;
+      });
     return undefined;
   }
   if (controllerOf(task)?.uid !== owner.metadata.uid) {
@@ -93,6 +95,13 @@ export async function runStep(
   if (phaseOf(task) !== "Completed") return undefined;
   const encoded = task.spec.job && task.status.outputs?.[RESULT_OUTPUT];
   return unsafeCast<BackupResult>(parseJson(Buffer.from(encoded ?? "", "base64").toString()) ?? {});
+}
+
+/** The store's epoch, which is new each time that the cluster is restored. */
+async function withWriter(client: Client, owner: ApiObject, spec: TaskSpec): Promise<TaskSpec> {
+  if (spec.job?.backup === undefined) return spec;
+  const { metadata } = await client.list(BackupPlans, { namespace: owner.metadata.namespace });
+  return { ...spec, job: { backup: { ...spec.job.backup, writer: metadata.epoch } } };
 }
 
 function hasRunAndFailed({ status }: Task): boolean {
@@ -108,7 +117,9 @@ function hasRunAndFailed({ status }: Task): boolean {
 function failureOf(task: Task, now: number): string | undefined {
   const { status, metadata } = task;
   const phase = phaseOf(task);
-  const said = status.message ?? `task ${metadata.name} is ${phase}`;
+  const said = hasReason(status, "NodeLost")
+    ? `node ${status.nodeName ?? status.history?.at(-1)?.nodeName} stopped answering`
+    : (status.message ?? `task ${metadata.name} is ${phase}`);
   if (phase === "Completed") return undefined;
   if (isFinished(phase) || hasReason(status, "NodeLost", "ConfigMissing", "VolumeDataMissing")) {
     return said;

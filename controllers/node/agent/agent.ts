@@ -140,6 +140,7 @@ export class Agent {
       connected: () => this.#tunnel.connected,
       apiAddress: (runtime) => this.#relay.addressFor(runtime),
       erase: (folder) => erase(folder, docker),
+      isSuperseded: (folder) => state.get("superseded")?.[folder] !== undefined,
       hasServed: (uid) => this.#endpoints.hasServed(uid),
       isRouted: (uid) => this.#endpoints.isRouted(uid),
       hasOtherEndpoints: (task) => this.#endpoints.hasOtherEndpoints(task),

@@ -35,6 +35,8 @@ export interface AgentContext extends Context {
   apiAddress(runtime: RuntimeName): Promise<ApiAddress>;
   /** Removes a folder that tasks have written, whoever owns its files. */
   erase(folder: string): Promise<void>;
+  /** Whether a restore has replaced the data in this folder of a Volume. */
+  isSuperseded(folder: string): boolean;
   /** Whether Services have lately sent traffic to this task. */
   hasServed(taskUid: string): boolean;
   /** Whether one still does. */

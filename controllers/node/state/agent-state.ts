@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import type { Location } from "../../../api/objects/volume.ts";
 import { randomHex, sha256 } from "../../../system/digest.ts";
 import { parseJson, unsafeCast } from "../../../system/json.ts";
 import {
@@ -31,6 +32,8 @@ interface Facts {
   pulled: Record<string, number>;
   /** By UID, the `NAMESPACE/NAME` of each Volume that has been placed here and not erased. */
   volumes: Record<string, string>;
+  /** By folder, where the data of a Volume went on when a restore replaced it. */
+  superseded: Record<string, Location>;
   /** The port on which containers reach a server that listens on loopback. */
   apiRelayPort: number;
   policyInputs: PolicyInputs;

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { isDeleting, keyOf } from "../../../../api/objects/meta.ts";
 import { volumesOf } from "../../../../api/objects/task/accessors.ts";
-import { folderOf, type Volume, Volumes } from "../../../../api/objects/volume.ts";
+import { folderOf, isReplaced, type Volume, Volumes } from "../../../../api/objects/volume.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import type { Runnable } from "../../../../system/lifetime.ts";
 import { informerOf } from "../../../loop/context.ts";
@@ -39,10 +39,27 @@ export function volumeController(agent: AgentContext, state: AgentState): Runnab
     state.set("volumes", { ...state.get("volumes"), [uid]: key });
   }
 
+  /** The cluster forgets a Restore if it is itself restored from an earlier backup. This node does not. */
+  async function syncSuperseded(volume: Volume): Promise<void> {
+    const { status } = volume;
+    const known = state.get("superseded") ?? {};
+    const later = known[folderOf(volume)];
+    if (isReplaced(volume)) {
+      if (later === undefined && status.supersededBy !== undefined) {
+        state.set("superseded", { ...known, [folderOf(volume)]: status.supersededBy });
+      }
+    } else if (later !== undefined && status.supersededBy === undefined) {
+      await client.updateStatus(Volumes, volume, { ...status, supersededBy: later });
+    }
+  }
+
   async function reconcile(key: string): Promise<Result> {
     const volume = volumes.get(key);
     if (volume === undefined) return undefined;
-    if (!isDeleting(volume)) return remember(volume);
+    if (!isDeleting(volume)) {
+      await remember(volume);
+      return syncSuperseded(volume);
+    }
     const { name, namespace } = volume.metadata;
     const uid = folderOf(volume);
     const inUse = assignments

@@ -20,14 +20,13 @@ import {
 } from "../../../../api/objects/task/accessors.ts";
 import { kindOfSource } from "../../../../api/objects/task/references.ts";
 import type { TaskSpec } from "../../../../api/objects/task/spec.ts";
-import { folderOf, type Volume, Volumes } from "../../../../api/objects/volume.ts";
+import { folderOf, isReplaced, type Volume, Volumes } from "../../../../api/objects/volume.ts";
 import { Annotation } from "../../../../api/objects/well-known.ts";
 import { pathOf } from "../../../../api/wire/messages.ts";
 import type { Credential, TaskInputs } from "../../../../api/wire/node-calls.ts";
 import { ignoreErrors, isApiError } from "../../../../api/wire/status.ts";
 import { getOwn, getPath, isObject, omit, textAt } from "../../../../system/json.ts";
 import { TimeoutError, withTimeout } from "../../../../system/lifetime.ts";
-import type { Folders } from "../../runtime/folders.ts";
 import { type RegistryLogin, StartError } from "../../runtime/runtime.ts";
 import type { Assignment, Inputs } from "../../state/assignment.ts";
 import type { AgentContext } from "../context.ts";
@@ -60,11 +59,12 @@ export async function gatherInputs(
 }
 
 async function fetchInputs(
-  { client, node, folders }: AgentContext,
+  agent: AgentContext,
   task: Task,
   earlier: Inputs | undefined,
   signal: AbortSignal,
 ): Promise<Inputs> {
+  const { client, node } = agent;
   const { spec, metadata } = task;
   const data: Inputs["data"] = {};
   const maskable: Inputs["data"] = {};
@@ -116,7 +116,7 @@ async function fetchInputs(
   const volumes = Object.fromEntries(
     volumesOf(spec).map((name) => [
       name,
-      usable(name, here, getOwn(earlier?.volumes, name)?.uid, folders),
+      usable(name, here, getOwn(earlier?.volumes, name)?.uid, agent),
     ]),
   );
 
@@ -160,7 +160,7 @@ function usable(
   name: string,
   here: readonly Volume[],
   held: string | undefined,
-  folders: Folders,
+  agent: AgentContext,
 ): Inputs["volumes"][string] {
   const volume = here.find(({ metadata }) => metadata.name === name);
   if (volume === undefined || (isDeleting(volume) && folderOf(volume) !== held)) {
@@ -171,8 +171,13 @@ function usable(
     );
   }
   const uid = folderOf(volume);
+  if (!isReplaced(volume) && agent.isSuperseded(uid)) {
+    const message = `a restore has replaced the data that volume ${name} has on this node`;
+    throw new StartError("wait", "VolumeDataMissing", message, { details: { volume: name } });
+  }
   // A new machine may have an old one's name. Starting empty would hide the loss, and back it up.
-  if (volume.status.lastBackupAt !== undefined && !existsSync(folders.volume(uid))) {
+  const hadData = (volume.status.lastBackupAt ?? volume.status.folder) !== undefined;
+  if (hadData && !existsSync(agent.folders.volume(uid))) {
     const message = `the data of volume ${name} is not on this node's disk`;
     throw new StartError("wait", "VolumeDataMissing", message, { details: { volume: name } });
   }
