@@ -109,6 +109,26 @@ test.each([
   },
 );
 
+test("a renamed service that stops first gets its route at once, and gives it back on a failure", async () => {
+  const web = { ...server, volumes: ["data:/data"], ...at("early.test") };
+  const volumes = { data: {} };
+  const project = compose("early", { web }, { volumes });
+  await project.ctl("deploy");
+  const site = { ...web, environment: { PAGE: "two" } };
+  const slow = { ...server, healthcheck: { ...server.healthcheck, test: "false" } };
+  const answers = await underLoad(
+    () => visit("early.test"),
+    async () => {
+      await compose("early", { site, slow }, { volumes }).ctl("deploy", "--detach");
+      await until("the successor serves", async () => (await visit("early.test")).text === "two\n");
+      await cluster.ctl("stop", "release/early-2");
+      await expect.poll(() => phasesOf(project)).toEqual(["Live", "RolledBack"]);
+    },
+  );
+  expect(Object.keys(answers)).toEqual(["200 one", "200 two"]);
+  expect((await visit("early.test")).text).toBe("one\n");
+});
+
 test("a service that stops first finishes the request that it is serving", async () => {
   const volumes = ["data:/data", "./cgi-bin:/www/cgi-bin:ro"];
   const web = { ...server, volumes, ...at("slow.test") };

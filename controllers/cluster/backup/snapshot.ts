@@ -218,8 +218,9 @@ class SnapshotSteps {
   async #hasUsedRepository(): Promise<boolean> {
     const { client } = this.#context;
     const stored = (await snapshotsOf(client, this.#plan)).filter(({ status }) => status.id);
-    if (repositoryHostAccess(this.#plan.spec.repository.url) === undefined)
+    if (repositoryHostAccess(this.#plan.spec.repository.url) === undefined) {
       return stored.length > 0;
+    }
     if (this.#names.length === 0) return stored.some(({ spec }) => spec.volumes.length === 0);
     const node = await this.#nodeOf(await this.#volumes());
     const { items } = await client.list(Volumes, { namespace: this.#plan.metadata.namespace });

@@ -5,6 +5,7 @@ import { deleteWithTasks } from "../../../api/apply/superseded.ts";
 import { type Annotate, ApplyRefused } from "../../../api/apply/write.ts";
 import { isKind } from "../../../api/objects/definition.ts";
 import { Images } from "../../../api/objects/image.ts";
+import { Ingresses } from "../../../api/objects/ingress.ts";
 import { titleOf } from "../../../api/objects/meta.ts";
 import { Pipelines } from "../../../api/objects/pipeline.ts";
 import { hasReason } from "../../../api/objects/reasons.ts";
@@ -37,7 +38,7 @@ export async function goBack(
     ({ kind, object }) => {
       const isTouched =
         changed.includes(titleOf(object)) ||
-        (WORKLOAD_KINDS.includes(kind) && !titles.has(titleOf(object)));
+        ([...WORKLOAD_KINDS, Ingresses].includes(kind) && !titles.has(titleOf(object)));
       return isTouched && kind !== Images && kind !== Pipelines && !isOneShot(object);
     },
   );
@@ -71,6 +72,8 @@ export async function goBack(
     for (const manifest of earlier) {
       if (!workloads.includes(manifest)) await trying(work.write(manifest));
     }
+    // It may be older than the one that has been written back, and would keep its routes.
+    await remove(additions.filter(({ kind }) => kind === Ingresses));
     await remove(additions.filter(({ kind }) => WORKLOAD_KINDS.includes(kind)));
     for (const manifest of workloads) {
       await trying(work.write(manifest, annotationsFor(manifest, release, token)));

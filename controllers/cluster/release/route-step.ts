@@ -1,8 +1,11 @@
 // The step that writes a Release's Ingresses, and makes sure that each of their routes leads to a task.
 
+import type { ValidatedManifest } from "../../../api/apply/check.ts";
+import { deleteWithTasks, type Stored } from "../../../api/apply/superseded.ts";
 import { awaitRouted } from "../../../api/client/routed.ts";
 import { deadEndOfIngress } from "../../../api/diagnosis/causes/ingress.ts";
 import { ClusterSnapshot } from "../../../api/diagnosis/snapshot.ts";
+import { isKind } from "../../../api/objects/definition.ts";
 import { Endpoints } from "../../../api/objects/endpoints.ts";
 import {
   type Backend,
@@ -10,6 +13,7 @@ import {
   type Ingress,
   Ingresses,
   portOf,
+  routesOf,
 } from "../../../api/objects/ingress.ts";
 import { titleOf } from "../../../api/objects/meta.ts";
 import { Services } from "../../../api/objects/service.ts";
@@ -18,6 +22,7 @@ import { pathOf } from "../../../api/wire/messages.ts";
 import type { PortCheck } from "../../../api/wire/node-calls.ts";
 import { ApiError } from "../../../api/wire/status.ts";
 import { TimeoutError, withTimeout } from "../../../system/lifetime.ts";
+import { leftBehind, previousOf } from "./work.ts";
 import { changedOf, type StepContext, type StepResult } from "./step.ts";
 
 /** A task may open its ports one after another. */
@@ -28,15 +33,10 @@ export async function route(context: StepContext): Promise<StepResult> {
   const { work, release, signal } = context;
   const { client } = work;
   const { namespace } = release.metadata;
-  const changed = changedOf(context);
-  const ingresses: Ingress[] = [];
-  for (const manifest of context.manifests.filter(({ kind }) => kind === Ingresses)) {
-    const { metadata } = manifest.object;
-    const isMissing = (await client.find(Ingresses, metadata)) === undefined;
-    if (isMissing || changed.includes(manifest)) await work.write(manifest);
-    ingresses.push(await client.get(Ingresses, metadata));
-  }
-
+  const ingresses = await writeIngresses(
+    context,
+    context.manifests.filter(({ kind }) => kind === Ingresses),
+  );
   const { items } = await client.list(Services, { namespace });
   const services = new ClusterSnapshot([[Services, items]], work.clock.date());
   for (const subject of ingresses) {
@@ -58,6 +58,52 @@ export async function route(context: StepContext): Promise<StepResult> {
     }
   }
   return { state: "Done" };
+}
+
+/**
+ * A renamed service that stops first would otherwise be out of reach until every other is up. Its new
+ * Service holds the requests meanwhile.
+ */
+export async function routeEarlyTo(
+  context: StepContext,
+  workload: ValidatedManifest,
+): Promise<void> {
+  const onlyToIt = context.manifests.filter(({ object }) => {
+    const backends = isKind(Ingresses, object) ? backendsOf(object) : [];
+    return (
+      backends.length > 0 &&
+      backends.every(({ service }) => service.name === workload.object.metadata.name)
+    );
+  });
+  await writeIngresses(context, onlyToIt);
+}
+
+/** Of two Ingresses with one route the older wins, so one that these take the place of goes at once. */
+async function writeIngresses(
+  context: StepContext,
+  some: readonly ValidatedManifest[],
+): Promise<Ingress[]> {
+  const { work, release, neighbours, manifests } = context;
+  if (some.length === 0) return [];
+  const changed = changedOf(context);
+  const written: Ingress[] = [];
+  for (const manifest of some) {
+    const { metadata } = manifest.object;
+    const isMissing = (await work.client.find(Ingresses, metadata)) === undefined;
+    if (isMissing || changed.includes(manifest)) await work.write(manifest);
+    written.push(await work.client.get(Ingresses, metadata));
+  }
+
+  const routesIn = ({ object }: Stored | ValidatedManifest): string[] =>
+    isKind(Ingresses, object) ? routesOf(object) : [];
+  const [served, wanted] = [some.flatMap(routesIn), manifests.flatMap(routesIn)];
+  for (const old of await leftBehind(work, release, previousOf(release, neighbours), neighbours)) {
+    const staying = routesIn(old).filter((each) => wanted.includes(each));
+    if (staying.length > 0 && staying.every((each) => served.includes(each))) {
+      await deleteWithTasks(work.asMaker, old);
+    }
+  }
+  return written;
 }
 
 /** Asks the node of one of the backend's tasks. One that cannot answer is no reason to fail. */

@@ -21,7 +21,7 @@ import { canonicalJson, unsafeCast } from "../../../system/json.ts";
 import { buildImage, pull } from "./image-steps.ts";
 import { type Judgement, judgeRollout, judgeTask } from "./judge.ts";
 import { configTitlesOf } from "./plan.ts";
-import { route } from "./route-step.ts";
+import { route, routeEarlyTo } from "./route-step.ts";
 import { changedOf, type StepContext, type StepResult, subjectOf } from "./step.ts";
 import { leftBehind, previousOf, ReleaseWork } from "./work.ts";
 
@@ -81,7 +81,9 @@ async function rollOut(context: StepContext, step: ReleaseStep): Promise<StepRes
     [Annotation.paused]: null,
     ...(step.restarts && { [Annotation.restart]: work.uid }),
   };
-  await work.write(manifest, annotations, await inTheWayOf(context, manifest, dropped));
+  const inTheWay = await inTheWayOf(context, manifest, dropped);
+  if (inTheWay.length > 0) await routeEarlyTo(context, manifest);
+  await work.write(manifest, annotations, inTheWay);
   return { state: "Running" };
 }
 
