@@ -308,6 +308,8 @@ describe("encryption", () => {
     await agents.h2.start();
     await until("traffic flows again", () => inClient("wget -qO- http://web/"));
     const { address } = (await cluster.task("client")).status;
-    await machines[1].host.run("busybox", "ping", "-c1", "-W5", address);
+    expect(await machines[1].host.run("busybox", "ping", "-c1", "-W5", address)).toContain(
+      "1 packets received",
+    );
   });
 });

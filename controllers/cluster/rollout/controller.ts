@@ -100,8 +100,8 @@ export class RolloutController<W extends Workload> {
     );
     const recorded = targetOf(resolved.history);
     if (recorded === undefined) return undefined;
-    const spec = await withSharedVolumes(client, workload, recorded.template.spec);
-    const target = { ...recorded, template: { ...recorded.template, spec } };
+    const marked = await withSharedVolumes(client, workload, recorded.template.spec);
+    const target = { ...recorded, template: { ...recorded.template, spec: marked } };
     const survey = this.#survey(workload, target);
     const { history, blocked, leftMs } = this.#judge(workload, resolved.history, target, survey);
 

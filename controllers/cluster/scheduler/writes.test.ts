@@ -2,7 +2,8 @@ import { expect, test } from "vitest";
 import { Writes } from "./writes.ts";
 
 test("a task whose skip waits behind another write still holds its group back", async () => {
-  const writes = new Writes({ client: { updateStatus: async () => {} } });
+  const context: any = { client: { updateStatus: async () => {} } };
+  const writes = new Writes(context);
   const task = { metadata: { name: "first" }, status: { phase: "Pending" } };
   const holdsBack = () => writes.isWritingAny(() => true);
   await writes.send(task, { phase: "Pending", message: "waits" }, new AbortController().signal);
