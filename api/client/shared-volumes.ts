@@ -1,4 +1,3 @@
-import type { ManifestObject } from "../formats/manifest.ts";
 import { isKind } from "../objects/definition.ts";
 import { type ApiObject, keyOf, refInNamespace } from "../objects/meta.ts";
 import type { TaskSpec } from "../objects/task/spec.ts";
@@ -16,7 +15,7 @@ export async function withSharedVolumes(
   client: Client,
   workload: ApiObject,
   spec: TaskSpec,
-  pending: readonly ManifestObject[] = [],
+  pending: readonly Pick<ApiObject, "apiVersion" | "kind">[] = [],
 ): Promise<TaskSpec> {
   if (!writableStorageOf(spec).some(({ type }) => type === "volume")) return spec;
 

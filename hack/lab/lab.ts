@@ -15,6 +15,7 @@ import { Host } from "./host.ts";
 
 /** Reserved for documentation, so it can belong to no real machine. */
 const NETWORK = "192.0.2";
+const SHOWN_PROCESSES = 5;
 
 /** Owns the hosts, processes and files of one test file or benchmark, and removes them all at `close`. */
 export class Lab {
@@ -25,6 +26,7 @@ export class Lab {
   readonly #id = randomHex(3);
   readonly #children = new Set<Child>();
   readonly #deferred: (() => unknown)[] = [];
+  #failures: string[] = [];
   #hosts = 0;
   #switch: Promise<string> | undefined;
 
@@ -79,13 +81,23 @@ export class Lab {
   adopt(child: Child): Child {
     const forget = (): boolean => this.#children.delete(child);
     this.#children.add(child);
-    child.done.then(forget, forget);
+    child.done.then(({ code }) => {
+      if (code !== 0)
+        this.#failures = [...this.#failures, `${code} ${child.summary}`].slice(-SHOWN_PROCESSES);
+      return forget();
+    }, forget);
     return child;
   }
 
-  /** The processes that have not ended, oldest first. */
-  get running(): Child[] {
-    return Array.from(this.#children);
+  /** The latest processes that have failed, and that still run, each with the last that it printed. */
+  describeProcesses(): string {
+    const running = Array.from(this.#children).slice(-SHOWN_PROCESSES);
+    return [
+      "Failed:",
+      ...this.#failures,
+      "Running:",
+      ...running.map(({ summary }) => summary),
+    ].join("\n");
   }
 
   /** A process that outlives the others, and is stopped by its own `defer`. */

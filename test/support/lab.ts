@@ -12,10 +12,8 @@ export function useLab() {
   const lab = new Lab();
   afterAll(() => lab.close());
   afterEach(({ signal, task }) => {
-    if (!signal.aborted) return;
     // A timeout alone does not say what hung.
-    const running = lab.running.slice(-4).map(({ summary }) => summary);
-    task.result.errors[0].message += `\nThe latest processes still running:\n${running.join("\n")}`;
+    if (signal.aborted) task.result.errors[0].message += `\n${lab.describeProcesses()}`;
   });
   return lab;
 }
