@@ -16,11 +16,13 @@ import {
 import { Tasks } from "../api/objects/task.ts";
 import { Volumes } from "../api/objects/volume.ts";
 import { formatBytes } from "../api/schema/units.ts";
+import { ignoreErrors } from "../api/wire/status.ts";
 import { badUsage, failure, interruption } from "./exit.ts";
 import { builtInNamed } from "./kinds.ts";
 import { ExplanationText } from "./output/explanation.ts";
 import { note, print, warn } from "./output/terminal.ts";
 import type { Session } from "./session.ts";
+import { assertNoneUnclaimed, claimFolder } from "./unclaimed-data.ts";
 import { awaitObject, ifTimedOut, withDeadline } from "./watching.ts";
 
 export interface BackupFlags {
@@ -32,6 +34,7 @@ export interface RestoreFlags extends BackupFlags {
   snapshot?: string;
   as?: string;
   node?: string;
+  folder?: string;
 }
 
 const DOING = {
@@ -112,6 +115,16 @@ export async function restoreVolume(
   flags: RestoreFlags,
 ): Promise<void> {
   const { client, namespace } = session;
+  const ref = { namespace, name: volume };
+  const { folder, timeout } = flags;
+  if (folder !== undefined) {
+    if (flags.snapshot ?? flags.as ?? flags.node ?? flags.plan) {
+      throw badUsage("--folder does not go with --snapshot, --as, --node or --plan");
+    }
+    await claimFolder(client, ref, { folder, timeout });
+    return remindOfClusterBackup(client);
+  }
+  if ((flags.snapshot ?? flags.as) === undefined) await assertNoneUnclaimed(client, ref);
   const { items } = await client.list(Snapshots, { namespace });
   const known = items
     .filter(({ spec, status }) => spec.volumes.includes(volume) && status.id !== undefined)
@@ -135,6 +148,16 @@ export async function restoreVolume(
   if (status.keptAs !== undefined) {
     note(`What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`.`);
   }
+  if (flags.as === undefined) await remindOfClusterBackup(client);
+}
+
+async function remindOfClusterBackup(client: Client): Promise<void> {
+  const plans = await ignoreErrors(["Forbidden"], client.list(BackupPlans));
+  const { name, namespace } = plans?.items.find(({ spec }) => spec.cluster)?.metadata ?? {};
+  if (name === undefined) return;
+  note(
+    `The cluster's backup does not know of this yet. When you are done, run \`orchctl backup backupplan/${name} -n ${namespace}\`.`,
+  );
 }
 
 async function planFor(

@@ -102,6 +102,17 @@ export const Nodes = define(
           object("", { names: strings("One image's names.") }, ["names"]),
         ),
         reservedPorts: array("Its ports that Services and tasks cannot have.", reservedPortSchema),
+        unclaimedFolders: array(
+          "Data of Volumes that it has kept, and that no Volume names any more.",
+          object(
+            "",
+            {
+              volume: string("The NAMESPACE/NAME that it had."),
+              folder: string("Its folder among the agent's volumes."),
+            },
+            ["volume", "folder"],
+          ),
+        ),
         nodeInfo: map("Its system and versions.", string("")),
       }),
     },

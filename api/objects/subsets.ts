@@ -14,15 +14,21 @@ export function isRoutable(task: Task): boolean {
     task.status.address !== undefined &&
     phaseOf(task) === "Running" &&
     !isDeleting(task) &&
-    !isStopRequested(task) &&
-    !hasReason(task.status, "NodeLost")
+    !isStopRequested(task)
   );
 }
 
-/** A new task that nothing checks may not be listening yet, or about to crash, so it is a second choice. */
-function chosenAmong({ spec }: Service, running: Task[]): Task[] {
-  if (spec.publishNotReadyAddresses && !spec.allPorts) return running;
+function isLost({ status }: Task): boolean {
+  return hasReason(status, "NodeLost");
+}
+
+function chosenAmong({ spec }: Service, tasks: Task[]): Task[] {
+  const running = tasks.filter((task) => !isLost(task));
   const ready = running.filter(isReady);
+  // Perhaps only its node's agent is down. With nothing else to try, taking it out would be the outage.
+  if (ready.length === 0 && tasks.some(isLost)) return tasks.filter(isLost);
+  if (spec.publishNotReadyAddresses && !spec.allPorts) return running;
+  // A new task that nothing checks may not be listening yet, or about to crash, so it is a second choice.
   const proved = ready.filter(
     (task) =>
       task.metadata.annotations?.[Annotation.unproved] === undefined || hasHealthCheck(task),
@@ -57,7 +63,7 @@ export function subsetsOf(service: Service, running: Iterable<Task>): Subset[] {
       ip: status.address ?? "",
       hostname: spec.hostname,
       nodeName: status.nodeName,
-      notReady: (service.spec.allPorts && !isReady(task)) || undefined,
+      notReady: (service.spec.allPorts && !isReady(task) && !isLost(task)) || undefined,
       targetRef: { kind: Tasks.kind, namespace, name, uid },
     });
   }

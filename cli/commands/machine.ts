@@ -3,6 +3,7 @@ import { parse } from "yaml";
 import type { Client } from "../../api/client/client.ts";
 import { createJoinToken } from "../../api/client/join-token.ts";
 import { accessIn, ADMIN_KUBECONFIG, findAccess } from "../../api/client/kubeconfig.ts";
+import { networkTroubleOf } from "../../api/diagnosis/causes/node.ts";
 import { conditionOf } from "../../api/objects/meta.ts";
 import { isNodeReady, type Node, Nodes } from "../../api/objects/node.ts";
 import { DEFAULT_API_PORT, VXLAN_PORT, WIREGUARD_PORT } from "../../api/objects/well-known.ts";
@@ -219,15 +220,30 @@ async function awaitNode(remote: Remote, client: Client, dataDir: string): Promi
       `the node on ${remote.destination} has not started. \`journalctl -u 'orchctl-*'\` there says why.`,
     );
   }
-  const whenReady = (node: Node | undefined): Node | undefined =>
-    node &&
-    isNodeReady(node) &&
-    conditionOf(node.status.conditions, "DockerReady")?.status !== "False"
-      ? node
+  const whenReady = (each: Node | undefined): Node | undefined =>
+    each &&
+    isNodeReady(each) &&
+    conditionOf(each.status.conditions, "DockerReady")?.status !== "False" &&
+    hasTriedEncryption(each)
+      ? each
       : undefined;
-  return withDeadline(READY_MS, interruption(), (signal) =>
+  const node = await withDeadline(READY_MS, interruption(), (signal) =>
     awaitObject(client, Nodes, { name }, whenReady, signal).catch(
       ifTimedOut(() => `node ${name} is not ready; see \`orchctl why node/${name}\``),
     ),
+  );
+  const trouble = networkTroubleOf(node);
+  if (trouble?.reason === "WireGuardMissing") {
+    throw failure(`node/${name} has joined, but ${trouble.message}. ${trouble.next?.[0]?.text}`);
+  }
+  return node;
+}
+
+/** A node that does not manage its network never tries. */
+function hasTriedEncryption({ spec, status: { conditions } }: Node): boolean {
+  return (
+    spec?.encryption === undefined ||
+    conditionOf(conditions, "NetworkEncrypted") !== undefined ||
+    conditionOf(conditions, "NetworkReady")?.status === "False"
   );
 }

@@ -19,6 +19,7 @@ export function define(command: Command): void {
     .option("--snapshot <id>", "which one; by default the latest that has not failed its check")
     .option("--as <name>", "make a new volume of it, and leave this one alone")
     .option("--node <name>", "put it on this node")
+    .option("--folder <id>", "take no snapshot, but data that a node still has; `doctor` lists it")
     .option("--plan <name>", "for a volume that is in several plans, which one")
     .option("--timeout <duration>", "give up waiting after this long", duration)
     .options.slice();

@@ -1,4 +1,4 @@
-import { networkTroubleOf } from "../../api/diagnosis/causes/node.ts";
+import { networkTroubleOf, unclaimedDataOf } from "../../api/diagnosis/causes/node.ts";
 import { conditionOf } from "../../api/objects/meta.ts";
 import { addressOf, isNodeReady, type Node } from "../../api/objects/node.ts";
 import { isPublic } from "../../system/ipv4.ts";
@@ -17,6 +17,7 @@ export function checkNodes(nodes: readonly Node[]): Finding[] {
   return [
     finding("nodes", nodes.length > 0 ? "ok" : "warn", ready),
     ...nodes.flatMap(troublesOf),
+    ...nodes.flatMap(unclaimedDataOf).map((text) => finding("node", "warn", text)),
     ...(advice === undefined ? [] : [finding("network", "warn", advice)]),
   ];
 }

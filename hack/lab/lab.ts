@@ -82,8 +82,9 @@ export class Lab {
     const forget = (): boolean => this.#children.delete(child);
     this.#children.add(child);
     child.done.then(({ code }) => {
-      if (code !== 0)
+      if (code !== 0) {
         this.#failures = [...this.#failures, `${code} ${child.summary}`].slice(-SHOWN_PROCESSES);
+      }
       return forget();
     }, forget);
     return child;

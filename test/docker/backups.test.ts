@@ -306,6 +306,51 @@ describe("backups", { timeout: 240_000 }, () => {
     await cluster.ctl("delete", ...names.toReversed(), "backupplan/moves");
   });
 
+  test("if the node that it was moved from is lost too, the later data is offered in place of a snapshot", async () => {
+    const gone = await cluster.addNode(await lab.host("gone"), {
+      flags: ["--runtimes", "process"],
+    });
+    const run = async (name, command) => {
+      await cluster.apply(
+        task(name, { command, workspace: { volume: "kept", path: "/kept" } }),
+        "--wait",
+      );
+      const output = await cluster.ctl("logs", name);
+      await cluster.ctl("delete", `task/${name}`);
+      return output;
+    };
+    await cluster.apply([
+      volume("kept", {}),
+      plan({ volumes: ["kept"], cluster: true }, { name: "keeps" }),
+    ]);
+    for (const name of ["h1", "h2"]) await cluster.ctl("cordon", name);
+    await run("first", "echo before >rows");
+    for (const name of ["h1", "h2"]) await cluster.ctl("uncordon", name);
+    await cluster.ctl("backup", "volume/kept");
+    await cluster.ctl("backup", "earlier-2.backup");
+    expect((await cluster.try("restore", "volume/kept", "--node", "h2")).stderr).toContain(
+      "backup backupplan/keeps",
+    );
+    await run("second", "echo after >>rows");
+    const { folder } = await volumeOf("kept");
+
+    await Promise.all([gone.stop("SIGKILL"), cluster.server.stop()]);
+    await cluster.ctl(
+      "restore",
+      "earlier-2.backup",
+      "--data-dir",
+      cluster.server.dataDir,
+      "--replace",
+    );
+    await cluster.server.start();
+    await cluster.ctl("delete", "node/gone");
+    await expect.poll(async () => (await cluster.try("doctor")).stdout).toContain(folder);
+    expect((await cluster.try("restore", "volume/kept")).stderr).toContain(`--folder ${folder}`);
+    await cluster.ctl("restore", "volume/kept", "--folder", folder);
+    expect(await run("third", "cat rows")).toBe("before\nafter");
+    await cluster.ctl("delete", "backupplan/keeps", "volume/kept");
+  });
+
   test("a lost node's Volumes are restored onto another, and on its return it neither uses nor erases its copy", async () => {
     const stale = `${agents.h2.dataDir}/agent/volumes/${(await volumeOf("left")).folder}/log`;
     await agents.h2.stop("SIGKILL");

@@ -335,9 +335,20 @@ test("a route to a port that its task does not open to others undoes the Release
   const project = compose("moved", { web: { ...server, ...at("port-9090.test") } });
   await project.ctl("deploy");
   project.write({ "compose.yaml": { services: listening("0.0.0.0", 9090) } });
-  const [moved, local] = await Promise.all([
+  const typed = compose("typed", { web: { ...server, ...at("typed.test") } });
+  await typed.ctl("deploy");
+  typed.edit("compose.yaml", '"port":8080', '"port":8081');
+  const [moved, local, answers] = await Promise.all([
     project.try("deploy"),
     compose("local", listening("127.0.0.1", 8080)).try("deploy"),
+    underLoad(
+      () => visit("typed.test"),
+      () => typed.try("deploy"),
+    ),
+  ]);
+  expect([Object.keys(answers), await phasesOf(typed)]).toEqual([
+    ["200 one"],
+    ["Live", "RolledBack"],
   ]);
   expect(moved.stderr).toMatch(/listens\s+on\s+9090,\s+and\s+not\s+on\s+8080/);
   expect(local.stderr).toContain("on port 8080 only at localhost");

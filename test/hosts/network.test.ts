@@ -148,6 +148,35 @@ chmod +x *`;
     );
   });
 
+  test("a Service's only task still gets requests when its agent has long been dead", async () => {
+    const spec = {
+      image: "busybox",
+      command: WEB,
+      onNodeLoss: "Wait",
+      ...lasting,
+      ...probe,
+      ...on("h2"),
+    };
+    const ports = [{ port: 80, targetPort: 8080 }];
+    await cluster.apply(
+      [task("only", spec, { labels: { app: "only" } }), service("only", { ports })],
+      "--wait",
+    );
+    await agents.h2.stop("SIGKILL");
+    try {
+      await cluster.task("only", ({ status }) => status.reason === "NodeLost");
+      await until(
+        "the task that can be replaced has left its Service",
+        async () => (await cluster.json("get", "endpoints/web")).subsets?.[0] === undefined,
+      );
+      expect(await inClient("wget -qO- http://only/")).toBe("from the image");
+    } finally {
+      await agents.h2.start();
+      await cluster.ctl("delete", "task/only", "service/only");
+      await until("traffic flows again", () => inClient("wget -qO- http://web/"));
+    }
+  });
+
   test("a node that joins again is reached in its new subnet", async () => {
     await agents.h2.stop();
     await cluster.ctl("delete", "node/h2");

@@ -1,4 +1,4 @@
-import { type ApiObject, conditionOf } from "../../objects/meta.ts";
+import { type ApiObject, conditionOf, refOf } from "../../objects/meta.ts";
 import { isNodeLost, isNodeReady, type Node, Nodes } from "../../objects/node.ts";
 import { type Volume, Volumes } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
@@ -35,7 +35,8 @@ export function examineNode(node: Node, snapshot: ClusterSnapshot): Finding {
   // Many a node is meant to do without Docker or a network of its own, so these are only remarks.
   const details = (node.status.conditions ?? [])
     .filter(({ status }) => status !== "True")
-    .map(({ type, message, reason }) => message ?? `${type}: ${reason}`);
+    .map(({ type, message, reason }) => message ?? `${type}: ${reason}`)
+    .concat(unclaimedDataOf(node));
   return node.spec?.unschedulable
     ? {
         state: "Stopped",
@@ -47,13 +48,22 @@ export function examineNode(node: Node, snapshot: ClusterSnapshot): Finding {
     : { ...healthy("Ready", "is ready"), details };
 }
 
+export function unclaimedDataOf({ metadata, status }: Node): string[] {
+  return (status.unclaimedFolders ?? []).map(({ volume, folder }) => {
+    const { name, namespace } = refOf(volume);
+    return `${metadata.name} has data of volume ${volume} that no Volume names. Take it with \`orchctl restore volume/${name} -n ${namespace} --folder ${folder}\`, or remove agent/volumes/${folder} from its data folder.`;
+  });
+}
+
 /** Set if a node cannot reach the others, or not in the way that was asked for. */
 export function networkTroubleOf({ status }: Node): Finding | undefined {
   const [peers, encrypted] = ["PeersReachable", "NetworkEncrypted"]
     .map((type) => conditionOf(status.conditions, type))
     .map((condition) => (condition?.status === "False" ? condition : undefined));
   if (encrypted?.reason === "WireGuardMissing") {
-    return unhealthy("WireGuardMissing", `is not encrypting: ${encrypted.message}`);
+    return unhealthy("WireGuardMissing", `is not encrypting: ${encrypted.message}`, {
+      text: "To do without encryption, start the server with --no-encrypt-network.",
+    });
   }
   return (
     peers &&

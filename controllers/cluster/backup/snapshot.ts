@@ -203,7 +203,7 @@ class SnapshotSteps {
       await recordListing(client, this.#plan, result.listing ?? [], this.#names);
       const message =
         result.rivalAt &&
-        `another cluster, such as a server that was written off, also backed up to this repository, last at ${result.rivalAt}. Stop it. Its snapshots are passed over`;
+        `another cluster also backed up to this repository, last at ${result.rivalAt}, and its snapshots are passed over. If one of the two has been written off, see that its server is uninstalled`;
       return { phase: "Completed", step: undefined, message };
     } catch (error) {
       if (!(error instanceof StepFailed)) throw error;

@@ -1,5 +1,6 @@
 // A cluster that is restored from before a Restore has the Volume in the folder that the Restore
 // replaced. That folder's node remembers where the data went on, and says so in the Volume's status.
+// If that node is lost, `restore --folder` does.
 
 import { isDeleting, refOf } from "../../../api/objects/meta.ts";
 import { folderOf, isReplaced, locationOf, Volumes } from "../../../api/objects/volume.ts";
@@ -23,10 +24,11 @@ export async function followSuperseded(context: Context, key: string): Promise<R
     const { items } = await client.list(Volumes);
     if (items.some((other) => sameJson(locationOf(other), later))) return undefined;
     await client.updateStatus(Volumes, volume, { ...volume.status, ...later });
+    if (volume.status.nodeName === undefined) return undefined;
     await recordEvent(context, { component: "backup" }, volume, {
       type: "Warning",
       reason: "LaterDataFound",
-      message: `it was restored onto ${later.nodeName} after the cluster's backup, and has that data again. Its earlier data is still in the folder ${folderOf(volume)} on ${volume.status.nodeName}`,
+      message: `it now has its later data, on ${later.nodeName}. What it had is still in the folder ${folderOf(volume)} on ${volume.status.nodeName}`,
     });
     return undefined;
   }

@@ -31,33 +31,29 @@ const ANSWER_MS = 3000;
 
 export async function route(context: StepContext): Promise<StepResult> {
   const { work, release, signal } = context;
-  const { client } = work;
   const { namespace } = release.metadata;
+  const { items } = await work.client.list(Services, { namespace });
+  const services = new ClusterSnapshot([[Services, items]], work.clock.date());
+
+  // A route that works is not replaced by one that is known not to.
+  const changed = changedOf(context).flatMap(({ object }) =>
+    isKind(Ingresses, object) ? [object] : [],
+  );
+  const refusal = await judgePorts(context, changed, services);
+  if (refusal !== undefined) return refusal;
+
   const ingresses = await writeIngresses(
     context,
     context.manifests.filter(({ kind }) => kind === Ingresses),
   );
-  const { items } = await client.list(Services, { namespace });
-  const services = new ClusterSnapshot([[Services, items]], work.clock.date());
   for (const subject of ingresses) {
     const deadEnd = deadEndOfIngress(subject, services);
     if (deadEnd !== undefined) {
       return { state: "Failed", subject, message: `${titleOf(subject)} ${deadEnd}` };
     }
   }
-  await awaitRouted(client, namespace, signal);
-
-  for (const ingress of ingresses) {
-    for (const backend of backendsOf(ingress)) {
-      const fault = await portFaultOf(context, backend, services);
-      if (fault === undefined) continue;
-      const message = `${titleOf(ingress)} routes to service ${backend.service.name}, whose task ${fault}`;
-      return work.lasted(message, "") < WRONG_PORT_MS
-        ? { state: "Running" }
-        : { state: "Failed", message };
-    }
-  }
-  return { state: "Done" };
+  await awaitRouted(work.client, namespace, signal);
+  return (await judgePorts(context, ingresses, services)) ?? { state: "Done" };
 }
 
 /**
@@ -104,6 +100,24 @@ async function writeIngresses(
     }
   }
   return written;
+}
+
+/** Undefined unless a route leads to a port that its task does not open. */
+async function judgePorts(
+  context: StepContext,
+  ingresses: readonly Ingress[],
+  services: ClusterSnapshot,
+): Promise<StepResult | undefined> {
+  for (const ingress of ingresses) {
+    for (const backend of backendsOf(ingress)) {
+      const fault = await portFaultOf(context, backend, services);
+      if (fault === undefined) continue;
+      const message = `${titleOf(ingress)} routes to service ${backend.service.name}, whose task ${fault}`;
+      const isLasting = context.work.lasted(message, "") >= WRONG_PORT_MS;
+      return isLasting ? { state: "Failed", message } : { state: "Running" };
+    }
+  }
+  return undefined;
 }
 
 /** Asks the node of one of the backend's tasks. One that cannot answer is no reason to fail. */

@@ -11,7 +11,7 @@ import { Reconciler } from "../../loop/reconciler.ts";
 import { isLive } from "../state/assignment.ts";
 import { AssignmentStore } from "../state/assignment-store.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
-import { volumeController } from "./cluster/volumes.ts";
+import { type VolumeController, volumeController } from "./cluster/volumes.ts";
 import { type NodeReads, nodeReads, rpcHandler } from "./rpc/handler.ts";
 import { ApiRelay } from "./rpc/api-relay.ts";
 import { localSocket } from "./rpc/local-api.ts";
@@ -61,6 +61,7 @@ export class Agent {
   readonly #context: AgentContext;
   readonly #tasks: TaskLoops;
   readonly #networking: Networking;
+  readonly #volumes: VolumeController;
   readonly #reporter: Reconciler;
   readonly #reads: NodeReads;
   readonly #tunnel: TunnelClient;
@@ -82,6 +83,7 @@ export class Agent {
       tasks: this.#tasks,
       report: this.#report,
     });
+    this.#volumes = volumeController(this.#context, options.state);
     this.#reporter = this.#createReporter();
     this.#reads = nodeReads(this.#context, () => this.#tasks.sync.list(), this.#usage);
     this.#tunnel = this.#createTunnel();
@@ -157,6 +159,7 @@ export class Agent {
       images: async () => (await this.#docker?.images.names()) ?? [],
       network: () => this.#networking.status,
       conditions: () => this.#networking.conditions,
+      unclaimedFolders: () => this.#volumes.unclaimed(),
     });
   }
 
@@ -187,7 +190,7 @@ export class Agent {
       (signal) => this.#tasks.sync.run(signal),
       (signal) => this.#reporter.run(signal),
       (signal) => this.#networking.run(signal),
-      volumeController(this.#context, state),
+      this.#volumes.run,
     ];
     if (caller === undefined) {
       loops.push(

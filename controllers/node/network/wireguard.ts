@@ -30,9 +30,9 @@ async function ensureDevice(device: string): Promise<void> {
   // It puts itself in the background, outlives the agent, and ends when its device is deleted.
   await command("setsid", ["--wait", "wireguard-go", device]).catch((error: unknown) => {
     if (!(error instanceof CommandError)) throw error;
-    throw new CommandError(
-      `the kernel has no WireGuard, and wireguard-go failed (${error.message})`,
-    );
+    // It begins with a banner.
+    const cause = error.message.split("\n").at(-1);
+    throw new CommandError(`the kernel has no WireGuard, and wireguard-go failed (${cause})`);
   });
 }
 

@@ -23,6 +23,8 @@ export interface NodeFacts {
   capacity: Record<string, string>;
   images(): Promise<string[]>;
   network(): Pick<Node["status"], "reservedPorts" | "enforcesPolicies" | "wireguard">;
+  /** Undefined while that is not known. */
+  unclaimedFolders?(): Node["status"]["unclaimedFolders"];
   /** What the node's other loops have to say. */
   conditions(): Condition[];
 }
@@ -67,6 +69,7 @@ export function nodeReporter(
       ...limitsCondition(engine),
       ...facts.conditions(),
     ];
+    const unclaimed = facts.unclaimedFolders?.() ?? node.status.unclaimedFolders;
     const status: Node["status"] = {
       ...sizeOf(node, facts, engine),
       agentLevel: AGENT_LEVEL,
@@ -86,6 +89,7 @@ export function nodeReporter(
       ],
       images: images.map((image) => ({ names: [image] })),
       ...networkStatusOf(node, facts),
+      unclaimedFolders: unclaimed?.length ? unclaimed : undefined,
       nodeInfo: {
         kubeletVersion: `orchctl ${VERSION}`,
         operatingSystem: process.platform,

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { isDeleting, keyOf } from "../../../../api/objects/meta.ts";
+import type { Node } from "../../../../api/objects/node.ts";
 import { volumesOf } from "../../../../api/objects/task/accessors.ts";
 import { folderOf, isReplaced, type Volume, Volumes } from "../../../../api/objects/volume.ts";
 import { messageOf } from "../../../../system/errors.ts";
@@ -11,11 +12,19 @@ import { pauseFileOf } from "../../runtime/job/pause.ts";
 import { AgentState } from "../../state/agent-state.ts";
 import type { AgentContext } from "../context.ts";
 
+const MAX_UNCLAIMED = 50;
+
+export interface VolumeController {
+  run: Runnable;
+  /** Undefined until the cluster has said which Volumes are here. */
+  unclaimed(): NonNullable<Node["status"]["unclaimedFolders"]> | undefined;
+}
+
 /**
  * Erases a Volume's data when the Volume is being deleted and no task here has it, and at no other
  * time. So data outlives a Volume that the store has lost, and a new one of its name is told where.
  */
-export function volumeController(agent: AgentContext, state: AgentState): Runnable {
+export function volumeController(agent: AgentContext, state: AgentState): VolumeController {
   const { client, assignments, folders, node } = agent;
   const volumes = informerOf(agent, Volumes, { fieldSelector: `status.nodeName=${node.name}` });
 
@@ -91,8 +100,18 @@ export function volumeController(agent: AgentContext, state: AgentState): Runnab
     return undefined;
   }
 
+  function unclaimed(): ReturnType<VolumeController["unclaimed"]> {
+    if (!volumes.synced) return undefined;
+    const named = new Set(volumes.list().map(folderOf));
+    return Object.entries(state.get("volumes") ?? {})
+      .filter(([folder]) => !named.has(folder) && !agent.isSuperseded(folder))
+      .filter(([folder]) => existsSync(folders.volume(folder)))
+      .slice(-MAX_UNCLAIMED)
+      .map(([folder, volume]) => ({ volume, folder }));
+  }
+
   const reconciler = new Reconciler({ ...agent, reconcile }).watch(volumes, ({ metadata }) =>
     keyOf(metadata),
   );
-  return (signal) => reconciler.run(signal);
+  return { run: (signal) => reconciler.run(signal), unclaimed };
 }
