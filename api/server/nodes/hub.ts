@@ -1,7 +1,7 @@
 // The tunnels that agents hold open to this server, and the way to those that other servers hold.
 
 import type { Duplex } from "node:stream";
-import { bytesOf, collect, lines } from "../../../system/bytes.ts";
+import { bytesOf, capped, collect, lines } from "../../../system/bytes.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { unsafeCast } from "../../../system/json.ts";
 import { onAbort, withTimeout } from "../../../system/lifetime.ts";
@@ -26,6 +26,7 @@ const usageSchema = object("", { used: amounts, total: amounts, tasks: count("")
 ]);
 
 const ANSWER_MS = 15_000;
+const MAX_ANSWER_BYTES = 2 ** 26;
 const PEER_MS = 1000;
 /** A tunnel that misses this many heartbeats is closed. */
 const MISSED_HEARTBEATS = 10;
@@ -99,6 +100,14 @@ export class NodeHub {
       );
       opening.then(resolve, reject).finally(cancel);
     });
+  }
+
+  /** Makes a call that a node answers with one JSON value. */
+  async ask<T>(node: string, call: NodeCall, signal: AbortSignal): Promise<T> {
+    const stream = await this.open(node, call, signal);
+    const tooLarge = (): Error => new Error(`the answer of node ${node} is too large`);
+    const body = await collect(capped(stream.end(), MAX_ANSWER_BYTES, tooLarge));
+    return unsafeCast<T>(JSON.parse(body.toString()));
   }
 
   async heartbeats(): Promise<Heartbeat[]> {

@@ -1,4 +1,3 @@
-import { collect } from "../../../system/bytes.ts";
 import { getPath, isObject, unsafeCast } from "../../../system/json.ts";
 import { Nodes } from "../../objects/node.ts";
 import { stopPatch, Tasks } from "../../objects/task.ts";
@@ -69,8 +68,7 @@ export const nodeProxyRoutes: Record<string, Handler> = {
     const route = target.rest.join("/");
     if (route !== "tasks" && route !== "stats") throw unknownRoute();
     await latest(server, Nodes, ref);
-    const stream = await server.hub.open(ref.name, { call: route }, call.scope.signal);
-    const answer: unknown = JSON.parse((await collect(stream.end())).toString());
+    const answer = await server.hub.ask<unknown>(ref.name, { call: route }, call.scope.signal);
     if (route === "stats") {
       const stats = unsafeCast<NodeStats>(answer);
       return json({

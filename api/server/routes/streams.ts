@@ -1,9 +1,8 @@
-import { collect } from "../../../system/bytes.ts";
 import { onAbort } from "../../../system/lifetime.ts";
 import { hasHostAccess, Namespaces } from "../../objects/namespace.ts";
 import { type Task, Tasks } from "../../objects/task.ts";
 import { hostAccessOf } from "../../objects/task/rules.ts";
-import type { NodeCall } from "../../wire/node-calls.ts";
+import type { NodeCall, PortCheck } from "../../wire/node-calls.ts";
 import { ApiError } from "../../wire/status.ts";
 import { type Call, flagOf, json, type Reply } from "../call.ts";
 import type { Core } from "../core.ts";
@@ -90,8 +89,7 @@ export const portCheck: Handler = async ({ server, call, ref }) => {
   if (!isPort(port)) throw new ApiError("BadRequest", "port must be a port number");
   if (status.nodeName === undefined) return json({});
   const question = { call: "portcheck", task: metadata.uid, port } as const;
-  const stream = await server.hub.open(status.nodeName, question, call.scope.signal);
-  return json(JSON.parse((await collect(stream.end())).toString()));
+  return json(await server.hub.ask<PortCheck>(status.nodeName, question, call.scope.signal));
 };
 
 function isPort(port: number): boolean {

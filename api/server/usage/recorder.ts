@@ -2,11 +2,9 @@
 
 import { join } from "node:path";
 import pLimit from "p-limit";
-import { capped, collect } from "../../../system/bytes.ts";
 import { sleep } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { readText, writeDurably } from "../../../system/files.ts";
-import { unsafeCast } from "../../../system/json.ts";
 import { withTimeout } from "../../../system/lifetime.ts";
 import { coalesced } from "../../../system/wakeup.ts";
 import { hasOldAgent, isNodeReady, Nodes } from "../../objects/node.ts";
@@ -20,7 +18,6 @@ const SAVE_EVERY_STEPS = 10;
 /** Whoever is looking at a chart gets points this fresh. */
 const FRESH_MS = 10_000;
 const ANSWER_MS = 10_000;
-const MAX_ANSWER_BYTES = 2 ** 22;
 
 interface Sample {
   at: number;
@@ -107,11 +104,8 @@ export class UsageRecorder {
       return await withTimeout(
         { clock, ms: ANSWER_MS, message: "it did not answer in time" },
         async (signal) => {
-          const stream = await this.#hub.open(node, { call: "counters" }, signal);
-          const body = await collect(
-            capped(stream.end(), MAX_ANSWER_BYTES, () => new Error("its answer is too large")),
-          );
-          return { at: clock.now(), counters: unsafeCast<Counters>(JSON.parse(body.toString())) };
+          const counters = await this.#hub.ask<Counters>(node, { call: "counters" }, signal);
+          return { at: clock.now(), counters };
         },
       );
     } catch (error) {
