@@ -2,29 +2,22 @@
 // before it acts, so that a new leader carries on where the last one stopped.
 
 import { BackupPlans } from "../../../api/objects/backup-plan.ts";
-import {
-  type ApiObject,
-  controllerOf,
-  isDeleting,
-  keyOf,
-  refInNamespace,
-} from "../../../api/objects/meta.ts";
+import { type ApiObject, controllerOf, keyOf, refInNamespace } from "../../../api/objects/meta.ts";
 import { Restores } from "../../../api/objects/restore.ts";
-import { isDone, Snapshots } from "../../../api/objects/snapshot.ts";
+import { Snapshots } from "../../../api/objects/snapshot.ts";
 import { Tasks } from "../../../api/objects/task.ts";
 import { Volumes } from "../../../api/objects/volume.ts";
 import { Label } from "../../../api/objects/well-known.ts";
 import { runAll } from "../../../system/lifetime.ts";
 import { informerOf, type Loop } from "../../loop/context.ts";
 import { managerKey, Reconciler } from "../../loop/reconciler.ts";
-import { release } from "./holds.ts";
+import { releaseIfEnded } from "./holds.ts";
 import { reconcilePlan } from "./plan.ts";
 import { advanceRestore } from "./restore.ts";
 import { followSuperseded } from "./superseded.ts";
 
 /** The informers only say when to look. Each pass reads afresh, since acting on an old view could cost data. */
 export const runBackups: Loop = (context, signal) => {
-  const { client } = context;
   const stepTasks = (): ReturnType<typeof informerOf<ApiObject>> =>
     informerOf<ApiObject>(context, Tasks, { labelSelector: Label.backupPlan });
 
@@ -42,35 +35,18 @@ export const runBackups: Loop = (context, signal) => {
     .watch(informerOf(context, Restores))
     .watch(stepTasks(), managerKey(Restores));
 
-  /** However its holder has ended or gone, a Volume's users get it back. */
   const volumes = informerOf(context, Volumes);
-  const holds = new Reconciler({
+  const placements = new Reconciler({
     ...context,
     async reconcile(key) {
       const volume = volumes.get(key);
-      const [kind, name = ""] = volume?.status.heldBy?.split("/") ?? [];
-      if (volume === undefined || kind === undefined) return undefined;
-      const ref = refInNamespace(volume, name);
-      const holder = await (kind === "restore"
-        ? client.find(Restores, ref)
-        : client.find(Snapshots, ref));
-      if (holder !== undefined && !isDone(holder) && !isDeleting(holder)) {
-        return { againInMs: 1000 };
-      }
-      return release(client, volume);
+      if (volume?.status.heldBy !== undefined) return releaseIfEnded(context.client, volume);
+      return volume?.status.supersededBy ? followSuperseded(context, key) : undefined;
     },
   }).watch(volumes);
 
-  const superseded = new Reconciler({
-    ...context,
-    reconcile: (key) => followSuperseded(context, key),
-  }).watch(
-    informerOf(context, Volumes),
-    ({ metadata, status }) => status.supersededBy && keyOf(metadata),
-  );
-
   return runAll(
     signal,
-    [plans, restores, holds, superseded].map((each) => (stop) => each.run(stop)),
+    [plans, restores, placements].map((each) => (stop) => each.run(stop)),
   );
 };

@@ -2,8 +2,16 @@
 // leaves them waiting to be placed again.
 
 import type { Client } from "../../../api/client/client.ts";
-import { type ApiObject, controllerOf, isDeleting, titleOf } from "../../../api/objects/meta.ts";
+import {
+  type ApiObject,
+  controllerOf,
+  isDeleting,
+  refInNamespace,
+  titleOf,
+} from "../../../api/objects/meta.ts";
 import { hasReason } from "../../../api/objects/reasons.ts";
+import { Restores } from "../../../api/objects/restore.ts";
+import { isDone, Snapshots } from "../../../api/objects/snapshot.ts";
 import {
   isCurrent,
   isStopRequested,
@@ -14,6 +22,7 @@ import {
 import { volumesOf } from "../../../api/objects/task/accessors.ts";
 import { isActive, unbound } from "../../../api/objects/task/status.ts";
 import { type Volume, Volumes } from "../../../api/objects/volume.ts";
+import type { Result } from "../../loop/reconciler.ts";
 
 /** Takes all the Volumes or, if another has one, none, and then returns that other's title. */
 export async function hold(
@@ -32,6 +41,18 @@ export async function hold(
 
 export async function release(client: Client, volume: Volume): Promise<void> {
   await client.updateStatus(Volumes, volume, { ...volume.status, heldBy: undefined });
+}
+
+/** However its holder has ended or gone, a Volume's users get it back. */
+export async function releaseIfEnded(client: Client, volume: Volume): Promise<Result> {
+  const [kind, name = ""] = volume.status.heldBy?.split("/") ?? [];
+  const ref = refInNamespace(volume, name);
+  const holder = await (kind === "restore"
+    ? client.find(Restores, ref)
+    : client.find(Snapshots, ref));
+  if (holder !== undefined && !isDone(holder) && !isDeleting(holder)) return { againInMs: 1000 };
+  await release(client, volume);
+  return undefined;
 }
 
 /** Every task that names one of the Volumes, but for the holder's own. */
