@@ -1,7 +1,15 @@
 import { execFile } from "node:child_process";
 import { codeOf } from "./errors.ts";
 
-export class CommandError extends Error {}
+export class CommandError extends Error {
+  /** Some programs say here why they failed. */
+  readonly stdout: string;
+
+  constructor(message: string, stdout: string = "") {
+    super(message);
+    this.stdout = stdout;
+  }
+}
 
 /** Runs a program, never through a shell, and returns what it printed. Throws a CommandError. */
 export function command(program: string, args: readonly string[], input?: string): Promise<string> {
@@ -20,6 +28,7 @@ export function command(program: string, args: readonly string[], input?: string
               codeOf(error) === "ENOENT"
                 ? `the \`${program}\` program is not installed`
                 : `${program}: ${stderr.trim() || error.message}`,
+              stdout,
             ),
           );
         }

@@ -28,11 +28,10 @@ async function ensureDevice(device: string): Promise<void> {
   if ((await tryCommand("ip", ["link", "show", device])) !== undefined) return;
   if ((await tryCommand("ip", ["link", "add", device, "type", "wireguard"])) !== undefined) return;
   // It puts itself in the background, outlives the agent, and ends when its device is deleted.
-  const script = 'exec setsid --wait wireguard-go "$0" >&2';
-  await command("sh", ["-c", script, device]).catch((error: unknown) => {
+  await command("setsid", ["--wait", "wireguard-go", device]).catch((error: unknown) => {
     if (!(error instanceof CommandError)) throw error;
     // The cause comes after a banner, and its time would make each try a new condition.
-    const cause = error.message
+    const cause = (error.stdout.trim() || error.message)
       .split("\n")
       .at(-1)
       ?.replace(/^.* \d\d:\d\d:\d\d /, "");
