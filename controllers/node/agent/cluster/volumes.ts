@@ -36,7 +36,7 @@ export function volumeController(agent: AgentContext, state: AgentState): Volume
     const isRestored = volume.status.folder !== undefined;
     for (const [earlier, itsKey] of isRestored ? [] : Object.entries(known)) {
       if (itsKey !== key || !existsSync(folders.volume(earlier))) continue;
-      const message = `it starts empty in ${folders.volume(uid)}, but the data of an earlier Volume of this name is still in ${folders.volume(earlier)} on ${node.name}`;
+      const message = `it starts empty in ${folders.volume(uid)}, but the data of an earlier Volume of this name is still in ${folders.volume(earlier)} on ${node.name}. To take that, stop its tasks and run \`orchctl restore volume/${volume.metadata.name} --folder ${earlier}\``;
       agent.log.warn({ volume: key }, message);
       const source = { component: "agent", host: node.name };
       await recordEvent(agent, source, volume, {
