@@ -7,7 +7,7 @@ import { DEPLOYMENT_DEFAULTS, Deployments, withSlotVolumes } from "../api/object
 import { type ApiObject, controllerOf, isDeleting, titleOf } from "../api/objects/meta.ts";
 import { hasFinished, type Task, Tasks } from "../api/objects/task.ts";
 import { volumesOf } from "../api/objects/task/accessors.ts";
-import { clusterImageOf } from "../api/objects/task/images.ts";
+import { clusterImageOf, untagged } from "../api/objects/task/images.ts";
 import { Volumes } from "../api/objects/volume.ts";
 import { Label } from "../api/objects/well-known.ts";
 import { taskSpecOf } from "../api/objects/workloads.ts";
@@ -89,11 +89,10 @@ function successorOf(
 ): ApiObject | undefined {
   const own = dryRuns.find(({ after }) => titleOf(after) === title);
   if (own === undefined) {
-    const repositoryOf = (image = ""): string => image.replace(/(:[^/]*)?(@.*)?$/, "");
+    const repository = untagged(task.spec.image ?? "");
     return dryRuns.find(
       ({ after, verb }) =>
-        verb === "created" &&
-        repositoryOf(taskSpecOf(after)?.image) === repositoryOf(task.spec.image),
+        verb === "created" && untagged(taskSpecOf(after)?.image ?? "") === repository,
     )?.after;
   }
   const [old, next] = [own.before, own.after].map((object) => ({

@@ -42,6 +42,11 @@ export function registryOf(reference: string): string {
   return !isNamed || /^(index|registry-1)\.docker\.io$/.test(first) ? "docker.io" : first;
 }
 
+/** A reference without its tag and digest. */
+export function untagged(reference: string): string {
+  return reference.replace(/(:[^/:@]+)?(@.*)?$/, "");
+}
+
 const pinSchema = object(
   "",
   {

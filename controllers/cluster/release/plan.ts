@@ -31,7 +31,7 @@ export function planRelease(
   const isRollback = release.spec.rollbackOf !== undefined;
   const titlesOf = (some: readonly Applied[]): string[] =>
     some.map(({ manifest }) => titleOf(manifest.object));
-  const differing = new Set(titlesOf(dryRuns.filter(({ verb }) => verb !== "unchanged")));
+  const differing = dryRuns.filter(({ verb }) => verb !== "unchanged");
   const proven = new Map(live.map(({ object }) => [titleOf(object), object]));
   const originals = new Map(release.spec.objects.map((object) => [titleOf(object), object]));
 
@@ -41,7 +41,7 @@ export function planRelease(
       ({ manifest }) =>
         WORKLOAD_KINDS.includes(manifest.kind) && !(isRollback && isOneShot(manifest.object)),
     )
-    .map((applied) => ({ applied, step: stepFor(applied, differing, proven) }));
+    .map((applied) => ({ applied, step: stepFor(applied, dryRuns, proven) }));
   const checks = workloads.filter(({ step }) => step.role === "Verify");
   const rollouts = workloads.filter(({ step }) => step.role !== "Verify");
   const namesOf = (steps: readonly ReleaseStep[]): string[] => steps.map(({ name }) => name);
@@ -107,7 +107,7 @@ export function planRelease(
     .map(({ applied }) => applied);
   return {
     steps,
-    changed: Array.from(new Set([...differing, ...titlesOf(rolled)])),
+    changed: Array.from(new Set(titlesOf([...differing, ...rolled]))),
     added: titlesOf(dryRuns.filter(({ verb }) => verb === "created")),
   };
 }
@@ -136,13 +136,13 @@ export function readsChangedConfig(object: ManifestObject, dryRuns: readonly App
 }
 
 function stepFor(
-  { manifest: { object }, before }: Applied,
-  differing: ReadonlySet<string>,
+  { manifest: { object }, before, verb }: Applied,
+  dryRuns: readonly Applied[],
   proven: ReadonlyMap<string, object>,
 ): ReleaseStep {
   const subject = titleOf(object);
-  const hasNewConfig = configTitlesOf(object).some((title) => differing.has(title));
-  const differs = differing.has(subject) || hasNewConfig;
+  const hasNewConfig = readsChangedConfig(object, dryRuns);
+  const differs = verb !== "unchanged" || hasNewConfig;
   if (isVerification(object)) {
     return {
       name: `verify with ${subject}`,

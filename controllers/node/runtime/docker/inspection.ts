@@ -1,6 +1,7 @@
 import type Docker from "dockerode";
 import { posix } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
+import { untagged } from "../../../../api/objects/task/images.ts";
 import type { PublishedPort } from "../../../../api/objects/task/status.ts";
 import { getPath, itemsAt, numberAt } from "../../../../system/json.ts";
 import type { LocalImage, RunningState } from "../../state/assignment.ts";
@@ -87,7 +88,7 @@ export function localImageOf(
   name: string,
   isNamed: boolean,
 ): LocalImage {
-  const repository = name.replace(/(:[^/:@]+)?(@.*)?$/, "");
+  const repository = untagged(name);
   const digest = itemsAt(info, "RepoDigests")
     .map(String)
     .find((each) => `/${repository}`.endsWith(`/${each.split("@")[0]}`));
