@@ -40,6 +40,8 @@ class Counter {
 export interface Candidate {
   node: Node;
   ready: boolean;
+  /** Its containers reach no other node's. It is not ruled out, since it may be the only one. */
+  isolated: boolean;
   capacity: ReturnType<typeof allocatableOf>;
   images: ReadonlySet<string>;
   account: NodeInfo;
@@ -98,6 +100,7 @@ export class SchedulerCache {
       this.candidates.set(name, {
         node,
         ready: isNodeReady(node),
+        isolated: node.spec?.encryption === "Required" && node.status.wireguard === undefined,
         capacity: allocatableOf(node),
         images,
         account: this.#nodeInfo(name),

@@ -55,6 +55,13 @@ test("in a large cluster, a node that would rather not is the last resort", () =
   expect(placeAll({ ...nodes, willing: {} }, [{}, {}])).toEqual(["willing", "willing"]);
 });
 
+test("a node that must encrypt and cannot is the last resort", () => {
+  const spec = { encryption: "Required" };
+  const able = { spec, status: { wireguard: { publicKey: "k", active: true } } };
+  const specs = [needing("3Gi"), {}, needing("3Gi")];
+  expect(placeAll({ a: { spec }, b: able }, specs)).toEqual(["b", "b", "a"]);
+});
+
 test("among equals, the node that has the image wins", () => {
   const b = { status: { images: [{ names: ["app:latest"] }] } };
   expect(placeAll({ a: {}, b }, [{}])).toEqual(["b"]);

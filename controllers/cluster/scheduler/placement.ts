@@ -8,7 +8,7 @@ import { type Filter, FILTERS, type Requirements } from "./filters.ts";
 /** Higher is better. Each term outweighs all those after it, down to load against image. */
 function score(
   { spec, amounts, family, image, preferredNode }: Requirements,
-  { node, account, capacity, images }: Candidate,
+  { node, account, capacity, images, isolated }: Candidate,
 ): number {
   const share = (used: number, total: number): number => (total > 0 ? used / total : 0);
   const load =
@@ -17,7 +17,8 @@ function score(
       share(account.tasks, capacity.tasks)) /
     3;
   const unwelcome =
-    node.spec?.taints !== undefined && untolerated(spec, node, "PreferNoSchedule") !== undefined;
+    isolated ||
+    (node.spec?.taints !== undefined && untolerated(spec, node, "PreferNoSchedule") !== undefined);
   const packing = spec.placement === "BinPack";
   const siblings = family === undefined || packing ? 0 : account.families.of(family);
   const hasImage = image !== undefined && runtimeOf(spec) === "docker" && images.has(image);
