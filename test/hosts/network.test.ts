@@ -149,32 +149,22 @@ chmod +x *`;
   });
 
   test("a Service's only task still gets requests when its agent has long been dead", async () => {
-    const spec = {
-      image: "busybox",
-      command: WEB,
-      onNodeLoss: "Wait",
-      ...lasting,
-      ...probe,
-      ...on("h2"),
-    };
-    const ports = [{ port: 80, targetPort: 8080 }];
-    await cluster.apply(
-      [task("only", spec, { labels: { app: "only" } }), service("only", { ports })],
-      "--wait",
-    );
+    const webTask = async () => (await cluster.json("get", "tasks", "-l", "app=web")).items[0];
+    const { metadata, status: before } = await webTask();
     await agents.h2.stop("SIGKILL");
     try {
-      await cluster.task("only", ({ status }) => status.reason === "NodeLost");
-      await until(
-        "the task that can be replaced has left its Service",
-        async () => (await cluster.json("get", "endpoints/web")).subsets?.[0] === undefined,
+      const { status } = await cluster.task(
+        metadata.name,
+        (each) => each.status.reason === "NodeLost",
       );
-      expect(await inClient("wget -qO- http://only/")).toBe("from the image");
+      expect(status.message).toContain("no other node can take it");
+      expect(await inClient("wget -qO- http://web/")).toBe("from the image");
+      expect((await visit()).text).toBe("from the image\n");
     } finally {
       await agents.h2.start();
-      await cluster.ctl("delete", "task/only", "service/only");
-      await until("traffic flows again", () => inClient("wget -qO- http://web/"));
     }
+    const { status } = await cluster.task(metadata.name, (each) => each.status.ready);
+    expect(status.containerID).toBe(before.containerID);
   });
 
   test("a node that joins again is reached in its new subnet", async () => {
@@ -192,13 +182,14 @@ chmod +x *`;
     );
   });
 
-  test("a request to a task on a lost node ends", async () => {
+  test("a request to a task on a lost node ends when the task is given up", async () => {
     await until("the Ingress serves", async () => (await visit()).status === 200);
     const hanging = visit("/cgi-bin/hang");
     await until("it has arrived", () =>
       cluster.ctl("exec", "deployment/web", "--", "ls", "/tmp/asked"),
     );
     await lab.setLink(machines[1].host, "cut");
+    await cluster.ctl("scale", "deployment/web", "--replicas=0");
     expect((await hanging).status).toBe(503);
   });
 });

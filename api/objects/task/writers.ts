@@ -134,6 +134,7 @@ export function whyItWaits(spec: TaskSpec): string {
   const [volume] = volumesOf(spec);
   if (volume !== undefined) return `volume ${volume} is there`;
   if (spec.nodeName !== undefined) return "it is pinned there";
+  if (onNodeLossOf(spec) === "Replace") return "no other node can take it";
   return spec.onNodeLoss === undefined && writesHostPath(spec)
     ? "it writes a hostPath there"
     : "onNodeLoss is Wait";

@@ -1,6 +1,8 @@
 import { isDeleting, withCondition } from "../../../api/objects/meta.ts";
+import { isNodeReady, type Node } from "../../../api/objects/node.ts";
 import type { Reason } from "../../../api/objects/reasons.ts";
 import { isCurrent, isStopRequested, type Task } from "../../../api/objects/task.ts";
+import { isMeantFor } from "../../../api/objects/task/node-filters.ts";
 import {
   HISTORY_LENGTH,
   isActive,
@@ -10,7 +12,12 @@ import {
 import { onNodeLossOf, whyItWaits } from "../../../api/objects/task/writers.ts";
 
 /** What becomes of a task whose node is silent, or has been deleted. */
-export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: string): TaskStatus {
+export function afterNodeLoss(
+  task: Task,
+  node: "silent" | "deleted",
+  nodes: readonly Node[],
+  now: string,
+): TaskStatus {
   const { spec, status } = task;
   if (!isActive(status.phase)) {
     return isDeleting(task) ? { ...status, nodeName: undefined } : status;
@@ -21,9 +28,9 @@ export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: strin
   const ended = withAttemptEnded(status, { reason, message, finishedAt: now });
   const released = { ...unbound(ended, status.observedGeneration), reason, message };
 
-  // A task that is pinned could only come back to the same node, so it may as well stay.
-  const replaceable =
-    onNodeLossOf(spec) === "Replace" && (spec.nodeName === undefined || isDeleting(task));
+  // One that could only come back to the same node may as well stay: perhaps only the agent is down.
+  const stays = spec.nodeName !== undefined || (node === "silent" && servesOnlyThere(task, nodes));
+  const replaceable = onNodeLossOf(spec) === "Replace" && (!stays || isDeleting(task));
   if (replaceable || (node === "deleted" && (isDeleting(task) || !isCurrent(task)))) {
     return isStopRequested(task) ? { ...released, phase: "Stopped", finishedAt: now } : released;
   }
@@ -44,6 +51,19 @@ export function afterNodeLoss(task: Task, node: "silent" | "deleted", now: strin
     details: undefined,
     conditions,
   };
+}
+
+/** Whether it is a service that no other node can take, and that holds up nobody by staying. */
+function servesOnlyThere(task: Task, nodes: readonly Node[]): boolean {
+  const { spec } = task;
+  return (
+    spec.restartPolicy === "Always" &&
+    spec.lock === undefined &&
+    !isStopRequested(task) &&
+    !nodes.some(
+      (other) => isNodeReady(other) && !other.spec?.unschedulable && isMeantFor(spec, other),
+    )
+  );
 }
 
 /** Adds the attempt that was going to the history, unless its node did that first. */

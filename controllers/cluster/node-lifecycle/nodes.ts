@@ -79,7 +79,7 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
   }
 
   async function abandon(task: Task, how: "silent" | "deleted"): Promise<void> {
-    const status = afterNodeLoss(task, how, timestamp(clock));
+    const status = afterNodeLoss(task, how, nodes.list(), timestamp(clock));
     if (sameJson(status, task.status)) return;
     await client.updateStatus(Tasks, task, status);
     if (isActive(task.status.phase)) {
@@ -142,7 +142,8 @@ export function runNodes(context: Context, graceMs: number, signal: AbortSignal)
     maxBackoffMs: 1000,
     reconcile: (key) => (key === HEARTBEATS ? listen() : reconcileNode(key)),
   })
-    .watch(nodes, (node) => keyOf(node.metadata))
+    // A change to one node may give the tasks that wait on a lost one somewhere to go.
+    .watch(nodes, (node) => [keyOf(node.metadata), ...isLost])
     .watch(tasks, ({ status }) => needsCare(status.nodeName))
     .watch(volumes, ({ status }) => needsCare(status.nodeName));
   reconciler.enqueue(HEARTBEATS);
