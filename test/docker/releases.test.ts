@@ -7,6 +7,7 @@ import {
   deployment,
   Docker,
   ingress,
+  startRegistry,
   task,
   until,
   useLab,
@@ -305,6 +306,14 @@ test("nothing replaces a task whose pulled image keeps data outside any volume, 
   }
   project.write({ "compose.yaml": { services: { db, other: server } } });
   await project.ctl("deploy");
+
+  const image = `${(await startRegistry(host)).address}/keeper:1`;
+  await host.run("sh", "-ec", 'docker tag keeper:1 "$0"; docker push "$0"', image);
+  const pulled = compose("pulled", { db: { ...server, image, pull_policy: "always" } });
+  await pulled.ctl("deploy");
+  expect((await pulled.try("deploy")).stderr).toContain(
+    "would erase what its image keeps in /rows",
+  );
 });
 
 test("a second Ingress keeps a Release from removing its Service, and outlives the Compose file", async () => {
