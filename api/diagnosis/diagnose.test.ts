@@ -96,6 +96,12 @@ test("a crash loop is still one just after a restart, and is over once it has ru
   expect([first(since(500)).cause, first(since(90_000)).cause]).toEqual(["CrashLoop", "Ready"]);
 });
 
+test("a task that is back after power cuts is not in a crash loop", () => {
+  const history = [{ attempt: 2, reason: "Lost", startedAt: ago(9000) }];
+  const status = { ready: true, attempts: 3, retriesUsed: 2, history, startedAt: ago(500) };
+  expect(first(running("a", status, { restartPolicy: "Always" })).cause).toBe("Ready");
+});
+
 test("a failing readiness probe is no trouble in a task's first moments", () => {
   const since = (ms) => first(running("a", { reason: "NotReady", startedAt: ago(ms) })).state;
   expect([since(500), since(60_000)]).toEqual(["Progressing", "Unhealthy"]);

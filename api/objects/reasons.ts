@@ -159,6 +159,11 @@ export function hasReason(status: { reason?: string } | undefined, ...reasons: R
   return reasons.some((reason) => reason === status?.reason);
 }
 
+/** Whether it ended with its node or its runtime, and not for a cause of its own. */
+export function wasLost(status: { reason?: string }): boolean {
+  return hasReason(status, "Lost", "NodeLost", "NodeDeleted");
+}
+
 export function describeConfigProblem({
   kind,
   name,

@@ -12,7 +12,7 @@ import {
   ownedBy,
   type Ref,
 } from "./meta.ts";
-import { hasReason } from "./reasons.ts";
+import { wasLost } from "./reasons.ts";
 import { cleanupOf } from "./task/accessors.ts";
 import { BACKUP_OWNERS } from "./task/backup-job.ts";
 import { hostAccessOf, specProblems, stepOnlyProblems } from "./task/rules.ts";
@@ -210,9 +210,8 @@ export function keepsImages({ metadata, spec }: Task): boolean {
   return metadata.labels?.[Label.revision] !== undefined || spec.preflight !== undefined;
 }
 
-/** Whether it has failed for a cause of its own, and not for the loss of its node or its runtime. */
 export function hasFailedForGood(task: Task): boolean {
-  return phaseOf(task) === "Failed" && !hasReason(task.status, "Lost", "NodeLost", "NodeDeleted");
+  return phaseOf(task) === "Failed" && !wasLost(task.status);
 }
 
 /** For a Task that checks whether something of `owner`'s could start. `node` is tried first. */

@@ -1,4 +1,4 @@
-import { hasReason } from "../../objects/reasons.ts";
+import { hasReason, wasLost } from "../../objects/reasons.ts";
 import type { Task } from "../../objects/task.ts";
 import { backoffOf } from "../../objects/task/accessors.ts";
 import type { EndedAttempt } from "../../objects/task/status.ts";
@@ -68,7 +68,7 @@ function isCrashing({ spec, status }: Task, last: EndedAttempt, ageMs: number): 
   const { reason, attempts, retriesUsed = 0 } = status;
   if (hasReason(status, "BackOff")) return true;
   if (reason === undefined || hasReason(status, "Starting")) {
-    return retriesUsed > 1 && ageMs < millis(backoffOf(spec).resetAfter);
+    return !wasLost(last) && retriesUsed > 1 && ageMs < millis(backoffOf(spec).resetAfter);
   }
   return reason === last.reason && last.attempt === attempts && !hasReason(last, "Completed");
 }
