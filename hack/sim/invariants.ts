@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import { isKind, type Kind } from "../../api/objects/definition.ts";
-import { Deployments } from "../../api/objects/deployment.ts";
+import { type Deployment, Deployments } from "../../api/objects/deployment.ts";
 import { type ApiObject, isDeleting } from "../../api/objects/meta.ts";
 import { Pipelines } from "../../api/objects/pipeline.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
@@ -27,6 +27,8 @@ export class Invariants {
   readonly #objects = new Map<string, ApiObject>();
   /** `NAME PHASE` for each phase that a task has ever been in. */
   readonly #reached = new Set<string>();
+  /** The owners of tasks that have ended three times. */
+  readonly #oftenKilled = new Set<string | undefined>();
   readonly #ofRuns = new RunInvariants(this);
   readonly #attempts = new Set<string>();
   readonly #startsOf = new Map<string, number>();
@@ -57,7 +59,8 @@ export class Invariants {
     this.violations.push(...this.#ofRuns.committed(object));
     if (!isKind(Tasks, object)) return;
 
-    const { phase, nodeName } = object.status;
+    const { phase, nodeName, history = [] } = object.status;
+    if (history.length >= 3) this.#oftenKilled.add(object.metadata.ownerReferences?.[0]?.uid);
     this.#reached
       .add(`${object.metadata.name} ${phase}`)
       .add(`${object.metadata.name} ${isFinished(phase) ? "ended" : ""}`);
@@ -184,7 +187,7 @@ export class Invariants {
         this.all(Deployments).filter(
           (each) =>
             !isCurrent(each) ||
-            each.status.phase !== "Ready" ||
+            !this.#isAtRest(each) ||
             each.status.replicas !== each.spec.replicas,
         ),
       ),
@@ -210,6 +213,13 @@ export class Invariants {
         ? []
         : ["the containers are not exactly those of the running tasks"]),
     ];
+  }
+
+  /** Faults that end a new task again and again look like a crash loop, so going back is right then. */
+  #isAtRest({ metadata, spec, status }: Deployment): boolean {
+    return status.phase === "RolledBack"
+      ? this.#oftenKilled.has(metadata.uid) && status.readyReplicas === spec.replicas
+      : status.phase === "Ready";
   }
 
   #running(): Container[] {
