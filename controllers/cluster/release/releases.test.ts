@@ -1,12 +1,23 @@
 import { describe, expect, test } from "vitest";
 import { makeRelease, releasesOf } from "../../../api/apply/make-release.ts";
 import { ConfigMaps } from "../../../api/objects/config-map.ts";
+import { Endpoints } from "../../../api/objects/endpoints.ts";
+import { Ingresses } from "../../../api/objects/ingress.ts";
 import { RBAC_GROUP, RoleBindings, ClusterRoles } from "../../../api/objects/rbac.ts";
 import { isOver, Releases } from "../../../api/objects/release.ts";
+import { Services } from "../../../api/objects/service.ts";
 import { AS_MAKER_HEADER } from "../../../api/wire/messages.ts";
+import { ApiError } from "../../../api/wire/status.ts";
 import { until } from "../../../hack/lab/child.ts";
 import { api } from "../../../test/support/http.ts";
-import { configMap, deployment, outcomeOf, startServer } from "../../../test/support/server.ts";
+import {
+  configMap,
+  deployment,
+  ingress,
+  outcomeOf,
+  service,
+  startServer,
+} from "../../../test/support/server.ts";
 import { runReleases } from "./releases.ts";
 
 const namespace = "team";
@@ -154,4 +165,33 @@ test("one whose step keeps failing on an error of the server still times out", a
       reason: "Timeout",
       message: expect.stringContaining("made-up fault"),
     });
+});
+
+test("a changed route is not written until its task's node has answered", async () => {
+  const server = await startServer();
+  const { admin } = server;
+  let unanswered = 0;
+  let isNodeBack = false;
+  server.runLoop(runReleases, (transport) => ({
+    ...transport,
+    async json(request) {
+      if (!request.path.endsWith("/portcheck")) return transport.json(request);
+      if (isNodeBack) return {};
+      unanswered++;
+      throw new ApiError("ServiceUnavailable", "node n1 is not connected");
+    },
+  }));
+  const web = { namespace: "default", name: "web" };
+  const targetRef = { kind: "Task", ...web, uid: "made-up" };
+  await admin.create(Services, { ...service("web", { ports: [{ port: 80 }] }), metadata: web });
+  await admin.create(Endpoints, {
+    metadata: web,
+    subsets: [{ addresses: [{ ip: "10.0.0.1", nodeName: "n1", targetRef }] }],
+  });
+  const objects = [ingress("web", "a.test", 80)];
+  await makeRelease(admin, { project: "site", namespace: "default", objects });
+  await until("it has asked twice", () => unanswered >= 2);
+  expect(await admin.find(Ingresses, web)).toBeUndefined();
+  isNodeBack = true;
+  await until("the route is written", () => admin.find(Ingresses, web));
 });

@@ -20,7 +20,7 @@ import { Services } from "../../../api/objects/service.ts";
 import { Tasks } from "../../../api/objects/task.ts";
 import { pathOf } from "../../../api/wire/messages.ts";
 import type { PortCheck } from "../../../api/wire/node-calls.ts";
-import { ApiError } from "../../../api/wire/status.ts";
+import { ApiError, isApiError } from "../../../api/wire/status.ts";
 import { TimeoutError, withTimeout } from "../../../system/lifetime.ts";
 import { leftBehind, previousOf } from "./work.ts";
 import { changedOf, type StepContext, type StepResult } from "./step.ts";
@@ -102,38 +102,44 @@ async function writeIngresses(
   return written;
 }
 
-/** Undefined unless a route leads to a port that its task does not open. */
+/** Undefined unless a route leads to a port that its task does not open, or may not. */
 async function judgePorts(
   context: StepContext,
   ingresses: readonly Ingress[],
   services: ClusterSnapshot,
 ): Promise<StepResult | undefined> {
+  const changed = changedOf(context).map(({ object }) => object.metadata.name);
   for (const ingress of ingresses) {
     for (const backend of backendsOf(ingress)) {
-      const fault = await portFaultOf(context, backend, services);
+      const { name } = backend.service;
+      // A node that is down holds up only a Release that has changed the way to its task.
+      const needsAnswer = changed.includes(ingress.metadata.name) || changed.includes(name);
+      const fault = await portFaultOf(context, backend, services, needsAnswer);
+      const lastedMs = context.work.lasted(JSON.stringify(backend), fault ?? "");
       if (fault === undefined) continue;
-      const message = `${titleOf(ingress)} routes to service ${backend.service.name}, whose task ${fault}`;
-      const isLasting = context.work.lasted(message, "") >= WRONG_PORT_MS;
-      return isLasting ? { state: "Failed", message } : { state: "Running" };
+      const message = `${titleOf(ingress)} routes to service ${name}, whose task ${fault}`;
+      return lastedMs >= WRONG_PORT_MS ? { state: "Failed", message } : { state: "Running" };
     }
   }
   return undefined;
 }
 
-/** Asks the node of one of the backend's tasks. One that cannot answer is no reason to fail. */
+/** Asks the node of one of the backend's tasks. */
 async function portFaultOf(
   { work: { client, clock }, signal }: StepContext,
   backend: Backend,
   services: ClusterSnapshot,
+  needsAnswer: boolean,
 ): Promise<string | undefined> {
   const service = services.find(Services, backend.service.name);
   const wanted = service && portOf(backend, service);
   if (service === undefined || wanted === undefined) return undefined;
   const [subset] = (await client.find(Endpoints, service.metadata))?.subsets ?? [];
-  const task = subset?.addresses?.find(({ notReady }) => !notReady)?.targetRef;
-  if (task === undefined) return undefined;
-  const { port } = subset?.ports?.find(({ name }) => name === wanted.name) ?? wanted;
-  const path = pathOf(Tasks, task, "portcheck");
+  const { addresses = [], ports } = subset ?? {};
+  const { targetRef, nodeName } = addresses.find(({ notReady }) => !notReady) ?? addresses[0] ?? {};
+  if (targetRef === undefined) return undefined;
+  const { port } = ports?.find(({ name }) => name === wanted.name) ?? wanted;
+  const path = pathOf(Tasks, targetRef, "portcheck");
   try {
     const { fault } = await withTimeout(
       { clock, signal, ms: ANSWER_MS, message: "no answer" },
@@ -142,7 +148,9 @@ async function portFaultOf(
     );
     return fault;
   } catch (error) {
-    if (error instanceof ApiError || error instanceof TimeoutError) return undefined;
-    throw error;
+    if (!(error instanceof ApiError || error instanceof TimeoutError)) throw error;
+    // That is how an agent of the first release refuses the question.
+    if (!needsAnswer || isApiError(error, "BadRequest")) return undefined;
+    return `cannot be checked for port ${port}, because node ${nodeName} does not answer`;
   }
 }
