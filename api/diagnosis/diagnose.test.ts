@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { Nodes } from "../objects/node.ts";
 import { Tasks } from "../objects/task.ts";
+import { Volumes } from "../objects/volume.ts";
 import { diagnose } from "./diagnose.ts";
 import { abridged } from "./explanation.ts";
 import { ClusterSnapshot } from "./snapshot.ts";
@@ -143,3 +144,39 @@ test.each([
   const { cause, chain } = adviceFor({ phase, reason, message });
   expect([cause, chain[0].message]).toEqual([reason, expect.stringContaining(message)]);
 });
+
+test.each([
+  ["is pinned elsewhere", { nodeName: "m" }, ["a"], "has to run on m, but volume a is on n"],
+  [
+    "has volumes on two",
+    {},
+    ["a", "b"],
+    "has to run on m, where volume b is, but volume a is on n",
+  ],
+])(
+  "a task that %s is not told that a node is gone, nor to erase data",
+  (_, spec, names, message) => {
+    const volumes = Object.entries({ a: "n", b: "m" }).map(([name, nodeName]) => ({
+      apiVersion: Volumes.apiVersion,
+      kind: Volumes.kind,
+      metadata: { name, uid: name, namespace: "default" },
+      status: { nodeName },
+    }));
+    const refusals = [{ filter: "Volume", nodes: 2, message: "without volume a" }];
+    const stuck = task(
+      "t",
+      { ...spec, volumes: names.map((name) => ({ name, volume: { name } })) },
+      { phase: "Pending", reason: "Unschedulable", details: { refusals } },
+    );
+    const objects = [
+      [Tasks, [stuck]],
+      [Nodes, [node]],
+      [Volumes, volumes],
+    ];
+    const { chain, next } = diagnose(stuck, new ClusterSnapshot(objects, NOW));
+    expect([chain[0].message, next.map(({ command }) => command)]).toEqual([
+      message,
+      ["orchctl restore volume/a --node m"],
+    ]);
+  },
+);

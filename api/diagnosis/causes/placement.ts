@@ -1,3 +1,4 @@
+import { DaemonSets } from "../../objects/daemon-set.ts";
 import { Images } from "../../objects/image.ts";
 import { Label } from "../../objects/well-known.ts";
 import { allocatableOf, isNodeLost, isNodeReady, Nodes } from "../../objects/node.ts";
@@ -93,13 +94,41 @@ export function examinePlacement(task: Task, snapshot: ClusterSnapshot): Finding
       related,
     };
   }
-  const pinned = volumesOf(task.spec)
+  const [pinned, ...others] = volumesOf(task.spec)
     .flatMap((name) => snapshot.find(Volumes, name) ?? [])
-    .find(({ status }) => status.nodeName !== undefined);
-  if (pinned !== undefined) return examinePinned(task, pinned, snapshot);
+    .filter(({ status }) => status.nodeName !== undefined);
+  if (pinned !== undefined) {
+    return examineApart(task, pinned, others) ?? examinePinned(task, pinned, snapshot);
+  }
   return refusals.length === 1
     ? unhealthy("Unschedulable", `fits on no node: ${refusals.join()}`, ...remediesOf(task))
     : { ...unhealthy("Unschedulable", "fits on no node", ...remediesOf(task)), details: refusals };
+}
+
+/** Set if the task would have to be on two nodes at once. */
+function examineApart(task: Task, volume: Volume, others: readonly Volume[]): Finding | undefined {
+  const { name } = volume.metadata;
+  const home = volume.status.nodeName;
+  const other = others.find(({ status }) => status.nodeName !== home);
+  const wanted = other?.status.nodeName ?? task.spec.nodeName;
+  if (wanted === undefined || wanted === home) return undefined;
+  const why = other === undefined ? "" : `, where volume ${other.metadata.name} is`;
+  const isPerNode = task.metadata.ownerReferences?.some(({ kind }) => kind === DaemonSets.kind);
+  return unhealthy(
+    "VolumePinned",
+    `has to run on ${wanted}${why}, but volume ${name} is on ${home}`,
+    isPerNode
+      ? { text: "A Volume is on one node. For data on each node, mount an absolute path there." }
+      : moveAdvice(task, name, wanted),
+  );
+}
+
+function moveAdvice(task: Task, volume: string, node: string): Advice {
+  return command(
+    "To move the volume, back it up, and then restore it",
+    task,
+    `restore volume/${volume} --node ${node}`,
+  );
 }
 
 function examinePinned(
@@ -112,23 +141,16 @@ function examinePinned(
   const there = task.status.details?.refusals?.find(({ filter }) => filter !== "Volume");
   const state = node && isNodeLost(node) ? "lost" : (there?.message ?? "gone");
   const giveUp = command(
-    "Or give up the volume's data, and apply the Volume again",
+    "If the machine is gone for good, give up the volume's data, and apply the Volume again",
     task,
     `delete volume/${name}`,
   );
-  const restore =
-    !node || isNodeLost(node)
-      ? restoreAdvice(task, name)
-      : command(
-          "Or move the volume, from a fresh backup",
-          task,
-          `restore volume/${name} --node NAME`,
-        );
+  const ifGone = lastBackupAt === undefined ? giveUp : restoreAdvice(task, name);
   return unhealthy(
     "VolumePinned",
     `can run only on ${nodeName}, where volume ${name} is, and that node is ${state}`,
     ...remediesOf(task, nodeName),
-    lastBackupAt === undefined ? giveUp : restore,
+    state === "lost" || state === "gone" ? ifGone : moveAdvice(task, name, "NAME"),
   );
 }
 

@@ -96,6 +96,7 @@ export function workloadOf(
   const metadata = { name, labels };
   const template = { metadata: { labels, annotations }, spec };
   if (lifecycle.kind === "DaemonSet") {
+    warnOfVolumes(mounts);
     const maxUnavailable = fields.get("deploy")?.update_config?.parallelism || undefined;
     return builtAs(DaemonSets, { metadata, spec: { ...health, template, maxUnavailable } }, locate);
   }
@@ -112,6 +113,15 @@ export function workloadOf(
     { metadata, spec: { ...rollout, slotVolumes: unlessEmpty(slotVolumes), template } },
     locate,
   );
+}
+
+/** Docker would give a global service a volume on each node. */
+function warnOfVolumes(mounts: readonly Mount[]): void {
+  for (const { location } of mounts.filter(({ backing }) => backing?.volume !== undefined)) {
+    location.warn(
+      "is on one node, so a global service cannot start on any other. For data on each node, bind an absolute path",
+    );
+  }
 }
 
 function specOf(
