@@ -115,6 +115,32 @@ describe("under deploy", () => {
     expect(find("Secret").metadata.annotations).toEqual({ "orchctl.dev/unmasked": "USER" });
   });
 
+  test("a config that takes a variable is a Secret, beside a secret of its name", async () => {
+    const configs = {
+      filled: { content: "pw=${PASSWORD}" },
+      whole: { environment: "PASSWORD" },
+      plain: { content: "$$HOME" },
+    };
+    const { objects } = await deployed(
+      { web: { image, configs: Object.keys(configs), secrets: ["filled"] } },
+      { environment: { PASSWORD: "made-up" } },
+      { configs, secrets: { filled: { content: "other" } } },
+    );
+    const stored = objects.filter(({ data }) => data !== undefined);
+    expect(stored.map(({ kind, metadata, data }) => [kind, metadata.name, data.value])).toEqual([
+      ["Secret", "shop-filled--config", btoa("pw=made-up")],
+      ["Secret", "shop-whole--config", btoa("made-up")],
+      ["Secret", "shop-filled", btoa("other")],
+      ["ConfigMap", "shop-plain", "$HOME"],
+    ]);
+  });
+
+  test("a global service is warned of its named volume", async () => {
+    const web = { image, deploy: { mode: "global" }, volumes: ["data:/data", "/scratch"] };
+    const { warnings } = await deployed({ web }, {}, { volumes: { data: {} } });
+    expect(warnings).toEqual([expect.stringContaining("is on one node")]);
+  });
+
   test("a read-only bind is shipped, and a writable one explained", async () => {
     const { find, warnings } = await deployed({
       web: { image, volumes: ["./conf:/conf:ro", "./data:/data"] },

@@ -1,5 +1,5 @@
 import { isUtf8 } from "node:buffer";
-import { mapValues } from "../../../system/json.ts";
+import { mapValues, textAt } from "../../../system/json.ts";
 import { ConfigMaps, toBase64 } from "../../objects/config-map.ts";
 import { Secrets } from "../../objects/secret.ts";
 import type { TaskVolume } from "../../objects/task/volumes.ts";
@@ -84,7 +84,7 @@ export class Stores {
     return { volume: { name } };
   }
 
-  /** Makes a Secret of a service's variables. */
+  /** Makes a Secret of what came from variables. */
   newSecret(
     name: string,
     { values, unmasked }: { values: Record<string, string>; unmasked: string[] },
@@ -112,6 +112,14 @@ export class Stores {
     if (!declared?.external) {
       const bytes = this.#valueOf(declared ?? {}, location, scope);
       if (bytes === undefined) return undefined;
+      const isShared = exactNameOf(use.value, declared) !== undefined;
+      const { isRelease } = this.#project.loader.context;
+      if (isRelease && section === "configs" && !isShared && takesVariables(location)) {
+        const secretName = `${name}--config`;
+        const values = { [key]: bytes.toString() };
+        this.newSecret(secretName, { values, unmasked: [key] }, location);
+        return { backing: { secret: { secretName, defaultMode } }, key };
+      }
       const encoded = { [key]: bytes.toString("base64") };
       const plain = isUtf8(bytes) ? { data: { [key]: bytes.toString() } } : { binaryData: encoded };
       this.#make(kind, name, section === "secrets" ? { data: encoded } : plain, location);
@@ -174,6 +182,12 @@ export class Stores {
       );
     }
   }
+}
+
+/** Whether a config's value comes from the environment, or has some of it filled in. */
+function takesVariables({ written }: FieldLocation): boolean {
+  const content = textAt(written, "content")?.replaceAll("$$", "") ?? "";
+  return textAt(written, "environment") !== undefined || /\$[{\w]/.test(content);
 }
 
 export function declarationOf<T>(

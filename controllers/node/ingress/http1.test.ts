@@ -126,6 +126,14 @@ test("a slow client holds its task back, and gets every byte", async () => {
   expect(await buffer(response)).toHaveLength(total);
 });
 
+test("the head of a stream arrives before its first event", async () => {
+  const task = createServer((_, response) => response.flushHeaders());
+  const { url } = await startIngress([await listening(task)]);
+  const [response] = await once(request(url).end(), "response");
+  expect(response.statusCode).toBe(200);
+  response.destroy();
+});
+
 test("a client that leaves is no longer waited for", async () => {
   const task = createServer((_, response) => response.write("first"));
   const { url } = await startIngress([await listening(task)]);
