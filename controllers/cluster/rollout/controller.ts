@@ -5,7 +5,6 @@ import type { Informer } from "../../../api/client/informer.ts";
 import { withSharedVolumes } from "../../../api/client/shared-volumes.ts";
 import { expansionOfReplicas, storedExpansionProblems } from "../../../api/objects/expansion.ts";
 import { type ApiObject, isDeleting, keyOf } from "../../../api/objects/meta.ts";
-import { hasReason } from "../../../api/objects/reasons.ts";
 import { isReady, phaseOf, type Task } from "../../../api/objects/task.ts";
 import {
   DEFAULT_MIN_UPTIME_SECONDS,
@@ -13,13 +12,13 @@ import {
   type Revision,
 } from "../../../api/objects/template.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
-import { millis } from "../../../api/schema/units.ts";
 import { isApiError } from "../../../api/wire/status.ts";
 import { timestamp } from "../../../system/clock.ts";
 import { sameJson } from "../../../system/json.ts";
 import { type Context, informerOf } from "../../loop/context.ts";
 import { recordEvent } from "../../loop/events.ts";
 import { managerKey, Reconciler, type Result } from "../../loop/reconciler.ts";
+import { Deadlines } from "./deadline.ts";
 import { FrozenConfig } from "./frozen-config.ts";
 import { crashingTask, describeCrashes, whyBlocked } from "./health.ts";
 import { MinReadyTracker } from "./min-ready.ts";
@@ -51,8 +50,7 @@ export class RolloutController<W extends Workload> {
   readonly #adapter: WorkloadAdapter<W>;
   readonly #config: FrozenConfig;
   readonly #writer: TaskWriter<W>;
-  /** By key: the best that the current rollout has done, and when. A new leader starts afresh. */
-  readonly #progress = new Map<string, { rollout: string; ready: number; at: number }>();
+  readonly #deadlines = new Deadlines();
   /** By key: since when a revision that failed has been whole. */
   readonly #wholeSince = new Map<string, number>();
   readonly #minReady = new MinReadyTracker();
@@ -89,7 +87,8 @@ export class RolloutController<W extends Workload> {
     if (workload === undefined || isDeleting(workload)) {
       this.#minReady.forget(key);
       this.#wholeSince.delete(key);
-      return void this.#progress.delete(key);
+      this.#deadlines.forget(key);
+      return undefined;
     }
     const { client, clock } = this.#context;
     const resolved = await resolveTarget(
@@ -204,10 +203,9 @@ export class RolloutController<W extends Workload> {
     const images = target.images ?? newTasks.find(({ status }) => status.images)?.status.images;
     const history = amendTarget(given, { images });
     const complete = isComplete(survey);
-    const leftMs = this.#timeLeft(workload, target, survey, complete);
-    const crashing = history.override
-      ? undefined
-      : crashingTask(target, ofTarget, this.#context.clock.date());
+    const { clock } = this.#context;
+    const leftMs = this.#deadlines.timeLeft(workload, target, survey, clock.now());
+    const crashing = history.override ? undefined : crashingTask(target, ofTarget, clock.date());
     const isInRelease = workload.metadata.annotations?.[Annotation.release] !== undefined;
 
     let failure = crashing && `because ${describeCrashes(crashing)}`;
@@ -242,30 +240,6 @@ export class RolloutController<W extends Workload> {
     if (outcome !== "Failed" || now - since >= RECOVERED_MS) return "Succeeded";
     this.#wholeSince.set(key, since);
     return outcome;
-  }
-
-  /** Until the rollout is overdue. A download that is going counts as progress. */
-  #timeLeft(
-    { metadata, spec }: W,
-    target: Revision,
-    { plan, ofTarget, preflights }: Survey,
-    complete: boolean,
-  ): number {
-    const key = keyOf(metadata);
-    if (complete) {
-      this.#progress.delete(key);
-      return Infinity;
-    }
-    const now = this.#context.clock.now();
-    const rollout = `${metadata.uid} ${target.number} ${metadata.generation}`;
-    const known = this.#progress.get(key);
-    const isPulling = [...ofTarget, ...preflights].some(
-      ({ status }) => hasReason(status, "Pulling") && status.details?.isDownloading,
-    );
-    const isStill = known?.rollout === rollout && plan.updatedReady <= known.ready && !isPulling;
-    const progress = isStill ? known : { rollout, ready: plan.updatedReady, at: now };
-    this.#progress.set(key, progress);
-    return progress.at + millis(spec.progressDeadline ?? DEFAULT_PROGRESS_DEADLINE) - now;
   }
 
   async #setStatus(workload: W, status: RolloutStatus, signal: AbortSignal): Promise<void> {
