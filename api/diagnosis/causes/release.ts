@@ -52,7 +52,7 @@ export function examineRelease(release: Release, snapshot: ClusterSnapshot): Fin
       const advice = (cause?.next ?? []).filter(({ command }) => command === undefined);
       return {
         ...unhealthy(reason, `${outcome}: ${message}`, ...advice, {
-          text: "Mend the change, and deploy again.",
+          text: "Mend the cause, and deploy again.",
         }),
         details: cause?.details.filter(() => phase === "Failed"),
         log: cause?.log?.lines && cause.log,
