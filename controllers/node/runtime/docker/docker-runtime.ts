@@ -1,5 +1,6 @@
 // The runtime for tasks that have an image.
 
+import { uptime } from "node:os";
 import { basename, dirname, posix } from "node:path";
 import type { Duplex } from "node:stream";
 import type Docker from "dockerode";
@@ -35,6 +36,7 @@ import { copyOut, placeFiles } from "./files.ts";
 import { isProgramMissing } from "./init.ts";
 import {
   executableNotFound,
+  exitCodeOf,
   hasStarted,
   joinedContainer,
   runningStateOf,
@@ -128,7 +130,7 @@ export class DockerRuntime implements Runtime {
         const ended = info !== undefined && hasStarted(info) ? info.State : undefined;
         const finished = Date.parse(ended?.FinishedAt ?? "");
         return {
-          exitCode: ended?.ExitCode,
+          exitCode: ended && exitCodeOf(ended, clock.date() - 1000 * uptime()),
           cause: ended && (await this.#missingProgram(ref, info, signal)),
           outOfMemory: ended?.OOMKilled === true,
           finishedAt: finished > 0 ? new Date(finished).toISOString() : timestamp(clock),

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { EngineRefusal } from "./engine.ts";
-import { pullRemedy, startErrorOf } from "./inspection.ts";
+import { exitCodeOf, pullRemedy, startErrorOf } from "./inspection.ts";
 
 test.each([
   "Bind for 0.0.0.0:8080 failed: port is already allocated",
@@ -19,4 +19,10 @@ test.each([
   ["manifest for shop/web:9 not found", /name and tag/],
 ])("a pull that fails with %s gets advice that fits", (message, advice) => {
   expect(pullRemedy(message)).toMatch(advice);
+});
+
+test("the code 255 is a container's own, unless the machine booted while it ran", () => {
+  const state = { ExitCode: 255, StartedAt: "2030-01-02", FinishedAt: "2030-01-04" };
+  const boots = ["2030-01-01", "2030-01-03", "2030-01-05"];
+  expect(boots.map((boot) => exitCodeOf(state, Date.parse(boot)))).toEqual([255, undefined, 255]);
 });

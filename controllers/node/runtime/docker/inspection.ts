@@ -14,6 +14,15 @@ export function hasStarted({ State }: Docker.ContainerInspectInfo): boolean {
   return Date.parse(State.StartedAt) > 0;
 }
 
+/** Docker makes up the code 255 for a container that it finds dead when the machine has booted. */
+export function exitCodeOf(
+  { ExitCode, StartedAt, FinishedAt }: Docker.ContainerInspectInfo["State"],
+  bootedAt: number,
+): number | undefined {
+  const spansBoot = Date.parse(StartedAt) < bootedAt && bootedAt < Date.parse(FinishedAt);
+  return ExitCode === 255 && spansBoot ? undefined : ExitCode;
+}
+
 /** The container whose network this one shares, if any. */
 export function joinedContainer({ HostConfig }: Docker.ContainerInspectInfo): string | undefined {
   return /^container:(.+)$/.exec(HostConfig.NetworkMode ?? "")?.[1];
