@@ -122,8 +122,10 @@ export class Restic {
     } catch (error) {
       if (!(error instanceof ResticFailed && /Is there a repository/.test(error.said))) throw error;
       if (mustExist) {
+        // restic asks the same of one that it cannot reach.
+        const [cause] = error.message.split(" Is there a repository");
         throw failure(
-          "the repository, which had snapshots, is not there. Put it back. To start a new one, delete the plan and apply it again.",
+          `the repository, which had snapshots, is not there or cannot be reached (${cause}). If it has gone, put it back. To start a new one, delete the plan and apply it again.`,
         );
       }
       await this.run(["init"]);
