@@ -19,7 +19,7 @@ const CLAIM_MS = 120_000;
 function unclaimedOf(volume: Ref, nodes: readonly Node[]): Location[] {
   return nodes.flatMap(({ metadata, status }) =>
     (status.unclaimedFolders ?? [])
-      .filter((each) => each.volume === keyOf(volume))
+      .filter((each) => each.volume === keyOf(volume) && !each.isReplaced)
       .map(({ folder }) => ({ nodeName: metadata.name, folder })),
   );
 }

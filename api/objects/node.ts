@@ -109,6 +109,7 @@ export const Nodes = define(
             {
               volume: string("The NAMESPACE/NAME that it had."),
               folder: string("Its folder among the agent's volumes."),
+              isReplaced: boolean("Whether a restore has put other data in its place."),
             },
             ["volume", "folder"],
           ),

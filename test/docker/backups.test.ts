@@ -303,6 +303,9 @@ describe("backups", { timeout: 240_000 }, () => {
     await cluster.server.start();
     await expect.poll(() => volumeOf("moved")).toMatchObject({ nodeName: "h1" });
     expect(await inMover("cat /moved/rows")).toBe("before\nafter.");
+    await expect
+      .poll(async () => (await cluster.try("doctor")).stdout)
+      .toContain("h2 has data of volume default/moved that a restore replaced");
     await cluster.ctl("delete", ...names.toReversed(), "backupplan/moves");
   });
 

@@ -49,7 +49,10 @@ export function examineNode(node: Node, snapshot: ClusterSnapshot): Finding {
 }
 
 export function unclaimedDataOf({ metadata, status }: Node): string[] {
-  return (status.unclaimedFolders ?? []).map(({ volume, folder }) => {
+  return (status.unclaimedFolders ?? []).map(({ volume, folder, isReplaced }) => {
+    if (isReplaced) {
+      return `${metadata.name} has data of volume ${volume} that a restore replaced, and that no Volume names. Copy what you need from agent/volumes/${folder} in its data folder, and remove that.`;
+    }
     const { name, namespace } = refOf(volume);
     return `${metadata.name} has data of volume ${volume} that no Volume names. Take it with \`orchctl restore volume/${name} -n ${namespace} --folder ${folder}\`, or remove agent/volumes/${folder} from its data folder.`;
   });

@@ -104,10 +104,14 @@ export function volumeController(agent: AgentContext, state: AgentState): Volume
     if (!volumes.synced) return undefined;
     const named = new Set(volumes.list().map(folderOf));
     return Object.entries(state.get("volumes") ?? {})
-      .filter(([folder]) => !named.has(folder) && !agent.isSuperseded(folder))
+      .filter(([folder]) => !named.has(folder))
       .filter(([folder]) => existsSync(folders.volume(folder)))
       .slice(-MAX_UNCLAIMED)
-      .map(([folder, volume]) => ({ volume, folder }));
+      .map(([folder, volume]) => ({
+        volume,
+        folder,
+        isReplaced: agent.isSuperseded(folder) || undefined,
+      }));
   }
 
   const reconciler = new Reconciler({ ...agent, reconcile }).watch(volumes, ({ metadata }) =>
