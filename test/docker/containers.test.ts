@@ -460,6 +460,17 @@ describe("steps of a Run", () => {
     );
     expect(await cluster.ctl("logs", "caller-1.a")).toBe("1\n***");
   });
+
+  test("still reach it once their agent has restarted", async () => {
+    const command = `until [ -e /tmp/go ] && nc orchctl.internal "\${ORCH_API_URL##*:}" -e true; do sleep 0.1; done`;
+    const tasks = [{ name: "a", image: "busybox", injectApiToken: true, command }];
+    await cluster.apply(pipeline("outliving", { tasks }));
+    const { status } = await cluster.task("outliving-1.a", "Running");
+    await cluster.server.stop();
+    await cluster.server.start();
+    await host.run("docker", "exec", status.containerID, "touch", "/tmp/go");
+    expect((await cluster.task("outliving-1.a", "Completed")).status.attempts).toBe(1);
+  });
 });
 
 describe("a local run", () => {

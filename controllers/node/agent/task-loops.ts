@@ -1,7 +1,9 @@
+import { runtimeOf } from "../../../api/objects/task/accessors.ts";
 import type { Runnable } from "../../../system/lifetime.ts";
 import { prober } from "../prober/prober.ts";
 import { restartController } from "../restart/restart.ts";
 import type { TaskAccess } from "../runtime/actions.ts";
+import type { Assignment } from "../state/assignment.ts";
 import { AttemptCleaner } from "./attempt/cleaner.ts";
 import { Runner } from "./attempt/runner.ts";
 import { TaskSync } from "./cluster/task-sync.ts";
@@ -35,6 +37,14 @@ export function taskLoops(agent: AgentContext): TaskLoops {
       (signal) => cleaner.sweep().then(() => cleaner.loop.run(signal)),
       prober({ ...agent, access }),
       restartController(agent),
+      (signal) => agent.assignments.loop(agent, (each) => reopenRelay(agent, each)).run(signal),
     ],
   };
+}
+
+/** A task that has outlived the last agent still goes to the server by way of this one. */
+async function reopenRelay(agent: AgentContext, { task, attempt }: Assignment): Promise<undefined> {
+  if (task.spec.injectApiToken && (attempt.state === "starting" || attempt.state === "running")) {
+    await agent.apiAddress(runtimeOf(task.spec));
+  }
 }
