@@ -1,10 +1,12 @@
-// What a Release would do to a project's data, found before it is made.
+// What a Release does to a project's data.
 
 import type { Applied } from "../api/apply/write.ts";
 import type { Client } from "../api/client/client.ts";
+import { unkeptDataOf } from "../api/diagnosis/unkept-data.ts";
 import { isKind } from "../api/objects/definition.ts";
 import { DEPLOYMENT_DEFAULTS, Deployments, withSlotVolumes } from "../api/objects/deployment.ts";
 import { type ApiObject, controllerOf, isDeleting, titleOf } from "../api/objects/meta.ts";
+import type { Release } from "../api/objects/release.ts";
 import { hasFinished, type Task, Tasks } from "../api/objects/task.ts";
 import { volumesOf } from "../api/objects/task/accessors.ts";
 import { clusterImageOf, untagged } from "../api/objects/task/images.ts";
@@ -16,6 +18,8 @@ import { getPath, omit, sameJson } from "../system/json.ts";
 import { isWithin } from "../system/trees.ts";
 import { failure } from "./exit.ts";
 import { warn } from "./output/terminal.ts";
+
+export const IMAGE_VOLUME = "image-volume";
 
 /** Throws if data would be erased, or an earlier version would come back without its own. Warns of data that is left behind. */
 export async function checkData(
@@ -31,12 +35,21 @@ export async function checkData(
     labelSelector: `${Label.project}=${name}`,
   });
   const running = items.filter((task) => !hasFinished(task) && !isDeleting(task));
-  if (!accepts("image-volume")) for (const task of running) assertKeepsPaths(task, dryRuns);
+  if (!accepts(IMAGE_VOLUME)) for (const task of running) assertKeepsPaths(task, dryRuns);
   for (const volume of new Set(running.flatMap(({ spec }) => volumesOf(spec)))) {
     if (!wanted.has(volume)) {
       warn(`volume/${volume} will no longer be used. It is kept, with its data.`);
     }
   }
+}
+
+/** Only a task that has started knows what its image declares. */
+export async function warnOfUnkeptData(client: Client, { metadata, spec }: Release): Promise<void> {
+  const { items } = await client.list(Tasks, {
+    namespace: metadata.namespace,
+    labelSelector: `${Label.project}=${spec.project}`,
+  });
+  for (const warning of unkeptDataOf(items)) warn(warning);
 }
 
 function volumesUsedBy(object: ApiObject): string[] {
@@ -69,16 +82,29 @@ function assertKeepsPaths(task: Task, dryRuns: readonly Applied[]): void {
   const title = titleOf(owner ? { kind: owner.kind, metadata: owner } : task);
   const after = successorOf(task, title, dryRuns);
   if (after === undefined) return;
-  const { volumeMounts = [], volumes = [] } = taskSpecOf(after) ?? {};
+  const { image = "", volumeMounts = [], volumes = [] } = taskSpecOf(after) ?? {};
+  const mountOver = (path: string): { name: string } | undefined =>
+    volumeMounts.find(({ mountPath }) => isWithin(mountPath, path));
   const path = task.status.unkeptPaths?.find((each) => {
-    const mount = volumeMounts.find(({ mountPath }) => isWithin(mountPath, each));
+    const mount = mountOver(each);
     if (mount === undefined) return clusterImageOf(task.spec.image) === undefined;
     return volumes.find(({ name }) => name === mount.name)?.emptyDir === undefined;
   });
-  if (path === undefined) return;
-  throw failure(
-    `replacing ${title} would erase what its image keeps in ${path}, which is in no volume. Save it first, with a dump or \`orchctl cp ${task.metadata.name}:${path} saved\`, and mount a volume there. Pass --accept-loss=image-volume to go on.`,
-  );
+  const way = `Pass --accept-loss=${IMAGE_VOLUME} to go on.`;
+  if (path !== undefined) {
+    throw failure(
+      `replacing ${title} would erase what its image keeps in ${path}, which is in no volume. Save it first, with a dump or \`orchctl cp ${task.metadata.name}:${path} saved\`, and mount a volume there. ${way}`,
+    );
+  }
+  // Another image may keep its data elsewhere.
+  const isSameImage = untagged(image) === untagged(task.spec.image ?? "");
+  if (!isSameImage || clusterImageOf(image) !== undefined) return;
+  const dropped = task.status.keptPaths?.find((each) => mountOver(each) === undefined);
+  if (dropped !== undefined) {
+    throw failure(
+      `${title} would start empty: its image keeps its data in ${dropped}, where no volume would be mounted any more. ${way}`,
+    );
+  }
 }
 
 /** The workload whose task may take this one's place: its own if that changes, or its own under a new name. */

@@ -8,7 +8,6 @@ import { allPinsOf, asWritten } from "../api/apply/release.ts";
 import { assertRoutesFree, checkRoutesToDropped } from "../api/apply/taken-routes.ts";
 import type { Applied } from "../api/apply/write.ts";
 import { Client } from "../api/client/client.ts";
-import { unkeptDataOf } from "../api/diagnosis/unkept-data.ts";
 import type { ManifestObject } from "../api/formats/manifest.ts";
 import { builtIn } from "../api/objects/built-ins.ts";
 import { Deployments } from "../api/objects/deployment.ts";
@@ -16,10 +15,8 @@ import { Images } from "../api/objects/image.ts";
 import { titleOf } from "../api/objects/meta.ts";
 import { isOver, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
 import type { Command } from "commander";
-import { Tasks } from "../api/objects/task.ts";
-import { Label } from "../api/objects/well-known.ts";
 import { readsChangedConfig } from "../controllers/cluster/release/plan.ts";
-import { checkData } from "./data-checks.ts";
+import { checkData, warnOfUnkeptData } from "./data-checks.ts";
 import { interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
 import { followRelease } from "./follow/release.ts";
@@ -111,11 +108,7 @@ export async function release(
   (options.detach ? print : note)(`${titleOf(made)} created`);
   if (options.detach) return made;
   await followRelease(client, made, interruption());
-  const { items } = await client.list(Tasks, {
-    namespace,
-    labelSelector: `${Label.project}=${project}`,
-  });
-  for (const warning of unkeptDataOf(items)) warn(warning);
+  await warnOfUnkeptData(client, made);
   return made;
 }
 

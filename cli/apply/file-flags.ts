@@ -13,17 +13,28 @@ export interface FileFlags {
 }
 
 export function withFiles(command: Command, need: "required" | "optional" = "required"): Command {
-  return command[need === "required" ? "requiredOption" : "option"](
+  const withPaths = command[need === "required" ? "requiredOption" : "option"](
     "-f, --filename <path>",
     "a file, a folder of them, or - for standard input; may be repeated",
     repeated,
   )
     .option("-R, --recursive", "look in a folder's folders too")
-    .option("--strict", "make every warning about a file an error")
+    .option("--strict", "make every warning about a file an error");
+  return withAcceptLoss(
+    withPaths,
+    "go on without fields whose loss weakens isolation or loses data",
+  )
     .option(
-      "--accept-loss",
-      "go on without fields whose loss weakens isolation or loses data; with =NAME,... only those",
+      "--project <name>",
+      "for Compose and deploy: the project's name; by default its folder's",
     )
+    .option("--profile <name>", "for Compose: turn a profile on; may be repeated", repeated)
+    .option("--env-file <path>", "for Compose: read in place of .env; may be repeated", repeated);
+}
+
+export function withAcceptLoss(command: Command, effect: string): Command {
+  return command
+    .option("--accept-loss", `${effect}; with =NAME,... only those`)
     .addOption(
       new Option("--accept-losses <names>")
         .argParser((names, earlier: string[] | undefined) => [
@@ -31,13 +42,7 @@ export function withFiles(command: Command, need: "required" | "optional" = "req
           ...names.split(","),
         ])
         .hideHelp(),
-    )
-    .option(
-      "--project <name>",
-      "for Compose and deploy: the project's name; by default its folder's",
-    )
-    .option("--profile <name>", "for Compose: turn a profile on; may be repeated", repeated)
-    .option("--env-file <path>", "for Compose: read in place of .env; may be repeated", repeated);
+    );
 }
 
 export function acceptsLoss({

@@ -2,15 +2,17 @@ import type { Command } from "commander";
 import { releasesOf } from "../../api/apply/make-release.ts";
 import { manifestsToReturnTo } from "../../api/apply/rollback.ts";
 import { PROJECT_NAME, type Release } from "../../api/objects/release.ts";
+import { acceptsLoss, type FileFlags, withAcceptLoss } from "../apply/file-flags.ts";
+import { IMAGE_VOLUME } from "../data-checks.ts";
 import { badUsage, failure } from "../exit.ts";
 import { wholeNumber } from "../flags.ts";
 import { release, type ReleaseFlags, withReleaseFlags } from "../release.ts";
 import { openSession } from "../session.ts";
 
-type Flags = ReleaseFlags & { to?: number };
+type Flags = ReleaseFlags & Pick<FileFlags, "acceptLoss" | "acceptLosses"> & { to?: number };
 
 export function define(command: Command): void {
-  withReleaseFlags(command)
+  withAcceptLoss(withReleaseFlags(command), "go on despite losses of data that no Volume keeps")
     .argument("<project>", "the project's name")
     .option(
       "--to <number>",
@@ -41,7 +43,8 @@ async function rollback(name: string, flags: Flags): Promise<void> {
   await release(client, { name, namespace, releases }, await manifestsToReturnTo(client, target), {
     ...flags,
     rollbackOf: target.spec.number,
-    accepts: () => true,
+    // What its files lose was accepted when they were deployed. Data has been written since.
+    accepts: (loss) => loss !== IMAGE_VOLUME || acceptsLoss(flags)(loss),
   });
 }
 

@@ -7,6 +7,7 @@ import { ignoreErrors } from "../../api/wire/status.ts";
 import { abortable, aborted, withBackground } from "../../system/lifetime.ts";
 import { loadManifests } from "../apply/files.ts";
 import { checkFor } from "../apply/load.ts";
+import { warnOfUnkeptData } from "../data-checks.ts";
 import { deployManifests } from "../deploy.ts";
 import { interruption } from "../exit.ts";
 import { followRelease } from "../follow/release.ts";
@@ -68,6 +69,7 @@ export async function deployStep(
   await withBackground([undoIfStopped], abortable().signal, (signal) =>
     followRelease(client, release, signal),
   );
+  await warnOfUnkeptData(client, release);
 }
 
 /** A project that has no name of its own is named after its folder. */

@@ -130,6 +130,9 @@ export const taskStatusSchema = object(
     healthcheckSeconds: count(
       "If its image's HEALTHCHECK decides its readiness, how long that gives it to pass.",
     ),
+    keptPaths: strings(
+      "What a service's image declares with VOLUME, and a Volume or hostPath keeps.",
+    ),
     unkeptPaths: strings("What a service's image declares with VOLUME, and no Volume keeps."),
     address: string("The IP address that it listens on."),
     ports: array("Its published ports.", publishedPortSchema),

@@ -33,3 +33,12 @@ export function imageVolumesOf({ task, inputs }: Assignment, container: Containe
     ];
   });
 }
+
+/** Those of the task's own image that lie in storage which outlives it. */
+export function keptPathsOf({ task: { spec }, inputs }: Assignment): string[] {
+  const lasting = (spec.volumeMounts ?? []).filter(({ name }) =>
+    spec.volumes?.some((each) => each.name === name && (each.volume ?? each.hostPath)),
+  );
+  const { volumes = [] } = getOwn(inputs?.images, spec.image ?? "") ?? {};
+  return volumes.filter((path) => lasting.some(({ mountPath }) => isWithin(mountPath, path)));
+}

@@ -10,7 +10,7 @@ import { clusterImageOf } from "../../../../api/objects/task/images.ts";
 import { type TaskStatus, unbound } from "../../../../api/objects/task/status.ts";
 import { isOneShot } from "../../../../api/objects/workloads.ts";
 import { type Assignment, healthcheckOf, isHealthy } from "../../state/assignment.ts";
-import { imageVolumesOf } from "../../state/image-volumes.ts";
+import { imageVolumesOf, keptPathsOf } from "../../state/image-volumes.ts";
 
 /** The status that an assignment amounts to, given the Task as the server has it. */
 export function statusOf(assignment: Assignment, task: Task, now: string): TaskStatus {
@@ -116,7 +116,9 @@ function imageFieldsOf(assignment: Assignment): Partial<TaskStatus> {
   const unkept = isOneShot(task)
     ? []
     : imageVolumesOf(assignment, task.spec).flatMap(({ path, within }) => (within ? [] : [path]));
+  const kept = isOneShot(task) ? [] : keptPathsOf(assignment);
   return {
+    keptPaths: kept.length > 0 ? kept : undefined,
     unkeptPaths: unkept.length > 0 ? unkept : undefined,
     images: pins.length > 0 ? Object.fromEntries(pins) : undefined,
     healthcheckSeconds: healthcheckOf(assignment)?.allowedSeconds,
