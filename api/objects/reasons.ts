@@ -111,6 +111,7 @@ export const detailsSchema = object("The facts behind the message, for programs.
   container: string("The init container that it is about."),
   dependency: string("The dependency that was to fail, and did not."),
   isDownloading: boolean("Set while a pull is getting data."),
+  isWrongPort: boolean("Set while it listens, but not where its route leads."),
   image: string("The Image that it waits for."),
   task: string("The task that holds a rollout up, or that is ahead at a lock."),
   volume: string("The Volume that it waits for."),

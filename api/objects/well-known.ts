@@ -79,6 +79,8 @@ export const Annotation = {
   preferNode: "orchctl.dev/prefer-node",
   /** On a workload's Task: it has yet to stay up for `minUptimeSeconds`, so Services prefer others. */
   unproved: "orchctl.dev/unproved",
+  /** On a workload in a Release, and its new Tasks: the ports, with commas between, that they must open to be ready. */
+  routedPorts: "orchctl.dev/routed-ports",
   /** On a Deployment or DaemonSet: changes to its template and config wait. */
   paused: "orchctl.dev/paused",
   /** On a workload: the Release that is rolling it out, which alone decides whether to go back. */

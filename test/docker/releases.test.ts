@@ -307,6 +307,22 @@ test("nothing replaces a task whose pulled image keeps data outside any volume, 
   project.write({ "compose.yaml": { services: { db, other: server } } });
   await project.ctl("deploy");
 
+  const mounting = (path, PAGE) => ({
+    "compose.yaml": {
+      services: {
+        db: { ...server, image: "keeper:1", environment: { PAGE }, volumes: [`rows:${path}`] },
+      },
+      volumes: { rows: {} },
+    },
+  });
+  const kept = new Project(cluster, "kept", laptop).write(mounting("/rows", "one"));
+  await kept.ctl("deploy");
+  kept.write(mounting("/rose", "two"));
+  expect((await kept.try("deploy")).stderr).toContain("would start empty");
+  await kept.ctl("deploy", "--accept-loss=image-volume");
+  expect((await kept.try("rollback", "kept")).stderr).toContain("would erase");
+  await kept.ctl("rollback", "kept", "--accept-loss=image-volume");
+
   const image = `${(await startRegistry(host)).address}/keeper:1`;
   await host.run("sh", "-ec", 'docker tag keeper:1 "$0"; docker push "$0"', image);
   const pulled = compose("pulled", { db: { ...server, image, pull_policy: "always" } });
@@ -347,8 +363,12 @@ test("a route to a port that its task does not open to others undoes the Release
   const typed = compose("typed", { web: { ...server, ...at("typed.test") } });
   await typed.ctl("deploy");
   typed.edit("compose.yaml", '"port":8080', '"port":8081');
-  const [moved, local, answers] = await Promise.all([
-    project.try("deploy"),
+  let moved;
+  const [whileMoving, local, answers] = await Promise.all([
+    underLoad(
+      () => visit("port-9090.test"),
+      async () => (moved = await project.try("deploy")),
+    ),
     compose("local", listening("127.0.0.1", 8080)).try("deploy"),
     underLoad(
       () => visit("typed.test"),
@@ -362,7 +382,25 @@ test("a route to a port that its task does not open to others undoes the Release
   expect(moved.stderr).toMatch(/listens\s+on\s+9090,\s+and\s+not\s+on\s+8080/);
   expect(local.stderr).toContain("on port 8080 only at localhost");
   expect(await phasesOf(project)).toEqual(["Live", "RolledBack"]);
-  expect((await visit("port-9090.test")).text).toBe("one\n");
+  expect(Object.keys(whileMoving)).toEqual(["200 one"]);
+});
+
+test("a new task that has opened no port does not replace the one that serves", async () => {
+  const web = { ...server, healthcheck: { test: "true" }, ...at("deaf.test") };
+  const project = compose("deaf", { web });
+  await project.ctl("deploy");
+  const serving = await project.identityOf("web");
+  project.write({
+    "compose.yaml": { services: { web: { ...web, command: "sleep 600", init: true } } },
+  });
+  await project.ctl("deploy", "--detach");
+  await expect
+    .poll(() => cluster.try("why", "deployment/deaf-web").then(({ stdout }) => stdout))
+    .toMatch(/has\s+not\s+opened\s+port\s+8080/);
+  expect((await visit("deaf.test")).text).toBe("one\n");
+  await project.ctl("stop", "release/deaf-2");
+  await expect.poll(() => phasesOf(project)).toEqual(["Live", "RolledBack"]);
+  expect(await project.identityOf("web")).toEqual(serving);
 });
 
 test("a project that `apply` made is adopted, and is what a failure goes back to", async () => {

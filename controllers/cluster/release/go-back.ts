@@ -135,6 +135,7 @@ function annotationsFor(
   return {
     [Annotation.release]: token,
     [Annotation.paused]: null,
+    [Annotation.routedPorts]: null,
     ...(wasRestarted && { [Annotation.restart]: token }),
   };
 }

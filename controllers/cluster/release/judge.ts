@@ -50,11 +50,12 @@ function whyStuck(task: Task, lasted: Lasted): string | undefined {
   const ms = lasted(
     metadata.uid,
     isNotReady
-      ? `${reason} ${attempts}`
+      ? `${reason} ${attempts} ${details?.isWrongPort}`
       : String(hasReason(status, ...STUCK, "Pulling") && !details?.isDownloading),
   );
   if (isNotReady) {
-    const allowedMs = Math.max(STUCK_MS, 1000 * (healthcheckSeconds ?? Infinity));
+    const seconds = details?.isWrongPort ? 0 : (healthcheckSeconds ?? Infinity);
+    const allowedMs = Math.max(STUCK_MS, 1000 * seconds);
     return ms >= allowedMs ? `does not become healthy: ${message}` : undefined;
   }
   // Its image is then being built for another platform.

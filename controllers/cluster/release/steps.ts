@@ -22,6 +22,7 @@ import { buildImage, pull } from "./image-steps.ts";
 import { type Judgement, judgeRollout, judgeTask } from "./judge.ts";
 import { configTitlesOf } from "./plan.ts";
 import { route, routeEarlyTo } from "./route-step.ts";
+import { routedPortsOf } from "./routed-ports.ts";
 import { changedOf, type StepContext, type StepResult, subjectOf } from "./step.ts";
 import { leftBehind, previousOf, ReleaseWork } from "./work.ts";
 
@@ -79,6 +80,7 @@ async function rollOut(context: StepContext, step: ReleaseStep): Promise<StepRes
   const annotations = {
     [Annotation.release]: work.token,
     [Annotation.paused]: null,
+    [Annotation.routedPorts]: routedPortsOf(manifest, context.manifests).join() || null,
     ...(step.restarts && { [Annotation.restart]: work.uid }),
   };
   const inTheWay = await inTheWayOf(context, manifest, dropped);
@@ -147,7 +149,7 @@ async function finish(context: StepContext): Promise<StepResult> {
   for (const manifest of changedOf(context)) {
     const { kind, object } = manifest;
     if (WORKLOAD_KINDS.includes(kind)) {
-      await work.annotate(manifest, { [Annotation.release]: null });
+      await work.annotate(manifest, { [Annotation.release]: null, [Annotation.routedPorts]: null });
     }
     if (!isKind(Pipelines, object)) continue;
     const startsNoRun = { [Annotation.clientStarts]: sha256(canonicalJson(object.spec)) };

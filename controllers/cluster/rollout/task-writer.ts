@@ -141,6 +141,8 @@ export class TaskWriter<W extends Workload> {
     if (this.tasks.get(ref)?.metadata.ownerReferences?.[0]?.uid === workload.metadata.uid) return;
     const { labels, annotations } = target.template.metadata ?? {};
     const isUnproved = workload.spec.minUptimeSeconds !== undefined && target.outcome === undefined;
+    const { [Annotation.release]: release, [Annotation.routedPorts]: ports } =
+      workload.metadata.annotations ?? {};
     const checkedOn = this.preflightFor(workload, target, slot)?.status.nodeName;
     const metadata = {
       ...ref,
@@ -153,6 +155,7 @@ export class TaskWriter<W extends Workload> {
       annotations: {
         ...annotations,
         ...(isUnproved && { [Annotation.unproved]: "true" }),
+        ...(release && ports && { [Annotation.routedPorts]: ports }),
         ...(checkedOn && { [Annotation.preferNode]: checkedOn }),
       },
       ownerReferences: [ownedBy(workload)],

@@ -7,8 +7,15 @@ import { sameJson } from "../../../system/json.ts";
 import { runAll, type Runnable } from "../../../system/lifetime.ts";
 import type { Logger } from "../../../system/log.ts";
 import { type ProbeResult, runProbe, RuntimeDown, type TaskAccess } from "../runtime/actions.ts";
+import { portFaultOf } from "../runtime/ports.ts";
 import type { AssignmentStore } from "../state/assignment-store.ts";
-import { type Assignment, type Health, readinessProbeOf } from "../state/assignment.ts";
+import {
+  type Assignment,
+  type Health,
+  isGated,
+  readinessProbeOf,
+  routedPortsOf,
+} from "../state/assignment.ts";
 
 /** Until it first passes, readiness is tried this often at least, so a rollout does not wait out a long period. */
 const EAGER_MS = 1000;
@@ -82,6 +89,17 @@ export function prober(parts: {
     }
   }
 
+  async function whyClosed(assignment: Assignment, port: number): Promise<Cause> {
+    const fault = await portFaultOf(access, assignment, port);
+    return fault === undefined
+      ? { reason: "NotReady", message: `it has not opened port ${port}, where its route leads` }
+      : {
+          reason: "NotReady",
+          message: `its route is closed: it ${fault}`,
+          details: { isWrongPort: true },
+        };
+  }
+
   async function watch(
     assignment: Assignment,
     startedAt: string,
@@ -106,6 +124,17 @@ export function prober(parts: {
     ): AsyncIterable<ProbeCounts> | ProbeCounts[] =>
       probe === undefined ? [] : results(probe, assignment, startedAt, eager, stop);
 
+    /** A task that takes no request must not replace one that does. */
+    const awaitPorts = async (stop: AbortSignal): Promise<void> => {
+      for (const port of routedPortsOf(assignment)) {
+        for await (const { result } of read({ tcpSocket: { port } }, stop, () => true)) {
+          if (result.passed) break;
+          record({ lastProbeFailure: await whyClosed(assignment, port) });
+        }
+      }
+      stop.throwIfAborted();
+    };
+
     for await (const { result, counts } of read(
       health.started ? undefined : spec.startupProbe,
       signal,
@@ -121,6 +150,7 @@ export function prober(parts: {
     }
     signal.throwIfAborted();
     if (!health.started) {
+      if (readinessProbeOf(assignment) === undefined) await awaitPorts(signal);
       record({
         started: true,
         ready: readinessProbeOf(assignment) === undefined,
@@ -135,6 +165,7 @@ export function prober(parts: {
         stop,
         () => !everReady,
       )) {
+        if (!everReady && result.passed && counts) await awaitPorts(stop);
         everReady ||= result.passed && counts;
         if (result.passed) record(counts ? { ready: true, lastProbeFailure: undefined } : {});
         else if (counts || !health.ready) {
@@ -190,7 +221,7 @@ export function prober(parts: {
     if (
       attempt.state !== "running" ||
       !watchable(assignment) ||
-      !(spec.startupProbe ?? readinessProbeOf(assignment) ?? spec.livenessProbe)
+      !(isGated(assignment) || spec.livenessProbe)
     ) {
       return;
     }

@@ -8,6 +8,7 @@ import type { Clock } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { unsafeCast } from "../../../system/json.ts";
 import { onAbort, withTimeout } from "../../../system/lifetime.ts";
+import type { SocketEntry } from "../../../system/sockets.ts";
 import type { Assignment } from "../state/assignment.ts";
 
 /** The runtime cannot be reached, so nothing is known about its tasks. They may well be fine. */
@@ -25,6 +26,8 @@ export interface TaskAccess {
   ): Promise<{ exitCode: number; output: string }>;
   /** Throws RuntimeDown unless the attempt's runtime answers. */
   confirm(assignment: Assignment): Promise<void>;
+  /** Undefined where the runtime cannot tell. */
+  sockets?(assignment: Assignment): Promise<SocketEntry[] | undefined>;
   /** Whether a backup has had it paused at any moment since `time`. */
   wasPausedSince?(assignment: Assignment, time: number): boolean;
 }

@@ -7,6 +7,7 @@ import type {
   PublishedPort,
   SavedArtifact,
 } from "../../../api/objects/task/status.ts";
+import { Annotation } from "../../../api/objects/well-known.ts";
 import { getOwn } from "../../../system/json.ts";
 
 /** What the cluster wants done with an assignment. It only ever moves down this list. */
@@ -165,10 +166,26 @@ export function readinessProbeOf(assignment: Assignment): Probe | undefined {
   return assignment.task.spec.readinessProbe ?? healthcheckOf(assignment)?.probe;
 }
 
+/** After this, a task's routes may have changed without it. */
+const ROUTED_PORTS_MS = 3_600_000;
+
+/** The ports that its attempt has to open before it is first ready. */
+export function routedPortsOf({ task: { metadata }, attempt }: Assignment): number[] {
+  if (attempt.state !== "running") return [];
+  const ageMs = Date.parse(attempt.placed.startedAt) - Date.parse(metadata.creationTimestamp ?? "");
+  if (ageMs > ROUTED_PORTS_MS) return [];
+  const listed = metadata.annotations?.[Annotation.routedPorts]?.split(",") ?? [];
+  return listed.map(Number).filter((port) => port > 0);
+}
+
+/** Whether anything has to pass before it is ready. */
+export function isGated(assignment: Assignment): boolean {
+  const probe = readinessProbeOf(assignment) ?? assignment.task.spec.startupProbe;
+  return probe !== undefined || routedPortsOf(assignment).length > 0;
+}
+
 export function isHealthy(assignment: Assignment): boolean {
-  const { attempt, task } = assignment;
+  const { attempt } = assignment;
   if (attempt.state !== "running" || attempt.kill !== undefined) return false;
-  return (
-    attempt.health?.ready ?? (readinessProbeOf(assignment) ?? task.spec.startupProbe) === undefined
-  );
+  return attempt.health?.ready ?? !isGated(assignment);
 }

@@ -70,6 +70,10 @@ export function taskAccessOf(agent: AgentContext): TaskAccess {
       ]);
       return { exitCode, output: outputs.join("").slice(0, KEPT_CHARACTERS) };
     },
+    sockets: async (assignment) =>
+      assignment.task.spec.hostNetwork
+        ? undefined
+        : runtimeFor(agent, assignment).sockets?.(containerRefOf(assignment)),
     confirm: (assignment) => runtimeFor(agent, assignment).check(),
     wasPausedSince: (assignment, time) =>
       Object.values(volumeFoldersOf(agent, assignment)).some((folder) =>
