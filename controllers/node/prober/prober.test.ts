@@ -1,3 +1,4 @@
+import { PassThrough } from "node:stream";
 import { describe, expect, test } from "vitest";
 import {
   assignmentOf,
@@ -15,7 +16,7 @@ const FAIL = { exitCode: 1, output: "not now" };
 const probe = (name, fields = {}) => ({ exec: { command: [name] }, periodSeconds: 1, ...fields });
 
 /** Probes a running task. A command gives what `answers` then has under its name, and hangs if that is nothing. */
-function probing(spec, answers, attempt = {}) {
+function probing(spec, answers, attempt = {}, metadata = {}) {
   const tries = [];
   const runtime = { down: false };
   const confirm = async () => {
@@ -23,7 +24,8 @@ function probing(spec, answers, attempt = {}) {
   };
   const access = {
     confirm,
-    connect: () => Promise.reject(new Error("connection refused")),
+    connect: async (_assignment, port) =>
+      answers[port] ?? Promise.reject(new Error("connection refused")),
     async run(_assignment, { command: [name] }, signal) {
       tries.push({ name, at: clock.now() });
       await confirm();
@@ -34,7 +36,9 @@ function probing(spec, answers, attempt = {}) {
     },
   };
   const { clock, assignments } = startNodeLoop((parts) => prober({ ...parts, access }));
-  assignments.set(KEY, assignmentOf(spec, { attempt: runningAttempt(clock, attempt) }));
+  const assignment = assignmentOf(spec, { attempt: runningAttempt(clock, attempt) });
+  Object.assign(assignment.task.metadata, metadata);
+  assignments.set(KEY, assignment);
   return {
     clock,
     assignments,
@@ -50,6 +54,30 @@ function probing(spec, answers, attempt = {}) {
 
 test("a task without probes is given no health", async () => {
   expect(await probing({}, {}).healthAt(60_000)).toBeUndefined();
+});
+
+describe("a task that routes lead to", () => {
+  const annotations = { "orchctl.dev/routed-ports": "80,81" };
+
+  test.each([
+    ["with", { readinessProbe: probe("ready") }],
+    ["without", {}],
+  ])("is ready once it has opened each of their ports, %s a probe", async (_, spec) => {
+    const answers = { ready: PASS, 80: new PassThrough() };
+    const { healthAt } = probing(spec, answers, {}, { annotations });
+    expect(await healthAt(60_000)).toMatchObject({
+      ready: false,
+      lastProbeFailure: { message: expect.stringContaining("has not opened port 81") },
+    });
+    answers[81] = new PassThrough();
+    expect(await healthAt(61_000)).toEqual({ started: true, ready: true });
+  });
+
+  test("is not held to them when it restarts long after its Release", async () => {
+    const metadata = { annotations, creationTimestamp: "2000-01-01T00:00:00Z" };
+    const { healthAt } = probing({ readinessProbe: probe("ready") }, { ready: PASS }, {}, metadata);
+    expect(await healthAt(1000)).toEqual({ started: true, ready: true });
+  });
 });
 
 describe("readiness", () => {
