@@ -3,6 +3,7 @@ import { type Agent, request as httpsRequest } from "node:https";
 import type { Socket } from "node:net";
 import { type Duplex, pipeline } from "node:stream";
 import { type Bytes, collect, lines } from "../../system/bytes.ts";
+import { sleep, systemClock } from "../../system/clock.ts";
 import { codeOf, messageOf } from "../../system/errors.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { onAbort } from "../../system/lifetime.ts";
@@ -20,6 +21,7 @@ import { agentTrusting } from "./tls-agent.ts";
 
 const CONNECT_MS = 3000;
 const ANSWER_MS = 20_000;
+const RETRY_MS = 250;
 const WATCH_IDLE_MS = 2.5 * BOOKMARK_INTERVAL_MS;
 
 /** The request was never sent, so it is safe to send elsewhere whatever it does. */
@@ -35,10 +37,13 @@ export class HttpsTransport implements Transport {
   /** The credential can be replaced while in use. */
   readonly access: Access;
   readonly #agent: Agent;
+  readonly #patienceMs: number;
   #turn = 0;
 
-  constructor(access: Access) {
+  /** For `patienceMs` after every server has failed, what is safe to send again is tried again. */
+  constructor(access: Access, patienceMs: number = 0) {
     this.access = access;
+    this.#patienceMs = patienceMs;
     this.#agent = agentTrusting(access.ca, {
       keepAlive: true,
       timeout: 30_000,
@@ -113,6 +118,7 @@ export class HttpsTransport implements Transport {
   }
 
   async #send(request: Request, headers: Record<string, string>): Promise<Answer> {
+    const until = systemClock.now() + this.#patienceMs;
     for (let left = this.access.servers.length; ; left--) {
       const turn = this.#turn;
       try {
@@ -126,7 +132,10 @@ export class HttpsTransport implements Transport {
       } catch (error) {
         if (!isApiError(error, "ServiceUnavailable")) throw error;
         this.#moveOn(turn);
-        if (left <= 1 || !(error instanceof Unreached || request.method === "GET")) throw error;
+        if (!(error instanceof Unreached || request.method === "GET")) throw error;
+        if (left > 1) continue;
+        if (systemClock.now() >= until) throw error;
+        await sleep(systemClock, RETRY_MS, request.signal);
       }
     }
   }

@@ -1,13 +1,18 @@
+import { HttpsTransport } from "../../api/client/https-transport.ts";
 import type { Ref } from "../../api/objects/meta.ts";
 import { Secrets } from "../../api/objects/secret.ts";
 import { authsIn, storeAuths } from "../apply/logins.ts";
 import { failure } from "../exit.ts";
-import { type Session, sessionWith } from "../session.ts";
+import { clientOver, type Session } from "../session.ts";
 import type { JobContext } from "./context.ts";
+
+/** The way to the server is through the node's agent, and either may be restarting. */
+const PATIENCE_MS = 120_000;
 
 export function sessionOf({ variables, task }: JobContext): Session {
   const { ORCH_API_URL: url = "", ORCH_API_TOKEN: token = "", ORCH_API_CA: ca } = variables;
-  return sessionWith({ servers: [url], token, ca, namespace: task.namespace }, {});
+  const https = new HttpsTransport({ servers: [url], token, ca }, PATIENCE_MS);
+  return { client: clientOver(https), namespace: task.namespace };
 }
 
 /** Gives a project's builds and pulls the logins in the step's imagePullSecrets. The node's own are never read. */
