@@ -2,6 +2,7 @@ import { afterEach, beforeAll, describe, expect, test } from "vitest";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
 import { send, underLoad } from "../support/http.ts";
 import { configMap, deployment, service, until, useLab, WEB } from "../support/lab.ts";
+import { Project } from "../support/project.ts";
 
 const lab = useLab();
 let cluster, ingressPort;
@@ -141,4 +142,29 @@ describe("a shop behind an Ingress, under steady load", () => {
     ]);
     await cluster.ctl("uncordon", status.nodeName);
   });
+});
+
+test("a deployed service with a host port keeps its node, and an unpinned bind is warned of", async () => {
+  const web = {
+    image: "busybox",
+    init: true,
+    command: "httpd -f -p 8080 -h /www",
+    healthcheck: { test: "true" },
+    ports: ["3905:8080"],
+    environment: { VERSION: "one" },
+  };
+  const project = new Project(cluster, "port").write({ "compose.yaml": { services: { web } } });
+  const deployedOn = async () => {
+    await project.ctl("deploy");
+    return (await project.tasksOf("web")).map(({ status }) => status.nodeName);
+  };
+  const first = await deployedOn();
+  project.edit("compose.yaml", '"one"', '"two"');
+  expect(await deployedOn()).toEqual(first);
+
+  const binding = { ...web, volumes: [`${lab.folder}/bound:/data`] };
+  project.write({ "compose.yaml": { services: { web: binding } } });
+  expect((await project.try("deploy", "--dry-run")).stderr).toContain(
+    "writes a folder of its node",
+  );
 });

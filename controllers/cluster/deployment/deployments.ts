@@ -27,13 +27,14 @@ function strategyOf({ spec }: Deployment, template: Template, slots: number): Up
   const exclusive =
     recreate || stopsFirst || spec.slotVolumes !== undefined || spec.stableHostnames === true;
   // A new task could not take a port from the old one on the same node.
-  const surge =
-    exclusive || hostPortsOf(template.spec).length > 0 ? 0 : amountOf(maxSurge, slots, Math.ceil);
+  const reusesPort = hostPortsOf(template.spec).length > 0;
+  const surge = exclusive || reusesPort ? 0 : amountOf(maxSurge, slots, Math.ceil);
   return {
     maxSurge: surge,
     maxUnavailable: Math.max(amountOf(maxUnavailable, slots, Math.floor), surge === 0 ? 1 : 0),
     recreate,
     exclusive,
+    reusesPort,
     ordered: spec.ordered === true,
     forcedBy:
       written && !asksToRecreate

@@ -1,6 +1,6 @@
 import * as fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { Label } from "../../../api/objects/well-known.ts";
+import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { holds } from "../../../test/support/property.ts";
 import { planRollout } from "./plan.ts";
 
@@ -73,4 +73,20 @@ describe.each([
   test("a task that does not work is not waited for", () => {
     expect(plan(old(false), false)).toMatchObject({ remove: [{}, {}], preflight: [] });
   });
+});
+
+test("a new task that needs the old one's port is made only once that has gone, unless it is evicted", () => {
+  const strategy = { maxSurge: 0, maxUnavailable: 1, reusesPort: true };
+  const evidence = { notYetStable: new Set(), canStart: () => true };
+  const made = (...tasks) => planRollout(["0"], tasks, "new", strategy, evidence).create.length;
+  const old = (metadata) => {
+    const task = taskIn("0", "old", true);
+    return { ...task, metadata: { ...task.metadata, ...metadata } };
+  };
+  expect([
+    made(old({})),
+    made(old({ deletionTimestamp: "now" })),
+    made(),
+    made(old({ annotations: { [Annotation.evict]: "drain" } })),
+  ]).toEqual([0, 0, 1, 1]);
 });

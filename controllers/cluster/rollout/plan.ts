@@ -11,6 +11,8 @@ export interface UpdateStrategy {
   recreate: boolean;
   /** A slot never has two tasks, not even when one is evicted. */
   exclusive: boolean;
+  /** A new task waits until the old one has let go of its host port, or it would be sent to another node. */
+  reusesPort?: boolean;
   /** A slot is filled only once those before it are ready. */
   ordered: boolean;
   /** Why it stops first although it was not asked to. */
@@ -150,13 +152,17 @@ function replaceSlotBySlot(
     const keepsServing = move === "surge" || move === "wait";
     remove.push(...outgoing.filter((task) => !keepsServing || !isAvailable(task)));
 
-    const hasRoom = strategy.exclusive ? all.length === 0 : move !== "wait";
-    if (mayCreate && hasRoom && current === undefined) {
+    if (mayCreate && hasRoom(slot, strategy, move) && current === undefined) {
       create.push({ slot: name, replacing: outgoing.find(isEvicted) });
     }
     if (strategy.ordered && !all.some(isAvailable)) mayCreate = false;
   }
   return { create, remove, preflight };
+}
+
+function hasRoom({ all }: Slot, strategy: UpdateStrategy, move: Move | undefined): boolean {
+  if (strategy.exclusive) return all.length === 0;
+  return move !== "wait" && (!strategy.reusesPort || all.every(isEvicted));
 }
 
 /** `surplus` are the tasks of slots that no longer exist. */
