@@ -26,7 +26,14 @@ const REMEDIES: Partial<Record<Reason, Remedy>> = {
   OOMKilled: advise("Raise resources.limits.memory, or make it use less."),
   DiskLimitExceeded: advise("Raise the limit, or make it write less."),
   Timeout: advise("Raise its timeout, or find out from its output where it hangs."),
-  NotReady: checkProbe,
+  NotReady: (task, details) =>
+    details?.isWrongPort
+      ? [
+          {
+            text: "Have it listen where its route leads, or change the route: in Compose, x-orchctl.port.",
+          },
+        ]
+      : checkProbe(task, details),
   StartupProbeFailed: checkProbe,
   LivenessProbeFailed: checkProbe,
   BuildFailed: advise("Mend the Dockerfile or what it builds, and run the same command again."),
