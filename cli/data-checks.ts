@@ -1,25 +1,32 @@
 // What a Release does to a project's data.
 
+import { posix } from "node:path";
 import type { Applied } from "../api/apply/write.ts";
 import type { Client } from "../api/client/client.ts";
 import { unkeptDataOf } from "../api/diagnosis/unkept-data.ts";
+import { DaemonSets } from "../api/objects/daemon-set.ts";
 import { isKind } from "../api/objects/definition.ts";
 import { DEPLOYMENT_DEFAULTS, Deployments, withSlotVolumes } from "../api/objects/deployment.ts";
 import { type ApiObject, controllerOf, isDeleting, titleOf } from "../api/objects/meta.ts";
+import { Nodes } from "../api/objects/node.ts";
 import type { Release } from "../api/objects/release.ts";
 import { hasFinished, type Task, Tasks } from "../api/objects/task.ts";
 import { volumesOf } from "../api/objects/task/accessors.ts";
 import { clusterImageOf, untagged } from "../api/objects/task/images.ts";
+import type { TaskSpec } from "../api/objects/task/spec.ts";
+import { writesHostPath } from "../api/objects/task/writers.ts";
 import { Volumes } from "../api/objects/volume.ts";
 import { Label } from "../api/objects/well-known.ts";
 import { taskSpecOf } from "../api/objects/workloads.ts";
+import { ignoreErrors } from "../api/wire/status.ts";
 import { readsChangedConfig } from "../controllers/cluster/release/plan.ts";
 import { getPath, omit, sameJson } from "../system/json.ts";
 import { isWithin } from "../system/trees.ts";
 import { failure } from "./exit.ts";
 import { warn } from "./output/terminal.ts";
 
-export const IMAGE_VOLUME = "image-volume";
+/** The losses that depend on what runs now, and not on the files alone. */
+export const DataLoss = { imageVolume: "image-volume", movedMount: "moved-mount" } as const;
 
 /** Throws if data would be erased, or an earlier version would come back without its own. Warns of data that is left behind. */
 export async function checkData(
@@ -35,11 +42,36 @@ export async function checkData(
     labelSelector: `${Label.project}=${name}`,
   });
   const running = items.filter((task) => !hasFinished(task) && !isDeleting(task));
-  if (!accepts(IMAGE_VOLUME)) for (const task of running) assertKeepsPaths(task, dryRuns);
+  for (const task of running) {
+    const owner = controllerOf(task);
+    const title = titleOf(owner ? { kind: owner.kind, metadata: owner } : task);
+    const after = successorOf(task, title, dryRuns);
+    if (after === undefined) continue;
+    const next = taskSpecOf(after) ?? {};
+    if (!accepts(DataLoss.imageVolume)) assertKeepsPaths(task, title, next);
+    if (!accepts(DataLoss.movedMount)) assertKeepsMounts(task.spec, title, next);
+  }
   for (const volume of new Set(running.flatMap(({ spec }) => volumesOf(spec)))) {
     if (!wanted.has(volume)) {
       warn(`volume/${volume} will no longer be used. It is kept, with its data.`);
     }
+  }
+  await warnOfUnpinned(client, dryRuns);
+}
+
+async function warnOfUnpinned(client: Client, dryRuns: readonly Applied[]): Promise<void> {
+  const unpinned = dryRuns.filter(({ after }) => {
+    const spec = taskSpecOf(after) ?? {};
+    const placement = spec.nodeName ?? spec.nodeSelector ?? spec.nodeRequirements;
+    return !isKind(DaemonSets, after) && writesHostPath(spec) && placement === undefined;
+  });
+  if (unpinned.length === 0) return;
+  const nodes = await ignoreErrors(["Forbidden"], client.list(Nodes));
+  if (nodes?.items.length === 1) return;
+  for (const { after } of unpinned) {
+    warn(
+      `${titleOf(after)} writes a folder of its node, and may start on another, where that is empty. Use a named volume, or pin it to one node.`,
+    );
   }
 }
 
@@ -77,12 +109,8 @@ async function assertExist(
  * What a pulled image keeps under VOLUME is likely a database's. A built one is replaced at every
  * deploy, so it counts only once the user mounts a volume there, and so shows that the data matters.
  */
-function assertKeepsPaths(task: Task, dryRuns: readonly Applied[]): void {
-  const owner = controllerOf(task);
-  const title = titleOf(owner ? { kind: owner.kind, metadata: owner } : task);
-  const after = successorOf(task, title, dryRuns);
-  if (after === undefined) return;
-  const { image = "", volumeMounts = [], volumes = [] } = taskSpecOf(after) ?? {};
+function assertKeepsPaths(task: Task, title: string, next: TaskSpec): void {
+  const { image = "", volumeMounts = [], volumes = [] } = next;
   const mountOver = (path: string): { name: string } | undefined =>
     volumeMounts.find(({ mountPath }) => isWithin(mountPath, path));
   const path = task.status.unkeptPaths?.find((each) => {
@@ -90,7 +118,7 @@ function assertKeepsPaths(task: Task, dryRuns: readonly Applied[]): void {
     if (mount === undefined) return clusterImageOf(task.spec.image) === undefined;
     return volumes.find(({ name }) => name === mount.name)?.emptyDir === undefined;
   });
-  const way = `Pass --accept-loss=${IMAGE_VOLUME} to go on.`;
+  const way = `Pass --accept-loss=${DataLoss.imageVolume} to go on.`;
   if (path !== undefined) {
     throw failure(
       `replacing ${title} would erase what its image keeps in ${path}, which is in no volume. Save it first, with a dump or \`orchctl cp ${task.metadata.name}:${path} saved\`, and mount a volume there. ${way}`,
@@ -105,6 +133,27 @@ function assertKeepsPaths(task: Task, dryRuns: readonly Applied[]): void {
       `${title} would start empty: its image keeps its data in ${dropped}, where no volume would be mounted any more. ${way}`,
     );
   }
+}
+
+/** With a mistyped path, the program finds none of its files, and writes new ones into its container. */
+function assertKeepsMounts(spec: TaskSpec, title: string, next: TaskSpec): void {
+  for (const volume of volumesOf(spec)) {
+    const paths = writtenPathsOf(next, volume);
+    const left = writtenPathsOf(spec, volume).find((path) => !paths.includes(path));
+    if (left === undefined || paths.length === 0) continue;
+    throw failure(
+      `${title} would have volume/${volume} at ${paths.join(", ")}, and no longer at ${left}. What it still writes there would not be kept in that volume. If the move is meant, pass --accept-loss=${DataLoss.movedMount}.`,
+    );
+  }
+}
+
+function writtenPathsOf({ volumes = [], volumeMounts = [] }: TaskSpec, volume: string): string[] {
+  return volumeMounts
+    .filter(
+      ({ name, readOnly }) =>
+        !readOnly && volumes.some((each) => each.name === name && each.volume?.name === volume),
+    )
+    .map(({ mountPath }) => posix.resolve(mountPath));
 }
 
 /** The workload whose task may take this one's place: its own if that changes, or its own under a new name. */

@@ -3,7 +3,7 @@ import { releasesOf } from "../../api/apply/make-release.ts";
 import { manifestsToReturnTo } from "../../api/apply/rollback.ts";
 import { PROJECT_NAME, type Release } from "../../api/objects/release.ts";
 import { acceptsLoss, type FileFlags, withAcceptLoss } from "../apply/file-flags.ts";
-import { IMAGE_VOLUME } from "../data-checks.ts";
+import { DataLoss } from "../data-checks.ts";
 import { badUsage, failure } from "../exit.ts";
 import { wholeNumber } from "../flags.ts";
 import { release, type ReleaseFlags, withReleaseFlags } from "../release.ts";
@@ -44,7 +44,7 @@ async function rollback(name: string, flags: Flags): Promise<void> {
     ...flags,
     rollbackOf: target.spec.number,
     // What its files lose was accepted when they were deployed. Data has been written since.
-    accepts: (loss) => loss !== IMAGE_VOLUME || acceptsLoss(flags)(loss),
+    accepts: (loss) => !Object.values<string>(DataLoss).includes(loss) || acceptsLoss(flags)(loss),
   });
 }
 

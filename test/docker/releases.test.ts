@@ -319,9 +319,12 @@ test("nothing replaces a task whose pulled image keeps data outside any volume, 
   await kept.ctl("deploy");
   kept.write(mounting("/rose", "two"));
   expect((await kept.try("deploy")).stderr).toContain("would start empty");
-  await kept.ctl("deploy", "--accept-loss=image-volume");
+  expect((await kept.try("deploy", "--accept-loss=image-volume")).stderr).toContain(
+    "at /rose, and no longer at /rows",
+  );
+  await kept.ctl("deploy", "--accept-loss=image-volume,moved-mount");
   expect((await kept.try("rollback", "kept")).stderr).toContain("would erase");
-  await kept.ctl("rollback", "kept", "--accept-loss=image-volume");
+  await kept.ctl("rollback", "kept", "--accept-loss");
 
   const image = `${(await startRegistry(host)).address}/keeper:1`;
   await host.run("sh", "-ec", 'docker tag keeper:1 "$0"; docker push "$0"', image);
