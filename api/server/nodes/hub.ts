@@ -103,10 +103,15 @@ export class NodeHub {
   }
 
   /** Makes a call that a node answers with one JSON value. */
-  async ask<T>(node: string, call: NodeCall, signal: AbortSignal): Promise<T> {
+  async ask<T>(
+    node: string,
+    call: NodeCall,
+    signal: AbortSignal,
+    maxBytes: number = MAX_ANSWER_BYTES,
+  ): Promise<T> {
     const stream = await this.open(node, call, signal);
     const tooLarge = (): Error => new Error(`the answer of node ${node} is too large`);
-    const body = await collect(capped(stream.end(), MAX_ANSWER_BYTES, tooLarge));
+    const body = await collect(capped(stream.end(), maxBytes, tooLarge));
     return unsafeCast<T>(JSON.parse(body.toString()));
   }
 

@@ -18,6 +18,7 @@ const SAVE_EVERY_STEPS = 10;
 /** Whoever is looking at a chart gets points this fresh. */
 const FRESH_MS = 10_000;
 const ANSWER_MS = 10_000;
+const MAX_ANSWER_BYTES = 2 ** 22;
 
 interface Sample {
   at: number;
@@ -104,7 +105,12 @@ export class UsageRecorder {
       return await withTimeout(
         { clock, ms: ANSWER_MS, message: "it did not answer in time" },
         async (signal) => {
-          const counters = await this.#hub.ask<Counters>(node, { call: "counters" }, signal);
+          const counters = await this.#hub.ask<Counters>(
+            node,
+            { call: "counters" },
+            signal,
+            MAX_ANSWER_BYTES,
+          );
           return { at: clock.now(), counters };
         },
       );
