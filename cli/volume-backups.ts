@@ -95,7 +95,7 @@ export async function backUp(
     if (phase === "Failed") failures.push(ended);
     else {
       print(
-        `Snapshot ${id.slice(0, 8)} holds ${subject} (${formatBytes(size)})${verifiedAt ? ", and has passed its check" : ""}.`,
+        `Snapshot ${id.slice(0, 8)} holds ${subject} (${formatBytes(size)}B)${verifiedAt ? ", and has passed its check" : ""}.`,
       );
     }
     if (phase !== "Failed" && message !== undefined) warn(message);

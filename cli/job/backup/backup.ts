@@ -113,7 +113,7 @@ class Repository {
       (each.original ?? each.id).startsWith(id),
     );
     if (made === undefined) throw failure(`snapshot ${id} is not in the repository`);
-    print(`Snapshot ${made.id.slice(0, 8)} holds ${formatBytes(size)}.`);
+    print(`Snapshot ${made.id.slice(0, 8)} holds ${formatBytes(size)}B.`);
     return { snapshot: storedOf(made), size };
   }
 
