@@ -19,7 +19,7 @@ import { Volumes } from "../api/objects/volume.ts";
 import { Label } from "../api/objects/well-known.ts";
 import { taskSpecOf } from "../api/objects/workloads.ts";
 import { ignoreErrors } from "../api/wire/status.ts";
-import { readsChangedConfig } from "../controllers/cluster/release/plan.ts";
+import { changedTitlesOf, readsChangedConfig } from "../controllers/cluster/release/plan.ts";
 import { getPath, omit, sameJson } from "../system/json.ts";
 import { isWithin } from "../system/trees.ts";
 import { failure } from "./exit.ts";
@@ -37,11 +37,8 @@ export async function checkData(
 ): Promise<void> {
   const wanted = new Set(dryRuns.flatMap(({ after }) => volumesUsedBy(after)));
   if (isRollback) await assertExist(client, namespace, wanted);
-  const { items } = await client.list(Tasks, {
-    namespace,
-    labelSelector: `${Label.project}=${name}`,
-  });
-  const running = items.filter((task) => !hasFinished(task) && !isDeleting(task));
+  const tasks = await tasksOfProject(client, namespace, name);
+  const running = tasks.filter((task) => !hasFinished(task) && !isDeleting(task));
   for (const task of running) {
     const owner = controllerOf(task);
     const title = titleOf(owner ? { kind: owner.kind, metadata: owner } : task);
@@ -77,11 +74,17 @@ async function warnOfUnpinned(client: Client, dryRuns: readonly Applied[]): Prom
 
 /** Only a task that has started knows what its image declares. */
 export async function warnOfUnkeptData(client: Client, { metadata, spec }: Release): Promise<void> {
-  const { items } = await client.list(Tasks, {
-    namespace: metadata.namespace,
-    labelSelector: `${Label.project}=${spec.project}`,
-  });
-  for (const warning of unkeptDataOf(items)) warn(warning);
+  const tasks = await tasksOfProject(client, metadata.namespace, spec.project);
+  for (const warning of unkeptDataOf(tasks)) warn(warning);
+}
+
+async function tasksOfProject(
+  client: Client,
+  namespace: string | undefined,
+  project: string,
+): Promise<Task[]> {
+  const labelSelector = `${Label.project}=${project}`;
+  return (await client.list(Tasks, { namespace, labelSelector })).items;
 }
 
 function volumesUsedBy(object: ApiObject): string[] {
@@ -130,7 +133,7 @@ function assertKeepsPaths(task: Task, title: string, next: TaskSpec): void {
   const dropped = task.status.keptPaths?.find((each) => mountOver(each) === undefined);
   if (dropped !== undefined) {
     throw failure(
-      `${title} would start empty: its image keeps its data in ${dropped}, where no volume would be mounted any more. ${way}`,
+      `${title} would start empty: its image keeps its data in ${dropped}, where no volume would be mounted any more. Check the mount's path. ${way}`,
     );
   }
 }
@@ -142,7 +145,7 @@ function assertKeepsMounts(spec: TaskSpec, title: string, next: TaskSpec): void 
     const left = writtenPathsOf(spec, volume).find((path) => !paths.includes(path));
     if (left === undefined || paths.length === 0) continue;
     throw failure(
-      `${title} would have volume/${volume} at ${paths.join(", ")}, and no longer at ${left}. What it still writes there would not be kept in that volume. If the move is meant, pass --accept-loss=${DataLoss.movedMount}.`,
+      `${title} would have volume/${volume} at ${paths.join(", ")}, and no longer at ${left}. What it still writes there would not be kept in that volume. Check the path. If the move is meant, pass --accept-loss=${DataLoss.movedMount}.`,
     );
   }
 }
@@ -176,7 +179,7 @@ function successorOf(
   }));
   const isReplaced =
     !sameJson(old, next) ||
-    readsChangedConfig(own.after, dryRuns) ||
+    readsChangedConfig(own.after, changedTitlesOf(dryRuns)) ||
     next?.spec.imagePullPolicy === "Always";
   return isReplaced ? own.after : undefined;
 }

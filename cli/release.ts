@@ -15,7 +15,7 @@ import { Images } from "../api/objects/image.ts";
 import { titleOf } from "../api/objects/meta.ts";
 import { isOver, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
 import type { Command } from "commander";
-import { readsChangedConfig } from "../controllers/cluster/release/plan.ts";
+import { changedTitlesOf, readsChangedConfig } from "../controllers/cluster/release/plan.ts";
 import { checkData, warnOfUnkeptData } from "./data-checks.ts";
 import { interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
@@ -105,7 +105,10 @@ export async function release(
     timeout: options.timeout,
     origin: options.origin,
   });
-  (options.detach ? print : note)(`${titleOf(made)} created`);
+  const aim =
+    options.rollbackOf === undefined ? "" : `, to return to Release ${options.rollbackOf}`;
+  if (options.detach) print(`${titleOf(made)} created`);
+  else note(`${titleOf(made)} created${aim}`);
   if (options.detach) return made;
   await followRelease(client, made, interruption());
   await warnOfUnkeptData(client, made);
@@ -141,9 +144,10 @@ async function check(
       accepts: (loss) => loss === "second-writer" || accepts(loss),
     },
   );
+  const changed = changedTitlesOf(dryRuns);
   for (const { after, verb } of dryRuns) {
     if (verb === "created" && after.kind === Images.kind) say(after, "built");
-    else if (verb === "unchanged" && readsChangedConfig(after, dryRuns)) {
+    else if (verb === "unchanged" && readsChangedConfig(after, changed)) {
       say(after, "restarted for its config");
     } else say(after, verb);
   }

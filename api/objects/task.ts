@@ -122,6 +122,10 @@ export function hasFinished(task: Task): boolean {
   return isFinished(phaseOf(task));
 }
 
+export function isDownloading({ status }: Task): boolean {
+  return status.details?.isDownloading === true;
+}
+
 export function isReady(task: Task): boolean {
   return (
     phaseOf(task) === "Running" &&

@@ -1,5 +1,6 @@
 import { DaemonSets } from "../../objects/daemon-set.ts";
 import { Images } from "../../objects/image.ts";
+import { controllerOf } from "../../objects/meta.ts";
 import { Label } from "../../objects/well-known.ts";
 import { allocatableOf, isNodeLost, isNodeReady, Nodes } from "../../objects/node.ts";
 import { describeRefusal, type NodeFilter } from "../../objects/reasons.ts";
@@ -113,7 +114,7 @@ function examineApart(task: Task, volume: Volume, others: readonly Volume[]): Fi
   const wanted = other?.status.nodeName ?? task.spec.nodeName;
   if (wanted === undefined || wanted === home) return undefined;
   const why = other === undefined ? "" : `, where volume ${other.metadata.name} is`;
-  const isPerNode = task.metadata.ownerReferences?.some(({ kind }) => kind === DaemonSets.kind);
+  const isPerNode = controllerOf(task)?.kind === DaemonSets.kind;
   return unhealthy(
     "VolumePinned",
     `has to run on ${wanted}${why}, but volume ${name} is on ${home}`,
@@ -139,7 +140,8 @@ function examinePinned(
   const node = snapshot.find(Nodes, nodeName);
   // Every other node was refused for lacking the volume.
   const there = task.status.details?.refusals?.find(({ filter }) => filter !== "Volume");
-  const state = node && isNodeLost(node) ? "lost" : (there?.message ?? "gone");
+  const isLost = node !== undefined && isNodeLost(node);
+  const state = isLost ? "lost" : (there?.message ?? "gone");
   const giveUp = command(
     "If the machine is gone for good, give up the volume's data, and apply the Volume again",
     task,
@@ -150,7 +152,7 @@ function examinePinned(
     "VolumePinned",
     `can run only on ${nodeName}, where volume ${name} is, and that node is ${state}`,
     ...remediesOf(task, nodeName),
-    state === "lost" || state === "gone" ? ifGone : moveAdvice(task, name, "NAME"),
+    isLost || there === undefined ? ifGone : moveAdvice(task, name, "NAME"),
   );
 }
 

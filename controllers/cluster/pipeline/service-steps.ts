@@ -4,6 +4,7 @@ import { keyOf } from "../../../api/objects/meta.ts";
 import { type Cause, hasReason } from "../../../api/objects/reasons.ts";
 import {
   displayNameOf,
+  isDownloading,
   isReady,
   isService,
   phaseOf,
@@ -35,14 +36,14 @@ export function serviceFailureAmong(unfinished: readonly Task[], now: number): C
 }
 
 function whyGivenUp(task: Task, now: number): string | undefined {
-  const { history = [], scheduledAt, message, details, conditions = [] } = task.status;
+  const { history = [], scheduledAt, message, conditions = [] } = task.status;
   if (phaseOf(task) === "Pending" || scheduledAt === undefined) return undefined;
   const ended = history.filter(({ finishedAt = "" }) => finishedAt >= scheduledAt);
   if (ended.length >= MAX_FAILED_ATTEMPTS && hasReason(task.status, "BackOff")) {
     return `keeps ending: ${ended.at(-1)?.message ?? "it exited with code 0"}`;
   }
   // A start-up probe sets its own bound, and counts as a failed attempt when that has passed.
-  if (details?.isDownloading || hasReason(task.status, "Starting")) return undefined;
+  if (isDownloading(task) || hasReason(task.status, "Starting")) return undefined;
   const since = conditions.find(({ type }) => type === "Ready")?.lastTransitionTime ?? scheduledAt;
   const downMs = now - Date.parse(since) - (task.status.pullMs ?? 0);
   return downMs >= MAX_NOT_READY_MS

@@ -10,6 +10,7 @@ import {
   hasFinished,
   hasHealthCheck,
   isCurrent,
+  isDownloading,
   isReady,
   phaseOf,
   type Task,
@@ -51,7 +52,7 @@ function whyStuck(task: Task, lasted: Lasted): string | undefined {
     metadata.uid,
     isNotReady
       ? `${reason} ${attempts} ${details?.isWrongPort}`
-      : String(hasReason(status, ...STUCK, "Pulling") && !details?.isDownloading),
+      : String(hasReason(status, ...STUCK, "Pulling") && !isDownloading(task)),
   );
   if (isNotReady) {
     const seconds = details?.isWrongPort ? 0 : (healthcheckSeconds ?? Infinity);

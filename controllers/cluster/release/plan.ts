@@ -31,7 +31,7 @@ export function planRelease(
   const isRollback = release.spec.rollbackOf !== undefined;
   const titlesOf = (some: readonly Applied[]): string[] =>
     some.map(({ manifest }) => titleOf(manifest.object));
-  const differing = dryRuns.filter(({ verb }) => verb !== "unchanged");
+  const changed = changedTitlesOf(dryRuns);
   const proven = new Map(live.map(({ object }) => [titleOf(object), object]));
   const originals = new Map(release.spec.objects.map((object) => [titleOf(object), object]));
 
@@ -41,7 +41,7 @@ export function planRelease(
       ({ manifest }) =>
         WORKLOAD_KINDS.includes(manifest.kind) && !(isRollback && isOneShot(manifest.object)),
     )
-    .map((applied) => ({ applied, step: stepFor(applied, dryRuns, proven) }));
+    .map((applied) => ({ applied, step: stepFor(applied, changed, proven) }));
   const checks = workloads.filter(({ step }) => step.role === "Verify");
   const rollouts = workloads.filter(({ step }) => step.role !== "Verify");
   const namesOf = (steps: readonly ReleaseStep[]): string[] => steps.map(({ name }) => name);
@@ -107,7 +107,7 @@ export function planRelease(
     .map(({ applied }) => applied);
   return {
     steps,
-    changed: Array.from(new Set(titlesOf([...differing, ...rolled]))),
+    changed: Array.from(new Set([...changed, ...titlesOf(rolled)])),
     added: titlesOf(dryRuns.filter(({ verb }) => verb === "created")),
   };
 }
@@ -123,25 +123,28 @@ function imageStep(role: "Build" | "Store", { manifest, before }: Applied): Rele
   };
 }
 
-/** The titles of the Secrets and ConfigMaps that a workload reads. */
-export function configTitlesOf(object: ManifestObject): string[] {
-  return dataOf(taskSpecOf(object) ?? {}).map(({ source, name }) =>
-    titleOf({ kind: kindOfSource(source), metadata: { name } }),
+export function changedTitlesOf(dryRuns: readonly Applied[]): Set<string> {
+  return new Set(
+    dryRuns
+      .filter(({ verb }) => verb !== "unchanged")
+      .map(({ manifest }) => titleOf(manifest.object)),
   );
 }
 
-export function readsChangedConfig(object: ManifestObject, dryRuns: readonly Applied[]): boolean {
-  const titles = configTitlesOf(object);
-  return dryRuns.some(({ after, verb }) => verb !== "unchanged" && titles.includes(titleOf(after)));
+/** Whether a workload reads a Secret or a ConfigMap with one of the `changed` titles. */
+export function readsChangedConfig(object: ManifestObject, changed: ReadonlySet<string>): boolean {
+  return dataOf(taskSpecOf(object) ?? {}).some(({ source, name }) =>
+    changed.has(titleOf({ kind: kindOfSource(source), metadata: { name } })),
+  );
 }
 
 function stepFor(
   { manifest: { object }, before, verb }: Applied,
-  dryRuns: readonly Applied[],
+  changed: ReadonlySet<string>,
   proven: ReadonlyMap<string, object>,
 ): ReleaseStep {
   const subject = titleOf(object);
-  const hasNewConfig = readsChangedConfig(object, dryRuns);
+  const hasNewConfig = readsChangedConfig(object, changed);
   const differs = verb !== "unchanged" || hasNewConfig;
   if (isVerification(object)) {
     return {

@@ -114,7 +114,7 @@ async function judgePorts(
       const { name } = backend.service;
       // A node that is down holds up only a Release that has changed the way to its task.
       const needsAnswer = changed.includes(ingress.metadata.name) || changed.includes(name);
-      const fault = await portFaultOf(context, backend, services, needsAnswer);
+      const fault = await checkBackendPort(context, backend, services, needsAnswer);
       const lastedMs = context.work.lasted(JSON.stringify(backend), fault ?? "");
       if (fault === undefined) continue;
       const message = `${titleOf(ingress)} routes to service ${name}, whose task ${fault}`;
@@ -125,7 +125,7 @@ async function judgePorts(
 }
 
 /** Asks the node of one of the backend's tasks. */
-async function portFaultOf(
+async function checkBackendPort(
   { work: { client, clock }, signal }: StepContext,
   backend: Backend,
   services: ClusterSnapshot,

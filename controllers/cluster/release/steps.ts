@@ -20,7 +20,7 @@ import { sha256 } from "../../../system/digest.ts";
 import { canonicalJson, unsafeCast } from "../../../system/json.ts";
 import { buildImage, pull } from "./image-steps.ts";
 import { type Judgement, judgeRollout, judgeTask } from "./judge.ts";
-import { configTitlesOf } from "./plan.ts";
+import { readsChangedConfig } from "./plan.ts";
 import { route, routeEarlyTo } from "./route-step.ts";
 import { routedPortsOf } from "./routed-ports.ts";
 import { changedOf, type StepContext, type StepResult, subjectOf } from "./step.ts";
@@ -56,9 +56,9 @@ export async function pauseReaders(
   manifests: readonly ValidatedManifest[],
   changed: readonly string[],
 ): Promise<void> {
+  const titles = new Set(changed);
   for (const manifest of manifests) {
-    const readsChange = configTitlesOf(manifest.object).some((title) => changed.includes(title));
-    if (readsChange && manifest.kind !== Tasks) {
+    if (readsChangedConfig(manifest.object, titles) && manifest.kind !== Tasks) {
       await work.annotate(manifest, { [Annotation.paused]: work.token });
     }
   }

@@ -1,6 +1,6 @@
 import { keyOf } from "../../../api/objects/meta.ts";
 import { hasReason } from "../../../api/objects/reasons.ts";
-import { phaseOf, type Task } from "../../../api/objects/task.ts";
+import { isDownloading, phaseOf, type Task } from "../../../api/objects/task.ts";
 import { DEFAULT_PROGRESS_DEADLINE, type Revision } from "../../../api/objects/template.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
 import { millis } from "../../../api/schema/units.ts";
@@ -57,10 +57,6 @@ export class Deadlines {
     const leastMs = isPatient ? millis(DEFAULT_PROGRESS_DEADLINE) : 0;
     return progress.at + Math.max(deadlineMs, leastMs) - now;
   }
-}
-
-function isDownloading({ status }: Task): boolean {
-  return hasReason(status, "Pulling") && status.details?.isDownloading === true;
 }
 
 /** Its node is getting its image or making its container, and nothing has gone wrong. */

@@ -42,7 +42,10 @@ export function taskLoops(agent: AgentContext): TaskLoops {
   };
 }
 
-/** A task that has outlived the last agent still goes to the server by way of this one. */
+/**
+ * A task that has outlived the last agent still goes to the server by way of this one. In a loop,
+ * this is tried again while Docker is not up.
+ */
 async function reopenRelay(agent: AgentContext, { task, attempt }: Assignment): Promise<undefined> {
   if (task.spec.injectApiToken && (attempt.state === "starting" || attempt.state === "running")) {
     await agent.apiAddress(runtimeOf(task.spec));

@@ -14,7 +14,7 @@ import {
   type Health,
   isGated,
   readinessProbeOf,
-  routedPortsOf,
+  portsToOpenOf,
 } from "../state/assignment.ts";
 
 /** Until it first passes, readiness is tried this often at least, so a rollout does not wait out a long period. */
@@ -126,7 +126,7 @@ export function prober(parts: {
 
     /** A task that takes no request must not replace one that does. */
     const awaitPorts = async (stop: AbortSignal): Promise<void> => {
-      for (const port of routedPortsOf(assignment)) {
+      for (const port of portsToOpenOf(assignment)) {
         for await (const { result } of read({ tcpSocket: { port } }, stop, () => true)) {
           if (result.passed) break;
           record({ lastProbeFailure: await whyClosed(assignment, port) });

@@ -170,7 +170,7 @@ export function readinessProbeOf(assignment: Assignment): Probe | undefined {
 const ROUTED_PORTS_MS = 3_600_000;
 
 /** The ports that its attempt has to open before it is first ready. */
-export function routedPortsOf({ task: { metadata }, attempt }: Assignment): number[] {
+export function portsToOpenOf({ task: { metadata }, attempt }: Assignment): number[] {
   if (attempt.state !== "running") return [];
   const ageMs = Date.parse(attempt.placed.startedAt) - Date.parse(metadata.creationTimestamp ?? "");
   if (ageMs > ROUTED_PORTS_MS) return [];
@@ -181,7 +181,7 @@ export function routedPortsOf({ task: { metadata }, attempt }: Assignment): numb
 /** Whether anything has to pass before it is ready. */
 export function isGated(assignment: Assignment): boolean {
   const probe = readinessProbeOf(assignment) ?? assignment.task.spec.startupProbe;
-  return probe !== undefined || routedPortsOf(assignment).length > 0;
+  return probe !== undefined || portsToOpenOf(assignment).length > 0;
 }
 
 export function isHealthy(assignment: Assignment): boolean {
