@@ -1,5 +1,6 @@
 import { X509Certificate } from "node:crypto";
-import { createSecureContext, type SecureContext } from "node:tls";
+import { Socket } from "node:net";
+import { createSecureContext, type SecureContext, TLSSocket } from "node:tls";
 import { sameJson } from "../../../system/json.ts";
 import type { Certificate, KeyPair } from "./config.ts";
 import { matchHost } from "./routing.ts";
@@ -8,6 +9,19 @@ interface Loaded {
   pem: KeyPair;
   context: SecureContext;
   leaf: X509Certificate;
+}
+
+export const ALPN_PROTOCOLS = ["h2", "http/1.1", "http/1.0"];
+
+/**
+ * A client that is asked for another key share says hello again, to the context that its server name
+ * chose. Node lets a context negotiate a protocol only once it has been some socket's own.
+ */
+function contextOf(pem: KeyPair): SecureContext {
+  const secureContext = createSecureContext(pem);
+  const options = { isServer: true, secureContext, ALPNProtocols: ALPN_PROTOCOLS };
+  new TLSSocket(new Socket(), options).destroy();
+  return secureContext;
 }
 
 /** The certificates that are being served. A change applies to new connections only. */
@@ -24,7 +38,7 @@ export class Certificates {
       const loaded =
         pem === undefined || sameJson(pem, kept?.pem)
           ? kept
-          : { pem, context: createSecureContext(pem), leaf: new X509Certificate(pem.cert) };
+          : { pem, context: contextOf(pem), leaf: new X509Certificate(pem.cert) };
       if (loaded !== undefined) this.#byId.set(id, loaded);
       for (const host of hosts) {
         // A host that has moved to another Secret keeps its certificate until that has one for it.

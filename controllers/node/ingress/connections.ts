@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
 import { createServer, type Server, type TLSSocket } from "node:tls";
-import type { Certificates } from "./certificates.ts";
+import { ALPN_PROTOCOLS, type Certificates } from "./certificates.ts";
 import type { KeyPair } from "./config.ts";
 import type { Connection, Exchange } from "./exchange.ts";
 import { type ClientTimeouts, Http1Server } from "./http1-server.ts";
@@ -31,7 +31,7 @@ export class Connections {
     this.#certificates = certificates;
     this.#timeouts = timeouts;
     this.#tls = createServer({
-      ALPNProtocols: ["h2", "http/1.1", "http/1.0"],
+      ALPNProtocols: ALPN_PROTOCOLS,
       handshakeTimeout: timeouts.headMs,
       SNICallback: (host, done) => {
         const context = certificates.find(host.toLowerCase())?.context;

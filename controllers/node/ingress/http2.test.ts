@@ -11,8 +11,8 @@ const authority = await makeAuthority(Date.now());
 const pem = await issueCertificate(authority, ["a.test"], Date.now(), 3_600_000);
 const certificates = [{ id: "shop/a", hosts: ["a.test"], pem }];
 
-function sessionTo(url) {
-  const session = connect(url, { ca: authority.cert, servername: "a.test" });
+function sessionTo(url, options = {}) {
+  const session = connect(url, { ca: authority.cert, servername: "a.test", ...options });
   onTestFinished(() => session.destroy());
   return session;
 }
@@ -38,6 +38,13 @@ describe("a client that speaks HTTP/2", () => {
     const [headers] = await once(stream.end(body), "response");
     expect(headers.seen).toBe("a.test,a=1; b=2");
     expect((await buffer(stream)).equals(body)).toBe(true);
+  });
+
+  test("gets it too after being asked for another key share", async () => {
+    const { https } = await startIngress([], { certificates });
+    const session = sessionTo(`https://127.0.0.1:${https.port}`, { ecdhCurve: "ffdhe8192:X25519" });
+    await once(session, "connect");
+    expect(session.alpnProtocol).toBe("h2");
   });
 
   test("gets an answer whose headers repeat, or are about a connection", async () => {
