@@ -22,6 +22,7 @@ import { pathOf } from "../../../api/wire/messages.ts";
 import type { PortCheck } from "../../../api/wire/node-calls.ts";
 import { ApiError, isApiError } from "../../../api/wire/status.ts";
 import { TimeoutError, withTimeout } from "../../../system/lifetime.ts";
+import { withDroppedRoutes } from "./dropped-routes.ts";
 import { leftBehind, previousOf } from "./work.ts";
 import { changedOf, type StepContext, type StepResult } from "./step.ts";
 
@@ -84,10 +85,12 @@ async function writeIngresses(
   const changed = changedOf(context);
   const written: Ingress[] = [];
   for (const manifest of some) {
-    const { metadata } = manifest.object;
-    const isMissing = (await work.client.find(Ingresses, metadata)) === undefined;
-    if (isMissing || changed.includes(manifest)) await work.write(manifest);
-    written.push(await work.client.get(Ingresses, metadata));
+    const { object } = manifest;
+    const stored = await work.client.find(Ingresses, object.metadata);
+    if (stored === undefined || changed.includes(manifest)) {
+      await work.write(withDroppedRoutes(manifest, stored, manifests));
+    }
+    if (isKind(Ingresses, object)) written.push(object);
   }
 
   const routesIn = ({ object }: Stored | ValidatedManifest): string[] =>

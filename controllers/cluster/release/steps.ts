@@ -151,6 +151,8 @@ async function finish(context: StepContext): Promise<StepResult> {
     if (WORKLOAD_KINDS.includes(kind)) {
       await work.annotate(manifest, { [Annotation.release]: null, [Annotation.routedPorts]: null });
     }
+    // Its dropped routes were kept until now.
+    if (kind === Ingresses) await work.write(manifest);
     if (!isKind(Pipelines, object)) continue;
     const startsNoRun = { [Annotation.clientStarts]: sha256(canonicalJson(object.spec)) };
     await work.write(
