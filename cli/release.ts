@@ -16,11 +16,11 @@ import { titleOf } from "../api/objects/meta.ts";
 import { isOver, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
 import type { Command } from "commander";
 import { changedTitlesOf, readsChangedConfig } from "../controllers/cluster/release/plan.ts";
-import { checkData, warnOfUnkeptData } from "./data-checks.ts";
 import { interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
 import { followRelease } from "./follow/release.ts";
 import { printUrls } from "./follow/urls.ts";
+import { checkLosses, warnOfUnkeptData } from "./losses/losses.ts";
 import { note, print, warn } from "./output/terminal.ts";
 
 export interface ReleaseFlags extends ClusterFlags {
@@ -79,10 +79,16 @@ export async function release(
   await assertRoutesFree(client, project, manifests, live);
   for (const warning of await checkRoutesToDropped(client, manifests, live)) warn(warning);
   const dryRuns = await check(client, live, manifests, options);
-  await checkData(client, { name: project, namespace }, dryRuns, {
-    isRollback: options.rollbackOf !== undefined,
-    accepts: options.accepts,
-  });
+  await checkLosses(
+    client,
+    { name: project, namespace },
+    {
+      live,
+      dryRuns,
+      isRollback: options.rollbackOf !== undefined,
+      accepts: options.accepts,
+    },
+  );
   if (options.dryRun) return undefined;
   await options.prepare?.();
   const applied =

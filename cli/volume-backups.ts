@@ -145,6 +145,7 @@ export async function restoreVolume(
   print(
     `volume/${flags.as ?? volume} is restored from snapshot ${status.id?.slice(0, 8)} of ${status.takenAt}, on node ${status.restored?.nodeName}.`,
   );
+  if (flags.as === undefined) note("What uses it is starting; see `orchctl get tasks`.");
   if (status.keptAs !== undefined) {
     note(`What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`.`);
   }

@@ -3,16 +3,16 @@ import { releasesOf } from "../../api/apply/make-release.ts";
 import { manifestsToReturnTo } from "../../api/apply/rollback.ts";
 import { PROJECT_NAME, type Release } from "../../api/objects/release.ts";
 import { acceptsLoss, type FileFlags, withAcceptLoss } from "../apply/file-flags.ts";
-import { DataLoss } from "../data-checks.ts";
 import { badUsage, failure } from "../exit.ts";
 import { wholeNumber } from "../flags.ts";
+import { Loss } from "../losses/names.ts";
 import { release, type ReleaseFlags, withReleaseFlags } from "../release.ts";
 import { openSession } from "../session.ts";
 
 type Flags = ReleaseFlags & Pick<FileFlags, "acceptLoss" | "acceptLosses"> & { to?: number };
 
 export function define(command: Command): void {
-  withAcceptLoss(withReleaseFlags(command), "go on despite losses of data that no Volume keeps")
+  withAcceptLoss(withReleaseFlags(command), "go on despite what the running tasks would lose")
     .argument("<project>", "the project's name")
     .option(
       "--to <number>",
@@ -44,7 +44,7 @@ async function rollback(name: string, flags: Flags): Promise<void> {
     ...flags,
     rollbackOf: target.spec.number,
     // What its files lose was accepted when they were deployed. Data has been written since.
-    accepts: (loss) => !Object.values<string>(DataLoss).includes(loss) || acceptsLoss(flags)(loss),
+    accepts: (loss) => !Object.values<string>(Loss).includes(loss) || acceptsLoss(flags)(loss),
   });
 }
 

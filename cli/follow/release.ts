@@ -82,6 +82,7 @@ export async function followRelease(
   client: Client,
   release: Release,
   signal: AbortSignal,
+  onFailure?: (message: string) => void,
 ): Promise<void> {
   const shows = ({ spec, metadata }: Task): boolean =>
     spec.imageJob?.build !== undefined ||
@@ -102,6 +103,7 @@ export async function followRelease(
   const outcome = outcomeOfRelease(ended);
   print(describeOutcome(outcome));
   if (outcome.ok) return printUrls(client, ended);
+  onFailure?.(describeOutcome(outcome));
   const explanation = diagnose(ended, new ClusterSnapshot([], Date.now()));
   process.stderr.write(`\n${new ExplanationText(process.stderr).full(explanation)}\n`);
   throw failure();

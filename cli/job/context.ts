@@ -7,6 +7,8 @@ export interface JobContext extends JobFile {
   /** The keys of `source.secret`, or of `deploy.envFrom`. */
   secrets: Record<string, string>;
   output(key: string, value: string): void;
+  /** Should the job fail, its task says this in place of an exit code. */
+  explainFailure(message: string): void;
 }
 
 export function volumeFolderOf({ volumes }: JobContext, name: string = ""): string {

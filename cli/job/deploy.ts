@@ -4,21 +4,36 @@ import { isOver, Releases } from "../../api/objects/release.ts";
 import { stopPatch } from "../../api/objects/task.ts";
 import type { Job } from "../../api/objects/task/job.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
+import { messageOf } from "../../system/errors.ts";
 import { abortable, aborted, withBackground } from "../../system/lifetime.ts";
 import { loadManifests } from "../apply/files.ts";
 import { checkFor } from "../apply/load.ts";
-import { warnOfUnkeptData } from "../data-checks.ts";
 import { deployManifests } from "../deploy.ts";
-import { interruption } from "../exit.ts";
+import { failure, interruption } from "../exit.ts";
 import { followRelease } from "../follow/release.ts";
+import { warnOfUnkeptData } from "../losses/losses.ts";
 import { sessionOf, shareLogins } from "./cluster.ts";
 import { checkConfined, ConfinedUploads } from "./confined.ts";
 import type { JobContext } from "./context.ts";
 
-export async function deployStep(
-  context: JobContext,
-  deploy: NonNullable<Job["deploy"]>,
-): Promise<void> {
+type Deploy = NonNullable<Job["deploy"]>;
+
+export async function deployStep(context: JobContext, deploy: Deploy): Promise<void> {
+  try {
+    await deployAndFollow(context, deploy);
+  } catch (error) {
+    // A Release that fails has explained itself.
+    if (messageOf(error) === "") throw error;
+    const message = messageOf(error).replaceAll(
+      /([Pp])ass --accept-loss=([\w-]+)/g,
+      "$1ut $2 in the step's acceptLoss",
+    );
+    context.explainFailure(message);
+    throw failure(message);
+  }
+}
+
+async function deployAndFollow(context: JobContext, deploy: Deploy): Promise<void> {
   const { files: filename = ["."], project, profiles: profile, acceptLoss: acceptLosses } = deploy;
   const [, run = "", pipeline = ""] = /^((.*)-\d+)\./.exec(context.task.name) ?? [];
   const root = nameWorkingFolder(context, pipeline);
@@ -67,7 +82,7 @@ export async function deployStep(
     await aborted(signal);
   };
   await withBackground([undoIfStopped], abortable().signal, (signal) =>
-    followRelease(client, release, signal),
+    followRelease(client, release, signal, (message) => context.explainFailure(message)),
   );
   await warnOfUnkeptData(client, release);
 }

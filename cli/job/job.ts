@@ -2,11 +2,11 @@
 // or backs up.
 // It has the agent's rights on the node, and the user's files and variables are only data to it.
 
-import { appendFileSync, readFileSync, rmSync } from "node:fs";
-import { dirname } from "node:path";
+import { appendFileSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
 import type { Command } from "commander";
 import { JOB_SECRET_PREFIX } from "../../api/objects/task/job.ts";
-import { JOB_FILE_FORMAT, type JobFile } from "../../api/wire/job-file.ts";
+import { FAILURE_FILE, JOB_FILE_FORMAT, type JobFile } from "../../api/wire/job-file.ts";
 import { randomHex } from "../../system/digest.ts";
 import { checkFormat } from "../../system/errors.ts";
 import { unsafeCast } from "../../system/json.ts";
@@ -35,6 +35,7 @@ async function run(path: string): Promise<void> {
       const end = randomHex(8);
       appendFileSync(file.variables["ORCH_OUTPUT"] ?? "", `${key}<<${end}\n${value}\n${end}\n`);
     },
+    explainFailure: (message) => writeFileSync(join(dirname(path), FAILURE_FILE), message),
   };
 
   const { checkout, build, deploy, uses, backup } = file.job;

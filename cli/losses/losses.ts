@@ -1,53 +1,74 @@
-// What a Release does to a project's data.
+// What a Release would take from a project that is running: data, secrets or a domain.
 
-import { posix } from "node:path";
-import type { Applied } from "../api/apply/write.ts";
-import type { Client } from "../api/client/client.ts";
-import { unkeptDataOf } from "../api/diagnosis/unkept-data.ts";
-import { DaemonSets } from "../api/objects/daemon-set.ts";
-import { isKind } from "../api/objects/definition.ts";
-import { DEPLOYMENT_DEFAULTS, Deployments, withSlotVolumes } from "../api/objects/deployment.ts";
-import { type ApiObject, controllerOf, isDeleting, titleOf } from "../api/objects/meta.ts";
-import { Nodes } from "../api/objects/node.ts";
-import type { Release } from "../api/objects/release.ts";
-import { hasFinished, type Task, Tasks } from "../api/objects/task.ts";
-import { volumesOf } from "../api/objects/task/accessors.ts";
-import { clusterImageOf, untagged } from "../api/objects/task/images.ts";
-import type { TaskSpec } from "../api/objects/task/spec.ts";
-import { writesHostPath } from "../api/objects/task/writers.ts";
-import { Volumes } from "../api/objects/volume.ts";
-import { Label } from "../api/objects/well-known.ts";
-import { taskSpecOf } from "../api/objects/workloads.ts";
-import { ignoreErrors } from "../api/wire/status.ts";
-import { changedTitlesOf, readsChangedConfig } from "../controllers/cluster/release/plan.ts";
-import { getPath, omit, sameJson } from "../system/json.ts";
-import { isWithin } from "../system/trees.ts";
-import { failure } from "./exit.ts";
-import { warn } from "./output/terminal.ts";
+import type { Applied } from "../../api/apply/write.ts";
+import type { Client } from "../../api/client/client.ts";
+import { unkeptDataOf } from "../../api/diagnosis/unkept-data.ts";
+import { DaemonSets } from "../../api/objects/daemon-set.ts";
+import { isKind } from "../../api/objects/definition.ts";
+import { DEPLOYMENT_DEFAULTS, Deployments, withSlotVolumes } from "../../api/objects/deployment.ts";
+import { type ApiObject, controllerOf, isDeleting, titleOf } from "../../api/objects/meta.ts";
+import { Nodes } from "../../api/objects/node.ts";
+import type { Release } from "../../api/objects/release.ts";
+import { hasFinished, type Task, Tasks } from "../../api/objects/task.ts";
+import { volumesOf } from "../../api/objects/task/accessors.ts";
+import { untagged } from "../../api/objects/task/images.ts";
+import type { TaskSpec } from "../../api/objects/task/spec.ts";
+import { writesHostPath } from "../../api/objects/task/writers.ts";
+import { type Volume, Volumes } from "../../api/objects/volume.ts";
+import { Label } from "../../api/objects/well-known.ts";
+import { taskSpecOf } from "../../api/objects/workloads.ts";
+import { ignoreErrors } from "../../api/wire/status.ts";
+import { changedTitlesOf, readsChangedConfig } from "../../controllers/cluster/release/plan.ts";
+import { getPath, omit, sameJson } from "../../system/json.ts";
+import { failure } from "../exit.ts";
+import { warn } from "../output/terminal.ts";
+import { checkDomains } from "./domains.ts";
+import { imageDataProblem } from "./image-data.ts";
+import { mountProblem } from "./mounts.ts";
+import { Loss } from "./names.ts";
+import { secretProblem } from "./secrets.ts";
 
-/** The losses that depend on what runs now, and not on the files alone. */
-export const DataLoss = { imageVolume: "image-volume", movedMount: "moved-mount" } as const;
+interface Change {
+  live: Release | undefined;
+  /** What writing each of the new Release's objects would do. */
+  dryRuns: readonly Applied[];
+  isRollback: boolean;
+  accepts(loss: string): boolean;
+}
 
-/** Throws if data would be erased, or an earlier version would come back without its own. Warns of data that is left behind. */
-export async function checkData(
+/** Throws for a loss that has not been accepted, or if an earlier version would come back without its data. Warns of what is left behind. */
+export async function checkLosses(
   client: Client,
   { name, namespace }: { name: string; namespace: string },
-  dryRuns: readonly Applied[],
-  { isRollback, accepts }: { isRollback: boolean; accepts(loss: string): boolean },
+  { live, dryRuns, isRollback, accepts }: Change,
 ): Promise<void> {
-  const wanted = new Set(dryRuns.flatMap(({ after }) => volumesUsedBy(after)));
-  if (isRollback) await assertExist(client, namespace, wanted);
-  const tasks = await tasksOfProject(client, namespace, name);
+  const objects = dryRuns.map(({ after }) => after);
+  const wanted = new Set(objects.flatMap(volumesUsedBy));
+  const [tasks, { items: volumes }] = await Promise.all([
+    tasksOfProject(client, namespace, name),
+    wanted.size === 0 ? { items: [] } : client.list(Volumes, { namespace }),
+  ]);
+  if (isRollback) assertExist(wanted, volumes);
+  const usedVolumes = new Set(
+    volumes.filter(({ status }) => status.nodeName).map(({ metadata }) => metadata.name),
+  );
   const running = tasks.filter((task) => !hasFinished(task) && !isDeleting(task));
-  for (const task of running) {
+  const refusals = running.flatMap((task) => {
     const owner = controllerOf(task);
     const title = titleOf(owner ? { kind: owner.kind, metadata: owner } : task);
     const after = successorOf(task, title, dryRuns);
-    if (after === undefined) continue;
-    const next = taskSpecOf(after) ?? {};
-    if (!accepts(DataLoss.imageVolume)) assertKeepsPaths(task, title, next);
-    if (!accepts(DataLoss.movedMount)) assertKeepsMounts(task.spec, title, next);
-  }
+    if (after === undefined) return [];
+    const next = specOfSlot(after, task.metadata.labels?.[Label.slot] ?? "0");
+    return Object.entries({
+      [Loss.imageVolume]: imageDataProblem(task, next),
+      [Loss.changedMount]: mountProblem(task.spec, next, { usedVolumes, isRollback }),
+      [Loss.emptiedSecret]: secretProblem(task.spec, next),
+    })
+      .filter(([loss, problem]) => problem !== undefined && !accepts(loss))
+      .map(([, problem]) => `the new task of ${title} ${problem}`);
+  });
+  if (refusals.length > 0) throw failure(Array.from(new Set(refusals)).join("\n       "));
+  checkDomains(live?.spec.objects ?? [], objects, isRollback || accepts(Loss.droppedDomain));
   for (const volume of new Set(running.flatMap(({ spec }) => volumesOf(spec)))) {
     if (!wanted.has(volume)) {
       warn(`volume/${volume} will no longer be used. It is kept, with its data.`);
@@ -87,76 +108,26 @@ async function tasksOfProject(
   return (await client.list(Tasks, { namespace, labelSelector })).items;
 }
 
-function volumesUsedBy(object: ApiObject): string[] {
-  if (!isKind(Deployments, object)) return volumesOf(taskSpecOf(object) ?? {});
-  const { template, slotVolumes, replicas = DEPLOYMENT_DEFAULTS.replicas } = object.spec;
-  return Array.from({ length: replicas }, (_, slot) =>
-    volumesOf(withSlotVolumes(template, slotVolumes, `${object.metadata.name}-${slot}`).spec),
-  ).flat();
+function specOfSlot(object: ApiObject, slot: string): TaskSpec {
+  if (!isKind(Deployments, object)) return taskSpecOf(object) ?? {};
+  const { template, slotVolumes } = object.spec;
+  return withSlotVolumes(template, slotVolumes, `${object.metadata.name}-${slot}`).spec;
 }
 
-async function assertExist(
-  client: Client,
-  namespace: string,
-  volumes: Iterable<string>,
-): Promise<void> {
-  for (const name of volumes) {
-    if ((await client.find(Volumes, { namespace, name })) !== undefined) continue;
+function volumesUsedBy(object: ApiObject): string[] {
+  const length = isKind(Deployments, object)
+    ? (object.spec.replicas ?? DEPLOYMENT_DEFAULTS.replicas)
+    : 1;
+  return Array.from({ length }, (_, slot) => volumesOf(specOfSlot(object, String(slot)))).flat();
+}
+
+function assertExist(wanted: Iterable<string>, volumes: readonly Volume[]): void {
+  for (const name of wanted) {
+    if (volumes.some(({ metadata }) => metadata.name === name)) continue;
     throw failure(
       `that Release had volume/${name}, which has been deleted since. Run \`orchctl restore volume/${name}\` first. To start empty, deploy that version's files.`,
     );
   }
-}
-
-/**
- * What a pulled image keeps under VOLUME is likely a database's. A built one is replaced at every
- * deploy, so it counts only once the user mounts a volume there, and so shows that the data matters.
- */
-function assertKeepsPaths(task: Task, title: string, next: TaskSpec): void {
-  const { image = "", volumeMounts = [], volumes = [] } = next;
-  const mountOver = (path: string): { name: string } | undefined =>
-    volumeMounts.find(({ mountPath }) => isWithin(mountPath, path));
-  const path = task.status.unkeptPaths?.find((each) => {
-    const mount = mountOver(each);
-    if (mount === undefined) return clusterImageOf(task.spec.image) === undefined;
-    return volumes.find(({ name }) => name === mount.name)?.emptyDir === undefined;
-  });
-  const way = `Pass --accept-loss=${DataLoss.imageVolume} to go on.`;
-  if (path !== undefined) {
-    throw failure(
-      `replacing ${title} would erase what its image keeps in ${path}, which is in no volume. Save it first, with a dump or \`orchctl cp ${task.metadata.name}:${path} saved\`, and mount a volume there. ${way}`,
-    );
-  }
-  // Another image may keep its data elsewhere.
-  const isSameImage = untagged(image) === untagged(task.spec.image ?? "");
-  if (!isSameImage || clusterImageOf(image) !== undefined) return;
-  const dropped = task.status.keptPaths?.find((each) => mountOver(each) === undefined);
-  if (dropped !== undefined) {
-    throw failure(
-      `${title} would start empty: its image keeps its data in ${dropped}, where no volume would be mounted any more. Check the mount's path. ${way}`,
-    );
-  }
-}
-
-/** With a mistyped path, the program finds none of its files, and writes new ones into its container. */
-function assertKeepsMounts(spec: TaskSpec, title: string, next: TaskSpec): void {
-  for (const volume of volumesOf(spec)) {
-    const paths = writtenPathsOf(next, volume);
-    const left = writtenPathsOf(spec, volume).find((path) => !paths.includes(path));
-    if (left === undefined || paths.length === 0) continue;
-    throw failure(
-      `${title} would have volume/${volume} at ${paths.join(", ")}, and no longer at ${left}. What it still writes there would not be kept in that volume. Check the path. If the move is meant, pass --accept-loss=${DataLoss.movedMount}.`,
-    );
-  }
-}
-
-function writtenPathsOf({ volumes = [], volumeMounts = [] }: TaskSpec, volume: string): string[] {
-  return volumeMounts
-    .filter(
-      ({ name, readOnly }) =>
-        !readOnly && volumes.some((each) => each.name === name && each.volume?.name === volume),
-    )
-    .map(({ mountPath }) => posix.resolve(mountPath));
 }
 
 /** The workload whose task may take this one's place: its own if that changes, or its own under a new name. */
@@ -168,10 +139,14 @@ function successorOf(
   const own = dryRuns.find(({ after }) => titleOf(after) === title);
   if (own === undefined) {
     const repository = untagged(task.spec.image ?? "");
-    return dryRuns.find(
-      ({ after, verb }) =>
-        verb === "created" && untagged(taskSpecOf(after)?.image ?? "") === repository,
-    )?.after;
+    const alike = dryRuns
+      .filter(({ verb }) => verb === "created")
+      .map(({ after }) => after)
+      .filter((after) => untagged(taskSpecOf(after)?.image ?? "") === repository);
+    const held = volumesOf(task.spec);
+    return (
+      alike.find((after) => volumesUsedBy(after).some((each) => held.includes(each))) ?? alike[0]
+    );
   }
   const [old, next] = [own.before, own.after].map((object) => ({
     spec: omit(taskSpecOf(object ?? {}) ?? {}, "pinnedImages"),

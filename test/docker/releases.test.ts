@@ -222,6 +222,70 @@ test("a domain that another project serves is refused, until `delete -f` has rem
   await second.ctl("deploy", "--dry-run");
 });
 
+test("a domain that a Release drops is served until that is live", async () => {
+  const project = compose("rehomed", { web: { ...server, ...at("before.test") } });
+  await project.ctl("deploy");
+  const moveWith = (command) => {
+    const check = { image: "busybox", command, "x-orchctl": { verify: true } };
+    const services = { web: { ...server, ...at("after.test") }, check };
+    return project.write({ "compose.yaml": { services } }).try("deploy");
+  };
+  const statuses = () =>
+    Promise.all(["before.test", "after.test"].map(async (each) => (await visit(each)).status));
+
+  let result;
+  const answers = await underLoad(
+    () => visit("before.test"),
+    async () => (result = await moveWith("false")),
+  );
+  expect([result.code, Object.keys(answers)]).toEqual([1, ["200 one"]]);
+  await expect.poll(statuses).toEqual([200, 404]);
+  expect((await moveWith("true")).code).toBe(0);
+  await expect.poll(statuses).toEqual([404, 200]);
+  expect(await project.ctl("deploy", "--dry-run")).not.toContain("configured");
+});
+
+test("a slip that would take a running service's data, password or domain is refused", async () => {
+  const web = {
+    ...server,
+    environment: { PAGE: "one", DB_PASSWORD: "${DB_PASSWORD}" },
+    volumes: ["files:/files"],
+    ...at("slip.test"),
+  };
+  const project = new Project(cluster, "slip", laptop);
+  const deploy = (change, env, ...flags) => {
+    const file = { services: { web: { ...web, ...change } }, volumes: { files: {}, fils: {} } };
+    return project.write({ "compose.yaml": file, ".env": env }).try("deploy", ...flags);
+  };
+  const set = "DB_PASSWORD=made-up-word";
+  expect((await deploy({}, set)).code).toBe(0);
+  const expectRefusal = async (change, env, loss, says) => {
+    const { code, stderr } = await deploy(change, env);
+    expect([code, stderr]).toEqual([1, expect.stringContaining(says)]);
+    expect((await deploy(change, env, "--dry-run", `--accept-loss=${loss}`)).code).toBe(0);
+  };
+  await expectRefusal(
+    { volumes: [] },
+    set,
+    "changed-mount",
+    "would no longer have volume/slip-files at /files",
+  );
+  await expectRefusal(
+    { volumes: ["fils:/files"] },
+    set,
+    "changed-mount",
+    "volume/slip-fils at /files in place of",
+  );
+  await expectRefusal({}, "", "emptied-secret", "would get an empty DB_PASSWORD");
+  await expectRefusal(
+    { "x-orchctl": undefined },
+    set,
+    "dropped-domain",
+    "service/slip-web would lose slip.test",
+  );
+  expect(await phasesOf(project)).toEqual(["Live"]);
+});
+
 test("a failed pull touches nothing", async () => {
   const project = compose("typo", { web: server, other: server });
   await project.ctl("deploy");
@@ -322,7 +386,7 @@ test("nothing replaces a task whose pulled image keeps data outside any volume, 
   expect((await kept.try("deploy", "--accept-loss=image-volume")).stderr).toContain(
     "at /rose, and no longer at /rows",
   );
-  await kept.ctl("deploy", "--accept-loss=image-volume,moved-mount");
+  await kept.ctl("deploy", "--accept-loss=image-volume,changed-mount");
   expect((await kept.try("rollback", "kept")).stderr).toContain("would erase");
   await kept.ctl("rollback", "kept", "--accept-loss");
 

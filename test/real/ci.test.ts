@@ -152,5 +152,8 @@ test("a commit that crashes only in production leaves the site up and runs the a
   const { run, phases } = await pushEdit("main", '["SIGNING_KEY"]', '["MISSPELT"]');
   expect(phases).toMatchObject({ test: "Completed", ship: "Failed", alert: "Completed" });
   expect(await ctl("logs", `${run}.ship`)).toContain("KeyError: 'MISSPELT'");
+  expect(await ctl("get", `task/${run}.ship`, "-o", "json")).toMatch(
+    /"message": "release\/\S+ was rolled back: /,
+  );
   expect(await page()).toMatch(/ 1$/);
 });

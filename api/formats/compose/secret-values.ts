@@ -11,7 +11,7 @@ import { Stores } from "./stores.ts";
 import { splitWords } from "./words.ts";
 
 /** A variable with such a name is masked in logs. A user's or a database's name is too common a word for that. */
-const SECRET_NAME =
+export const SECRET_NAME =
   /pass|pwd|pw\b|secret|token|key|credential|auth|private|salt|dsn|cert|signature|webhook/i;
 const URL_WITH_PASSWORD = /:\/\/[^/\s:@]*:[^/\s]+@/;
 const RANDOM_LOOKING = /(?=[\w+=-]*\d)(?=[\w+=-]*[a-z])[\w+=-]{20}/i;

@@ -1,5 +1,14 @@
 import { ulimitsSchema } from "../../objects/task/settings.ts";
-import { absolutePath, duration, fileMode, named, port, quantity } from "../../schema/scalars.ts";
+import {
+  absolutePath,
+  DNS_NAME,
+  duration,
+  fileMode,
+  named,
+  type NameRule,
+  port,
+  quantity,
+} from "../../schema/scalars.ts";
 import {
   anyObject,
   array,
@@ -20,6 +29,12 @@ import { assignments, EXTENSION, namesOrMap, oneOrMore, size, words } from "./sh
 
 const NO_SETTING = "a task has no such setting";
 const NOT_DOCKER_LABELS = ignored("only containers get Docker labels");
+
+const DOMAIN: NameRule = {
+  ...DNS_NAME,
+  wants:
+    "one name in lower-case ASCII, such as shop.example.com; for several, or a wildcard, write an Ingress",
+};
 
 const portSchema = object(
   "",
@@ -155,7 +170,7 @@ const buildSchema = transform(union("", string(""), buildOptionsSchema), (build)
 export const serviceSchema = object("", {
   image: string(""),
   build: buildSchema,
-  [EXTENSION]: object("", { domain: named(""), port: port(""), verify: boolean("") }),
+  [EXTENSION]: object("", { domain: named("", DOMAIN), port: port(""), verify: boolean("") }),
   pull_policy: string(""),
   extends: union(
     "",

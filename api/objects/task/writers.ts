@@ -19,7 +19,7 @@ export interface Storage {
 /** These are ways to reach the kernel or a daemon, and hold no data. */
 const NOT_DATA = /^\/(dev|proc|sys)(\/|$)|\.sock$|^\/etc\/(localtime|timezone)$/;
 
-function storageOf({ volume, hostPath }: TaskVolume): Storage | undefined {
+export function storageOf({ volume, hostPath }: TaskVolume): Storage | undefined {
   if (volume !== undefined) {
     return volume.shared ? undefined : { type: "volume", path: volume.name };
   }

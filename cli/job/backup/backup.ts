@@ -12,7 +12,6 @@ import {
   type StoredSnapshot,
 } from "../../../api/objects/task/backup-job.ts";
 import { formatBytes } from "../../../api/schema/units.ts";
-import { FAILURE_FILE } from "../../../api/wire/job-file.ts";
 import { tryCommand } from "../../../system/command.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { numberAt, parseJson, sameJson } from "../../../system/json.ts";
@@ -43,7 +42,7 @@ export async function backupStep(context: JobContext, job: BackupJob): Promise<v
       : new Repository(context, job)[job.step]());
     context.output(RESULT_OUTPUT, Buffer.from(JSON.stringify(result)).toString("base64"));
   } catch (error) {
-    writeFileSync(join(context.folder, FAILURE_FILE), messageOf(error));
+    context.explainFailure(messageOf(error));
     throw error;
   }
 }

@@ -1,0 +1,11 @@
+/** The losses that depend on what runs now, and not on the files alone. */
+export const Loss = {
+  imageVolume: "image-volume",
+  changedMount: "changed-mount",
+  emptiedSecret: "emptied-secret",
+  droppedDomain: "dropped-domain",
+} as const;
+
+export function howToAccept(loss: string): string {
+  return `If that is meant, pass --accept-loss=${loss}.`;
+}
