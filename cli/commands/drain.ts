@@ -8,6 +8,7 @@ import { ignoreErrors } from "../../api/wire/status.ts";
 import { withBackground } from "../../system/lifetime.ts";
 import { failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, withCluster } from "../flags.ts";
+import { unkeptPulledPathsOf } from "../losses/image-data.ts";
 import { note, print, warn } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { ifTimedOut, informerFor, withDeadline } from "../watching.ts";
@@ -68,6 +69,9 @@ async function drain(node: string, flags: Flags): Promise<void> {
           note(`${titleOf(task)} ${moves ? "is being moved" : otherwise}`);
           if (moves && writesHostPath(task.spec)) {
             warn(`${titleOf(task)} writes a hostPath, whose files stay on ${name}`);
+          }
+          for (const path of moves ? unkeptPulledPathsOf(task) : []) {
+            warn(`${titleOf(task)} starts without what its image keeps in ${path}`);
           }
           const patch =
             moves || (controllerOf(task)?.kind === "Deployment" && volumesOf(task.spec).length > 0)

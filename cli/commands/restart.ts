@@ -6,19 +6,27 @@ import { Deployments } from "../../api/objects/deployment.ts";
 import { type ApiObject, titleOf } from "../../api/objects/meta.ts";
 import { hasEnded, Runs } from "../../api/objects/run.ts";
 import { restartPatch, Tasks } from "../../api/objects/task.ts";
+import { acceptsLoss, type FileFlags, withAcceptLoss } from "../apply/file-flags.ts";
 import { outcomeOf } from "../apply/outcome.ts";
 import { awaitAndReport } from "../apply/report.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
 import { type SelectionFlags, type WaitFlags, withSelection, withWait } from "../flags.ts";
 import { findTargets } from "../kinds.ts";
+import { assertRestartKeepsData } from "../losses/image-data.ts";
+import { Loss } from "../losses/names.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 
+type Flags = SelectionFlags & WaitFlags & Pick<FileFlags, "acceptLoss" | "acceptLosses">;
+
 /** Defines a command that starts objects of `kinds` afresh. A bare name is of the first. */
 export function defineRestart(command: Command, kinds: readonly NamedKind[], done: string): void {
+  if (kinds.includes(Deployments)) {
+    withAcceptLoss(command, "go on despite losses of data that no Volume keeps");
+  }
   withWait(withSelection(command), "wait until it has ended or is ready, and exit with the result")
     .argument("<target...>", kinds.map(({ singular }) => `${singular}/NAME`).join(", "))
-    .action(async (args: string[], flags: SelectionFlags & WaitFlags) => {
+    .action(async (args: string[], flags: Flags) => {
       const session = await openSession(flags);
       const targets = await findTargets(session, args, flags, kinds[0]);
       for (const { kind, object } of targets) {
@@ -26,6 +34,10 @@ export function defineRestart(command: Command, kinds: readonly NamedKind[], don
           throw badUsage(
             `${titleOf(object)} cannot be ${done}, only ${kinds.map(({ plural }) => plural).join(", ")}`,
           );
+        }
+        const replacesTasks = isKind(Deployments, object) || isKind(DaemonSets, object);
+        if (replacesTasks && !acceptsLoss(flags)(Loss.imageVolume)) {
+          await assertRestartKeepsData(session.client, object);
         }
         if (isKind(Runs, object) && !hasEnded(object)) {
           throw failure(`${titleOf(object)} has not ended; stop it first`);

@@ -1,10 +1,43 @@
 // What an image declares with VOLUME.
 
-import type { Task } from "../../api/objects/task.ts";
+import { releasesOf } from "../../api/apply/make-release.ts";
+import type { Client } from "../../api/client/client.ts";
+import { tasksSelector } from "../../api/client/tasks-of.ts";
+import type { DaemonSet } from "../../api/objects/daemon-set.ts";
+import type { Deployment } from "../../api/objects/deployment.ts";
+import { isDeleting, titleOf } from "../../api/objects/meta.ts";
+import { hasFinished, type Task, Tasks } from "../../api/objects/task.ts";
 import { clusterImageOf, untagged } from "../../api/objects/task/images.ts";
 import type { TaskSpec } from "../../api/objects/task/spec.ts";
+import { Label } from "../../api/objects/well-known.ts";
 import { isWithin } from "../../system/trees.ts";
+import { failure } from "../exit.ts";
 import { howToAccept, Loss } from "./names.ts";
+
+/** The paths that hold what may be a database's, in no volume. */
+export function unkeptPulledPathsOf({ spec, status }: Task): string[] {
+  return clusterImageOf(spec.image) === undefined ? (status.unkeptPaths ?? []) : [];
+}
+
+export function erasureOf({ metadata }: Task, path: string): string {
+  return `would erase what its image keeps in ${path}, which is in no volume. Save it first, with a dump or \`orchctl cp ${metadata.name}:${path} saved\`, and mount a volume there. To go on, pass --accept-loss=${Loss.imageVolume}.`;
+}
+
+/** A workload that `deploy` has made is restarted only on the terms on which it is deployed. */
+export async function assertRestartKeepsData(
+  client: Client,
+  workload: Deployment | DaemonSet,
+): Promise<void> {
+  const { namespace = "", labels } = workload.metadata;
+  const project = labels?.[Label.project];
+  if (project === undefined || (await releasesOf(client, namespace, project)).length === 0) return;
+  for (const task of (await client.list(Tasks, tasksSelector(workload))).items) {
+    const [path] = isDeleting(task) || hasFinished(task) ? [] : unkeptPulledPathsOf(task);
+    if (path !== undefined) {
+      throw failure(`the new task of ${titleOf(workload)} ${erasureOf(task, path)}`);
+    }
+  }
+}
 
 /**
  * What a pulled image keeps under VOLUME is likely a database's. A built one is replaced at every
@@ -19,9 +52,7 @@ export function imageDataProblem(task: Task, next: TaskSpec): string | undefined
     if (mount === undefined) return clusterImageOf(task.spec.image) === undefined;
     return volumes.find(({ name }) => name === mount.name)?.emptyDir === undefined;
   });
-  if (path !== undefined) {
-    return `would erase what its image keeps in ${path}, which is in no volume. Save it first, with a dump or \`orchctl cp ${task.metadata.name}:${path} saved\`, and mount a volume there. To go on, pass --accept-loss=${Loss.imageVolume}.`;
-  }
+  if (path !== undefined) return erasureOf(task, path);
   // Another image may keep its data elsewhere.
   const isSameImage = untagged(image) === untagged(task.spec.image ?? "");
   if (!isSameImage || clusterImageOf(image) !== undefined) return undefined;

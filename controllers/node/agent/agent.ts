@@ -29,6 +29,7 @@ import { EndpointCache } from "../network/endpoint-cache.ts";
 import { type AgentContext } from "./context.ts";
 import { cacheTrimmer } from "./cache-upkeep.ts";
 import { Caches } from "./caches.ts";
+import { imageDataExpirer } from "./image-data.ts";
 import { createRuntimes, type Docker } from "./runtimes.ts";
 import { Networking, type NetworkSettings } from "./networking.ts";
 import { type TaskLoops, taskLoops } from "./task-loops.ts";
@@ -213,6 +214,7 @@ export class Agent {
     const loops: Runnable[] = [
       (signal) => runAll(signal, this.#tasks.localLoops).finally(() => this.#relay.close()),
       cacheTrimmer(this.#context),
+      imageDataExpirer(this.#context),
     ];
     if (this.#docker !== undefined) {
       const { runtime: docker, images } = this.#docker;

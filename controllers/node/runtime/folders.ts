@@ -9,11 +9,13 @@ export class Folders {
   readonly tasks: string;
   readonly volumes: string;
   readonly caches: string;
+  readonly imageData: string;
 
   constructor(root: string) {
     this.tasks = join(root, "tasks");
     this.volumes = join(root, "volumes");
     this.caches = join(root, "caches");
+    this.imageData = join(root, "image-data");
   }
 
   assignment(key: string): string {
@@ -44,6 +46,11 @@ export class Folders {
 
   imageVolume(key: string, name: string): string {
     return join(this.tasks, key, "declared", name);
+  }
+
+  /** Like `imageVolume`, but for all of a task's assignments, and for a while after the last. */
+  imageDataOf(taskUid: string, name: string = ""): string {
+    return join(this.imageData, taskUid, name);
   }
 
   shipped(key: string, name: string): string {

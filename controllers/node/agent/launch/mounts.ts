@@ -2,6 +2,7 @@ import { existsSync } from "node:fs";
 import { chmod, mkdir, open, readdir, realpath, rename, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
+import { clusterImageOf } from "../../../../api/objects/task/images.ts";
 import { kindOfSource } from "../../../../api/objects/task/references.ts";
 import {
   DEFAULT_FILE_MODE,
@@ -105,10 +106,12 @@ export async function imageMountsOf(
       });
       mounts.push({ source, target, readOnly: false });
     } else if (outlastsAttempts) {
-      const folder = agent.folders.imageVolume(
-        key,
-        sha256(`${container.image} ${target}`).slice(0, 16),
-      );
+      const name = sha256(`${container.image} ${target}`).slice(0, 16);
+      // A built image is replaced at every deploy, and its copies would pile up.
+      const folder =
+        clusterImageOf(container.image) === undefined
+          ? agent.folders.imageDataOf(task.metadata.uid, name)
+          : agent.folders.imageVolume(key, name);
       mounts.push({ source: await filledOnce(agent, folder, fill), target, readOnly: false });
     }
   }
