@@ -27,6 +27,7 @@ import { imageDataProblem } from "./image-data.ts";
 import { mountProblem } from "./mounts.ts";
 import { Loss } from "./names.ts";
 import { secretProblem } from "./secrets.ts";
+import { serviceProblems } from "./services.ts";
 
 interface Change {
   live: Release | undefined;
@@ -67,6 +68,15 @@ export async function checkLosses(
       .filter(([loss, problem]) => problem !== undefined && !accepts(loss))
       .map(([, problem]) => `the new task of ${title} ${problem}`);
   });
+  // An earlier Release has run without what came later.
+  if (!isRollback && !accepts(Loss.droppedService)) {
+    refusals.push(
+      ...serviceProblems(
+        live?.spec.objects ?? [],
+        dryRuns.map(({ manifest }) => manifest.object),
+      ),
+    );
+  }
   if (refusals.length > 0) throw failure(Array.from(new Set(refusals)).join("\n       "));
   checkDomains(live?.spec.objects ?? [], objects, isRollback || accepts(Loss.droppedDomain));
   for (const volume of new Set(running.flatMap(({ spec }) => volumesOf(spec)))) {

@@ -3,6 +3,7 @@ export const Loss = {
   imageVolume: "image-volume",
   changedMount: "changed-mount",
   emptiedSecret: "emptied-secret",
+  droppedService: "dropped-service",
   droppedDomain: "dropped-domain",
 } as const;
 

@@ -286,6 +286,30 @@ test("a slip that would take a running service's data, password or domain is ref
   expect(await phasesOf(project)).toEqual(["Live"]);
 });
 
+test("a service that is renamed, and still called by its old name, does not go live", async () => {
+  const check = {
+    image: "busybox",
+    command: ["sh", "-c", "timeout 3 wget -qO- http://$$NAME:8080"],
+    "x-orchctl": { verify: true },
+  };
+  const project = new Project(cluster, "called", laptop);
+  const deploy = (name, environment) => {
+    const services = { [name]: server, check: { ...check, environment } };
+    return project.write({ "compose.yaml": { services } }).try("deploy");
+  };
+  expect((await deploy("cache", { NAME: "cache" })).stdout).toContain("is live");
+  expect((await deploy("memo", { NAME: "cache", CACHE_HOST: "cache" })).stderr).toContain(
+    "names the host cache, which would no longer exist",
+  );
+  await deploy("memo", { NAME: "cache" });
+  expect(await phasesOf(project)).toEqual(["Live", "RolledBack"]);
+  const call = ["wget", "-qO-", "http://cache:8080"];
+  await expect
+    .poll(() => cluster.ctl("exec", "deployment/called-cache", "--", ...call))
+    .toBe("one");
+  expect((await deploy("memo", { NAME: "memo" })).code).toBe(0);
+});
+
 test("a failed pull touches nothing", async () => {
   const project = compose("typo", { web: server, other: server });
   await project.ctl("deploy");
@@ -370,6 +394,16 @@ test("nothing replaces a task whose pulled image keeps data outside any volume, 
   }
   project.write({ "compose.yaml": { services: { db, other: server } } });
   await project.ctl("deploy");
+  expect((await project.try("restart", "deployment/unkept-db")).stderr).toContain("would erase");
+
+  // A backup or a restore stops a task in this way.
+  const inDb = (script) => cluster.ctl("exec", "deployment/unkept-db", "--", "sh", "-c", script);
+  await inDb("echo row >/rows/a");
+  const [{ metadata, status }] = await project.tasksOf("db");
+  await cluster.ctl("restart", `task/${metadata.name}`, "--wait");
+  expect((await project.tasksOf("db"))[0].status.binding).toBe(status.binding + 1);
+  expect(await inDb("cat /rows/a")).toBe("row");
+  await project.ctl("restart", "deployment/unkept-db", "--accept-loss=image-volume");
 
   const mounting = (path, PAGE) => ({
     "compose.yaml": {

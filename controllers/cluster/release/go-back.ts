@@ -10,6 +10,7 @@ import { titleOf } from "../../../api/objects/meta.ts";
 import { Pipelines } from "../../../api/objects/pipeline.ts";
 import { hasReason } from "../../../api/objects/reasons.ts";
 import type { Release } from "../../../api/objects/release.ts";
+import { Services } from "../../../api/objects/service.ts";
 import { hasFinished, stopPatch, type Task, Tasks } from "../../../api/objects/task.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
 import { isOneShot, WORKLOAD_KINDS } from "../../../api/objects/workloads.ts";
@@ -38,7 +39,7 @@ export async function goBack(
     ({ kind, object }) => {
       const isTouched =
         changed.includes(titleOf(object)) ||
-        ([...WORKLOAD_KINDS, Ingresses].includes(kind) && !titles.has(titleOf(object)));
+        ([...WORKLOAD_KINDS, Ingresses, Services].includes(kind) && !titles.has(titleOf(object)));
       return isTouched && kind !== Images && kind !== Pipelines && !isOneShot(object);
     },
   );

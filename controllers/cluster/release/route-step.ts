@@ -23,6 +23,7 @@ import type { PortCheck } from "../../../api/wire/node-calls.ts";
 import { ApiError, isApiError } from "../../../api/wire/status.ts";
 import { TimeoutError, withTimeout } from "../../../system/lifetime.ts";
 import { withDroppedRoutes } from "./dropped-routes.ts";
+import { withdrawDropped } from "./dropped-services.ts";
 import { leftBehind, previousOf } from "./work.ts";
 import { changedOf, type StepContext, type StepResult } from "./step.ts";
 
@@ -54,7 +55,13 @@ export async function route(context: StepContext): Promise<StepResult> {
     }
   }
   await awaitRouted(work.client, namespace, signal);
-  return (await judgePorts(context, ingresses, services)) ?? { state: "Done" };
+  const judged = await judgePorts(context, ingresses, services);
+  if (judged !== undefined) return judged;
+  const isVerified = release.status.steps?.some(({ role }) => role === "Verify");
+  if (isVerified && (await withdrawDropped(context))) {
+    await awaitRouted(work.client, namespace, signal);
+  }
+  return { state: "Done" };
 }
 
 /**
