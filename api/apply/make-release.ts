@@ -75,22 +75,32 @@ export async function isAlreadyLive(
   ) {
     return false;
   }
-  const { objects } = await readObjects(client, live);
+  if (!(await hasObjects(client, live, manifests))) return false;
   const pins = allPinsOf(live);
   const written = manifests.map((manifest) => asWritten(manifest, pins));
-  const has = new Map(objects.map((object) => [titleOf(object), object]));
-  const isSame = (manifest: ValidatedManifest, i: number): boolean => {
-    const object = has.get(titleOf(manifest.object));
-    return (
-      object !== undefined &&
-      sameJson(asWritten({ ...manifest, object }, pins).object, written[i]?.object)
-    );
-  };
-  if (objects.length !== manifests.length || !manifests.every(isSame)) return false;
   // A later Release that failed leaves its own one-shots, and an Image's secrets are those of its first Release.
   const lasting = written.filter(({ kind, object }) => kind !== Images && !isOneShot(object));
   const dryRuns = await applyAll(client, lasting, { dryRun: true, accepts: () => true });
   return dryRuns.every(({ verb }) => verb === "unchanged");
+}
+
+/** Whether `release` has these objects and no others, with the same config and images. */
+export async function hasObjects(
+  client: Client,
+  release: Release,
+  manifests: readonly ValidatedManifest[],
+): Promise<boolean> {
+  const { objects } = await readObjects(client, release);
+  const pins = allPinsOf(release);
+  const has = new Map(objects.map((object) => [titleOf(object), object]));
+  const isSame = (manifest: ValidatedManifest): boolean => {
+    const object = has.get(titleOf(manifest.object));
+    return (
+      object !== undefined &&
+      sameJson(asWritten({ ...manifest, object }, pins).object, asWritten(manifest, pins).object)
+    );
+  };
+  return objects.length === manifests.length && manifests.every(isSame);
 }
 
 /** Takes the next number, and then writes the copies of its config, for which the Release waits. */

@@ -1,7 +1,9 @@
 import type { Command } from "commander";
-import { releasesOf } from "../../api/apply/make-release.ts";
+import { hasObjects, releasesOf } from "../../api/apply/make-release.ts";
 import { manifestsToReturnTo } from "../../api/apply/rollback.ts";
-import { PROJECT_NAME, type Release } from "../../api/objects/release.ts";
+import type { Client } from "../../api/client/client.ts";
+import { titleOf } from "../../api/objects/meta.ts";
+import { isOver, PROJECT_NAME, type Release } from "../../api/objects/release.ts";
 import { acceptsLoss, type FileFlags, withAcceptLoss } from "../apply/file-flags.ts";
 import { badUsage, failure } from "../exit.ts";
 import { wholeNumber } from "../flags.ts";
@@ -16,7 +18,7 @@ export function define(command: Command): void {
     .argument("<project>", "the project's name")
     .option(
       "--to <number>",
-      "the Release to return to; by default the one that was live before",
+      "the Release to return to; by default the last one that was live and differs",
       wholeNumber,
     )
     .action(rollback);
@@ -33,11 +35,11 @@ async function rollback(name: string, flags: Flags): Promise<void> {
   }
   const target =
     flags.to === undefined
-      ? usualTarget(releases)
+      ? await usualTarget(client, releases)
       : releases.find(({ spec }) => spec.number === flags.to);
   if (target === undefined) {
     throw failure(
-      `project ${name} has no ${flags.to === undefined ? "earlier Release that was live" : `Release ${flags.to}`}; see \`orchctl get releases\``,
+      `project ${name} has no ${flags.to === undefined ? "earlier Release that was live, and differs" : `Release ${flags.to}`}; see \`orchctl get releases\``,
     );
   }
   await release(client, { name, namespace, releases }, await manifestsToReturnTo(client, target), {
@@ -48,8 +50,17 @@ async function rollback(name: string, flags: Flags): Promise<void> {
   });
 }
 
-/** After a failure that was left standing, what has to be returned to is the live one itself. */
-function usualTarget(releases: readonly Release[]): Release | undefined {
+async function usualTarget(
+  client: Client,
+  releases: readonly Release[],
+): Promise<Release | undefined> {
+  // Either that one or the live one may be what has to be undone.
+  const underWay = releases.find((each) => !isOver(each));
+  if (underWay !== undefined) {
+    throw failure(
+      `${titleOf(underWay)} is under way. To undo it, run \`orchctl stop ${titleOf(underWay)}\`. To return to an earlier Release after it, give --to.`,
+    );
+  }
   const live = releases.findLast(({ status }) => status.phase === "Live");
   const isLeftStanding = releases.some(
     ({ spec, status }) =>
@@ -58,5 +69,14 @@ function usualTarget(releases: readonly Release[]): Release | undefined {
       status.phase === "Failed" &&
       status.changed !== undefined,
   );
-  return isLeftStanding ? live : releases.findLast(({ status }) => status.phase === "Superseded");
+  // After a failure that was left standing, what has to be returned to is the live one itself.
+  if (isLeftStanding) return live;
+  // Two deploys of one version that overlap both go live.
+  for (const earlier of releases
+    .filter(({ status }) => status.phase === "Superseded")
+    .toReversed()) {
+    const manifests = await manifestsToReturnTo(client, earlier);
+    if (live === undefined || !(await hasObjects(client, live, manifests))) return earlier;
+  }
+  return undefined;
 }

@@ -310,6 +310,19 @@ test("a service that is renamed, and still called by its old name, does not go l
   expect((await deploy("memo", { NAME: "memo" })).code).toBe(0);
 });
 
+test("rollback waits for no Release that is under way, and passes over one that is like the live one", async () => {
+  const version = (PAGE) => ({ web: { ...server, environment: { PAGE }, ...at("twice.test") } });
+  const project = compose("twice", version("one"));
+  await project.ctl("deploy");
+  project.write({ "compose.yaml": { services: version("two") } });
+  await project.ctl("deploy", "--detach");
+  await project.ctl("deploy", "--detach");
+  expect((await project.try("rollback", "twice")).stderr).toMatch(/stop release\/twice-[23]/);
+  await expect.poll(() => phasesOf(project)).toEqual(["Superseded", "Superseded", "Live"]);
+  await project.ctl("rollback", "twice");
+  expect((await visit("twice.test")).text).toContain("one");
+});
+
 test("a failed pull touches nothing", async () => {
   const project = compose("typo", { web: server, other: server });
   await project.ctl("deploy");
