@@ -32,6 +32,7 @@ export interface BackupFlags {
 
 export interface RestoreFlags extends BackupFlags {
   snapshot?: string;
+  from?: string;
   as?: string;
   node?: string;
   folder?: string;
@@ -40,7 +41,7 @@ export interface RestoreFlags extends BackupFlags {
 const DOING = {
   copy: "Copying on the node",
   upload: "Uploading",
-  fetch: "Fetching the snapshot",
+  fetch: "Fetching the data",
   verify: "Running the plan's check",
   prune: "Removing old snapshots",
   stop: "Stopping any task that uses the volume",
@@ -73,7 +74,7 @@ export async function backUp(
       : all.filter((names) => names.includes(volume));
   if (groups.length === 0) {
     throw failure(
-      `${titleOf(plan)} has nothing to back up${volume ? ` in volume ${volume}` : ""}: a volume must be in the plan, and have been used`,
+      `${titleOf(plan)} has nothing to back up${volume ? ` in volume ${volume}` : ""}: a volume must be in the plan, have been used, and not be one that a restore has replaced`,
     );
   }
   if (volume === undefined) warnOfLeftOut(plan, all.flat());
@@ -118,13 +119,43 @@ export async function restoreVolume(
   const ref = { namespace, name: volume };
   const { folder, timeout } = flags;
   if (folder !== undefined) {
-    if (flags.snapshot ?? flags.as ?? flags.node ?? flags.plan) {
-      throw badUsage("--folder does not go with --snapshot, --as, --node or --plan");
+    if (flags.snapshot ?? flags.from ?? flags.as ?? flags.node ?? flags.plan) {
+      throw badUsage("--folder does not go with --snapshot, --from, --as, --node or --plan");
     }
     await claimFolder(client, ref, { folder, timeout });
     return remindOfClusterBackup(client);
   }
-  if ((flags.snapshot ?? flags.as) === undefined) await assertNoneUnclaimed(client, ref);
+  if ((flags.snapshot ?? flags.from ?? flags.as) === undefined) {
+    await assertNoneUnclaimed(client, ref);
+  }
+  const restore = await client.create(Restores, {
+    metadata: { namespace, generateName: `${volume.slice(0, 60).replace(/[-.]+$/, "")}-` },
+    spec: await restoreSpecOf(session, volume, flags),
+  });
+  const { from } = restore.spec;
+  const { status } = await follow(client, Restores, restore, flags, interruption());
+  if (status.phase === "Failed") throw failure();
+  const source = from
+    ? `volume/${from}`
+    : `snapshot ${status.id?.slice(0, 8)} of ${status.takenAt}`;
+  print(
+    `volume/${flags.as ?? volume} is restored from ${source}, on node ${status.restored?.nodeName}.`,
+  );
+  if (flags.as === undefined) note("What uses it is starting; see `orchctl get tasks`.");
+  if (status.keptAs !== undefined) {
+    note(
+      `What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`. \`--from ${status.keptAs}\` puts it back.`,
+    );
+  }
+  if (flags.as === undefined) await remindOfClusterBackup(client);
+}
+
+async function restoreSpecOf(
+  session: Session,
+  volume: string,
+  flags: RestoreFlags,
+): Promise<Restore["spec"]> {
+  const { client, namespace } = session;
   const { items } = await client.list(Snapshots, { namespace });
   const known = items
     .filter(({ spec, status }) => spec.volumes.includes(volume) && status.id !== undefined)
@@ -136,20 +167,8 @@ export async function restoreVolume(
   );
   const plan = await planFor(session, volume, flags.plan ?? record?.spec.plan);
   const snapshotId = record?.metadata.name === given ? record?.status.id : given;
-  const restore = await client.create(Restores, {
-    metadata: { namespace, generateName: `${volume.slice(0, 60).replace(/[-.]+$/, "")}-` },
-    spec: { plan: plan.metadata.name, volume, snapshotId, as: flags.as, nodeName: flags.node },
-  });
-  const { status } = await follow(client, Restores, restore, flags, interruption());
-  if (status.phase === "Failed") throw failure();
-  print(
-    `volume/${flags.as ?? volume} is restored from snapshot ${status.id?.slice(0, 8)} of ${status.takenAt}, on node ${status.restored?.nodeName}.`,
-  );
-  if (flags.as === undefined) note("What uses it is starting; see `orchctl get tasks`.");
-  if (status.keptAs !== undefined) {
-    note(`What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`.`);
-  }
-  if (flags.as === undefined) await remindOfClusterBackup(client);
+  const from = nameIn(flags.from, Volumes) ?? flags.from;
+  return { plan: plan.metadata.name, volume, snapshotId, from, as: flags.as, nodeName: flags.node };
 }
 
 async function remindOfClusterBackup(client: Client): Promise<void> {

@@ -28,6 +28,7 @@ export const Restores = define(
             "Defaults to the latest that has not failed its check.",
             snapshotIdSchema,
           ),
+          from: named("In place of a snapshot: a Volume that an earlier Restore has replaced."),
           as: named("A new Volume to make of it, leaving the other alone."),
           nodeName: named("Where it goes. Defaults to the Volume's node, unless that is lost."),
         },
@@ -57,8 +58,14 @@ export const Restores = define(
       { name: "Phase", cell: ({ status }) => status.phase },
       { name: "Message", wide: true, cell: ({ status }) => status.message },
     ],
-    validate: ({ spec }, old) =>
-      problemIf(old !== undefined && !sameJson(spec, old.spec), ["spec"], "cannot be changed"),
+    validate: ({ spec }, old) => [
+      ...problemIf(old !== undefined && !sameJson(spec, old.spec), ["spec"], "cannot be changed"),
+      ...problemIf(
+        spec.from !== undefined && (spec.snapshotId ?? spec.nodeName) !== undefined,
+        ["spec", "from"],
+        "does not go with a snapshot or a node",
+      ),
+    ],
     expiresAt: ({ status }) =>
       status.finishedAt ? Date.parse(status.finishedAt) + KEPT_MS : undefined,
   },

@@ -17,6 +17,7 @@ export function define(command: Command): void {
   command.argument("<target>", "volume/NAME, or a file from `orchctl backup`");
   const forVolume = withNamespace(command.optionsGroup("For a volume:"))
     .option("--snapshot <id>", "which one; by default the latest that has not failed its check")
+    .option("--from <volume>", "take no snapshot, but what an earlier restore replaced")
     .option("--as <name>", "make a new volume of it, and leave this one alone")
     .option("--node <name>", "put it on this node")
     .option("--folder <id>", "take no snapshot, but data that a node still has; `doctor` lists it")

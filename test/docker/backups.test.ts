@@ -129,7 +129,19 @@ describe("backups", { timeout: 240_000 }, () => {
     expect(await inWriter("cd /left; ls; stat -c %u:%g own")).toBe("hard\nlog\nown\nsoft\n70:71");
     const [replaced] = /volume\/left-replaced-\w+/.exec(stderr);
     await cluster.ctl("cp", `${replaced}:bad`, "bad");
+
+    expect((await cluster.try("restore", "volume/left", "--from", "right")).stderr).toContain(
+      "there is no volume right that a restore",
+    );
+    const undone = await cluster.try("restore", "volume/left", "--from", replaced);
     await cluster.ctl("delete", replaced);
+    await writerIsBack();
+    expect(await inWriter("cd /left; cat bad; stat -c '%u:%g %h' hard")).toBe("1\n70:71 2");
+    const [second] = /volume\/left-replaced-\w+/.exec(undone.stderr);
+    const redone = await cluster.try("restore", "volume/left", "--from", second);
+    await cluster.ctl("delete", second, /volume\/left-replaced-\w+/.exec(redone.stderr)[0]);
+    await writerIsBack();
+    expect(await inWriter("ls /left")).not.toContain("bad");
     expect([await cluster.host.run("cat", "bad"), await inWriter("cat /left/soft")]).toEqual([
       "1",
       "kept",

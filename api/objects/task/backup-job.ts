@@ -62,7 +62,7 @@ export const snapshotIdSchema = refine(
 export const backupJobSchema = object(
   "One step of a Snapshot or a Restore. Its output `result` is JSON in base64, which masking leaves alone.",
   {
-    step: enumOf("What it does.", ["open", "copy", "upload", "fetch", "reject", "prune"]),
+    step: enumOf("What it does.", ["open", "copy", "upload", "fetch", "clone", "reject", "prune"]),
     plan: named("The BackupPlan."),
     repository: repositoryUrlSchema,
     volumes: array("The Volumes that the snapshot holds.", named("")),

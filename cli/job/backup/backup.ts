@@ -19,7 +19,7 @@ import { removeTree } from "../../../system/trees.ts";
 import { failure } from "../../exit.ts";
 import { print } from "../../output/terminal.ts";
 import { type JobContext, volumeFolderOf } from "../context.ts";
-import { COPY_FOLDER, copyVolumes, linksIn, timeOfCopy } from "./copy.ts";
+import { cloneVolume, COPY_FOLDER, copyVolumes, linksIn, timeOfCopy } from "./copy.ts";
 import { RESERVE_BYTES } from "./mirror.ts";
 import { Restic, type TaggedSnapshot, VOLUME_TAG } from "./restic.ts";
 import { splitRivals } from "./rivals.ts";
@@ -37,14 +37,18 @@ const MAX_LISTING_BYTES = 40_000;
 
 export async function backupStep(context: JobContext, job: BackupJob): Promise<void> {
   try {
-    const result = await (job.step === "copy"
-      ? copyVolumes(context, job)
-      : new Repository(context, job)[job.step]());
+    const result = await perform(context, job);
     context.output(RESULT_OUTPUT, Buffer.from(JSON.stringify(result)).toString("base64"));
   } catch (error) {
     context.explainFailure(messageOf(error));
     throw error;
   }
+}
+
+function perform(context: JobContext, job: BackupJob): Promise<BackupResult> {
+  if (job.step === "copy") return copyVolumes(context, job);
+  if (job.step === "clone") return cloneVolume(context, job);
+  return new Repository(context, job)[job.step]();
 }
 
 class Repository {

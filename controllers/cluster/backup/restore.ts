@@ -10,7 +10,8 @@ import { byTimeTaken, isDone, Snapshots } from "../../../api/objects/snapshot.ts
 import { runtimeOf, volumesOf } from "../../../api/objects/task/accessors.ts";
 import { isMeantFor } from "../../../api/objects/task/node-filters.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
-import { locationOf, type Volume, Volumes } from "../../../api/objects/volume.ts";
+import { isActive } from "../../../api/objects/task/status.ts";
+import { isReplaced, locationOf, type Volume, Volumes } from "../../../api/objects/volume.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { sameJson } from "../../../system/json.ts";
 import type { Context } from "../../loop/context.ts";
@@ -70,6 +71,12 @@ class RestoreSteps {
       SCRATCH,
       needsDocker ? { [Annotation.runtimes]: "docker" } : undefined,
     );
+    if (spec.from !== undefined) {
+      await this.#assertClonable(spec.from, users);
+      const job = jobSpec(plan, { step: "clone", volumes: [spec.from], scratch });
+      const step = { name: "fetch", plan: spec.plan, spec: job };
+      return (await runStep(this.#context, restore, step)) && { step: "stop" };
+    }
     const { items } = await client.list(Snapshots, { namespace: metadata.namespace });
     const job = jobSpec(plan, {
       step: "fetch",
@@ -156,6 +163,26 @@ class RestoreSteps {
     if (message !== undefined) return { message };
     await release(client, volume);
     return { phase: "Completed", step: undefined, keptAs };
+  }
+
+  /** The copy is made on the source's node, so the Volume's users have to be able to run there. */
+  async #assertClonable(name: string, users: readonly TaskSpec[]): Promise<void> {
+    const source = await this.#find(name);
+    if (source === undefined || isDeleting(source) || !isReplaced(source)) {
+      throw new StepFailed(`there is no volume ${name} that a restore has replaced`);
+    }
+    const writer = (await usersOf(this.#context.client, this.#restore, [name])).find(({ status }) =>
+      isActive(status.phase),
+    );
+    if (writer !== undefined) throw new StepFailed(`${titleOf(writer)} uses volume ${name}`);
+    const { nodeName } = source.status;
+    for (const other of users.flatMap(volumesOf).filter((each) => each !== this.#target.name)) {
+      const home = (await this.#find(other))?.status.nodeName ?? nodeName;
+      if (home === nodeName) continue;
+      throw new StepFailed(
+        `volume ${name} is on ${nodeName}, but volume ${other}, which its task needs too, is on ${home}. Move that first`,
+      );
+    }
   }
 
   /** The earlier data becomes a Volume of its own, for the user to look at and delete. */

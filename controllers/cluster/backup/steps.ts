@@ -49,7 +49,7 @@ const START_MS = 5 * 60_000;
 
 export function jobSpec(plan: BackupPlan, job: Omit<BackupJob, "plan" | "repository">): TaskSpec {
   const { repository, timeout = BACKUP_DEFAULTS.timeout } = plan.spec;
-  const isCopy = job.step === "copy";
+  const isCopy = job.step === "copy" || job.step === "clone";
   const used = [...(isCopy ? (job.volumes ?? []) : []), ...(job.scratch ? [job.scratch] : [])];
   return {
     job: {
