@@ -44,7 +44,7 @@ export class Deadlines {
       .filter((task) => phaseOf(task) !== "Pending" && !isBeingPrepared(task))
       .map((task) => task.metadata.name)
       .filter((name) => !progress.prepared.has(name));
-    if (ready > progress.ready || newlyPrepared.length > 0 || tasks.some(isDownloading)) {
+    if (ready > progress.ready || newlyPrepared.length > 0 || tasks.some(isPullGoing)) {
       progress.at = now;
     }
     progress.ready = Math.max(progress.ready, ready);
@@ -57,6 +57,10 @@ export class Deadlines {
     const leastMs = isPatient ? millis(DEFAULT_PROGRESS_DEADLINE) : 0;
     return progress.at + Math.max(deadlineMs, leastMs) - now;
   }
+}
+
+function isPullGoing(task: Task): boolean {
+  return hasReason(task.status, "Pulling") && isDownloading(task);
 }
 
 /** Its node is getting its image or making its container, and nothing has gone wrong. */
