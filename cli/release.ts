@@ -111,11 +111,13 @@ export async function release(
     timeout: options.timeout,
     origin: options.origin,
   });
+  if (options.detach) {
+    print(`${titleOf(made)} created`);
+    return made;
+  }
   const aim =
     options.rollbackOf === undefined ? "" : `, to return to Release ${options.rollbackOf}`;
-  if (options.detach) print(`${titleOf(made)} created`);
-  else note(`${titleOf(made)} created${aim}`);
-  if (options.detach) return made;
+  note(`${titleOf(made)} created${aim}`);
   await followRelease(client, made, interruption());
   await warnOfUnkeptData(client, made);
   return made;

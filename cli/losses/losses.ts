@@ -54,10 +54,11 @@ export async function checkLosses(
     volumes.filter(({ status }) => status.nodeName).map(({ metadata }) => metadata.name),
   );
   const running = tasks.filter((task) => !hasFinished(task) && !isDeleting(task));
+  const changed = changedTitlesOf(dryRuns);
   const refusals = running.flatMap((task) => {
     const owner = controllerOf(task);
     const title = titleOf(owner ? { kind: owner.kind, metadata: owner } : task);
-    const after = successorOf(task, title, dryRuns);
+    const after = successorOf(task, title, dryRuns, changed);
     if (after === undefined) return [];
     const next = specOfSlot(after, task.metadata.labels?.[Label.slot] ?? "0");
     return Object.entries({
@@ -145,6 +146,7 @@ function successorOf(
   task: Task,
   title: string,
   dryRuns: readonly Applied[],
+  changed: ReadonlySet<string>,
 ): ApiObject | undefined {
   const own = dryRuns.find(({ after }) => titleOf(after) === title);
   if (own === undefined) {
@@ -164,7 +166,7 @@ function successorOf(
   }));
   const isReplaced =
     !sameJson(old, next) ||
-    readsChangedConfig(own.after, changedTitlesOf(dryRuns)) ||
+    readsChangedConfig(own.after, changed) ||
     next?.spec.imagePullPolicy === "Always";
   return isReplaced ? own.after : undefined;
 }
