@@ -61,7 +61,7 @@ export class EtcdMembers {
   }
 
   /** Makes a call that is safe to repeat, trying each member once. */
-  async read<T>(work: (client: Etcd3) => Promise<T>, revision?: number): Promise<T> {
+  async retrying<T>(work: (client: Etcd3) => Promise<T>, revision?: number): Promise<T> {
     for (let left = this.#options.urls.length; ; left--) {
       try {
         return await this.call(work, revision);

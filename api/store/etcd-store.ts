@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import type { ICompare, IKeyValue, IRequestOp, IWatchResponse } from "etcd3";
 import { messageOf } from "../../system/errors.ts";
 import { Wakeup } from "../../system/wakeup.ts";
@@ -14,15 +15,13 @@ import {
   type Write,
 } from "./store.ts";
 
-const EMPTY = Buffer.alloc(0);
-
 /** The store on an etcd cluster, under one key prefix. */
 export class EtcdStore implements Store {
   readonly #members: EtcdMembers;
   readonly #root: string;
   readonly #leavesCompaction: boolean;
   /**
-   * Touched by every write, outside the watched range. etcd's own revision also counts other
+   * Given the id of every write, outside the watched range. etcd's own revision also counts other
    * programs' writes, which our watch never reaches; this key's revision counts only ours.
    */
   readonly #headKey: Buffer;
@@ -37,8 +36,8 @@ export class EtcdStore implements Store {
   }
 
   async get(key: string): Promise<Entry | undefined> {
-    const { kvs } = await this.#members.read((etcd) => etcd.kv.range({ key: this.#key(key) }));
-    return kvs[0] && this.#entry(kvs[0]);
+    const kv = await this.#read(this.#key(key));
+    return kv && this.#entry(kv);
   }
 
   async list(prefix: string, { after, revision, limit }: PageRequest): Promise<Page> {
@@ -48,7 +47,7 @@ export class EtcdStore implements Store {
       limit,
       revision,
     };
-    const { kvs, more, header } = await this.#members.read(
+    const { kvs, more, header } = await this.#members.retrying(
       (etcd) => etcd.kv.range(range),
       revision,
     );
@@ -73,8 +72,8 @@ export class EtcdStore implements Store {
   }
 
   async head(): Promise<number> {
-    const { kvs } = await this.#members.read((etcd) => etcd.kv.range({ key: this.#headKey }));
-    return Math.max(Number(kvs[0]?.mod_revision ?? 0), this.#lastBareDeletion);
+    const kv = await this.#read(this.#headKey);
+    return Math.max(Number(kv?.mod_revision ?? 0), this.#lastBareDeletion);
   }
 
   /** Uses the raw stream, because etcd3's own watcher can skip events when it resumes. */
@@ -130,7 +129,7 @@ export class EtcdStore implements Store {
   async compact(revision: number): Promise<void> {
     if (this.#leavesCompaction) return;
     try {
-      await this.#members.read((etcd) => etcd.kv.compact({ revision, physical: true }));
+      await this.#members.retrying((etcd) => etcd.kv.compact({ revision, physical: true }));
     } catch (error) {
       // Another server got there first, or only etcd's root may do it.
       if (!(error instanceof CompactedError || error instanceof DeniedError)) throw error;
@@ -141,19 +140,45 @@ export class EtcdStore implements Store {
     this.#members.close();
   }
 
+  /** Sending it again is safe, as its guard lets at most one of the copies through. */
   async #transact(write: Write): Promise<number | undefined> {
+    const id = randomUUID();
     const key = this.#key(write.key);
     const change: IRequestOp =
       write.value === undefined
         ? { request_delete_range: { key } }
         : { request_put: { key, value: Buffer.from(write.value) } };
-    const { succeeded, header } = await this.#members.call((etcd) =>
-      etcd.kv.txn({
+    let copies = 0;
+    const { succeeded, header } = await this.#members.retrying((etcd) => {
+      copies++;
+      return etcd.kv.txn({
         compare: this.#guardsOf(write),
-        success: [change, { request_put: { key: this.#headKey, value: EMPTY } }],
-      }),
+        success: [change, { request_put: { key: this.#headKey, value: Buffer.from(id) } }],
+      });
+    });
+    if (succeeded) return Number(header.revision);
+    return copies === 1 ? undefined : this.#revisionOfUnanswered(write, id);
+  }
+
+  /** If a copy went through unanswered, it made the key's next version, and left its id in the head key. */
+  async #revisionOfUnanswered(write: Write, id: string): Promise<number> {
+    let next: number | undefined;
+    let kv = await this.#read(this.#key(write.key));
+    while (kv !== undefined && Number(kv.mod_revision) > write.revision) {
+      next = Number(kv.mod_revision);
+      kv = await this.#read(kv.key, next - 1);
+    }
+    const head = next === undefined ? undefined : await this.#read(this.#headKey, next);
+    if (next !== undefined && head?.value.toString() === id) return next;
+    throw new UnavailableError("an etcd member did not answer, so the write may have been made");
+  }
+
+  async #read(key: Buffer, revision?: number): Promise<IKeyValue | undefined> {
+    const { kvs } = await this.#members.retrying(
+      (etcd) => etcd.kv.range({ key, revision }),
+      revision,
     );
-    return succeeded ? Number(header.revision) : undefined;
+    return kvs[0];
   }
 
   /**
