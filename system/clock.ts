@@ -41,6 +41,18 @@ export function sleep(clock: Clock, ms: number, signal?: AbortSignal): Promise<v
   });
 }
 
+/** Waits `ms` and does `work`, over and over until `signal` aborts or `work` throws. */
+export async function every(
+  clock: Clock,
+  ms: number,
+  signal: AbortSignal,
+  work: () => Promise<unknown>,
+): Promise<void> {
+  for (await sleep(clock, ms, signal); !signal.aborted; await sleep(clock, ms, signal)) {
+    await work();
+  }
+}
+
 /** The wall clock as RFC 3339 text. */
 export function timestamp(clock: Clock): string {
   return new Date(clock.date()).toISOString();

@@ -8,7 +8,7 @@ import { followLog } from "../../api/client/logs.ts";
 import { ApiError } from "../../api/wire/status.ts";
 import { USAGE_PATH } from "../../api/wire/usage.ts";
 import { capped, collect } from "../../system/bytes.ts";
-import { sleep, systemClock } from "../../system/clock.ts";
+import { every, systemClock } from "../../system/clock.ts";
 import { messageOf } from "../../system/errors.ts";
 import { getOwn } from "../../system/json.ts";
 import { scoped, withBackground } from "../../system/lifetime.ts";
@@ -125,13 +125,9 @@ export class DashboardHandler {
 
   /** An answer that goes on ends when its session does. */
   async #recheck({ headers }: IncomingMessage, signal: AbortSignal): Promise<void> {
-    for (
-      await sleep(systemClock, RECHECK_MS, signal);
-      !signal.aborted;
-      await sleep(systemClock, RECHECK_MS, signal)
-    ) {
+    await every(systemClock, RECHECK_MS, signal, async () => {
       await this.#options.auth.identify(headers);
-    }
+    });
   }
 
   async #answer(

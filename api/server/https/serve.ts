@@ -5,7 +5,7 @@ import { X509Certificate } from "node:crypto";
 import { isIP, type Socket } from "node:net";
 import { hostname, networkInterfaces } from "node:os";
 import { join } from "node:path";
-import { sleep } from "../../../system/clock.ts";
+import { every } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { readText, writeDurably } from "../../../system/files.ts";
 import type { Runnable } from "../../../system/lifetime.ts";
@@ -41,17 +41,13 @@ export async function serveHttps(
 
   async function run(signal: AbortSignal): Promise<void> {
     const checkEveryMs = Math.min(options.certificateLifetimeMs / 10, 3_600_000);
-    for (
-      await sleep(core.clock, checkEveryMs, signal);
-      !signal.aborted;
-      await sleep(core.clock, checkEveryMs, signal)
-    ) {
+    await every(core.clock, checkEveryMs, signal, async () => {
       try {
         server.setSecureContext(await currentCertificate(core, options));
       } catch (error) {
         core.log.error({ error: messageOf(error) }, "could not renew the server's certificate");
       }
-    }
+    });
     const closed = new Promise((resolve) => server.close(resolve));
     for (const socket of sockets) socket.destroy();
     await closed;

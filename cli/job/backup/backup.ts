@@ -1,7 +1,7 @@
 // The steps of backups and restores, as they run on a node. A snapshot has a folder for each Volume, and
 // is found by its tags, so restic alone can restore it.
 
-import { chmodSync, lstatSync, mkdirSync, renameSync, statfsSync, writeFileSync } from "node:fs";
+import { chmodSync, lstatSync, mkdirSync, statfsSync, writeFileSync } from "node:fs";
 import { getPriority, setPriority } from "node:os";
 import { dirname, join } from "node:path";
 import {
@@ -12,15 +12,14 @@ import {
   type StoredSnapshot,
 } from "../../../api/objects/task/backup-job.ts";
 import { formatBytes } from "../../../api/schema/units.ts";
-import { tryCommand } from "../../../system/command.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { numberAt, parseJson, sameJson } from "../../../system/json.ts";
-import { removeTree } from "../../../system/trees.ts";
 import { failure } from "../../exit.ts";
 import { print } from "../../output/terminal.ts";
 import { type JobContext, volumeFolderOf } from "../context.ts";
 import { cloneVolume, COPY_FOLDER, copyVolumes, linksIn, timeOfCopy } from "./copy.ts";
 import { RESERVE_BYTES } from "./mirror.ts";
+import { replaceFolder } from "./replace-folder.ts";
 import { Restic, type TaggedSnapshot, VOLUME_TAG } from "./restic.ts";
 import { splitRivals } from "./rivals.ts";
 
@@ -120,36 +119,32 @@ class Repository {
     return { snapshot: storedOf(made), size };
   }
 
-  /** The scratch Volume's folder appears only once it is whole and on disk. */
   async fetch(): Promise<BackupResult> {
     const { volumes = [], asVolume } = this.#job;
     const snapshot = await this.#wanted();
     const folder = volumeFolderOf(this.#context, this.#job.scratch);
-    const partial = `${folder}.new`;
-    await removeTree(partial);
-    mkdirSync(partial, { recursive: true });
-    await this.#checkRoom(snapshot, dirname(folder));
-    const included = volumes.flatMap((name) => ["--include", `/${name}`]);
-    await this.#restic.run([
-      "restore",
-      "--no-lock",
-      "--verify",
-      "--target",
-      partial,
-      ...included,
-      snapshot.id,
-    ]);
-    for (const name of volumes) {
-      // Mounting a link would mount what it points at on the node.
-      if (!lstatSync(join(partial, name), { throwIfNoEntry: false })?.isDirectory()) {
-        throw failure(`snapshot ${snapshot.id.slice(0, 8)} has no folder ${name}`);
+    await replaceFolder(folder, async (partial) => {
+      mkdirSync(partial, { recursive: true });
+      await this.#checkRoom(snapshot, dirname(folder));
+      const included = volumes.flatMap((name) => ["--include", `/${name}`]);
+      await this.#restic.run([
+        "restore",
+        "--no-lock",
+        "--verify",
+        "--target",
+        partial,
+        ...included,
+        snapshot.id,
+      ]);
+      for (const name of volumes) {
+        // Mounting a link would mount what it points at on the node.
+        if (!lstatSync(join(partial, name), { throwIfNoEntry: false })?.isDirectory()) {
+          throw failure(`snapshot ${snapshot.id.slice(0, 8)} has no folder ${name}`);
+        }
       }
-    }
-    chmodSync(partial, 0o777);
-    await removeTree(folder);
-    renameSync(asVolume ? join(partial, volumes[0] ?? "") : partial, folder);
-    await removeTree(partial);
-    await tryCommand("sync", ["-f", folder]);
+      chmodSync(partial, 0o777);
+      return asVolume ? join(partial, volumes[0] ?? "") : partial;
+    });
     print(`Fetched snapshot ${snapshot.id.slice(0, 8)}.`);
     return { snapshot: storedOf(snapshot) };
   }

@@ -1,11 +1,10 @@
-import { existsSync, lstatSync, mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { existsSync, lstatSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { BackupJob, BackupResult } from "../../../api/objects/task/backup-job.ts";
 import { millis } from "../../../api/schema/units.ts";
 import { Engine } from "../../../controllers/node/runtime/docker/engine.ts";
 import { pause, resume, writersOf } from "../../../controllers/node/runtime/job/pause.ts";
 import { systemClock } from "../../../system/clock.ts";
-import { tryCommand } from "../../../system/command.ts";
 import { codeOf, messageOf } from "../../../system/errors.ts";
 import { unsafeCast } from "../../../system/json.ts";
 import { removeTree } from "../../../system/trees.ts";
@@ -13,6 +12,7 @@ import { failure } from "../../exit.ts";
 import { print } from "../../output/terminal.ts";
 import { type JobContext, volumeFolderOf } from "../context.ts";
 import { Mirror, signatureOf } from "./mirror.ts";
+import { replaceFolder } from "./replace-folder.ts";
 
 /** In the scratch Volume: a folder for each Volume, and the list of the files in them that are links. */
 export const COPY_FOLDER = "copy";
@@ -51,19 +51,17 @@ export async function copyVolumes(context: JobContext, job: BackupJob): Promise<
   return { pausedMs };
 }
 
-/** Gives the scratch Volume the files of another. Its folder appears only once it is whole and on disk. */
+/** Gives the scratch Volume the files of another. */
 export async function cloneVolume(
   context: JobContext,
   { volumes: [name] = [], scratch }: BackupJob,
 ): Promise<BackupResult> {
   const [source, folder] = [volumeFolderOf(context, name), volumeFolderOf(context, scratch)];
   if (!existsSync(source)) throw failure(`the data of volume ${name} is not on this node's disk`);
-  const partial = `${folder}.new`;
-  await removeTree(partial);
-  new Mirror({ link: "None" }).update(source, partial);
-  await removeTree(folder);
-  renameSync(partial, folder);
-  await tryCommand("sync", ["-f", folder]);
+  await replaceFolder(folder, async (partial) => {
+    new Mirror({ link: "None" }).update(source, partial);
+    return partial;
+  });
   return {};
 }
 

@@ -12,7 +12,7 @@ import { Tasks } from "../../../api/objects/task.ts";
 import { clusterImageOf } from "../../../api/objects/task/images.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../../api/wire/status.ts";
-import { sleep } from "../../../system/clock.ts";
+import { every } from "../../../system/clock.ts";
 import { messageOf } from "../../../system/errors.ts";
 import { byText, stringsIn } from "../../../system/json.ts";
 import type { Context } from "../../loop/context.ts";
@@ -69,17 +69,13 @@ export async function collectImages(
     }
   }
 
-  for (
-    await sleep(clock, EVERY_MS, signal);
-    !signal.aborted;
-    await sleep(clock, EVERY_MS, signal)
-  ) {
+  await every(clock, EVERY_MS, signal, async () => {
     for (const namespace of new Set(images.list().map(({ metadata }) => metadata.namespace))) {
       await collectIn(namespace).catch((error: unknown) =>
         log.debug({ namespace, error: messageOf(error) }, "could not collect images"),
       );
     }
-  }
+  });
 }
 
 function isKept({ metadata }: Image): boolean {

@@ -1,6 +1,6 @@
 import { readlink, unlink } from "node:fs/promises";
 import { runtimeOf } from "../../../api/objects/task/accessors.ts";
-import { sleep } from "../../../system/clock.ts";
+import { every } from "../../../system/clock.ts";
 import { isSystemError, messageOf } from "../../../system/errors.ts";
 import type { Runnable } from "../../../system/lifetime.ts";
 import type { Assignment } from "../state/assignment.ts";
@@ -27,16 +27,12 @@ export async function returnCaches(agent: AgentContext, assignment: Assignment):
 
 export function cacheTrimmer({ caches, clock, log, erase }: AgentContext): Runnable {
   return async (signal) => {
-    for (
-      await sleep(clock, TRIM_EVERY_MS, signal);
-      !signal.aborted;
-      await sleep(clock, TRIM_EVERY_MS, signal)
-    ) {
+    await every(clock, TRIM_EVERY_MS, signal, async () => {
       await caches
         .trim(erase, signal)
         .catch((error: unknown) =>
           log.warn({ error: messageOf(error) }, "could not trim the caches"),
         );
-    }
+    });
   };
 }

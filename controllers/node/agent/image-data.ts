@@ -2,7 +2,7 @@
 // volume. It outlasts its task's stay on the node, since a backup or a restore ends that for a while.
 
 import { readdir, stat, utimes } from "node:fs/promises";
-import { sleep } from "../../../system/clock.ts";
+import { every } from "../../../system/clock.ts";
 import { messageOf, unlessMissing } from "../../../system/errors.ts";
 import type { Runnable } from "../../../system/lifetime.ts";
 import type { AgentContext } from "./context.ts";
@@ -15,15 +15,11 @@ export function imageDataExpirer(agent: AgentContext): Runnable {
   const isPresent = (uid: string): boolean =>
     assignments.list().some(({ task }) => task.metadata.uid === uid);
   return async (signal) => {
-    for (
-      await sleep(clock, EXPIRE_EVERY_MS, signal);
-      !signal.aborted;
-      await sleep(clock, EXPIRE_EVERY_MS, signal)
-    ) {
+    await every(clock, EXPIRE_EVERY_MS, signal, async () => {
       await expireImageData(agent, isPresent).catch((error: unknown) =>
         log.warn({ error: messageOf(error) }, "could not remove the data of tasks that have left"),
       );
-    }
+    });
   };
 }
 
