@@ -12,7 +12,7 @@ const BUILT = "dist/THIRD-PARTY.md";
 
 /** Enough to show that the built command works. All of `test/e2e` takes minutes. */
 const END_TO_END = ["test/e2e/examples.test.ts", "test/e2e/graph.test.ts"];
-const SLOW = ["hack/sim/simulation.test.ts", "api/objects/linear.test.ts"];
+const SLOW = ["hack/sim/simulation.test.ts", "api/objects/linear.test.ts", "**/*.long.test.ts"];
 
 function changedAt(path: string): number {
   return statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;

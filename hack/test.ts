@@ -3,6 +3,9 @@ import { DOCKER_HOST_NEEDS, installMissing, type Need, Needs } from "./needs.ts"
 
 // Runs every test that this machine can, and ends by naming those that it cannot.
 
+/** Files that end so run only when they are asked for. */
+const LONG = ".long.test.ts";
+
 /** By folder. All other tests need only Node and a shell. */
 const SUITES: Record<string, Need[]> = {
   "test/etcd": [Needs.etcd, Needs.etcdctl],
@@ -73,10 +76,14 @@ const skipped = Object.entries(SUITES)
   .map(([folder, needs]) => ({ folder, unmet: needs.filter((need) => !need.met()) }))
   .filter(({ unmet }) => unmet.length > 0);
 
-const exclusions = skipped.flatMap(({ folder }) => ["--exclude", `${folder}/**`]);
+const args = process.argv.slice(2);
+const excluded = [
+  ...skipped.map(({ folder }) => `${folder}/**`),
+  ...(args.some((arg) => arg.includes(LONG)) ? [] : [`**/*${LONG}`]),
+];
 const { status } = spawnSync(
   "node_modules/.bin/vitest",
-  ["run", ...exclusions, ...process.argv.slice(2)],
+  ["run", ...excluded.flatMap((pattern) => ["--exclude", pattern]), ...args],
   { stdio: "inherit" },
 );
 

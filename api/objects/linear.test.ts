@@ -9,6 +9,13 @@ const { BUILT_INS } = await import("./built-ins.ts");
 const { checkObject } = await import("./check.ts");
 
 const SMALL = 30;
+/** These have the schema and rules of a Pipeline's or a Task's spec, which are counted there. */
+const REPEATED = [
+  "Run.spec.snapshot.",
+  "Deployment.spec.template.spec.",
+  "DaemonSet.spec.template.spec.",
+  "BackupPlan.spec.verify.",
+];
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
 const isValid = (schema, value) => conform(schema, value).problems.length === 0;
 
@@ -113,9 +120,8 @@ test.each(BUILT_INS.map((definition) => [definition.kind, definition]))(
   "for each list and map of a %s, ten times the items is about ten times the work",
   async (_, definition) => {
     const worse = [];
-    // A Run's snapshot has a Pipeline's schema and rules.
     const collections = Array.from(collectionsIn(definition.schema)).filter(
-      ({ path }) => !path.startsWith(".spec.snapshot."),
+      ({ path }) => !REPEATED.some((prefix) => `${definition.kind}${path}`.startsWith(prefix)),
     );
     for (const { path, make } of collections) {
       const growth = await growthOf(definition, (size) => ITEMS.map((item) => make(size, item)));

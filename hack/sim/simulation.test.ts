@@ -1,9 +1,5 @@
 import { expect, test } from "vitest";
-import { Child } from "../lab/child.ts";
-import { BUGS } from "./bugs.ts";
-
-const simulate = (...args) =>
-  new Child(["node_modules/.bin/tsx", "hack/sim/run.ts", ...args], {}).done;
+import { simulate } from "../../test/support/simulate.ts";
 
 test("25 seeds hold", async () => {
   expect(await simulate("--seeds", "25")).toMatchObject({
@@ -11,15 +7,3 @@ test("25 seeds hold", async () => {
     stdout: expect.stringContaining("25 seeds hold"),
   });
 }, 600_000);
-
-test.each(Object.keys(BUGS))(
-  "the planted bug %s is caught, by a seed that replays exactly",
-  async (name) => {
-    const from = String(BUGS[name].firstSeed ?? 1);
-    const { code, stdout } = await simulate("--plant", name, "--from", from, "--seeds", "200");
-    expect([code, stdout]).toEqual([1, expect.stringMatching(BUGS[name].shows)]);
-    const [, seed] = /Seed (\d+) fails/.exec(stdout);
-    expect((await simulate("--plant", name, "--from", seed, "--seeds", "1")).stdout).toBe(stdout);
-  },
-  300_000,
-);
