@@ -11,7 +11,7 @@ import { slug } from "../api/formats/names.ts";
 import { titleOf } from "../api/objects/meta.ts";
 import { Namespaces } from "../api/objects/namespace.ts";
 import { Nodes } from "../api/objects/node.ts";
-import type { Release } from "../api/objects/release.ts";
+import { liveAmong, type Release } from "../api/objects/release.ts";
 import { Runs } from "../api/objects/run.ts";
 import { Label } from "../api/objects/well-known.ts";
 import { taskSpecOf } from "../api/objects/workloads.ts";
@@ -79,7 +79,7 @@ function assertSameProject(
   manifests: readonly ValidatedManifest[],
   releases: readonly Release[],
 ): void {
-  const live = releases.findLast(({ status }) => status.phase === "Live");
+  const live = liveAmong(releases);
   const objects = manifests.map(({ object }) => object);
   if (live === undefined || objects.some(({ metadata }) => metadata.labels?.[Label.project])) {
     return;

@@ -1,26 +1,29 @@
 // What `deploy` and `rollback` have in common.
 
-import { applyAll } from "../api/apply/apply.ts";
+import { changedTitlesOf, readsChangedConfig } from "../api/apply/changes.ts";
+import { checkRelease, type Project } from "../api/apply/check-release.ts";
 import type { ValidatedManifest } from "../api/apply/check.ts";
-import { appliedObjectsOf, isAlreadyLive, makeRelease } from "../api/apply/make-release.ts";
+import {
+  appliedObjectsOf,
+  isAlreadyLive,
+  makeRelease,
+  tasksOfProject,
+} from "../api/apply/make-release.ts";
 import { isRemovable } from "../api/apply/prune.ts";
-import { allPinsOf, asWritten } from "../api/apply/release.ts";
-import { assertRoutesFree, checkRoutesToDropped } from "../api/apply/taken-routes.ts";
 import type { Applied } from "../api/apply/write.ts";
 import { Client } from "../api/client/client.ts";
+import { unkeptDataOf } from "../api/diagnosis/unkept-data.ts";
 import type { ManifestObject } from "../api/formats/manifest.ts";
 import { builtIn } from "../api/objects/built-ins.ts";
 import { Deployments } from "../api/objects/deployment.ts";
 import { Images } from "../api/objects/image.ts";
 import { titleOf } from "../api/objects/meta.ts";
-import { isOver, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
+import { isOver, liveAmong, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
 import type { Command } from "commander";
-import { changedTitlesOf, readsChangedConfig } from "../controllers/cluster/release/plan.ts";
 import { interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
 import { followRelease } from "./follow/release.ts";
 import { printUrls } from "./follow/urls.ts";
-import { checkLosses, warnOfUnkeptData } from "./losses/losses.ts";
 import { note, print, warn } from "./output/terminal.ts";
 
 export interface ReleaseFlags extends ClusterFlags {
@@ -45,13 +48,6 @@ export function withReleaseFlags(command: Command): Command {
     .option("--dry-run", "only check, and say what would change");
 }
 
-export interface Project {
-  name: string;
-  namespace: string;
-  /** Oldest first. */
-  releases: readonly Release[];
-}
-
 /** Makes a Release of `manifests`, unless they are live already, and follows it. */
 export async function release(
   client: Client,
@@ -64,7 +60,7 @@ export async function release(
     prepare?(): Promise<void>;
   },
 ): Promise<Release | undefined> {
-  const live = releases.findLast(({ status }) => status.phase === "Live");
+  const live = liveAmong(releases);
   if (
     live !== undefined &&
     releases.every(isOver) &&
@@ -76,19 +72,15 @@ export async function release(
     return live;
   }
 
-  await assertRoutesFree(client, project, manifests, live);
-  for (const warning of await checkRoutesToDropped(client, manifests, live)) warn(warning);
-  const dryRuns = await check(client, live, manifests, options);
-  await checkLosses(
+  const { dryRuns, warnings, downtimes } = await checkRelease(
     client,
-    { name: project, namespace },
-    {
-      live,
-      dryRuns,
-      isRollback: options.rollbackOf !== undefined,
-      accepts: options.accepts,
-    },
+    { name: project, namespace, releases },
+    manifests,
+    { isRollback: options.rollbackOf !== undefined, accepts: options.accepts },
   );
+  if (options.dryRun) printDryRuns(dryRuns, live);
+  for (const warning of warnings) warn(warning);
+  for (const downtime of downtimes) note(downtime);
   if (options.dryRun) return undefined;
   await options.prepare?.();
   const applied =
@@ -132,26 +124,15 @@ async function warnOfWhatIsDown(client: Client, live: Release): Promise<void> {
   }
 }
 
-/** The loop checks all this again. Here a refusal comes with its line, and before anything is uploaded. */
-async function check(
-  client: Client,
-  live: Release | undefined,
-  manifests: readonly ValidatedManifest[],
-  { accepts, dryRun }: { accepts(loss: string): boolean; dryRun?: boolean },
-): Promise<Applied[]> {
-  const pins = allPinsOf(live);
-  const say = (object: ManifestObject, verb: string): void => {
-    if (dryRun) print(`${titleOf(object)} ${verb} (dry run)`);
-  };
-  const dryRuns = await applyAll(
-    client,
-    manifests.map((manifest) => asWritten(manifest, pins)),
-    {
-      dryRun: true,
-      // A Release stops a service that has been renamed before it starts the new one.
-      accepts: (loss) => loss === "second-writer" || accepts(loss),
-    },
-  );
+/** Only a task that has started knows what its image declares. */
+export async function warnOfUnkeptData(client: Client, { metadata, spec }: Release): Promise<void> {
+  const tasks = await tasksOfProject(client, metadata.namespace, spec.project);
+  for (const warning of unkeptDataOf(tasks)) warn(warning);
+}
+
+function printDryRuns(dryRuns: readonly Applied[], live: Release | undefined): void {
+  const say = (object: ManifestObject, verb: string): void =>
+    print(`${titleOf(object)} ${verb} (dry run)`);
   const changed = changedTitlesOf(dryRuns);
   for (const { after, verb } of dryRuns) {
     if (verb === "created" && after.kind === Images.kind) say(after, "built");
@@ -159,11 +140,10 @@ async function check(
       say(after, "restarted for its config");
     } else say(after, verb);
   }
-  const titles = new Set(manifests.map(({ object }) => titleOf(object)));
+  const titles = new Set(dryRuns.map(({ after }) => titleOf(after)));
   for (const object of live?.spec.objects ?? []) {
     const kind = builtIn(object.apiVersion, object.kind);
     const isKept = kind !== undefined && !isRemovable({ kind });
     if (!titles.has(titleOf(object)) && !isKept) say(object, "deleted");
   }
-  return dryRuns;
 }

@@ -20,6 +20,7 @@ import {
 } from "../objects/release.ts";
 import { Secrets } from "../objects/secret.ts";
 import { Services } from "../objects/service.ts";
+import { type Task, Tasks } from "../objects/task.ts";
 import { containersOf } from "../objects/task/accessors.ts";
 import { Annotation, Label } from "../objects/well-known.ts";
 import { isOneShot, taskSpecOf, WORKLOAD_KINDS } from "../objects/workloads.ts";
@@ -55,6 +56,15 @@ export async function releasesOf(
     labelSelector: `${Label.project}=${project}`,
   });
   return items.filter(({ spec }) => spec.project === project).toSorted(byNumber);
+}
+
+export async function tasksOfProject(
+  client: Client,
+  namespace: string | undefined,
+  project: string,
+): Promise<Task[]> {
+  const labelSelector = `${Label.project}=${project}`;
+  return (await client.list(Tasks, { namespace, labelSelector })).items;
 }
 
 /** Whether `live` has these objects, and the cluster still has what it wrote. */

@@ -206,6 +206,10 @@ export function isOver({ status: { phase } }: Release): boolean {
   return phase !== "Pending" && phase !== "Progressing" && phase !== "RollingBack";
 }
 
+export function liveAmong(releases: readonly Release[]): Release | undefined {
+  return releases.findLast(({ status }) => status.phase === "Live");
+}
+
 export function byNumber(a: Release, b: Release): number {
   return a.spec.number - b.spec.number;
 }

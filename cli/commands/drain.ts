@@ -8,7 +8,7 @@ import { ignoreErrors } from "../../api/wire/status.ts";
 import { withBackground } from "../../system/lifetime.ts";
 import { failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, withCluster } from "../flags.ts";
-import { unkeptPulledPathsOf } from "../losses/image-data.ts";
+import { unkeptPulledPathsOf } from "../../api/apply/losses/image-data.ts";
 import { note, print, warn } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { ifTimedOut, informerFor, withDeadline } from "../watching.ts";

@@ -12,8 +12,8 @@ import { awaitAndReport } from "../apply/report.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
 import { type SelectionFlags, type WaitFlags, withSelection, withWait } from "../flags.ts";
 import { findTargets } from "../kinds.ts";
-import { assertRestartKeepsData } from "../losses/image-data.ts";
-import { Loss } from "../losses/names.ts";
+import { assertRestartKeepsData } from "../../api/apply/losses/image-data.ts";
+import { Loss } from "../../api/apply/losses/names.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 
@@ -35,8 +35,7 @@ export function defineRestart(command: Command, kinds: readonly NamedKind[], don
             `${titleOf(object)} cannot be ${done}, only ${kinds.map(({ plural }) => plural).join(", ")}`,
           );
         }
-        const replacesTasks = isKind(Deployments, object) || isKind(DaemonSets, object);
-        if (replacesTasks && !acceptsLoss(flags)(Loss.imageVolume)) {
+        if (!acceptsLoss(flags)(Loss.imageVolume)) {
           await assertRestartKeepsData(session.client, object);
         }
         if (isKind(Runs, object) && !hasEnded(object)) {

@@ -3,11 +3,10 @@ import { hasObjects, releasesOf } from "../../api/apply/make-release.ts";
 import { manifestsToReturnTo } from "../../api/apply/rollback.ts";
 import type { Client } from "../../api/client/client.ts";
 import { titleOf } from "../../api/objects/meta.ts";
-import { isOver, PROJECT_NAME, type Release } from "../../api/objects/release.ts";
+import { isOver, liveAmong, PROJECT_NAME, type Release } from "../../api/objects/release.ts";
 import { acceptsLoss, type FileFlags, withAcceptLoss } from "../apply/file-flags.ts";
 import { badUsage, failure } from "../exit.ts";
 import { wholeNumber } from "../flags.ts";
-import { Loss } from "../losses/names.ts";
 import { release, type ReleaseFlags, withReleaseFlags } from "../release.ts";
 import { openSession } from "../session.ts";
 
@@ -45,8 +44,7 @@ async function rollback(name: string, flags: Flags): Promise<void> {
   await release(client, { name, namespace, releases }, await manifestsToReturnTo(client, target), {
     ...flags,
     rollbackOf: target.spec.number,
-    // What its files lose was accepted when they were deployed. Data has been written since.
-    accepts: (loss) => !Object.values<string>(Loss).includes(loss) || acceptsLoss(flags)(loss),
+    accepts: acceptsLoss(flags),
   });
 }
 
@@ -61,7 +59,7 @@ async function usualTarget(
       `${titleOf(underWay)} is under way. To undo it, run \`orchctl stop ${titleOf(underWay)}\`. To return to an earlier Release after it, give --to.`,
     );
   }
-  const live = releases.findLast(({ status }) => status.phase === "Live");
+  const live = liveAmong(releases);
   const isLeftStanding = releases.some(
     ({ spec, status }) =>
       spec.number > (live?.spec.number ?? Infinity) &&

@@ -11,7 +11,7 @@ import { checkFor } from "../apply/load.ts";
 import { deployManifests } from "../deploy.ts";
 import { failure, interruption } from "../exit.ts";
 import { followRelease } from "../follow/release.ts";
-import { warnOfUnkeptData } from "../losses/losses.ts";
+import { warnOfUnkeptData } from "../release.ts";
 import { sessionOf, shareLogins } from "./cluster.ts";
 import { checkConfined, ConfinedUploads } from "./confined.ts";
 import type { JobContext } from "./context.ts";

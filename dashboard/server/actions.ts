@@ -1,5 +1,8 @@
-import { makeRelease } from "../../api/apply/make-release.ts";
+import { checkRelease } from "../../api/apply/check-release.ts";
+import { assertRestartKeepsData } from "../../api/apply/losses/image-data.ts";
+import { makeRelease, releasesOf } from "../../api/apply/make-release.ts";
 import { manifestsToReturnTo } from "../../api/apply/rollback.ts";
+import { ApplyRefused } from "../../api/apply/write.ts";
 import type { Client } from "../../api/client/client.ts";
 import { startRun } from "../../api/client/start-run.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
@@ -12,6 +15,7 @@ import { hasEnded, type Run, Runs } from "../../api/objects/run.ts";
 import { restartPatch, stopPatch, Tasks } from "../../api/objects/task.ts";
 import { MediaType, pathOf } from "../../api/wire/messages.ts";
 import { ApiError } from "../../api/wire/status.ts";
+import { InputError } from "../../system/errors.ts";
 import { getPath, textAt } from "../../system/json.ts";
 import { type Action, type ActionResult, VERBS } from "../protocol.ts";
 
@@ -33,8 +37,16 @@ const restart: ActionSpec["perform"] = async (client, kind, object) => {
   if (isKind(Runs, object) && !mayRetry(object)) {
     throw new ApiError("Conflict", "only a Run that has failed or been stopped can be retried");
   }
+  await assertRestartKeepsData(client, object);
   await client.patch(kind, object.metadata, restartPatch(new Date().toISOString()));
 };
+
+/** A refusal is the user's to read, and no fault of the dashboard's. */
+function asAnswer(error: unknown): unknown {
+  if (error instanceof InputError) return new ApiError("Conflict", error.message);
+  if (!(error instanceof ApplyRefused)) return error;
+  return new ApiError(error.mayPass ? "Conflict" : "Forbidden", error.message);
+}
 
 const ACTIONS: Record<Action["verb"], ActionSpec> = {
   start: {
@@ -64,9 +76,17 @@ const ACTIONS: Record<Action["verb"], ActionSpec> = {
     async perform(client, _, object) {
       const target = await client.get(Releases, object.metadata);
       const manifests = await manifestsToReturnTo(client, target);
+      const [project, namespace] = [target.spec.project, target.metadata.namespace ?? ""];
+      const releases = await releasesOf(client, namespace, project);
+      await checkRelease(client, { name: project, namespace, releases }, manifests, {
+        isRollback: true,
+        accepts: () => false,
+      }).catch((error: unknown) => {
+        throw asAnswer(error);
+      });
       const { metadata } = await makeRelease(client, {
-        project: target.spec.project,
-        namespace: target.metadata.namespace ?? "",
+        project,
+        namespace,
         objects: manifests.map((manifest) => manifest.object),
         rollbackOf: target.spec.number,
       });

@@ -1,5 +1,6 @@
 import { mkdirSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
+import { performAction } from "../../dashboard/server/actions.ts";
 import { send, underLoad } from "../support/http.ts";
 import {
   Cluster,
@@ -408,6 +409,9 @@ test("nothing replaces a task whose pulled image keeps data outside any volume, 
   project.write({ "compose.yaml": { services: { db, other: server } } });
   await project.ctl("deploy");
   expect((await project.try("restart", "deployment/unkept-db")).stderr).toContain("would erase");
+  const inDashboard = (verb, kind, name) =>
+    performAction(cluster.client, { verb, kind, namespace: "default", name });
+  await expect(inDashboard("restart", "Deployment", "unkept-db")).rejects.toThrow("would erase");
 
   // A backup or a restore stops a task in this way.
   const inDb = (script) => cluster.ctl("exec", "deployment/unkept-db", "--", "sh", "-c", script);
@@ -435,7 +439,11 @@ test("nothing replaces a task whose pulled image keeps data outside any volume, 
   );
   await kept.ctl("deploy", "--accept-loss=image-volume,changed-mount");
   expect((await kept.try("rollback", "kept")).stderr).toContain("would erase");
-  await kept.ctl("rollback", "kept", "--accept-loss");
+  await expect(inDashboard("rollback", "Release", "kept-1")).rejects.toThrow("would erase");
+  expect((await kept.try("rollback", "kept", "--accept-loss")).stderr).toContain(
+    "deployment/kept-db stops before its successor starts, since both write volume kept-rows.",
+  );
+  expect(await cluster.ctl("get", "release/kept-3")).toContain("Live");
 
   const image = `${(await startRegistry(host)).address}/keeper:1`;
   await host.run("sh", "-ec", 'docker tag keeper:1 "$0"; docker push "$0"', image);

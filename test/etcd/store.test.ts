@@ -3,7 +3,7 @@ import { connect, createServer } from "node:net";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { EtcdStore } from "../../api/store/etcd-store.ts";
 import { UnavailableError } from "../../api/store/store.ts";
-import { startEtcd, useLab } from "../support/lab.ts";
+import { startEtcd, until, useLab } from "../support/lab.ts";
 import { storeContract } from "../support/store-contract.ts";
 
 const lab = useLab();
@@ -21,17 +21,20 @@ describe("a write whose member goes away", () => {
       const upstream = connect(Number(new URL(etcd.url).port), "127.0.0.1");
       for (const socket of [client, upstream]) socket.on("error", () => {});
       upstream.pipe(client);
-      client.on("data", async (chunk) => {
-        if (!chunk.includes("fatal")) return void upstream.write(chunk);
+      async function goAway(chunk) {
         upstream.unpipe(client);
         if (isDelivered) {
           upstream.write(chunk);
-          await expect.poll(async () => (await direct.get("k"))?.value).toBe("fatal");
+          await until("the write", async () => (await direct.get("k"))?.value === "fatal");
         }
         await meanwhile(direct);
         client.destroy();
         upstream.destroy();
-      });
+      }
+      client.on(
+        "data",
+        (chunk) => void (chunk.includes("fatal") ? goAway(chunk) : upstream.write(chunk)),
+      );
     });
     await once(member.listen(0, "127.0.0.1"), "listening");
     const urls = [`http://127.0.0.1:${member.address().port}`, etcd.url];

@@ -5,7 +5,7 @@ import { assertRoutesFree } from "../../../api/apply/taken-routes.ts";
 import { type Annotate, ApplyRefused } from "../../../api/apply/write.ts";
 import { unlessEmpty } from "../../../api/formats/manifest.ts";
 import { isDeleting, titleOf } from "../../../api/objects/meta.ts";
-import type { Release } from "../../../api/objects/release.ts";
+import { liveAmong, type Release } from "../../../api/objects/release.ts";
 import { isStopRequested } from "../../../api/objects/task.ts";
 import { Annotation } from "../../../api/objects/well-known.ts";
 import { timestamp } from "../../../system/clock.ts";
@@ -39,7 +39,7 @@ export async function begin(
       : failed("Incomplete", `${message} never came`);
   }
 
-  const live = neighbours.project.findLast(({ status }) => status.phase === "Live");
+  const live = liveAmong(neighbours.project);
   try {
     const manifests = await work.manifestsOf(release);
     const images = inheritedPins(manifests, live);

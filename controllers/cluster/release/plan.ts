@@ -1,5 +1,6 @@
 // What a Release has to do, and in which order.
 
+import { changedTitlesOf, readsChangedConfig } from "../../../api/apply/changes.ts";
 import type { ValidatedManifest } from "../../../api/apply/check.ts";
 import { dependencyKeysOf, workloadKey } from "../../../api/apply/order.ts";
 import { isVerification } from "../../../api/apply/release.ts";
@@ -9,9 +10,8 @@ import { Images } from "../../../api/objects/image.ts";
 import { titleOf } from "../../../api/objects/meta.ts";
 import type { Release, ReleaseStep } from "../../../api/objects/release.ts";
 import { Tasks } from "../../../api/objects/task.ts";
-import { containersOf, dataOf } from "../../../api/objects/task/accessors.ts";
+import { containersOf } from "../../../api/objects/task/accessors.ts";
 import { clusterImageOf } from "../../../api/objects/task/images.ts";
-import { kindOfSource } from "../../../api/objects/task/references.ts";
 import { isOneShot, taskSpecOf, WORKLOAD_KINDS } from "../../../api/objects/workloads.ts";
 import { getOwn, sameJson, textAt } from "../../../system/json.ts";
 import { inOrder } from "../../../system/ordering.ts";
@@ -121,21 +121,6 @@ function imageStep(role: "Build" | "Store", { manifest, before }: Applied): Rele
     subject,
     state: isReady ? "Unchanged" : "Waiting",
   };
-}
-
-export function changedTitlesOf(dryRuns: readonly Applied[]): Set<string> {
-  return new Set(
-    dryRuns
-      .filter(({ verb }) => verb !== "unchanged")
-      .map(({ manifest }) => titleOf(manifest.object)),
-  );
-}
-
-/** Whether a workload reads a Secret or a ConfigMap with one of the `changed` titles. */
-export function readsChangedConfig(object: ManifestObject, changed: ReadonlySet<string>): boolean {
-  return dataOf(taskSpecOf(object) ?? {}).some(({ source, name }) =>
-    changed.has(titleOf({ kind: kindOfSource(source), metadata: { name } })),
-  );
 }
 
 function stepFor(

@@ -1,5 +1,6 @@
 // What each kind of step does. It is called again and again until it has ended, and writes only once.
 
+import { readsChangedConfig } from "../../../api/apply/changes.ts";
 import type { ValidatedManifest } from "../../../api/apply/check.ts";
 import { deleteWithTasks, takenOverAmong, type Stored } from "../../../api/apply/superseded.ts";
 import { tasksSelector } from "../../../api/client/tasks-of.ts";
@@ -20,7 +21,6 @@ import { sha256 } from "../../../system/digest.ts";
 import { canonicalJson, unsafeCast } from "../../../system/json.ts";
 import { buildImage, pull } from "./image-steps.ts";
 import { type Judgement, judgeRollout, judgeTask } from "./judge.ts";
-import { readsChangedConfig } from "./plan.ts";
 import { route, routeEarlyTo } from "./route-step.ts";
 import { routedPortsOf } from "./routed-ports.ts";
 import { changedOf, type StepContext, type StepResult, subjectOf } from "./step.ts";

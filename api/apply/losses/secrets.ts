@@ -1,7 +1,7 @@
-import { SECRET_NAME } from "../../api/formats/compose/secret-values.ts";
-import { parseTemplate } from "../../api/objects/task/references.ts";
-import type { TaskSpec } from "../../api/objects/task/spec.ts";
-import { getOwn } from "../../system/json.ts";
+import { SECRET_NAME } from "../../formats/compose/secret-values.ts";
+import { parseTemplate } from "../../objects/task/references.ts";
+import type { TaskSpec } from "../../objects/task/spec.ts";
+import { getOwn } from "../../../system/json.ts";
 import { howToAccept, Loss } from "./names.ts";
 
 /** A fresh clone has no `.env`, and Compose makes a variable that is not set empty. */

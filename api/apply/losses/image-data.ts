@@ -1,18 +1,18 @@
 // What an image declares with VOLUME.
 
-import { releasesOf } from "../../api/apply/make-release.ts";
-import type { Client } from "../../api/client/client.ts";
-import { tasksSelector } from "../../api/client/tasks-of.ts";
-import type { DaemonSet } from "../../api/objects/daemon-set.ts";
-import type { Deployment } from "../../api/objects/deployment.ts";
-import { isDeleting, titleOf } from "../../api/objects/meta.ts";
-import { hasFinished, type Task, Tasks } from "../../api/objects/task.ts";
-import { clusterImageOf, untagged } from "../../api/objects/task/images.ts";
-import type { TaskSpec } from "../../api/objects/task/spec.ts";
-import { Label } from "../../api/objects/well-known.ts";
-import { isWithin } from "../../system/trees.ts";
-import { failure } from "../exit.ts";
-import { howToAccept, Loss } from "./names.ts";
+import { releasesOf } from "../make-release.ts";
+import type { Client } from "../../client/client.ts";
+import { tasksSelector } from "../../client/tasks-of.ts";
+import { DaemonSets } from "../../objects/daemon-set.ts";
+import { isKind } from "../../objects/definition.ts";
+import { Deployments } from "../../objects/deployment.ts";
+import { type ApiObject, isDeleting, titleOf } from "../../objects/meta.ts";
+import { hasFinished, type Task, Tasks } from "../../objects/task.ts";
+import { clusterImageOf, untagged } from "../../objects/task/images.ts";
+import type { TaskSpec } from "../../objects/task/spec.ts";
+import { Label } from "../../objects/well-known.ts";
+import { isWithin } from "../../../system/trees.ts";
+import { howToAccept, Loss, refusal } from "./names.ts";
 
 /** The paths that hold what may be a database's, in no volume. */
 export function unkeptPulledPathsOf({ spec, status }: Task): string[] {
@@ -24,17 +24,15 @@ export function erasureOf({ metadata }: Task, path: string): string {
 }
 
 /** A workload that `deploy` has made is restarted only on the terms on which it is deployed. */
-export async function assertRestartKeepsData(
-  client: Client,
-  workload: Deployment | DaemonSet,
-): Promise<void> {
+export async function assertRestartKeepsData(client: Client, workload: ApiObject): Promise<void> {
+  if (!isKind(Deployments, workload) && !isKind(DaemonSets, workload)) return;
   const { namespace = "", labels } = workload.metadata;
   const project = labels?.[Label.project];
   if (project === undefined || (await releasesOf(client, namespace, project)).length === 0) return;
   for (const task of (await client.list(Tasks, tasksSelector(workload))).items) {
     const [path] = isDeleting(task) || hasFinished(task) ? [] : unkeptPulledPathsOf(task);
     if (path !== undefined) {
-      throw failure(`the new task of ${titleOf(workload)} ${erasureOf(task, path)}`);
+      throw refusal(`the new task of ${titleOf(workload)} ${erasureOf(task, path)}`);
     }
   }
 }

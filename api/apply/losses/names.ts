@@ -1,3 +1,5 @@
+import { ApiError } from "../../wire/status.ts";
+
 /** The losses that depend on what runs now, and not on the files alone. */
 export const Loss = {
   imageVolume: "image-volume",
@@ -9,4 +11,8 @@ export const Loss = {
 
 export function howToAccept(loss: string): string {
   return `If that is meant, pass --accept-loss=${loss}.`;
+}
+
+export function refusal(message: string): ApiError {
+  return new ApiError("Conflict", message);
 }

@@ -1,8 +1,8 @@
 // A program whose mount has moved or gone finds none of its files, and writes new ones into its container.
 
 import { posix } from "node:path";
-import type { TaskSpec } from "../../api/objects/task/spec.ts";
-import { storageOf } from "../../api/objects/task/writers.ts";
+import type { TaskSpec } from "../../objects/task/spec.ts";
+import { storageOf } from "../../objects/task/writers.ts";
 import { howToAccept, Loss } from "./names.ts";
 
 interface Mount {

@@ -1,10 +1,8 @@
-import type { ManifestObject } from "../../api/formats/manifest.ts";
-import { isKind } from "../../api/objects/definition.ts";
-import { Ingresses } from "../../api/objects/ingress.ts";
-import { titleOf } from "../../api/objects/meta.ts";
-import { failure } from "../exit.ts";
-import { warn } from "../output/terminal.ts";
-import { howToAccept, Loss } from "./names.ts";
+import type { ManifestObject } from "../../formats/manifest.ts";
+import { isKind } from "../../objects/definition.ts";
+import { Ingresses } from "../../objects/ingress.ts";
+import { titleOf } from "../../objects/meta.ts";
+import { howToAccept, Loss, refusal } from "./names.ts";
 
 interface Site {
   host: string;
@@ -12,14 +10,14 @@ interface Site {
 }
 
 /**
- * Warns of each domain that `next` drops. A service that stays, and that no route leads to any more,
+ * Returns a warning for each domain that `next` drops. A service that stays, and that no route leads to any more,
  * has more likely lost its domain to a misspelt or misplaced key, so that throws unless `isAccepted`.
  */
 export function checkDomains(
   live: readonly ManifestObject[],
   next: readonly ManifestObject[],
   isAccepted: boolean,
-): void {
+): string[] {
   const wanted = next.flatMap(sitesOf);
   const dropped = live
     .flatMap(sitesOf)
@@ -30,13 +28,11 @@ export function checkDomains(
       titles.has(`service/${service}`) && !wanted.some((site) => site.service === service),
   );
   if (unreachable !== undefined && !isAccepted) {
-    throw failure(
+    throw refusal(
       `service/${unreachable.service} would lose ${unreachable.host}, and have no domain left. ${howToAccept(Loss.droppedDomain)}`,
     );
   }
-  for (const host of new Set(dropped.map((site) => site.host))) {
-    warn(`${host} will no longer be served.`);
-  }
+  return dropped.map(({ host }) => `${host} will no longer be served.`);
 }
 
 function sitesOf(object: ManifestObject): Site[] {

@@ -1,12 +1,12 @@
-import type { ManifestObject } from "../../api/formats/manifest.ts";
-import { isKind } from "../../api/objects/definition.ts";
-import { titleOf } from "../../api/objects/meta.ts";
-import { Secrets } from "../../api/objects/secret.ts";
-import { Services } from "../../api/objects/service.ts";
-import { containersOf } from "../../api/objects/task/accessors.ts";
-import { Annotation } from "../../api/objects/well-known.ts";
-import { taskSpecOf } from "../../api/objects/workloads.ts";
-import { getPath, stringsIn } from "../../system/json.ts";
+import type { ManifestObject } from "../../formats/manifest.ts";
+import { isKind } from "../../objects/definition.ts";
+import { titleOf } from "../../objects/meta.ts";
+import { Secrets } from "../../objects/secret.ts";
+import { Services } from "../../objects/service.ts";
+import { containersOf } from "../../objects/task/accessors.ts";
+import { Annotation } from "../../objects/well-known.ts";
+import { taskSpecOf } from "../../objects/workloads.ts";
+import { getPath, stringsIn } from "../../../system/json.ts";
 import { howToAccept, Loss } from "./names.ts";
 
 const HOST_VARIABLE = /host|server|addr|endpoint|upstream/i;

@@ -1,0 +1,71 @@
+// What is checked before a Release is made, by whoever makes it.
+
+import type { Client } from "../client/client.ts";
+import { isDeleting } from "../objects/meta.ts";
+import { liveAmong, type Release } from "../objects/release.ts";
+import { hasFinished } from "../objects/task.ts";
+import { sharedStorage } from "../objects/task/writers.ts";
+import { applyAll } from "./apply.ts";
+import { type Replacement, replacementsOf } from "./changes.ts";
+import type { ValidatedManifest } from "./check.ts";
+import { checkLosses } from "./losses/losses.ts";
+import { tasksOfProject } from "./make-release.ts";
+import { allPinsOf, asWritten } from "./release.ts";
+import { assertRoutesFree, checkRoutesToDropped } from "./taken-routes.ts";
+import type { Applied } from "./write.ts";
+
+export interface Project {
+  name: string;
+  namespace: string;
+  /** Oldest first. */
+  releases: readonly Release[];
+}
+
+interface Checked {
+  dryRuns: Applied[];
+  warnings: string[];
+  /** One for each service that will be down for a moment. */
+  downtimes: string[];
+}
+
+/** The loop tries the writes again. Here a refusal comes with its line, and before anything is uploaded. */
+export async function checkRelease(
+  client: Client,
+  { name, namespace, releases }: Project,
+  manifests: readonly ValidatedManifest[],
+  { isRollback, accepts }: { isRollback: boolean; accepts(loss: string): boolean },
+): Promise<Checked> {
+  const live = liveAmong(releases);
+  await assertRoutesFree(client, name, manifests, live);
+  const ofRoutes = await checkRoutesToDropped(client, manifests, live);
+  const pins = allPinsOf(live);
+  const [dryRuns, tasks] = await Promise.all([
+    applyAll(
+      client,
+      manifests.map((manifest) => asWritten(manifest, pins)),
+      {
+        dryRun: true,
+        // A Release stops a service that has been renamed before it starts the new one. What a
+        // rollback's files lose was accepted when they were deployed.
+        accepts: (loss) => loss === "second-writer" || isRollback || accepts(loss),
+      },
+    ),
+    tasksOfProject(client, namespace, name),
+  ]);
+  const running = tasks.filter((task) => !hasFinished(task) && !isDeleting(task));
+  const change = { live, running, dryRuns, isRollback, accepts };
+  return {
+    dryRuns,
+    warnings: [...ofRoutes, ...(await checkLosses(client, namespace, change))],
+    downtimes: Array.from(new Set(replacementsOf(running, dryRuns).flatMap(downtimeOf))),
+  };
+}
+
+function downtimeOf({ task, title, next }: Replacement): string[] {
+  const storage = sharedStorage(task.spec, next, true);
+  return storage === undefined
+    ? []
+    : [
+        `${title} stops before its successor starts, since both write ${storage.type} ${storage.path}.`,
+      ];
+}
