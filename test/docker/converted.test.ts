@@ -67,6 +67,23 @@ secrets: {password: {file: password.txt}}
   );
 });
 
+test("a service that is not root reads a secret that only it may read", async () => {
+  host.file("owned/key.txt", "hunter2");
+  const file = host.file(
+    "owned/compose.yaml",
+    `services:
+  app:
+    image: busybox
+    user: "33:34"
+    command: ${shell(`stat -c "%u:%g %a" /run/secrets/key; wc -c </run/secrets/key`)}
+    secrets: [{source: key, uid: "33", gid: 35, mode: 0400}]
+secrets: {key: {file: key.txt}}`,
+  );
+  await cluster.ctl("apply", "-f", file, "--strict");
+  await cluster.task("owned-app", "Completed");
+  expect(await cluster.ctl("logs", "owned-app")).toBe("33:35 400\n7");
+});
+
 test("two projects each reach their own db", async () => {
   const file = `services:
   db:

@@ -109,7 +109,7 @@ export class Builds {
     );
     const secrets = grants.flatMap(({ value, location }) => {
       const { source, target = source } = typeof value === "string" ? { source: value } : value;
-      const found = this.#stores.data("secrets", { value: source, location }, 0o400);
+      const found = this.#stores.data("secrets", { value: source, location }, {});
       const secretName = found?.backing.secret?.secretName;
       return found && secretName ? [{ id: target, secretName, key: found.key }] : [];
     });

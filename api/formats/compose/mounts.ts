@@ -31,8 +31,13 @@ export function mountsOf({ fields }: ComposeService, project: Project, stores: S
   }));
   const grants = (["configs", "secrets"] as const).flatMap((section) =>
     fields.items(section).flatMap(({ value, location }) => {
-      const { source, target, mode } = typeof value === "string" ? { source: value } : value;
-      const found = stores.data(section, { value: source, location }, mode ?? 0o444);
+      const { source, target, mode, uid, gid } =
+        typeof value === "string" ? { source: value } : value;
+      const found = stores.data(
+        section,
+        { value: source, location },
+        { defaultMode: mode ?? 0o444, uid, gid },
+      );
       const mountPath = posix.resolve(
         section === "secrets" ? "/run/secrets" : "/",
         target ?? source,

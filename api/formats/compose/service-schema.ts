@@ -33,7 +33,7 @@ const NOT_DOCKER_LABELS = ignored("only containers get Docker labels");
 const DOMAIN: NameRule = {
   ...DNS_NAME,
   wants:
-    "one name in lower-case ASCII, such as shop.example.com; for several, or a wildcard, write an Ingress",
+    "one name of lower-case ASCII letters, digits, '-' and '.', such as shop.example.com; for several, or a wildcard, write an Ingress",
 };
 
 const portSchema = object(
@@ -71,17 +71,20 @@ const mountSchema = object(
   ["target"],
 );
 
+const grantFields = { source: string(""), target: string(""), mode: fileMode("") };
+
 const grantSchema = union(
+  "",
+  string(""),
+  object("", { ...grantFields, uid: count(""), gid: count("") }, ["source"]),
+);
+
+const buildGrantSchema = union(
   "",
   string(""),
   object(
     "",
-    {
-      source: string(""),
-      target: string(""),
-      mode: fileMode(""),
-      ...sameSchemaFor("uid gid", ignored("the file belongs to the agent's user", 0)),
-    },
+    { ...grantFields, ...sameSchemaFor("uid gid", ignored("the Dockerfile's --mount sets it", 0)) },
     ["source"],
   ),
 );
@@ -142,7 +145,7 @@ const buildOptionsSchema = object("", {
   dockerfile_inline: string(""),
   args: assignments,
   target: string(""),
-  secrets: array("", grantSchema),
+  secrets: array("", buildGrantSchema),
   ...sameSchemaFor("cache_from cache_to", ignored("a build uses its node's own cache")),
   ...sameSchemaFor(
     "no_cache pull",

@@ -103,7 +103,7 @@ export class Stores {
   data(
     section: "secrets" | "configs",
     use: Written<string>,
-    defaultMode: number,
+    access: { defaultMode?: number; uid?: number; gid?: number },
   ): { backing: Backing; key: string } | undefined {
     const { value: declared, location, scope } = declarationOf(section, this.#data[section], use);
     const kind = section === "secrets" ? Secrets : ConfigMaps;
@@ -118,7 +118,7 @@ export class Stores {
         const secretName = `${name}--config`;
         const values = { [key]: bytes.toString() };
         this.newSecret(secretName, { values, unmasked: [key] }, location);
-        return { backing: { secret: { secretName, defaultMode } }, key };
+        return { backing: { secret: { secretName, ...access } }, key };
       }
       const encoded = { [key]: bytes.toString("base64") };
       const plain = isUtf8(bytes) ? { data: { [key]: bytes.toString() } } : { binaryData: encoded };
@@ -126,8 +126,8 @@ export class Stores {
     }
     const backing =
       section === "secrets"
-        ? { secret: { secretName: name, defaultMode } }
-        : { configMap: { name, defaultMode } };
+        ? { secret: { secretName: name, ...access } }
+        : { configMap: { name, ...access } };
     return { backing, key };
   }
 

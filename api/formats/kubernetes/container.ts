@@ -50,7 +50,7 @@ function amountsOf({ cpu, memory, "ephemeral-storage": disk }: Amounts = {}):
   return unlessEmpty({ cpu, memory, disk });
 }
 
-/** Anyone can write a new volume here, so all that is left of `fsGroup` is the group. */
+/** Anyone can write a new volume here, so `fsGroup` need not own it. */
 function securityOf(container: PodContainer, pod: PodSpec): Container["securityContext"] {
   const {
     runAsUser,

@@ -112,6 +112,18 @@ describe("a Pod", () => {
     ]);
   });
 
+  test("lets its fsGroup read the files that others cannot", async () => {
+    const volumes = [
+      { name: "open", secret: { secretName: "a" } },
+      { name: "closed", secret: { secretName: "a", defaultMode: 0o400 } },
+    ];
+    const spec = await specOf(pod({}, { volumes, securityContext: { fsGroup: 9 } }));
+    expect(spec.volumes.map(({ secret }) => secret)).toEqual([
+      { secretName: "a" },
+      { secretName: "a", defaultMode: 0o440, gid: 9 },
+    ]);
+  });
+
   test("is placed by its required node affinity", async () => {
     const matchExpressions = [{ key: "disk", operator: "In", values: ["ssd"] }];
     const nodeAffinity = {

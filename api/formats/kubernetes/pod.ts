@@ -11,8 +11,8 @@ import { containerSchema, NVIDIA_GPU, type PodContainer } from "./container-sche
 import { containerOf, hooksOf } from "./container.ts";
 import type { PodContext } from "./env.ts";
 import { placementOf } from "./placement.ts";
-import type { PodSpec, PodVolume } from "./pod-schema.ts";
-import { type Mountable, mountableOf } from "./volumes.ts";
+import type { PodSpec } from "./pod-schema.ts";
+import { type Mountable, mountableOf, readableBy } from "./volumes.ts";
 
 export interface ConvertedPod {
   spec: TaskSpec;
@@ -48,7 +48,11 @@ export function convertPod(written: Written<PodSpec>, context: PodContext): Conv
     ...hooksOf(main),
     initContainers: unlessEmpty(inits.map(auxContainer)),
     sidecars: unlessEmpty(sidecars.map(auxContainer)),
-    volumes: unlessEmpty(Array.from(volumes.values()).flatMap((each) => each.volumes)),
+    volumes: unlessEmpty(
+      Array.from(volumes.values())
+        .flatMap((each) => each.volumes)
+        .map((volume) => readableBy(pod.securityContext?.fsGroup, volume)),
+    ),
     imagePullSecrets: pod.imagePullSecrets,
     restartPolicy: pod.restartPolicy ?? "Always",
     terminationGracePeriodSeconds: pod.terminationGracePeriodSeconds ?? 30,
@@ -124,13 +128,4 @@ function reportIdentity(pod: PodSpec, location: FieldLocation): void {
   if ((pod[field] || "default") !== "default") {
     location.at(field).warn("is not honoured: no Kubernetes token is mounted");
   }
-  if (pod.securityContext?.fsGroup !== undefined && pod.volumes?.some(hasPrivateFiles)) {
-    location
-      .at("securityContext", "fsGroup")
-      .warn("does not own the files of Secrets and ConfigMaps; give them a mode that all can read");
-  }
-}
-
-function hasPrivateFiles({ secret, configMap, projected }: PodVolume): boolean {
-  return (((secret ?? configMap ?? projected)?.defaultMode ?? 0o644) & 0o004) === 0;
 }

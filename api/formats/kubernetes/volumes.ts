@@ -1,5 +1,5 @@
 import type { Container } from "../../objects/task/container.ts";
-import type { TaskVolume } from "../../objects/task/volumes.ts";
+import { DEFAULT_FILE_MODE, type TaskVolume } from "../../objects/task/volumes.ts";
 import { slug } from "../names.ts";
 import type { Written } from "../field-location.ts";
 import type { PodContainer } from "./container-schema.ts";
@@ -83,6 +83,24 @@ function projectionOf(
             subPath: path,
           })),
       ),
+  };
+}
+
+/** Gives a pod's `fsGroup` the files of a Secret or ConfigMap, unless anyone can read them already. */
+export function readableBy(gid: number | undefined, volume: TaskVolume): TaskVolume {
+  const { secret, configMap } = volume;
+  const { items, defaultMode = DEFAULT_FILE_MODE } = secret ?? configMap ?? {};
+  const modes = items?.map(({ mode }) => mode ?? defaultMode) ?? [defaultMode];
+  if (gid === undefined || modes.every((mode) => mode & 0o004)) return volume;
+  const access = {
+    gid,
+    defaultMode: defaultMode | 0o040,
+    items: items?.map((item) => ({ ...item, mode: (item.mode ?? defaultMode) | 0o040 })),
+  };
+  return {
+    ...volume,
+    secret: secret && { ...secret, ...access },
+    configMap: configMap && { ...configMap, ...access },
   };
 }
 

@@ -8,7 +8,7 @@ import {
   quantity,
   relativePath,
 } from "../../schema/scalars.ts";
-import { array, boolean, enumOf, type Infer, object, refine } from "../../schema/schema.ts";
+import { array, boolean, count, enumOf, type Infer, object, refine } from "../../schema/schema.ts";
 import { optionalSource } from "./env.ts";
 import { digestSchema } from "./images.ts";
 
@@ -29,6 +29,11 @@ export const filesFields = {
   ),
   defaultMode: fileMode(`The files' permissions. Defaults to 0${DEFAULT_FILE_MODE.toString(8)}.`),
   optional: optionalSource,
+};
+
+const ownerFields = {
+  uid: count("The files' user, if the agent runs as root. Defaults to the agent's."),
+  gid: count("The files' group, if the agent runs as root. Defaults to the agent's."),
 };
 
 export const hostPathSchema = object(
@@ -65,12 +70,12 @@ export const taskVolumeSchema = refine(
       hostPath: hostPathSchema,
       configMap: object(
         "A ConfigMap's keys as files.",
-        { name: named("The ConfigMap."), ...filesFields },
+        { name: named("The ConfigMap."), ...filesFields, ...ownerFields },
         ["name"],
       ),
       secret: object(
         "A Secret's keys as files.",
-        { secretName: named("The Secret."), ...filesFields },
+        { secretName: named("The Secret."), ...filesFields, ...ownerFields },
         ["secretName"],
       ),
       volume: object(

@@ -1,5 +1,15 @@
 import { existsSync } from "node:fs";
-import { chmod, mkdir, open, readdir, realpath, rename, stat, writeFile } from "node:fs/promises";
+import {
+  chmod,
+  chown,
+  mkdir,
+  open,
+  readdir,
+  realpath,
+  rename,
+  stat,
+  writeFile,
+} from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Container } from "../../../../api/objects/task/container.ts";
 import { clusterImageOf } from "../../../../api/objects/task/images.ts";
@@ -210,7 +220,7 @@ async function writeFiles(
   assignment: Assignment,
   { name, secret, configMap }: TaskVolume,
 ): Promise<string> {
-  const { items, defaultMode = DEFAULT_FILE_MODE, optional } = secret ?? configMap ?? {};
+  const { items, defaultMode = DEFAULT_FILE_MODE, optional, uid, gid } = secret ?? configMap ?? {};
   const source = secret === undefined ? "config" : "secrets";
   const objectName = secret?.secretName ?? configMap?.name ?? "";
   const data = getOwn(assignment.inputs?.data, `${source}/${objectName}`) ?? {};
@@ -228,12 +238,21 @@ async function writeFiles(
     const file = join(folder, path);
     // Another of the attempt's containers may have it open already.
     if (value === undefined || existsSync(file)) continue;
-    await mkdir(dirname(file), { recursive: true });
-    await writeFile(`${file}.new`, Buffer.from(value, "base64"));
-    await chmod(`${file}.new`, mode);
-    await rename(`${file}.new`, file);
+    await putFile(file, Buffer.from(value, "base64"), { mode, uid, gid });
   }
   return folder;
+}
+
+async function putFile(
+  file: string,
+  content: Buffer,
+  { mode, uid = -1, gid = -1 }: { mode: number; uid?: number; gid?: number },
+): Promise<void> {
+  await mkdir(dirname(file), { recursive: true });
+  await writeFile(`${file}.new`, content);
+  if (process.getuid?.() === 0) await chown(`${file}.new`, uid, gid);
+  await chmod(`${file}.new`, mode);
+  await rename(`${file}.new`, file);
 }
 
 /** A task can put links in a volume, and must not be able to have one followed onto the host. */
