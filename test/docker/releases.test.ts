@@ -249,7 +249,7 @@ test("a domain that a Release drops is served until that is live", async () => {
 test("a slip that would take a running service's data, password or domain is refused", async () => {
   const web = {
     ...server,
-    environment: { PAGE: "one", DB_PASSWORD: "${DB_PASSWORD}" },
+    environment: { PAGE: "one", MYSQL_PASSWORD: "${DB_PASSWORD}" },
     volumes: ["files:/files"],
     ...at("slip.test"),
   };
@@ -277,7 +277,8 @@ test("a slip that would take a running service's data, password or domain is ref
     "changed-mount",
     "volume/slip-fils at /files in place of",
   );
-  await expectRefusal({}, "", "emptied-secret", "would get an empty DB_PASSWORD");
+  await expectRefusal({}, "", "emptied-secret", "would get an empty MYSQL_PASSWORD");
+  await expectRefusal({}, `${set}s`, "changed-password", "would get another MYSQL_PASSWORD");
   await expectRefusal(
     { "x-orchctl": undefined },
     set,

@@ -18,7 +18,7 @@ import { checkDomains } from "./domains.ts";
 import { imageDataProblem } from "./image-data.ts";
 import { mountProblem } from "./mounts.ts";
 import { Loss, refusal } from "./names.ts";
-import { secretProblem } from "./secrets.ts";
+import { passwordProblem, secretProblem } from "./secrets.ts";
 import { serviceProblems } from "./services.ts";
 
 interface Change {
@@ -48,6 +48,7 @@ export async function checkLosses(
       [Loss.imageVolume]: imageDataProblem(task, next),
       [Loss.changedMount]: mountProblem(task.spec, next, { usedVolumes, isRollback }),
       [Loss.emptiedSecret]: secretProblem(task.spec, next),
+      [Loss.changedPassword]: passwordProblem(task.spec, next, dryRuns),
     })
       .filter(([loss, problem]) => problem !== undefined && !accepts(loss))
       .map(([, problem]) => `the new task of ${title} ${problem}`),

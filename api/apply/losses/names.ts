@@ -5,6 +5,7 @@ export const Loss = {
   imageVolume: "image-volume",
   changedMount: "changed-mount",
   emptiedSecret: "emptied-secret",
+  changedPassword: "changed-password",
   droppedService: "dropped-service",
   droppedDomain: "dropped-domain",
 } as const;
