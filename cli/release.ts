@@ -78,6 +78,9 @@ export async function release(
     manifests,
     { isRollback: options.rollbackOf !== undefined, accepts: options.accepts },
   );
+  if (options.rollbackOf !== undefined) {
+    note(`${options.dryRun ? "This would return" : "Returning"} to Release ${options.rollbackOf}.`);
+  }
   if (options.dryRun) printDryRuns(dryRuns, live);
   for (const warning of warnings) warn(warning);
   for (const downtime of downtimes) note(downtime);
@@ -107,9 +110,7 @@ export async function release(
     print(`${titleOf(made)} created`);
     return made;
   }
-  const aim =
-    options.rollbackOf === undefined ? "" : `, to return to Release ${options.rollbackOf}`;
-  note(`${titleOf(made)} created${aim}`);
+  note(`${titleOf(made)} created`);
   await followRelease(client, made, interruption());
   await warnOfUnkeptData(client, made);
   return made;
