@@ -2,12 +2,12 @@
 // moved there after the backup from which the cluster has been restored.
 
 import type { Client } from "../api/client/client.ts";
-import { keyOf, type Ref } from "../api/objects/meta.ts";
-import { isNodeLost, type Node, Nodes } from "../api/objects/node.ts";
+import type { Ref } from "../api/objects/meta.ts";
+import { isNodeLost, Nodes, unclaimedOf } from "../api/objects/node.ts";
 import { Tasks } from "../api/objects/task.ts";
 import { volumesOf } from "../api/objects/task/accessors.ts";
 import { isActive } from "../api/objects/task/status.ts";
-import { locationOf, type Location, type Volume, Volumes } from "../api/objects/volume.ts";
+import { locationOf, type Volume, Volumes } from "../api/objects/volume.ts";
 import { ignoreErrors } from "../api/wire/status.ts";
 import { sameJson } from "../system/json.ts";
 import { failure, interruption } from "./exit.ts";
@@ -15,14 +15,6 @@ import { print } from "./output/terminal.ts";
 import { awaitObject, ifTimedOut, withDeadline } from "./watching.ts";
 
 const CLAIM_MS = 120_000;
-
-function unclaimedOf(volume: Ref, nodes: readonly Node[]): Location[] {
-  return nodes.flatMap(({ metadata, status }) =>
-    (status.unclaimedFolders ?? [])
-      .filter((each) => each.volume === keyOf(volume) && !each.isReplaced)
-      .map(({ folder }) => ({ nodeName: metadata.name, folder })),
-  );
-}
 
 /** Throws if a lost Volume is about to be restored though a node that survives may have later data. */
 export async function assertNoneUnclaimed(client: Client, ref: Ref): Promise<void> {

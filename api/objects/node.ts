@@ -14,7 +14,8 @@ import {
 import { bytes, formatBytes, millicores } from "../schema/units.ts";
 import { define, type TypeOf } from "./definition.ts";
 import { VIEWABLE } from "./grants.ts";
-import { conditionOf, conditionSchema, type DraftMetadata } from "./meta.ts";
+import { conditionOf, conditionSchema, type DraftMetadata, keyOf, type Ref } from "./meta.ts";
+import type { Location } from "./volume.ts";
 import { protocolSchema } from "./task/container.ts";
 import type { Amounts } from "./task/accessors.ts";
 import { taintEffectSchema } from "./task/spec.ts";
@@ -207,3 +208,12 @@ export const PORT_USERS: Record<ReservedPort["use"], string> = {
   Tunnel: "orchctl's network",
   Host: "another program",
 };
+
+/** Where nodes have data of this Volume that it does not name, and that no restore has replaced. */
+export function unclaimedOf(volume: Ref, nodes: readonly Node[]): Location[] {
+  return nodes.flatMap(({ metadata, status }) =>
+    (status.unclaimedFolders ?? [])
+      .filter((each) => each.volume === keyOf(volume) && !each.isReplaced)
+      .map(({ folder }) => ({ nodeName: metadata.name, folder })),
+  );
+}

@@ -91,3 +91,12 @@ export function locationOf(volume: Volume | undefined): Location | undefined {
 export function isReplaced({ metadata }: Volume): boolean {
   return metadata.labels?.[Label.replaced] !== undefined;
 }
+
+/** What the Volume is called that holds what a Restore with that UID took out of `name`. */
+export function replacedName(name: string, restoreUid: string): string {
+  return `${name.slice(0, 200).replace(/[-.]+$/, "")}-replaced-${restoreUid.slice(0, 5)}`;
+}
+
+export function isReplacedOf(candidate: string, name: string): boolean {
+  return candidate === replacedName(name, candidate.slice(-5));
+}

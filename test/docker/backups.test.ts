@@ -284,6 +284,22 @@ describe("backups", { timeout: 240_000 }, () => {
     expect(await restic("snapshots")).not.toContain("failed-check");
   });
 
+  async function restoreCluster(file) {
+    await cluster.server.stop();
+    await cluster.ctl("restore", file, "--data-dir", cluster.server.dataDir, "--replace");
+    await cluster.server.start();
+  }
+
+  async function runIn(name, command) {
+    await cluster.apply(
+      task("once", { command, workspace: { volume: name, path: "/w" } }),
+      "--wait",
+    );
+    const output = await cluster.ctl("logs", "once");
+    await cluster.ctl("delete", "task/once");
+    return output;
+  }
+
   test("a cluster that is restored from before a Volume was moved finds the later data", async () => {
     const names = ["volume/moved", "deployment/mover"];
     const mover = deployment("mover", { image: "busybox", command: IDLE, ...mounting("moved") });
@@ -304,15 +320,7 @@ describe("backups", { timeout: 240_000 }, () => {
     await cluster.ctl("restore", "volume/moved", "--node", "h1");
     await inMover("echo after >>/moved/rows");
 
-    await cluster.server.stop();
-    await cluster.ctl(
-      "restore",
-      "earlier.backup",
-      "--data-dir",
-      cluster.server.dataDir,
-      "--replace",
-    );
-    await cluster.server.start();
+    await restoreCluster("earlier.backup");
     await expect.poll(() => volumeOf("moved")).toMatchObject({ nodeName: "h1" });
     expect(await inMover("cat /moved/rows")).toBe("before\nafter.");
     await expect
@@ -325,45 +333,67 @@ describe("backups", { timeout: 240_000 }, () => {
     const gone = await cluster.addNode(await lab.host("gone"), {
       flags: ["--runtimes", "process"],
     });
-    const run = async (name, command) => {
-      await cluster.apply(
-        task(name, { command, workspace: { volume: "kept", path: "/kept" } }),
-        "--wait",
-      );
-      const output = await cluster.ctl("logs", name);
-      await cluster.ctl("delete", `task/${name}`);
-      return output;
-    };
     await cluster.apply([
       volume("kept", {}),
       plan({ volumes: ["kept"], cluster: true }, { name: "keeps" }),
     ]);
     for (const name of ["h1", "h2"]) await cluster.ctl("cordon", name);
-    await run("first", "echo before >rows");
+    await runIn("kept", "echo before >rows");
     for (const name of ["h1", "h2"]) await cluster.ctl("uncordon", name);
     await cluster.ctl("backup", "volume/kept");
     await cluster.ctl("backup", "earlier-2.backup");
     expect((await cluster.try("restore", "volume/kept", "--node", "h2")).stderr).toContain(
       "backup backupplan/keeps",
     );
-    await run("second", "echo after >>rows");
+    await runIn("kept", "echo after >>rows");
     const { folder } = await volumeOf("kept");
 
-    await Promise.all([gone.stop("SIGKILL"), cluster.server.stop()]);
-    await cluster.ctl(
-      "restore",
-      "earlier-2.backup",
-      "--data-dir",
-      cluster.server.dataDir,
-      "--replace",
-    );
-    await cluster.server.start();
+    await gone.stop("SIGKILL");
+    await restoreCluster("earlier-2.backup");
     await cluster.ctl("delete", "node/gone");
     await expect.poll(async () => (await cluster.try("doctor")).stdout).toContain(folder);
+    const why = await cluster.try("why", "volume/kept");
+    expect(why.stdout).toContain("is on gone, which has been deleted");
+    expect(why.stdout).toContain(`restore volume/kept --folder ${folder}`);
     expect((await cluster.try("restore", "volume/kept")).stderr).toContain(`--folder ${folder}`);
     await cluster.ctl("restore", "volume/kept", "--folder", folder);
-    expect(await run("third", "cat rows")).toBe("before\nafter");
+    expect(await runIn("kept", "cat rows")).toBe("before\nafter");
     await cluster.ctl("delete", "backupplan/keeps", "volume/kept");
+  });
+
+  test("data that was moved away and back is found though the node in between is lost", async () => {
+    const between = await cluster.addNode(await lab.host("between"), {
+      flags: ["--runtimes", "process"],
+    });
+    await cluster.apply([volume("back", {}), plan({ volumes: ["back"] }, { name: "backs" })]);
+    for (const name of ["h1", "between"]) await cluster.ctl("cordon", name);
+    await runIn("back", "echo before >rows");
+    for (const name of ["h1", "between"]) await cluster.ctl("uncordon", name);
+    await cluster.ctl("backup", "volume/back");
+    await cluster.ctl("backup", "earlier-3.backup");
+    await runIn("back", "echo unsaved >>rows");
+    await cluster.ctl("restore", "volume/back", "--node", "between");
+    const [kept] = /back-replaced-\w+/.exec(await cluster.ctl("get", "volumes"));
+    const reader = task("reader", {
+      command: "sleep 600",
+      workspace: { volume: kept, path: "/w" },
+    });
+    await cluster.apply(reader);
+    await cluster.task("reader", "Running");
+    expect((await cluster.try("restore", "volume/back", "--from", kept)).stderr).toContain(
+      `task/reader uses volume ${kept}`,
+    );
+    await cluster.ctl("delete", "task/reader");
+    await cluster.ctl("restore", "volume/back", "--from", kept);
+    await runIn("back", "echo after >>rows");
+    const { folder } = await volumeOf("back");
+
+    await between.stop("SIGKILL");
+    await restoreCluster("earlier-3.backup");
+    await cluster.ctl("delete", "node/between");
+    await expect.poll(() => volumeOf("back")).toMatchObject({ nodeName: "h2", folder });
+    expect(await runIn("back", "cat rows")).toBe("before\nunsaved\nafter");
+    await cluster.ctl("delete", "backupplan/backs", "volume/back");
   });
 
   test("a lost node's Volumes are restored onto another, and on its return it neither uses nor erases its copy", async () => {

@@ -1,5 +1,5 @@
-import { type ApiObject, conditionOf, refOf } from "../../objects/meta.ts";
-import { isNodeLost, isNodeReady, type Node, Nodes } from "../../objects/node.ts";
+import { type ApiObject, conditionOf, refInNamespace, refOf } from "../../objects/meta.ts";
+import { isNodeLost, isNodeReady, type Node, Nodes, unclaimedOf } from "../../objects/node.ts";
 import { type Volume, Volumes } from "../../objects/volume.ts";
 import type { Advice } from "../explanation.ts";
 import { command, type Finding, healthy, unhealthy } from "../finding.ts";
@@ -12,7 +12,7 @@ export function nodeRemedies(name: string, snapshot: ClusterSnapshot): Advice[] 
     .filter(({ status }) => status.nodeName === name && status.lastBackupAt);
   return [
     { text: `Start the agent on ${name}, or mend its way to the server.` },
-    ...restorable.map((volume) => restoreAdvice(volume, volume.metadata.name)),
+    ...restorable.map((volume) => restoreAdvice(volume, volume.metadata.name, snapshot)),
     {
       text: "If the machine is gone for good, give up its tasks and volumes",
       command: `orchctl delete node/${name}`,
@@ -90,15 +90,38 @@ export function examineVolume(volume: Volume, snapshot: ClusterSnapshot): Findin
   if (nodeName === undefined) return healthy("Unused", "has not been used, and is on no node yet");
   const node = unreadyNodeOf(volume, snapshot);
   const { details, related } = backupsOf(volume, snapshot);
+  const remedies = lastBackupAt ? [restoreAdvice(volume, volume.metadata.name, snapshot)] : [];
+  // Someone who may not list nodes sees none.
+  if (snapshot.all(Nodes).length > 0 && snapshot.find(Nodes, nodeName) === undefined) {
+    return {
+      ...unhealthy("NodeDeleted", `is on ${nodeName}, which has been deleted`, ...remedies),
+      details,
+    };
+  }
   return {
     ...healthy("Placed", `is on ${nodeName}`),
     details,
     related: [...(node ? [{ to: node }] : []), ...related],
-    next: node && lastBackupAt ? [restoreAdvice(volume, volume.metadata.name)] : [],
+    next: node ? remedies : [],
   };
 }
 
-export function restoreAdvice(neighbour: ApiObject, volume: string): Advice {
+export function restoreAdvice(
+  neighbour: ApiObject,
+  volume: string,
+  snapshot: ClusterSnapshot,
+): Advice {
+  const [kept] = unclaimedOf(
+    refInNamespace(neighbour, volume),
+    snapshot.all(Nodes).filter((node) => !isNodeLost(node)),
+  );
+  if (kept !== undefined) {
+    return command(
+      `Node ${kept.nodeName} has data of volume ${volume}, which may be later than any snapshot. Take that`,
+      neighbour,
+      `restore volume/${volume} --folder ${kept.folder}`,
+    );
+  }
   return command(
     `If its data is gone for good, restore volume ${volume} from its last backup`,
     neighbour,

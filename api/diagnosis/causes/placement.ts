@@ -147,7 +147,7 @@ function examinePinned(
     task,
     `delete volume/${name}`,
   );
-  const ifGone = lastBackupAt === undefined ? giveUp : restoreAdvice(task, name);
+  const ifGone = lastBackupAt === undefined ? giveUp : restoreAdvice(task, name, snapshot);
   return unhealthy(
     "VolumePinned",
     `can run only on ${nodeName}, where volume ${name} is, and that node is ${state}`,

@@ -120,7 +120,7 @@ function examineOnNode(task: Task, snapshot: ClusterSnapshot): Finding {
     return examineProbes(task, snapshot.now);
   }
   const remedies = hasReason(status, "VolumeDataMissing")
-    ? [restoreAdvice(task, status.details?.volume ?? "NAME")]
+    ? [restoreAdvice(task, status.details?.volume ?? "NAME", snapshot)]
     : remediesFor(task, status);
   return unhealthy(reason, `cannot start: ${message}`, ...remedies);
 }

@@ -11,7 +11,13 @@ import { runtimeOf, volumesOf } from "../../../api/objects/task/accessors.ts";
 import { isMeantFor } from "../../../api/objects/task/node-filters.ts";
 import type { TaskSpec } from "../../../api/objects/task/spec.ts";
 import { isActive } from "../../../api/objects/task/status.ts";
-import { isReplaced, locationOf, type Volume, Volumes } from "../../../api/objects/volume.ts";
+import {
+  isReplaced,
+  locationOf,
+  replacedName,
+  type Volume,
+  Volumes,
+} from "../../../api/objects/volume.ts";
 import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { sameJson } from "../../../system/json.ts";
 import type { Context } from "../../loop/context.ts";
@@ -190,7 +196,7 @@ class RestoreSteps {
     const { client } = this.#context;
     const { metadata, status } = this.#restore;
     if (status.replaced === undefined) return undefined;
-    const name = `${this.#target.name.slice(0, 200).replace(/[-.]+$/, "")}-replaced-${metadata.uid.slice(0, 5)}`;
+    const name = replacedName(this.#target.name, metadata.uid);
     const draft = {
       metadata: { ...refInNamespace(this.#restore, name), labels: { [Label.replaced]: "true" } },
     };

@@ -2,7 +2,13 @@ import { existsSync } from "node:fs";
 import { isDeleting, keyOf } from "../../../../api/objects/meta.ts";
 import type { Node } from "../../../../api/objects/node.ts";
 import { volumesOf } from "../../../../api/objects/task/accessors.ts";
-import { folderOf, isReplaced, type Volume, Volumes } from "../../../../api/objects/volume.ts";
+import {
+  folderOf,
+  isReplaced,
+  isReplacedOf,
+  type Volume,
+  Volumes,
+} from "../../../../api/objects/volume.ts";
 import { messageOf } from "../../../../system/errors.ts";
 import type { Runnable } from "../../../../system/lifetime.ts";
 import { informerOf } from "../../../loop/context.ts";
@@ -45,7 +51,23 @@ export function volumeController(agent: AgentContext, state: AgentState): Volume
         message,
       });
     }
+    if (isRestored && !isReplaced(volume) && !agent.isSuperseded(uid)) pointEarlierAt(volume);
     state.set("volumes", { ...state.get("volumes"), [uid]: key });
+  }
+
+  /** The data has come back to this node, so its trail no longer depends on the nodes in between. */
+  function pointEarlierAt(volume: Volume): void {
+    const [key, known] = [keyOf(volume.metadata), state.get("volumes") ?? {}];
+    const here = { nodeName: node.name, folder: folderOf(volume) };
+    const isEarlier = (folder: string): boolean =>
+      known[folder] === key || isReplacedOf(known[folder] ?? "", key);
+    const entries = Object.entries(state.get("superseded") ?? {});
+    state.set(
+      "superseded",
+      Object.fromEntries(
+        entries.map(([folder, next]) => [folder, isEarlier(folder) ? here : next]),
+      ),
+    );
   }
 
   /** The cluster forgets a Restore if it is itself restored from an earlier backup. This node does not. */
