@@ -9,7 +9,7 @@ import { isKind, type Kind } from "../objects/definition.ts";
 import { Images } from "../objects/image.ts";
 import { Ingresses } from "../objects/ingress.ts";
 import { NetworkPolicies } from "../objects/network-policy.ts";
-import { controllerOf, isDeleting, titleOf } from "../objects/meta.ts";
+import { type ApiObject, controllerOf, isDeleting, titleOf } from "../objects/meta.ts";
 import {
   byNumber,
   isConfig,
@@ -56,6 +56,13 @@ export async function releasesOf(
     labelSelector: `${Label.project}=${project}`,
   });
   return items.filter(({ spec }) => spec.project === project).toSorted(byNumber);
+}
+
+/** Whether it is of a project that has Releases, and not of one that only `apply` has made. */
+export async function isDeployed(client: Client, { metadata }: ApiObject): Promise<boolean> {
+  const { namespace = "", labels } = metadata;
+  const project = labels?.[Label.project];
+  return project !== undefined && (await releasesOf(client, namespace, project)).length > 0;
 }
 
 export async function tasksOfProject(

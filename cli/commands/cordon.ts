@@ -5,11 +5,13 @@ import { type ClusterFlags, withCluster } from "../flags.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 
-export async function setCordon(client: Client, given: string, cordoned: boolean): Promise<string> {
-  const name = given.replace(/^(no|nodes?)\//, "");
+export function nodeNameIn(given: string): string {
+  return given.replace(/^(no|nodes?)\//, "");
+}
+
+export async function setCordon(client: Client, name: string, cordoned: boolean): Promise<void> {
   await client.patch(Nodes, { name }, { spec: { unschedulable: cordoned || null } });
   print(`node/${name} ${cordoned ? "cordoned" : "uncordoned"}`);
-  return name;
 }
 
 /** Serves both `cordon` and `uncordon`. */
@@ -18,6 +20,7 @@ export function define(command: Command): void {
     .argument("<node...>", "the nodes")
     .action(async (nodes: string[], flags: ClusterFlags) => {
       const { client } = await openSession(flags);
-      for (const node of nodes) await setCordon(client, node, command.name() === "cordon");
+      for (const node of nodes)
+        await setCordon(client, nodeNameIn(node), command.name() === "cordon");
     });
 }

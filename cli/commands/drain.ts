@@ -1,4 +1,8 @@
 import type { Command } from "commander";
+import { erasureOf, unkeptPulledPathsOf } from "../../api/apply/losses/image-data.ts";
+import { Loss } from "../../api/apply/losses/names.ts";
+import { isDeployed } from "../../api/apply/make-release.ts";
+import type { Client } from "../../api/client/client.ts";
 import { controllerOf, titleOf } from "../../api/objects/meta.ts";
 import { evictionPatch, stopPatch, type Task, Tasks } from "../../api/objects/task.ts";
 import { volumesOf } from "../../api/objects/task/accessors.ts";
@@ -6,21 +10,21 @@ import { isActive } from "../../api/objects/task/status.ts";
 import { onNodeLossOf, writesHostPath } from "../../api/objects/task/writers.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
 import { withBackground } from "../../system/lifetime.ts";
+import { acceptsLoss, type FileFlags, withAcceptLoss } from "../apply/file-flags.ts";
 import { failure, interruption } from "../exit.ts";
 import { type ClusterFlags, duration, withCluster } from "../flags.ts";
-import { unkeptPulledPathsOf } from "../../api/apply/losses/image-data.ts";
 import { note, print, warn } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 import { ifTimedOut, informerFor, withDeadline } from "../watching.ts";
-import { setCordon } from "./cordon.ts";
+import { nodeNameIn, setCordon } from "./cordon.ts";
 
-interface Flags extends ClusterFlags {
+interface Flags extends ClusterFlags, Pick<FileFlags, "acceptLoss" | "acceptLosses"> {
   force?: boolean;
   timeout?: number;
 }
 
 export function define(command: Command): void {
-  withCluster(command)
+  withAcceptLoss(withCluster(command), "go on despite losses of data that no Volume keeps")
     .argument("<node>", "the node")
     .option("--force", "also stop what cannot be moved or would have to be waited for")
     .option("--timeout <duration>", "give up after this long", duration)
@@ -41,14 +45,30 @@ function fateOf(task: Task): "move" | "wait" | "stuck" {
     : "wait";
 }
 
+/** What `deploy` has made is moved only on the terms on which it is deployed. */
+async function assertMovesKeepData(client: Client, node: string, flags: Flags): Promise<void> {
+  if (acceptsLoss(flags)(Loss.imageVolume)) return;
+  for (const task of (await client.list(Tasks, { fieldSelector: `status.nodeName=${node}` }))
+    .items) {
+    const [path] = unkeptPulledPathsOf(task);
+    const moves = isToLeave(task) && fateOf(task) === "move";
+    if (path !== undefined && moves && (await isDeployed(client, task))) {
+      throw failure(`moving ${titleOf(task)} ${erasureOf(task, path)}`);
+    }
+  }
+}
+
+function isToLeave(task: Task): boolean {
+  return isActive(task.status.phase) && controllerOf(task)?.kind !== "DaemonSet";
+}
+
 async function drain(node: string, flags: Flags): Promise<void> {
   const { client } = await openSession(flags);
-  const name = await setCordon(client, node, true);
+  const name = nodeNameIn(node);
+  await assertMovesKeepData(client, name, flags);
+  await setCordon(client, name, true);
   const tasks = informerFor(client, Tasks, { fieldSelector: `status.nodeName=${name}` });
-  const present = (): Task[] =>
-    tasks
-      .list()
-      .filter((task) => isActive(task.status.phase) && controllerOf(task)?.kind !== "DaemonSet");
+  const present = (): Task[] => tasks.list().filter(isToLeave);
   const awaited = (): Task[] =>
     present().filter((task) => flags.force === true || fateOf(task) !== "stuck");
 

@@ -229,7 +229,9 @@ test("a domain that a Release drops is served until that is live", async () => {
   const moveWith = (command) => {
     const check = { image: "busybox", command, "x-orchctl": { verify: true } };
     const services = { web: { ...server, ...at("after.test") }, check };
-    return project.write({ "compose.yaml": { services } }).try("deploy");
+    return project
+      .write({ "compose.yaml": { services } })
+      .try("deploy", "--accept-loss=dropped-domain");
   };
   const statuses = () =>
     Promise.all(["before.test", "after.test"].map(async (each) => (await visit(each)).status));
@@ -285,6 +287,7 @@ test("a slip that would take a running service's data, password or domain is ref
     "dropped-domain",
     "service/slip-web would lose slip.test",
   );
+  await expectRefusal(at("slpi.test"), set, "dropped-domain", "would lose slip.test");
   expect(await phasesOf(project)).toEqual(["Live"]);
 });
 
@@ -410,6 +413,7 @@ test("nothing replaces a task whose pulled image keeps data outside any volume, 
   project.write({ "compose.yaml": { services: { db, other: server } } });
   await project.ctl("deploy");
   expect((await project.try("restart", "deployment/unkept-db")).stderr).toContain("would erase");
+  expect((await project.try("drain", "node/h1")).stderr).toContain("would erase");
   const inDashboard = (verb, kind, name) =>
     performAction(cluster.client, { verb, kind, namespace: "default", name });
   await expect(inDashboard("restart", "Deployment", "unkept-db")).rejects.toThrow("would erase");

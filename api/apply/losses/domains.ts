@@ -10,8 +10,8 @@ interface Site {
 }
 
 /**
- * Returns a warning for each domain that `next` drops. A service that stays, and that no route leads to any more,
- * has more likely lost its domain to a misspelt or misplaced key, so that throws unless `isAccepted`.
+ * Returns a warning for each domain that `next` drops. If a service stays and keeps none of its
+ * domains, a misspelt key or name is likely, so that throws unless `isAccepted`.
  */
 export function checkDomains(
   live: readonly ManifestObject[],
@@ -19,17 +19,17 @@ export function checkDomains(
   isAccepted: boolean,
 ): string[] {
   const wanted = next.flatMap(sitesOf);
-  const dropped = live
-    .flatMap(sitesOf)
-    .filter(({ host }) => !wanted.some((site) => site.host === host));
+  const served = live.flatMap(sitesOf);
+  const dropped = served.filter(({ host }) => !wanted.some((site) => site.host === host));
+  const kept = served.filter((site) => !dropped.includes(site));
   const titles = new Set(next.map(titleOf));
   const unreachable = dropped.find(
     ({ service }) =>
-      titles.has(`service/${service}`) && !wanted.some((site) => site.service === service),
+      titles.has(`service/${service}`) && !kept.some((site) => site.service === service),
   );
   if (unreachable !== undefined && !isAccepted) {
     throw refusal(
-      `service/${unreachable.service} would lose ${unreachable.host}, and have no domain left. ${howToAccept(Loss.droppedDomain)}`,
+      `service/${unreachable.service} would lose ${unreachable.host}, and keep no domain that it has now. ${howToAccept(Loss.droppedDomain)}`,
     );
   }
   return dropped.map(({ host }) => `${host} will no longer be served.`);

@@ -1,6 +1,6 @@
 // What an image declares with VOLUME.
 
-import { releasesOf } from "../make-release.ts";
+import { isDeployed } from "../make-release.ts";
 import type { Client } from "../../client/client.ts";
 import { tasksSelector } from "../../client/tasks-of.ts";
 import { DaemonSets } from "../../objects/daemon-set.ts";
@@ -10,7 +10,6 @@ import { type ApiObject, isDeleting, titleOf } from "../../objects/meta.ts";
 import { hasFinished, type Task, Tasks } from "../../objects/task.ts";
 import { clusterImageOf, untagged } from "../../objects/task/images.ts";
 import type { TaskSpec } from "../../objects/task/spec.ts";
-import { Label } from "../../objects/well-known.ts";
 import { isWithin } from "../../../system/trees.ts";
 import { howToAccept, Loss, refusal } from "./names.ts";
 
@@ -26,9 +25,7 @@ export function erasureOf({ metadata }: Task, path: string): string {
 /** A workload that `deploy` has made is restarted only on the terms on which it is deployed. */
 export async function assertRestartKeepsData(client: Client, workload: ApiObject): Promise<void> {
   if (!isKind(Deployments, workload) && !isKind(DaemonSets, workload)) return;
-  const { namespace = "", labels } = workload.metadata;
-  const project = labels?.[Label.project];
-  if (project === undefined || (await releasesOf(client, namespace, project)).length === 0) return;
+  if (!(await isDeployed(client, workload))) return;
   for (const task of (await client.list(Tasks, tasksSelector(workload))).items) {
     const [path] = isDeleting(task) || hasFinished(task) ? [] : unkeptPulledPathsOf(task);
     if (path !== undefined) {
