@@ -1,10 +1,18 @@
 import { builtIn } from "../objects/built-ins.ts";
+import { isKind } from "../objects/definition.ts";
 import type { ApiObject } from "../objects/meta.ts";
 import { Secrets } from "../objects/secret.ts";
 import { Annotation } from "../objects/well-known.ts";
 import { MAX_OBJECT_BYTES } from "../schema/limits.ts";
 import { mergePatch, threeWayMerge } from "../wire/merge-patch.ts";
-import { canonicalJson, getPath, isObject, mapValues, unsafeCast } from "../../system/json.ts";
+import {
+  canonicalJson,
+  getPath,
+  isObject,
+  mapValues,
+  textAt,
+  unsafeCast,
+} from "../../system/json.ts";
 import type { ValidatedManifest } from "./check.ts";
 
 /** The object to write: `live` with the file laid over it, and the record of that which kubectl keeps too. */
@@ -12,7 +20,10 @@ export function merged(
   desired: ValidatedManifest["object"],
   live: ApiObject | undefined,
 ): ApiObject {
-  const object = live === undefined ? desired : threeWayMerge(lastApplied(live), desired, live);
+  const object =
+    live === undefined
+      ? desired
+      : threeWayMerge(lastApplied(live), withIssued(desired, live), live);
   const annotated = (record: unknown): ApiObject =>
     unsafeCast<ApiObject>(
       mergePatch(object, {
@@ -24,6 +35,16 @@ export function merged(
   return Buffer.byteLength(JSON.stringify(whole)) < MAX_OBJECT_BYTES / 2
     ? whole
     : annotated(keysOnly(desired));
+}
+
+/** An empty TLS Secret only holds the place of a certificate. Emptying it again would order another. */
+function withIssued<T extends ValidatedManifest["object"]>(desired: T, live: ApiObject): T {
+  const isPlaceholder =
+    isKind(Secrets, desired) && desired.data?.["tls.crt"] === "" && desired.data["tls.key"] === "";
+  if (!isPlaceholder) return desired;
+  const held = (key: string): string => textAt(live, "data", key) ?? "";
+  const data = { "tls.crt": held("tls.crt"), "tls.key": held("tls.key") };
+  return unsafeCast<T>(mergePatch(desired, { data }));
 }
 
 function keysOnly(value: unknown): unknown {
