@@ -12,6 +12,7 @@ import {
 import { isRemovable } from "../api/apply/prune.ts";
 import type { Applied } from "../api/apply/write.ts";
 import { Client } from "../api/client/client.ts";
+import { stoppedReplicasOf } from "../api/diagnosis/stopped-replicas.ts";
 import { unkeptDataOf } from "../api/diagnosis/unkept-data.ts";
 import type { ManifestObject } from "../api/formats/manifest.ts";
 import { builtIn } from "../api/objects/built-ins.ts";
@@ -123,6 +124,8 @@ async function warnOfWhatIsDown(client: Client, live: Release): Promise<void> {
     if (deployment.spec.replicas === 0) warn(`${titleOf(deployment)} is scaled to 0`);
     else if (!deployment.status.readyReplicas) warn(`${titleOf(deployment)} has no ready task`);
   }
+  const tasks = await tasksOfProject(client, live.metadata.namespace, live.spec.project);
+  for (const warning of stoppedReplicasOf(tasks)) warn(warning);
 }
 
 /** Only a task that has started knows what its image declares. */

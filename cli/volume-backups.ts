@@ -2,9 +2,10 @@
 
 import type { Client } from "../api/client/client.ts";
 import { fetchAndDiagnose, readSnapshot } from "../api/diagnosis/fetch.ts";
+import { stoppedReplicasOf } from "../api/diagnosis/stopped-replicas.ts";
 import { type BackupPlan, BackupPlans, volumeGroupsOf } from "../api/objects/backup-plan.ts";
 import type { Kind } from "../api/objects/definition.ts";
-import { titleOf } from "../api/objects/meta.ts";
+import { isDeleting, titleOf } from "../api/objects/meta.ts";
 import { type Restore, Restores } from "../api/objects/restore.ts";
 import {
   byTimeTaken,
@@ -14,6 +15,7 @@ import {
   Snapshots,
 } from "../api/objects/snapshot.ts";
 import { Tasks } from "../api/objects/task.ts";
+import { volumesOf } from "../api/objects/task/accessors.ts";
 import { Volumes } from "../api/objects/volume.ts";
 import { formatBytes } from "../api/schema/units.ts";
 import { ignoreErrors } from "../api/wire/status.ts";
@@ -61,7 +63,11 @@ export async function backUp(
 ): Promise<void> {
   const { client, namespace } = session;
   const { volume } = target;
-  if (volume !== undefined) await client.get(Volumes, { namespace, name: volume });
+  if (volume !== undefined && isDeleting(await client.get(Volumes, { namespace, name: volume }))) {
+    throw failure(
+      `volume/${volume} is being deleted. \`orchctl cp volume/${volume}:/ saved\` can still read it.`,
+    );
+  }
   const plan = await planFor(session, volume, target.plan ?? flags.plan);
   const [volumes, tasks] = [
     await client.list(Volumes, { namespace }),
@@ -141,7 +147,7 @@ export async function restoreVolume(
   print(
     `volume/${flags.as ?? volume} is restored from ${source}, on node ${status.restored?.nodeName}.`,
   );
-  if (flags.as === undefined) note("What uses it is starting; see `orchctl get tasks`.");
+  if (flags.as === undefined) await tellOfUsers(session, volume);
   if (status.keptAs !== undefined) {
     note(
       `What it held is kept until you run \`orchctl delete volume/${status.keptAs}\`. \`--from ${status.keptAs}\` puts it back.`,
@@ -169,6 +175,13 @@ async function restoreSpecOf(
   const snapshotId = record?.metadata.name === given ? record?.status.id : given;
   const from = nameIn(flags.from, Volumes) ?? flags.from;
   return { plan: plan.metadata.name, volume, snapshotId, from, as: flags.as, nodeName: flags.node };
+}
+
+async function tellOfUsers({ client, namespace }: Session, volume: string): Promise<void> {
+  const { items } = await client.list(Tasks, { namespace });
+  const stopped = stoppedReplicasOf(items.filter(({ spec }) => volumesOf(spec).includes(volume)));
+  if (stopped.length === 0) note("What uses it is starting; see `orchctl get tasks`.");
+  for (const warning of stopped) warn(warning);
 }
 
 async function remindOfClusterBackup(client: Client): Promise<void> {

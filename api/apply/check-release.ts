@@ -1,9 +1,11 @@
 // What is checked before a Release is made, by whoever makes it.
 
 import type { Client } from "../client/client.ts";
+import { stoppedReplicasOf } from "../diagnosis/stopped-replicas.ts";
 import { isDeleting } from "../objects/meta.ts";
 import { liveAmong, type Release } from "../objects/release.ts";
 import { hasFinished } from "../objects/task.ts";
+import { clusterImageOf } from "../objects/task/images.ts";
 import { sharedStorage } from "../objects/task/writers.ts";
 import { applyAll } from "./apply.ts";
 import { type Replacement, replacementsOf } from "./changes.ts";
@@ -53,19 +55,25 @@ export async function checkRelease(
     tasksOfProject(client, namespace, name),
   ]);
   const running = tasks.filter((task) => !hasFinished(task) && !isDeleting(task));
+  const replaced = new Set(replacementsOf(tasks, dryRuns).map(({ task }) => task));
   const change = { live, running, dryRuns, isRollback, accepts };
   return {
     dryRuns,
-    warnings: [...ofRoutes, ...(await checkLosses(client, namespace, change))],
+    warnings: [
+      ...ofRoutes,
+      ...(await checkLosses(client, namespace, change)),
+      ...stoppedReplicasOf(tasks.filter((task) => !replaced.has(task))),
+    ],
     downtimes: Array.from(new Set(replacementsOf(running, dryRuns).flatMap(downtimeOf))),
   };
 }
 
 function downtimeOf({ task, title, next }: Replacement): string[] {
   const storage = sharedStorage(task.spec, next, true);
-  return storage === undefined
-    ? []
-    : [
-        `${title} stops before its successor starts, since both write ${storage.type} ${storage.path}.`,
-      ];
+  if (storage === undefined) return [];
+  const isOtherImage = task.spec.image !== next.image && clusterImageOf(next.image) === undefined;
+  const images = isOtherImage ? ` Its image changes from ${task.spec.image} to ${next.image}.` : "";
+  return [
+    `${title} stops before its successor starts, since both write ${storage.type} ${storage.path}.${images}`,
+  ];
 }

@@ -20,7 +20,8 @@ export function define(command: Command): void {
     .argument("<node...>", "the nodes")
     .action(async (nodes: string[], flags: ClusterFlags) => {
       const { client } = await openSession(flags);
-      for (const node of nodes)
+      for (const node of nodes) {
         await setCordon(client, nodeNameIn(node), command.name() === "cordon");
+      }
     });
 }

@@ -18,6 +18,7 @@ import { unsafeCast } from "../../system/json.ts";
 import { deployedWith } from "../apply/deployed.ts";
 import { type FileFlags, withFiles } from "../apply/file-flags.ts";
 import {
+  assertNoneInService,
   noteEarlierVolumes,
   noteSpared,
   slotVolumesOf,
@@ -157,6 +158,7 @@ function orDamaged(
 
 async function remove(args: string[], flags: Flags): Promise<void> {
   const { client, targets, missing } = await targetsOf(args, flags);
+  if (!flags.force) await assertNoneInService(client, targets);
   const waits = flags.wait && !flags.dryRun;
   for (const { kind, object } of targets) {
     if (kind.kind === Namespaces.kind) await warnOfErasedVolumes(client, object);

@@ -350,6 +350,15 @@ test("what a Release lacks is removed, but never a Volume, and a rollback brings
   const kinds = "deployments,services,ingresses,volumes";
   await project.ctl("deploy");
   const all = await namesOf(kinds, project);
+  expect((await project.try("delete", "volume/less-data")).stderr).toContain("erase its data");
+
+  const [{ metadata }] = await project.tasksOf("keeper");
+  const restart = `restart task/${metadata.name}`;
+  await project.ctl("stop", metadata.name);
+  expect((await project.try("deploy")).stderr).toContain(restart);
+  expect((await project.try("why", "deployment/less-keeper")).stdout).toContain(restart);
+  await project.ctl(...restart.split(" "), "--wait");
+
   project.write({ "compose.yaml": { services: { web: server } } });
   expect(await project.ctl("deploy")).toContain("volume/less-data will no longer be used");
   await expect

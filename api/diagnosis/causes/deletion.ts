@@ -76,7 +76,12 @@ export function examineDeletion(object: ApiObject, snapshot: ClusterSnapshot): F
     : unhealthy(
         "VolumeInUse",
         `is being deleted, but ${titleOf(user)} still uses it`,
-        command("Stop that task", object, `stop ${titleOf(user)}`),
+        command("Save what you need of its data", object, `cp ${title}:/ saved`),
+        command(
+          "Then stop that task, which lets the data be erased",
+          object,
+          `stop ${titleOf(user)}`,
+        ),
       );
 }
 

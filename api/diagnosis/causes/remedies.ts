@@ -4,6 +4,7 @@ import type { ConfigProblem, Details, Reason } from "../../objects/reasons.ts";
 import type { Task } from "../../objects/task.ts";
 import { Label } from "../../objects/well-known.ts";
 import type { Advice } from "../explanation.ts";
+import { isStoppedReplica } from "../stopped-replicas.ts";
 import { command } from "../finding.ts";
 
 type Remedy = (task: Task, details: Details | undefined) => Advice[];
@@ -81,7 +82,7 @@ export function configRemedies(user: ApiObject, config: ConfigProblem | undefine
 /** A task of a Deployment or DaemonSet is replaced without being asked. */
 export function startAgain(task: Task): Advice[] {
   const manager = controllerOf(task);
-  if (manager === undefined) {
+  if (manager === undefined || isStoppedReplica(task)) {
     return [command("Start it again", task, `restart task/${task.metadata.name}`)];
   }
   return manager.kind === "Run"
