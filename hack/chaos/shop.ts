@@ -167,11 +167,11 @@ export class Shop {
       readFileSync(app, "utf8").replace(/VERSION = "\d+"/, `VERSION = "${++this.#version}"`),
     );
     const from = Date.now();
-    const { code, stderr } = await this.#ctl("deploy").done;
-    // A Release that fails is counted by itself.
-    if (code !== 0 && !/^release\/\S+ created/m.test(stderr)) {
-      this.failures.push({ what: "deploy", cause: stderr.trim(), from, to: Date.now() });
-    }
+    const { code, stdout, stderr } = await this.#ctl("deploy").done;
+    if (code === 0) return;
+    // A Release that fails is counted by itself, but its tasks' logs are only here.
+    if (/^release\/\S+ created/m.test(stderr)) console.log(`${stdout}${stderr}`);
+    else this.failures.push({ what: "deploy", cause: stderr.trim(), from, to: Date.now() });
   }
 
   async #book(node: string): Promise<void> {
