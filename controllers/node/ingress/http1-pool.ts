@@ -12,10 +12,10 @@ import { CONNECT_MS, type Forward, isBodiless, type Outcome, type Pool } from ".
 import { TaskSocket } from "./task-socket.ts";
 
 /**
- * Below the 2 s after which the quickest common servers close an idle connection, so that a request
+ * Below the 1 s after which the quickest servers close an idle connection, so that a request
  * does not meet a closing one. A server that states its limit is believed instead.
  */
-const IDLE_MS = 1500;
+const IDLE_MS = 750;
 
 export class Http1Pool implements Pool {
   readonly #pool: UndiciPool;
