@@ -54,6 +54,7 @@ async function fromRepository(git: Git, wanted: Checkout, files: string): Promis
   });
   await git.run(files, "checkout", "--quiet", "--detach", `${wantedCommit}^{commit}`, "--");
   rmSync(join(files, ".git/FETCH_HEAD"), { force: true });
+  await git.run(files, "remote", "add", "--", "origin", url);
   // For tools that take their version from `git describe`.
   if (ref.startsWith("refs/tags/")) await git.run(files, "update-ref", ref, "HEAD");
   // git-lfs is not run: it would follow the repository's own settings, with the node's rights.

@@ -32,6 +32,7 @@ test("a Run has one commit, of the ref that was asked for, whatever is pushed me
       { name: "gate", approval: true },
       { ...SHOW, dependsOn: ["gate"] },
       { name: "tagged", if: 'source.tag == "v1"', command: "git describe --tags" },
+      { name: "remote", command: "git ls-remote --tags --refs origin | cut -f2" },
     ],
   });
   await cluster.ctl("start", "one");
@@ -45,6 +46,7 @@ test("a Run has one commit, of the ref that was asked for, whatever is pushed me
     expect(await cluster.ctl("logs", `${run}.show`)).toBe(`${first} first`);
   }
   expect(await cluster.ctl("logs", "one-2.tagged")).toBe("v1");
+  expect(await cluster.ctl("logs", "one-2.remote")).toBe("refs/tags/v1");
 });
 
 test("a checkout says that files in Git LFS are only pointers", async () => {
