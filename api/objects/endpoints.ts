@@ -10,7 +10,9 @@ const addressSchema = object(
     ip: string("The task's address.", { format: "ipv4" }),
     hostname: string("The task's host name."),
     nodeName: string("The task's node."),
-    notReady: boolean("Set for a task that is listed only because the Service has no ready one."),
+    notReady: boolean(
+      "Set for a task that is listed only because the Service has no ready one, and that was not serving before.",
+    ),
     targetRef: map("The task's kind, namespace, name and uid.", string("")),
   },
   ["ip"],

@@ -38,8 +38,18 @@ function chosenAmong({ spec }: Service, tasks: Task[]): Task[] {
 }
 
 /** Tasks are grouped by the numbers that the Service's target ports have for them. */
-export function subsetsOf(service: Service, running: Iterable<Task>): Subset[] {
+export function subsetsOf(
+  service: Service,
+  running: Iterable<Task>,
+  before: readonly Subset[] = [],
+): Subset[] {
   const subsets = new Map<string, Subset & { addresses: EndpointAddress[] }>();
+  // A Compose service whose check has begun to fail may still answer, and nothing else would.
+  const serving = new Set(
+    before
+      .flatMap(({ addresses = [] }) => addresses)
+      .flatMap(({ notReady, targetRef }) => (notReady ? [] : [targetRef?.["uid"]])),
+  );
   const chosen = chosenAmong(
     service,
     Array.from(running).filter((task) => selects(service, task)),
@@ -59,11 +69,12 @@ export function subsetsOf(service: Service, running: Iterable<Task>): Subset[] {
     if (ports.length === 0 && service.spec.clusterIP !== "None") continue;
     const subset = subsets.get(JSON.stringify(ports)) ?? { addresses: [], ports };
     subsets.set(JSON.stringify(ports), subset);
+    const mayServe = isReady(task) || isLost(task) || serving.has(uid);
     subset.addresses.push({
       ip: status.address ?? "",
       hostname: spec.hostname,
       nodeName: status.nodeName,
-      notReady: (service.spec.allPorts && !isReady(task) && !isLost(task)) || undefined,
+      notReady: (service.spec.allPorts && !mayServe) || undefined,
       targetRef: { kind: Tasks.kind, namespace, name, uid },
     });
   }

@@ -1,5 +1,6 @@
 import { mkdirSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
+import { ROUTED_PATH } from "../../api/wire/node-calls.ts";
 import { performAction } from "../../dashboard/server/actions.ts";
 import { send, underLoad } from "../support/http.ts";
 import {
@@ -221,6 +222,23 @@ test("a domain that another project serves is refused, until `delete -f` has rem
     .poll(() => cluster.ctl("get", "releases,secrets,deployments", "-o", "name"))
     .not.toContain("/first");
   await second.ctl("deploy", "--dry-run");
+});
+
+test("a service whose only task begins to fail its check goes on getting its requests", async () => {
+  const healthcheck = { test: "test ! -e /sick", interval: "200ms", retries: 1 };
+  const project = compose("sick", { web: { ...server, healthcheck, ...at("sick.test") } });
+  await project.ctl("deploy");
+  const [{ metadata }] = await project.tasksOf("web");
+  await cluster.ctl("exec", metadata.name, "--", "touch", "/sick");
+  await cluster.task(metadata.name, ({ status }) => !status.ready);
+  // It returns once every node's routes are current.
+  await cluster.client.request({
+    method: "GET",
+    path: ROUTED_PATH,
+    query: { namespace: "default" },
+  });
+  expect((await visit("sick.test")).status).toBe(200);
+  await project.ctl("delete", "-f", ".");
 });
 
 test("a domain that a Release drops is served until that is live", async () => {

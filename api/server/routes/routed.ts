@@ -78,10 +78,9 @@ function areEndpointsCurrent(cache: WatchCache, namespace: string): boolean {
   const running = cache.list(Tasks, namespace).filter(isRoutable);
   return cache
     .list(Services, namespace)
-    .every(
-      (service) =>
-        service.spec.selector === undefined ||
-        isDeleting(service) ||
-        sameJson(cache.get(Endpoints, service.metadata)?.subsets, subsetsOf(service, running)),
-    );
+    .filter((service) => service.spec.selector !== undefined && !isDeleting(service))
+    .every((service) => {
+      const subsets = cache.get(Endpoints, service.metadata)?.subsets;
+      return sameJson(subsets, subsetsOf(service, running, subsets));
+    });
 }

@@ -30,7 +30,7 @@ export const runEndpoints: Loop = (context, signal) => {
       return;
     }
     const { name, namespace = "" } = service.metadata;
-    const subsets = subsetsOf(service, runningIn(namespace));
+    const subsets = subsetsOf(service, runningIn(namespace), existing?.subsets);
     const ownerReferences = [ownedBy(service)];
     if (existing === undefined) {
       await client.create(Endpoints, { metadata: { name, namespace, ownerReferences }, subsets });
