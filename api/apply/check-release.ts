@@ -72,7 +72,9 @@ function downtimeOf({ task, title, next }: Replacement): string[] {
   const storage = sharedStorage(task.spec, next, true);
   if (storage === undefined) return [];
   const isOtherImage = task.spec.image !== next.image && clusterImageOf(next.image) === undefined;
-  const images = isOtherImage ? ` Its image changes from ${task.spec.image} to ${next.image}.` : "";
+  const images = isOtherImage
+    ? ` Its image changes from ${task.spec.image} to ${next.image}, and back on the same data if the Release fails.`
+    : "";
   return [
     `${title} stops before its successor starts, since both write ${storage.type} ${storage.path}.${images}`,
   ];
