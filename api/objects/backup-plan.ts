@@ -74,6 +74,9 @@ export const BackupPlans = define(
       ),
       status: object("How it is going.", {
         observedGeneration: integer("The generation for which the repository has been tried."),
+        observedEpoch: string(
+          "The store's epoch at that time, which a restore of the cluster changes.",
+        ),
         message: string("Why the repository cannot be used."),
         lastScheduleTime: time("The last due time that has been acted on."),
         lastBackupAt: time("When a Snapshot last completed."),

@@ -387,12 +387,19 @@ describe("backups", { timeout: 240_000 }, () => {
     await cluster.ctl("restore", "volume/back", "--from", kept);
     await runIn("back", "echo after >>rows");
     const { folder } = await volumeOf("back");
+    await cluster.ctl("backup", "volume/back");
+    const snapshotIds = async () =>
+      (await cluster.json("get", "snapshots")).items
+        .flatMap(({ spec, status }) => (spec.plan === "backs" ? [status.id] : []))
+        .toSorted();
+    const taken = await snapshotIds();
 
     await between.stop("SIGKILL");
     await restoreCluster("earlier-3.backup");
     await cluster.ctl("delete", "node/between");
     await expect.poll(() => volumeOf("back")).toMatchObject({ nodeName: "h2", folder });
     expect(await runIn("back", "cat rows")).toBe("before\nunsaved\nafter");
+    await expect.poll(snapshotIds).toEqual(taken);
     await cluster.ctl("delete", "backupplan/backs", "volume/back");
   });
 

@@ -23,7 +23,7 @@ export async function reconcilePlan(context: Context, key: string): Promise<Resu
   const { client, clock } = context;
   const ref = refOf(key);
   const plan = await client.find(BackupPlans, ref);
-  const { items } = await client.list(Snapshots, { namespace: ref.namespace });
+  const { items, metadata: listed } = await client.list(Snapshots, { namespace: ref.namespace });
   const open = items.filter(
     (each) => each.spec.plan === ref.name && !isDone(each) && !isDeleting(each),
   );
@@ -45,7 +45,7 @@ export async function reconcilePlan(context: Context, key: string): Promise<Resu
   const now = clock.date();
   if (await startDue(context, plan, waiting)) return { againInMs: 0 };
   const [first] = waiting;
-  if (first?.status.phase !== "Running" && (await isOpening(context, plan))) {
+  if (first?.status.phase !== "Running" && (await isOpening(context, plan, listed.epoch))) {
     return { againInMs: LOOK_AGAIN_MS };
   }
   if (first !== undefined) {
@@ -104,11 +104,19 @@ async function startDue(
   return true;
 }
 
-/** Tries the repository of a new or changed plan, and learns what it holds. After a failure it tries now and then. */
-async function isOpening(context: Context, plan: BackupPlan): Promise<boolean> {
+/**
+ * Tries the repository of a new or changed plan, or of one in a restored cluster, and learns what it
+ * holds. After a failure it tries now and then.
+ */
+async function isOpening(
+  context: Context,
+  plan: BackupPlan,
+  epoch: string | undefined,
+): Promise<boolean> {
   const { client, clock } = context;
   const { metadata, status } = plan;
-  const isTried = status.observedGeneration === metadata.generation;
+  const isTried =
+    status.observedGeneration === metadata.generation && status.observedEpoch === epoch;
   const task = await client.find(Tasks, refInNamespace(plan, `${metadata.name}.open`));
   const spec = {
     ...jobSpec(plan, { step: "open" }),
@@ -144,6 +152,7 @@ async function isOpening(context: Context, plan: BackupPlan): Promise<boolean> {
   await client.updateStatus(BackupPlans, plan, {
     ...status,
     observedGeneration: metadata.generation,
+    observedEpoch: epoch,
     message,
   });
   return true;
