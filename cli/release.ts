@@ -20,6 +20,7 @@ import { Deployments } from "../api/objects/deployment.ts";
 import { Images } from "../api/objects/image.ts";
 import { titleOf } from "../api/objects/meta.ts";
 import { isOver, liveAmong, type Release, RELEASE_DEFAULTS } from "../api/objects/release.ts";
+import { taskSpecOf } from "../api/objects/workloads.ts";
 import type { Command } from "commander";
 import { interruption } from "./exit.ts";
 import { type ClusterFlags, positiveDuration, withNamespace } from "./flags.ts";
@@ -86,6 +87,8 @@ export async function release(
   for (const warning of warnings) warn(warning);
   for (const downtime of downtimes) note(downtime);
   if (options.dryRun) return undefined;
+  const ending = droppedFrom(live, dryRuns).filter((object) => taskSpecOf(object) !== undefined);
+  if (ending.length > 0) note(`This removes ${ending.map(titleOf).join(", ")}.`);
   await options.prepare?.();
   const applied =
     releases.length === 0 ? await appliedObjectsOf(client, namespace, project, dryRuns) : [];
@@ -144,10 +147,13 @@ function printDryRuns(dryRuns: readonly Applied[], live: Release | undefined): v
       say(after, "restarted for its config");
     } else say(after, verb);
   }
+  for (const object of droppedFrom(live, dryRuns)) say(object, "deleted");
+}
+
+function droppedFrom(live: Release | undefined, dryRuns: readonly Applied[]): ManifestObject[] {
   const titles = new Set(dryRuns.map(({ after }) => titleOf(after)));
-  for (const object of live?.spec.objects ?? []) {
+  return (live?.spec.objects ?? []).filter((object) => {
     const kind = builtIn(object.apiVersion, object.kind);
-    const isKept = kind !== undefined && !isRemovable({ kind });
-    if (!titles.has(titleOf(object)) && !isKept) say(object, "deleted");
-  }
+    return !titles.has(titleOf(object)) && (kind === undefined || isRemovable({ kind }));
+  });
 }

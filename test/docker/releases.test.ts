@@ -378,7 +378,9 @@ test("what a Release lacks is removed, but never a Volume, and a rollback brings
   await project.ctl(...restart.split(" "), "--wait");
 
   project.write({ "compose.yaml": { services: { web: server } } });
-  expect(await project.ctl("deploy")).toContain("volume/less-data will no longer be used");
+  const said = await project.ctl("deploy");
+  expect(said).toContain("volume/less-data will no longer be used");
+  expect(said).toContain("This removes deployment/less-keeper.");
   await expect
     .poll(() => namesOf(kinds, project))
     .toEqual(["deployment/less-web", "service/less-web", "volume/less-data"]);
