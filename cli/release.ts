@@ -74,7 +74,7 @@ export async function release(
     return live;
   }
 
-  const { dryRuns, warnings, downtimes } = await checkRelease(
+  const { dryRuns, warnings, downtimes, untouched } = await checkRelease(
     client,
     { name: project, namespace, releases },
     manifests,
@@ -84,7 +84,7 @@ export async function release(
     note(`${options.dryRun ? "This would return" : "Returning"} to Release ${options.rollbackOf}.`);
   }
   if (options.dryRun) printDryRuns(dryRuns, live);
-  for (const warning of warnings) warn(warning);
+  for (const warning of [...warnings, ...stoppedReplicasOf(untouched)]) warn(warning);
   for (const downtime of downtimes) note(downtime);
   if (options.dryRun) return undefined;
   const ending = droppedFrom(live, dryRuns).filter((object) => taskSpecOf(object) !== undefined);

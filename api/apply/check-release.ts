@@ -1,10 +1,9 @@
 // What is checked before a Release is made, by whoever makes it.
 
 import type { Client } from "../client/client.ts";
-import { stoppedReplicasOf } from "../diagnosis/stopped-replicas.ts";
 import { isDeleting } from "../objects/meta.ts";
 import { liveAmong, type Release } from "../objects/release.ts";
-import { hasFinished } from "../objects/task.ts";
+import { hasFinished, type Task } from "../objects/task.ts";
 import { clusterImageOf } from "../objects/task/images.ts";
 import { sharedStorage } from "../objects/task/writers.ts";
 import { applyAll } from "./apply.ts";
@@ -28,6 +27,8 @@ interface Checked {
   warnings: string[];
   /** One for each service that will be down for a moment. */
   downtimes: string[];
+  /** The project's tasks that nothing replaces. */
+  untouched: Task[];
 }
 
 /** The loop tries the writes again. Here a refusal comes with its line, and before anything is uploaded. */
@@ -59,12 +60,9 @@ export async function checkRelease(
   const change = { live, running, dryRuns, isRollback, accepts };
   return {
     dryRuns,
-    warnings: [
-      ...ofRoutes,
-      ...(await checkLosses(client, namespace, change)),
-      ...stoppedReplicasOf(tasks.filter((task) => !replaced.has(task))),
-    ],
+    warnings: [...ofRoutes, ...(await checkLosses(client, namespace, change))],
     downtimes: Array.from(new Set(replacementsOf(running, dryRuns).flatMap(downtimeOf))),
+    untouched: tasks.filter((task) => !replaced.has(task)),
   };
 }
 

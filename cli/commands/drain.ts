@@ -48,8 +48,8 @@ function fateOf(task: Task): "move" | "wait" | "stuck" {
 /** What `deploy` has made is moved only on the terms on which it is deployed. */
 async function assertMovesKeepData(client: Client, node: string, flags: Flags): Promise<void> {
   if (acceptsLoss(flags)(Loss.imageVolume)) return;
-  for (const task of (await client.list(Tasks, { fieldSelector: `status.nodeName=${node}` }))
-    .items) {
+  const { items } = await client.list(Tasks, { fieldSelector: `status.nodeName=${node}` });
+  for (const task of items) {
     const [path] = unkeptPulledPathsOf(task);
     const moves = isToLeave(task) && fateOf(task) === "move";
     if (path !== undefined && moves && (await isDeployed(client, task))) {

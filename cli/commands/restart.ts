@@ -1,4 +1,6 @@
 import type { Command } from "commander";
+import { assertRestartKeepsData } from "../../api/apply/losses/image-data.ts";
+import { Loss } from "../../api/apply/losses/names.ts";
 import type { NamedKind } from "../../api/client/discovery.ts";
 import { DaemonSets } from "../../api/objects/daemon-set.ts";
 import { isKind } from "../../api/objects/definition.ts";
@@ -12,8 +14,6 @@ import { awaitAndReport } from "../apply/report.ts";
 import { badUsage, failure, interruption } from "../exit.ts";
 import { type SelectionFlags, type WaitFlags, withSelection, withWait } from "../flags.ts";
 import { findTargets } from "../kinds.ts";
-import { assertRestartKeepsData } from "../../api/apply/losses/image-data.ts";
-import { Loss } from "../../api/apply/losses/names.ts";
 import { print } from "../output/terminal.ts";
 import { openSession } from "../session.ts";
 
