@@ -14,6 +14,8 @@ const taskIn = (slot, revision, ready) => ({
   status: { phase: "Running", ready, startedAt: "now", observedGeneration: 1 },
 });
 
+const onSilentNode = (task) => ({ ...task, status: { ...task.status, reason: "NodeLost" } });
+
 test("a rollout ends, and stays within its surge and its unavailability whatever order tasks get ready in", () =>
   holds(
     fc.property(
@@ -70,8 +72,45 @@ describe.each([
     );
   });
 
+  test("so does one whose node is silent", () => {
+    const silent = old(false).map(onSilentNode);
+    expect(plan(silent, false)).toMatchObject({ remove: [], preflight: [{}, {}] });
+    expect(plan(silent, true).remove).toEqual(silent);
+  });
+
   test("a task that does not work is not waited for", () => {
     expect(plan(old(false), false)).toMatchObject({ remove: [{}, {}], preflight: [] });
+  });
+});
+
+describe("an old task that is not ready", () => {
+  const madeAt = (creationTimestamp, task) => ({
+    ...task,
+    metadata: { ...task.metadata, creationTimestamp },
+  });
+  const old = madeAt("1", taskIn("0", "old", false));
+  const successor = (ready) => madeAt("2", taskIn("0", "new", ready));
+  const plan = (revision, ...tasks) =>
+    planRollout(
+      ["0"],
+      tasks,
+      revision,
+      { maxSurge: 1, maxUnavailable: 0 },
+      { notYetStable: new Set(), canStart: () => true },
+    );
+
+  test("stays while it hands over, until its successor is ready", () => {
+    expect(plan("new", old, successor(false)).remove).toEqual([]);
+    expect(plan("new", old, successor(true)).remove).toEqual([old]);
+  });
+
+  test("is replaced at once if it has no successor yet, unless its node is silent", () => {
+    expect(plan("new", old)).toMatchObject({ remove: [old], create: [{}] });
+    expect(plan("new", onSilentNode(old))).toMatchObject({ remove: [], create: [{}] });
+  });
+
+  test("does not keep a failed successor from going", () => {
+    expect(plan("old", old, successor(false)).remove).toEqual([successor(false)]);
   });
 });
 

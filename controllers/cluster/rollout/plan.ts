@@ -52,7 +52,7 @@ interface Disruption {
   unavailable: number;
 }
 
-/** What happens in a slot that an outgoing task still serves. */
+/** What happens in a slot that an outgoing task may still serve. */
 type Move = "surge" | "stop" | "wait";
 
 /** What is known of the target revision, besides its tasks' status. */
@@ -67,6 +67,20 @@ function isEvicted(task: Task): boolean {
   return (
     task.metadata.annotations?.[Annotation.evict] !== undefined ||
     hasReason(task.status, "NodeDeleted")
+  );
+}
+
+/** Perhaps only its node's agent is down, and then it still answers. */
+function isOutOfReach(task: Task): boolean {
+  return phaseOf(task) === "Running" && hasReason(task.status, "NodeLost") && !isEvicted(task);
+}
+
+/** One that has been handing over to `successor` may be back first, however it is doing now. */
+function precedes(task: Task, successor: Task | undefined): boolean {
+  return (
+    successor !== undefined &&
+    task.metadata.creationTimestamp < successor.metadata.creationTimestamp &&
+    !isEvicted(task)
   );
 }
 
@@ -94,8 +108,9 @@ export function planRollout(
   const isOld = (task: Task): boolean => revisionOf(task) !== revision;
   // An eviction goes ahead regardless, since its node has to be emptied.
   const mustKeep = ({ name, current, outgoing }: Slot): boolean =>
-    outgoing.some((task) => isAvailable(task) && isOld(task) && !isEvicted(task)) &&
-    !(current === undefined ? canStart(name) : hasStarted(current));
+    outgoing.some(
+      (task) => (isAvailable(task) || isOutOfReach(task)) && isOld(task) && !isEvicted(task),
+    ) && !(current === undefined ? canStart(name) : hasStarted(current));
   const { create, remove, preflight } =
     strategy.recreate && tasks.some(isOld)
       ? stopAll(slots, mustKeep)
@@ -131,8 +146,10 @@ function replaceSlotBySlot(
     mustKeep,
   }: { isAvailable(task: Task | undefined): boolean; mustKeep(slot: Slot): boolean },
 ): Actions {
-  const isHandingOver = ({ current, outgoing }: Slot): boolean =>
-    outgoing.some(isAvailable) && !isAvailable(current);
+  const mayServe = (task: Task, { current }: Slot): boolean =>
+    isAvailable(task) || isOutOfReach(task) || precedes(task, current);
+  const isHandingOver = (slot: Slot): boolean =>
+    slot.outgoing.some((task) => mayServe(task, slot)) && !isAvailable(slot.current);
   const used: Disruption = {
     surging: slots.filter((slot) => isHandingOver(slot) && slot.current !== undefined).length,
     unavailable: slots.filter(({ all }) => !all.some(isAvailable)).length,
@@ -142,20 +159,21 @@ function replaceSlotBySlot(
 
   for (const slot of slots) {
     const { name, all, current, outgoing } = slot;
-    let move = isHandingOver(slot) ? chooseMove(slot, strategy, used) : undefined;
+    const isUp = all.some(isAvailable);
+    let move = isHandingOver(slot) ? chooseMove(slot, isUp, strategy, used) : undefined;
     if (move === "surge") used.surging++;
-    if (move === "stop") used.unavailable++;
+    if (move === "stop" && isUp) used.unavailable++;
     if (move === "stop" && mustKeep(slot)) {
       move = "wait";
       if (current === undefined) preflight.push({ slot: name, replaces: outgoing });
     }
     const keepsServing = move === "surge" || move === "wait";
-    remove.push(...outgoing.filter((task) => !keepsServing || !isAvailable(task)));
+    remove.push(...outgoing.filter((task) => !keepsServing || !mayServe(task, slot)));
 
     if (mayCreate && hasRoom(slot, strategy, move) && current === undefined) {
       create.push({ slot: name, replacing: outgoing.find(isEvicted) });
     }
-    if (strategy.ordered && !all.some(isAvailable)) mayCreate = false;
+    if (strategy.ordered && !isUp) mayCreate = false;
   }
   return { create, remove, preflight };
 }
@@ -184,7 +202,12 @@ function groupBySlot(
   return { slots, surplus };
 }
 
-function chooseMove({ current, outgoing }: Slot, strategy: UpdateStrategy, used: Disruption): Move {
+function chooseMove(
+  { current, outgoing }: Slot,
+  isUp: boolean,
+  strategy: UpdateStrategy,
+  used: Disruption,
+): Move {
   if (!strategy.exclusive) {
     // An eviction starts the replacement first, even where a rollout would not.
     const evicts = outgoing.some(isEvicted);
@@ -192,5 +215,7 @@ function chooseMove({ current, outgoing }: Slot, strategy: UpdateStrategy, used:
     if (current === undefined && used.surging < maxSurge) return "surge";
     if (evicts) return "wait";
   }
+  // It is counted as unavailable already.
+  if (!isUp) return current === undefined ? "stop" : "wait";
   return used.unavailable < strategy.maxUnavailable ? "stop" : "wait";
 }
