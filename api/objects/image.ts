@@ -141,6 +141,10 @@ export function variantFor({ status }: Image, platform: string): Variant | undef
   return status.variants?.find((variant) => variant.platform === platform);
 }
 
+export function describeFailure({ status: { variants, message } }: Image): string {
+  return `could not be ${variants === undefined ? "built" : "stored"}: ${message}`;
+}
+
 /** An Image's name follows from what is built, so the same build is never made twice. */
 export function imageNameFor(
   name: string,

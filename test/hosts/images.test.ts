@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
+import { renameSync, rmSync, writeFileSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
-import { Cluster, Docker, secret, task, useLab } from "../support/lab.ts";
+import { Cluster, Docker, secret, task, until, useLab } from "../support/lab.ts";
 import { Project } from "../support/project.ts";
 
 const lab = useLab();
@@ -102,6 +103,28 @@ test("a failed build names the step and shows its output, and can be tried again
     expect(log).toContain("[build broken] no compiler");
     expect(log).toMatch(/step \[3\/3\] RUN echo no compiler; exit 7 failed/);
   }
+});
+
+test("an image is stored although the server cannot take it at first", async () => {
+  const blobs = `${cluster.server.dataDir}/blobs`;
+  const building = build(folder("patient", { Dockerfile: dockerfile("RUN sleep 3; touch /done") }));
+  const job = async (step) =>
+    (await cluster.tasks()).find(({ metadata }) => metadata.name.match(`^patient.*\\.${step}`));
+  await until("it has its context", async () => {
+    const { name } = (await job("build"))?.metadata ?? {};
+    return name && (await cluster.try("logs", name)).stdout.includes("RUN sleep");
+  });
+  renameSync(blobs, `${blobs}.aside`);
+  writeFileSync(blobs, "");
+  try {
+    await until("storing has failed", async () => (await job("store"))?.status.history);
+  } finally {
+    rmSync(blobs);
+    renameSync(`${blobs}.aside`, blobs);
+  }
+  const { code, image } = await building;
+  expect(code).toBe(0);
+  for (const node of ["h1", "h2"]) expect(await printedIn(image, "ls /done", node)).toBe("/done");
 });
 
 test("`apply` and `run` build too, and `convert` shows what would be built", async () => {

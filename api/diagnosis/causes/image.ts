@@ -1,16 +1,16 @@
-import { type Image, Images } from "../../objects/image.ts";
+import { describeFailure, type Image, Images } from "../../objects/image.ts";
 import { hasReason } from "../../objects/reasons.ts";
 import { phaseOf, type Task } from "../../objects/task.ts";
 import { type Finding, healthy, progressing, type RelatedObject, unhealthy } from "../finding.ts";
 import { ClusterSnapshot } from "../snapshot.ts";
 
 export function examineImage(image: Image, snapshot: ClusterSnapshot): Finding {
-  const { phase, message, variants = [] } = image.status;
+  const { phase, variants = [] } = image.status;
   const jobs = snapshot.tasksOf(image).filter((task) => phaseOf(task) !== "Completed");
   const related = (words: string): RelatedObject[] => jobs.map((to) => ({ to, message: words }));
   if (phase === "Failed") {
     return {
-      ...unhealthy("BuildFailed", `could not be built: ${message}`),
+      ...unhealthy("BuildFailed", describeFailure(image)),
       related: related("could not be built"),
     };
   }

@@ -6,6 +6,8 @@ import { Annotation, Label } from "../../../api/objects/well-known.ts";
 import { type ImageStep, stepName } from "./plan.ts";
 
 const TIMEOUT = "2h";
+/** With the usual back-off that outlasts a minute of a full disk or a failing server. */
+const STORE_RETRIES = 7;
 
 export function taskFor(
   image: Image,
@@ -22,12 +24,19 @@ export function taskFor(
     },
     ownerReferences: [ownedBy(image)],
   };
-  const common = { restartPolicy: "Never", onNodeLoss: "Replace", timeout: TIMEOUT } as const;
+  const common = { onNodeLoss: "Replace", timeout: TIMEOUT } as const;
   if (job.step === "store") {
     const { nodeName, tag } = job.variant;
     return {
       metadata,
-      spec: { ...common, nodeName, tolerations: [{ operator: "Exists" }], imageJob: { tag } },
+      spec: {
+        ...common,
+        restartPolicy: "OnFailure",
+        retries: STORE_RETRIES,
+        nodeName,
+        tolerations: [{ operator: "Exists" }],
+        imageJob: { tag },
+      },
     };
   }
 
@@ -42,6 +51,7 @@ export function taskFor(
     metadata,
     spec: {
       ...common,
+      restartPolicy: "Never",
       ...placement,
       imageJob: {
         tag,

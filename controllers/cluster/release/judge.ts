@@ -2,7 +2,7 @@
 
 import type { DaemonSet } from "../../../api/objects/daemon-set.ts";
 import type { Deployment } from "../../../api/objects/deployment.ts";
-import type { Image } from "../../../api/objects/image.ts";
+import { describeFailure, type Image } from "../../../api/objects/image.ts";
 import { type ApiObject, titleOf } from "../../../api/objects/meta.ts";
 import { hasReason, type Reason } from "../../../api/objects/reasons.ts";
 import { RELEASE_DEFAULTS } from "../../../api/objects/release.ts";
@@ -132,13 +132,13 @@ export function judgeImage(
   wanted: "Build" | "Store",
   lasted: Lasted,
 ): Judgement {
-  const { phase, message, variants } = image.status;
+  const { phase, variants } = image.status;
   if (!isCurrent(image)) return RUNNING;
   if (phase === "Failed") {
     return {
       state: "Failed",
       subject: image,
-      message: `${titleOf(image)} could not be built: ${message}`,
+      message: `${titleOf(image)} ${describeFailure(image)}`,
     };
   }
   const isDone = wanted === "Build" ? variants !== undefined : phase === "Ready";

@@ -1,5 +1,5 @@
 import { Content } from "../../../../api/client/content.ts";
-import { Images, variantFor } from "../../../../api/objects/image.ts";
+import { describeFailure, type Image, Images, variantFor } from "../../../../api/objects/image.ts";
 import { refInNamespace } from "../../../../api/objects/meta.ts";
 import type { Cause } from "../../../../api/objects/reasons.ts";
 import { keepsImages, type Task } from "../../../../api/objects/task.ts";
@@ -55,12 +55,23 @@ async function storedImage(
   if (asLastTime && !connected()) return asLastTime;
   const image = await client.find(Images, refInNamespace(task, name), { signal });
   const variant = image && variantFor(image, node.platform);
-  if (variant !== undefined) return { variant, content };
+  const willNeverCome = image?.status.phase === "Failed" && variant?.nodeName !== node.name;
+  if (variant !== undefined && !willNeverCome) return { variant, content };
   if (asLastTime) return asLastTime;
-  const why = image ? `is not built for ${node.platform}` : "does not exist in this namespace";
-  throw new StartError("wait", "ImageUnavailable", `image ${name} ${why}`, {
-    details: { image: name },
-  });
+  const details = { image: name };
+  if (image?.status.phase === "Building") {
+    // The node that built it was lost before it had stored it.
+    throw new StartError("wait", "Pulling", `waits for image ${name} to be built again`, {
+      details,
+    });
+  }
+  const message = `image ${name} ${whyUnavailable(image, node.platform)}`;
+  throw new StartError("wait", "ImageUnavailable", message, { details });
+}
+
+function whyUnavailable(image: Image | undefined, platform: string): string {
+  if (image === undefined) return "does not exist in this namespace";
+  return image.status.phase === "Failed" ? describeFailure(image) : `is not built for ${platform}`;
 }
 
 /** The container, with its image as this node calls it. */
