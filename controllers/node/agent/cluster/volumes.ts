@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { isDeleting, keyOf } from "../../../../api/objects/meta.ts";
+import { isDeleting, keyOf, refOf } from "../../../../api/objects/meta.ts";
 import type { Node } from "../../../../api/objects/node.ts";
 import { volumesOf } from "../../../../api/objects/task/accessors.ts";
 import {
@@ -57,10 +57,14 @@ export function volumeController(agent: AgentContext, state: AgentState): Volume
 
   /** The data has come back to this node, so its trail no longer depends on the nodes in between. */
   function pointEarlierAt(volume: Volume): void {
-    const [key, known] = [keyOf(volume.metadata), state.get("volumes") ?? {}];
+    const { metadata } = volume;
+    const known = state.get("volumes") ?? {};
     const here = { nodeName: node.name, folder: folderOf(volume) };
-    const isEarlier = (folder: string): boolean =>
-      known[folder] === key || isReplacedOf(known[folder] ?? "", key);
+    const isEarlier = (folder: string): boolean => {
+      const { name, namespace } = refOf(known[folder] ?? "");
+      const isOwn = name === metadata.name || isReplacedOf(name, metadata.name);
+      return isOwn && namespace === metadata.namespace;
+    };
     const entries = Object.entries(state.get("superseded") ?? {});
     state.set(
       "superseded",
