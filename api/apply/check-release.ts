@@ -56,12 +56,14 @@ export async function checkRelease(
     tasksOfProject(client, namespace, name),
   ]);
   const running = tasks.filter((task) => !hasFinished(task) && !isDeleting(task));
-  const replaced = new Set(replacementsOf(tasks, dryRuns).map(({ task }) => task));
-  const change = { live, running, dryRuns, isRollback, accepts };
+  const ofAll = replacementsOf(tasks, dryRuns);
+  const replaced = new Set(ofAll.map(({ task }) => task));
+  const replacements = ofAll.filter(({ task }) => running.includes(task));
+  const change = { live, running, replacements, dryRuns, isRollback, accepts };
   return {
     dryRuns,
     warnings: [...ofRoutes, ...(await checkLosses(client, namespace, change))],
-    downtimes: Array.from(new Set(replacementsOf(running, dryRuns).flatMap(downtimeOf))),
+    downtimes: Array.from(new Set(replacements.flatMap(downtimeOf))),
     untouched: tasks.filter((task) => !replaced.has(task)),
   };
 }

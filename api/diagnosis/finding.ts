@@ -32,11 +32,15 @@ export function healthy(reason: string, message: string): Finding {
   return { state: "Healthy", reason, message };
 }
 
-/** Advice to run a command in the namespace of `neighbour`. */
-export function command(text: string, neighbour: ApiObject, words: string): Advice {
+/** A command as it is typed for the namespace of `neighbour`. */
+export function commandLine(neighbour: ApiObject, words: string): string {
   const { namespace = DEFAULT_NAMESPACE } = neighbour.metadata;
   const flag = namespace === DEFAULT_NAMESPACE ? "" : ` -n ${namespace}`;
-  return { text, command: `orchctl ${words}${flag}` };
+  return `orchctl ${words}${flag}`;
+}
+
+export function command(text: string, neighbour: ApiObject, words: string): Advice {
+  return { text, command: commandLine(neighbour, words) };
 }
 
 export function counted(count: number, noun: string): string {

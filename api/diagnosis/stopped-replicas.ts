@@ -2,7 +2,7 @@ import { DaemonSets } from "../objects/daemon-set.ts";
 import { Deployments } from "../objects/deployment.ts";
 import { controllerOf, isDeleting, titleOf } from "../objects/meta.ts";
 import { phaseOf, type Task } from "../objects/task.ts";
-import { command } from "./finding.ts";
+import { commandLine } from "./finding.ts";
 
 /** Such a task keeps its slot, so nothing takes its place. */
 export function isStoppedReplica(task: Task): boolean {
@@ -14,7 +14,7 @@ export function isStoppedReplica(task: Task): boolean {
 /** A warning for each. */
 export function stoppedReplicasOf(tasks: readonly Task[]): string[] {
   return tasks.filter(isStoppedReplica).map((task) => {
-    const advice = command("", task, `restart ${titleOf(task)}`);
-    return `${titleOf(task)} has been stopped, and stays so until \`${advice.command}\`.`;
+    const restart = commandLine(task, `restart ${titleOf(task)}`);
+    return `${titleOf(task)} has been stopped, and stays so until \`${restart}\`.`;
   });
 }

@@ -1,5 +1,4 @@
 import type { ValidatedManifest } from "../../api/apply/check.ts";
-import { isDeployed } from "../../api/apply/make-release.ts";
 import type { Stored } from "../../api/apply/superseded.ts";
 import type { Client } from "../../api/client/client.ts";
 import { isKind } from "../../api/objects/definition.ts";
@@ -7,13 +6,9 @@ import { Deployments } from "../../api/objects/deployment.ts";
 import { type ApiObject, isDeleting, controllerOf, titleOf } from "../../api/objects/meta.ts";
 import { Namespaces } from "../../api/objects/namespace.ts";
 import { Releases } from "../../api/objects/release.ts";
-import { hasFinished, Tasks } from "../../api/objects/task.ts";
-import { volumesOf } from "../../api/objects/task/accessors.ts";
-import { sourceOf } from "../../api/objects/task/writers.ts";
 import { Volumes } from "../../api/objects/volume.ts";
 import { Label } from "../../api/objects/well-known.ts";
 import { ignoreErrors } from "../../api/wire/status.ts";
-import { failure } from "../exit.ts";
 import { note, warn } from "../output/terminal.ts";
 
 /** Without --volumes, deleting files keeps their Volumes, and each Namespace that holds any. It says so. */
@@ -75,31 +70,6 @@ export async function noteEarlierVolumes(
     told.add(titleOf(made));
     if (await client.find(Volumes, made.metadata)) {
       note(`${titleOf(made)}, which an earlier Release had, is kept`);
-    }
-  }
-}
-
-/**
- * A deletion cannot be taken back, and the service would go on writing to what is then no longer
- * backed up. Throws for a Volume that a deployed service runs on, unless that is deleted too.
- */
-export async function assertNoneInService(
-  client: Client,
-  targets: readonly Stored[],
-): Promise<void> {
-  const going = new Set(targets.map(({ object }) => object.metadata.uid));
-  for (const { kind, object } of targets) {
-    if (kind.kind !== Volumes.kind || isDeleting(object)) continue;
-    const { name, namespace } = object.metadata;
-    const selection = { namespace, labelSelector: Label.project };
-    const tasks = await ignoreErrors(["Forbidden"], client.list(Tasks, selection));
-    for (const task of tasks?.items ?? []) {
-      const stays = !isDeleting(task) && !hasFinished(task) && !going.has(sourceOf(task));
-      if (stays && volumesOf(task.spec).includes(name) && (await isDeployed(client, task))) {
-        throw failure(
-          `${titleOf(task)} uses ${titleOf(object)}, whose deletion would erase its data for good. First deploy without it, or scale its service to 0.`,
-        );
-      }
     }
   }
 }

@@ -17,8 +17,8 @@ import { systemClock } from "../../system/clock.ts";
 import { unsafeCast } from "../../system/json.ts";
 import { deployedWith } from "../apply/deployed.ts";
 import { type FileFlags, withFiles } from "../apply/file-flags.ts";
+import { assertNoneInService } from "../apply/in-service.ts";
 import {
-  assertNoneInService,
   noteEarlierVolumes,
   noteSpared,
   slotVolumesOf,

@@ -1,7 +1,9 @@
 import type { Command } from "commander";
-import { erasureOf, unkeptPulledPathsOf } from "../../api/apply/losses/image-data.ts";
+import {
+  assertReplacingKeepsData,
+  unkeptPulledPathsOf,
+} from "../../api/apply/losses/image-data.ts";
 import { Loss } from "../../api/apply/losses/names.ts";
-import { isDeployed } from "../../api/apply/make-release.ts";
 import type { Client } from "../../api/client/client.ts";
 import { controllerOf, titleOf } from "../../api/objects/meta.ts";
 import { evictionPatch, stopPatch, type Task, Tasks } from "../../api/objects/task.ts";
@@ -45,17 +47,11 @@ function fateOf(task: Task): "move" | "wait" | "stuck" {
     : "wait";
 }
 
-/** What `deploy` has made is moved only on the terms on which it is deployed. */
 async function assertMovesKeepData(client: Client, node: string, flags: Flags): Promise<void> {
   if (acceptsLoss(flags)(Loss.imageVolume)) return;
   const { items } = await client.list(Tasks, { fieldSelector: `status.nodeName=${node}` });
-  for (const task of items) {
-    const [path] = unkeptPulledPathsOf(task);
-    const moves = isToLeave(task) && fateOf(task) === "move";
-    if (path !== undefined && moves && (await isDeployed(client, task))) {
-      throw failure(`moving ${titleOf(task)} ${erasureOf(task, path)}`);
-    }
-  }
+  const moving = items.filter((task) => isToLeave(task) && fateOf(task) === "move");
+  await assertReplacingKeepsData(client, moving, (task) => `moving ${titleOf(task)}`);
 }
 
 function isToLeave(task: Task): boolean {

@@ -18,20 +18,29 @@ export function unkeptPulledPathsOf({ spec, status }: Task): string[] {
   return clusterImageOf(spec.image) === undefined ? (status.unkeptPaths ?? []) : [];
 }
 
-export function erasureOf({ metadata }: Task, path: string): string {
+function erasureOf({ metadata }: Task, path: string): string {
   return `would erase what its image keeps in ${path}, which is in no volume. Save it first, with a dump or \`orchctl cp ${metadata.name}:${path} saved\`, and mount a volume there. To go on, pass --accept-loss=${Loss.imageVolume}.`;
 }
 
-/** A workload that `deploy` has made is restarted only on the terms on which it is deployed. */
-export async function assertRestartKeepsData(client: Client, workload: ApiObject): Promise<void> {
-  if (!isKind(Deployments, workload) && !isKind(DaemonSets, workload)) return;
-  if (!(await isDeployed(client, workload))) return;
-  for (const task of (await client.list(Tasks, tasksSelector(workload))).items) {
-    const [path] = isDeleting(task) || hasFinished(task) ? [] : unkeptPulledPathsOf(task);
-    if (path !== undefined) {
-      throw refusal(`the new task of ${titleOf(workload)} ${erasureOf(task, path)}`);
+/** What `deploy` has made gets a new task only on the terms on which it is deployed. `describe` names the cause. */
+export async function assertReplacingKeepsData(
+  client: Client,
+  tasks: readonly Task[],
+  describe: (task: Task) => string,
+): Promise<void> {
+  for (const task of tasks) {
+    const [path] = unkeptPulledPathsOf(task);
+    if (path !== undefined && (await isDeployed(client, task))) {
+      throw refusal(`${describe(task)} ${erasureOf(task, path)}`);
     }
   }
+}
+
+export async function assertRestartKeepsData(client: Client, workload: ApiObject): Promise<void> {
+  if (!isKind(Deployments, workload) && !isKind(DaemonSets, workload)) return;
+  const { items } = await client.list(Tasks, tasksSelector(workload));
+  const running = items.filter((task) => !isDeleting(task) && !hasFinished(task));
+  await assertReplacingKeepsData(client, running, () => `the new task of ${titleOf(workload)}`);
 }
 
 /**

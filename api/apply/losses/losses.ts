@@ -12,7 +12,7 @@ import { writesHostPath } from "../../objects/task/writers.ts";
 import { type Volume, Volumes } from "../../objects/volume.ts";
 import { taskSpecOf } from "../../objects/workloads.ts";
 import { ignoreErrors } from "../../wire/status.ts";
-import { replacementsOf, volumesUsedBy } from "../changes.ts";
+import { type Replacement, volumesUsedBy } from "../changes.ts";
 import type { Applied } from "../write.ts";
 import { checkDomains } from "./domains.ts";
 import { imageDataProblem } from "./image-data.ts";
@@ -24,6 +24,8 @@ import { serviceProblems } from "./services.ts";
 interface Change {
   live: Release | undefined;
   running: readonly Task[];
+  /** Of the running tasks. */
+  replacements: readonly Replacement[];
   /** What writing each of the new Release's objects would do. */
   dryRuns: readonly Applied[];
   isRollback: boolean;
@@ -34,7 +36,7 @@ interface Change {
 export async function checkLosses(
   client: Client,
   namespace: string,
-  { live, running, dryRuns, isRollback, accepts }: Change,
+  { live, running, replacements, dryRuns, isRollback, accepts }: Change,
 ): Promise<string[]> {
   const objects = dryRuns.map(({ after }) => after);
   const wanted = new Set(objects.flatMap(volumesUsedBy));
@@ -43,7 +45,7 @@ export async function checkLosses(
   const usedVolumes = new Set(
     volumes.filter(({ status }) => status.nodeName).map(({ metadata }) => metadata.name),
   );
-  const refusals = replacementsOf(running, dryRuns).flatMap(({ task, title, next }) =>
+  const refusals = replacements.flatMap(({ task, title, next }) =>
     Object.entries({
       [Loss.imageVolume]: imageDataProblem(task, next),
       [Loss.changedMount]: mountProblem(task.spec, next, { usedVolumes, isRollback }),
