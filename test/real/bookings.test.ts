@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { beforeAll, describe, expect, onTestFailed, onTestFinished, test } from "vitest";
 import { LOOP_NAMES } from "../../controllers/cluster/loop-names.ts";
 import { importDebian } from "../../hack/lab/debian.ts";
 import { formCluster, startMachines } from "../../hack/lab/fleet.ts";
@@ -62,6 +62,9 @@ async function withoutHarm(work) {
       (await cluster.tasks()).every(({ metadata }) => !metadata.deletionTimestamp),
     );
   });
+  onTestFailed(async () =>
+    console.log(answers, await cluster.ctl("logs", "deployment/bookings-nginx")),
+  );
   expect(Object.keys(answers)).toEqual(["200 booked"]);
   const rows = new Set((await page("/rows")).split(" "));
   expect(acknowledged.filter((number) => !rows.has(number))).toEqual([]);
