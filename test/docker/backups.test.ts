@@ -362,32 +362,34 @@ describe("backups", { timeout: 240_000 }, () => {
   });
 
   test("data that was moved away and back is found though the node in between is lost", async () => {
+    // So long that it is cut short in the names of the Volumes that a restore sets aside.
+    const back = "back".padEnd(220, "k");
     const between = await cluster.addNode(await lab.host("between"), {
       flags: ["--runtimes", "process"],
     });
-    await cluster.apply([volume("back", {}), plan({ volumes: ["back"] }, { name: "backs" })]);
+    await cluster.apply([volume(back, {}), plan({ volumes: [back] }, { name: "backs" })]);
     for (const name of ["h1", "between"]) await cluster.ctl("cordon", name);
-    await runIn("back", "echo before >rows");
+    await runIn(back, "echo before >rows");
     for (const name of ["h1", "between"]) await cluster.ctl("uncordon", name);
-    await cluster.ctl("backup", "volume/back");
+    await cluster.ctl("backup", `volume/${back}`);
     await cluster.ctl("backup", "earlier-3.backup");
-    await runIn("back", "echo unsaved >>rows");
-    await cluster.ctl("restore", "volume/back", "--node", "between");
-    const [kept] = /back-replaced-\w+/.exec(await cluster.ctl("get", "volumes"));
+    await runIn(back, "echo unsaved >>rows");
+    await cluster.ctl("restore", `volume/${back}`, "--node", "between");
+    const [kept] = /back+-replaced-\w+/.exec(await cluster.ctl("get", "volumes"));
     const reader = task("reader", {
       command: "sleep 600",
       workspace: { volume: kept, path: "/w" },
     });
     await cluster.apply(reader);
     await cluster.task("reader", "Running");
-    expect((await cluster.try("restore", "volume/back", "--from", kept)).stderr).toContain(
-      `task/reader uses volume ${kept}`,
+    expect((await cluster.try("restore", `volume/${back}`, "--from", kept)).stderr).toMatch(
+      new RegExp(`task/reader uses volume\\s+${kept}`),
     );
     await cluster.ctl("delete", "task/reader");
-    await cluster.ctl("restore", "volume/back", "--from", kept);
-    await runIn("back", "echo after >>rows");
-    const { folder } = await volumeOf("back");
-    await cluster.ctl("backup", "volume/back");
+    await cluster.ctl("restore", `volume/${back}`, "--from", kept);
+    await runIn(back, "echo after >>rows");
+    const { folder } = await volumeOf(back);
+    await cluster.ctl("backup", `volume/${back}`);
     const snapshotIds = async () =>
       (await cluster.json("get", "snapshots")).items
         .flatMap(({ spec, status }) => (spec.plan === "backs" ? [status.id] : []))
@@ -397,10 +399,10 @@ describe("backups", { timeout: 240_000 }, () => {
     await between.stop("SIGKILL");
     await restoreCluster("earlier-3.backup");
     await cluster.ctl("delete", "node/between");
-    await expect.poll(() => volumeOf("back")).toMatchObject({ nodeName: "h2", folder });
-    expect(await runIn("back", "cat rows")).toBe("before\nunsaved\nafter");
+    await expect.poll(() => volumeOf(back)).toMatchObject({ nodeName: "h2", folder });
+    expect(await runIn(back, "cat rows")).toBe("before\nunsaved\nafter");
     await expect.poll(snapshotIds).toEqual(taken);
-    await cluster.ctl("delete", "backupplan/backs", "volume/back");
+    await cluster.ctl("delete", "backupplan/backs", `volume/${back}`);
   });
 
   test("a lost node's Volumes are restored onto another, and on its return it neither uses nor erases its copy", async () => {
