@@ -4,6 +4,7 @@ import { afterAll, expect, test } from "vitest";
 import { until } from "../../../../hack/lab/child.ts";
 import { collect } from "../../../../system/bytes.ts";
 import { systemClock } from "../../../../system/clock.ts";
+import { abortable } from "../../../../system/lifetime.ts";
 import { runtimeContract } from "../../../../test/support/runtime-contract.ts";
 import { textOf } from "../../../../api/wire/timed-log.ts";
 import { ProcessRuntime } from "./process-runtime.ts";
@@ -23,7 +24,7 @@ const make = () =>
 
 runtimeContract(make);
 
-const { signal } = new AbortController();
+const { signal } = abortable();
 
 async function started(runtime, key, command) {
   const ref = { key, attempt: 1, task: { spec: { command } } };
