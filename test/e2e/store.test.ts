@@ -1,4 +1,13 @@
-import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import {
+  closeSync,
+  constants,
+  copyFileSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { request } from "node:https";
 import Database from "libsql";
 import { describe, expect, test } from "vitest";
@@ -260,10 +269,15 @@ describe("a file that was cut short", () => {
       const folder = `${host.folder}/backups-${signal}`;
       const backup = cluster.spawn(["backup", `${folder}/one`]);
       await until("it has begun", () => partialsIn(folder).length === 1);
+      // This fails until the server reads the blob, which it never would if the backup ended first.
+      const writer = await until("the server waits at the blob", () =>
+        openSync(`${shelf}/slow`, constants.O_WRONLY | constants.O_NONBLOCK),
+      );
       await backup.stop(signal);
       expect(partialsIn(folder)).toHaveLength(signal === "SIGKILL" ? 1 : 0);
 
-      await host.run("sh", "-c", `: >${shelf}/slow; rm ${shelf}/slow`);
+      rmSync(`${shelf}/slow`);
+      closeSync(writer);
       await cluster.ctl("backup", `${folder}/two`);
       expect(readdirSync(folder)).toEqual(["two"]);
       await cluster.server.stop();
