@@ -4,6 +4,8 @@ import https from "node:https";
 import { text } from "node:stream/consumers";
 import { setTimeout as delay } from "node:timers/promises";
 
+const ignore = () => {};
+
 /** One request on a connection of its own. An object as `body` is sent as JSON. */
 export async function send(url, { body, headers = {}, ...options }: any = {}) {
   const json = typeof body === "object" && !Buffer.isBuffer(body);
@@ -15,9 +17,9 @@ export async function send(url, { body, headers = {}, ...options }: any = {}) {
     ...options,
   });
   // An upload that is answered early may fail after the request has let go of its socket.
-  outgoing.once("socket", (socket) => socket.on("error", () => {}));
+  outgoing.once("socket", (socket) => socket.off("error", ignore).on("error", ignore));
   const [response] = await once(outgoing.end(payload), "response");
-  outgoing.on("error", () => {});
+  outgoing.on("error", ignore);
   const content = await text(response);
   return {
     status: response.statusCode,
