@@ -14,7 +14,7 @@ export class RunInvariants {
   readonly #stored: Stored;
   /** By try of a Run, the generation in which its `finally` step was bound. */
   readonly #finals = new Map<string, number>();
-  readonly #ended = new Set<string>();
+  readonly #settled = new Set<string>();
 
   constructor(stored: Stored) {
     this.#stored = stored;
@@ -58,35 +58,35 @@ export class RunInvariants {
   }
 
   #ofRun(run: Run): string[] {
-    const { spec, status, metadata } = run;
-    if (
-      status.phase !== "Completed" ||
-      status.observedGeneration !== metadata.generation ||
-      this.#isPast(run)
-    ) {
-      return [];
-    }
+    const { spec, metadata } = run;
     const shards = Math.max(1, (spec.snapshot.variables?.["SHARDS"]?.match(/\d/g) ?? []).length);
-    return [...spec.snapshot.tasks, ...(spec.snapshot.finally ?? [])].flatMap(
-      ({ name, matrix }) => {
-        const tasks = this.#tasksOf(run).filter(
-          (task) => task.metadata.labels?.[Label.step] === name,
-        );
-        const hasRun = tasks.some((task) => task.status.phase === "Completed");
-        const isWhole =
-          tasks.every((task) => isFinished(task.status.phase)) &&
-          (!hasRun || tasks.length === (matrix ? shards : 1));
-        return isWhole ? [] : [`${metadata.name} completed without all of ${name}`];
-      },
-    );
+    return this.#newlySettled(run).flatMap(({ name, matrix }) => {
+      const tasks = this.#tasksOf(run).filter(
+        (task) => task.metadata.labels?.[Label.step] === name,
+      );
+      const hasRun = tasks.some((task) => task.status.phase === "Completed");
+      const isWhole =
+        tasks.every((task) => isFinished(task.status.phase)) &&
+        (!hasRun || tasks.length === (matrix ? shards : 1));
+      return isWhole ? [] : [`${metadata.name} completed without all of ${name}`];
+    });
   }
 
-  /** A Run is written again after its end, when its tasks may have been deleted. */
-  #isPast({ metadata }: Run): boolean {
-    const key = `${metadata.uid}/${metadata.generation}`;
-    const isPast = this.#ended.has(key);
-    this.#ended.add(key);
-    return isPast;
+  /**
+   * The steps that this write is the first to count as a success. A user may delete their tasks
+   * afterwards, even while `finally` steps run, and the Run's result stands.
+   */
+  #newlySettled({ spec, status, metadata }: Run): Run["spec"]["snapshot"]["tasks"] {
+    if (status.observedGeneration !== metadata.generation) return [];
+    const hasCompleted = status.phase === "Completed";
+    if (!hasCompleted && status.result !== "Completed") return [];
+    const { tasks, finally: finals = [] } = spec.snapshot;
+    const keyOf = (step: string): string => `${metadata.uid}/${metadata.generation}/${step}`;
+    const steps = (hasCompleted ? [...tasks, ...finals] : tasks).filter(
+      ({ name }) => !this.#settled.has(keyOf(name)),
+    );
+    for (const { name } of steps) this.#settled.add(keyOf(name));
+    return steps;
   }
 
   #tasksOf({ metadata }: Run): Task[] {
